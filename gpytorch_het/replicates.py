@@ -1,0 +1,226 @@
+"""Runs summarised by site: all that a GP needs to know about replicated data."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_het._grouping import group_close_rows
+from gpytorch_het._inputs import (
+    ArrayLike,
+    as_inputs,
+    as_outputs,
+    as_tensor,
+    as_vector,
+    name_rows,
+    require_columns,
+)
+
+__all__ = ["Replicates"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replicates:
+    """The sufficient statistics of N runs on n distinct sites.
+
+    Build one with `from_runs` or `from_summary`. Sites keep the order in which they first
+    appear. An instance never changes, and shares no memory with the data it came from.
+
+    Attributes:
+        sites: Distinct inputs, ``(n, d)`` float64.
+        means: Mean output at each site, ``(n,)``.
+        counts: Number of runs at each site, ``(n,)`` int64.
+        sum_squares: Sum of squared deviations from the site's mean, ``(n,)``.
+    """
+
+    sites: Tensor
+    means: Tensor
+    counts: Tensor
+    sum_squares: Tensor
+    # Count, mean and sum of squares of the log variances reported at each site, (n, 3).
+    _reports: Tensor | None = None
+
+    @classmethod
+    def from_runs(
+        cls, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike = None, *, tolerance: ArrayLike = 0.0
+    ) -> Replicates:
+        """Summarise raw runs, given in any order, in O(N log N).
+
+        Args:
+            X: Inputs, ``(N, d)``; a 1-D ``X`` is one column.
+            Y: Outputs, ``(N,)`` or ``(N, 1)``.
+            Yvar: The noise variance reported for each row of ``Y``, in ``Y``'s units squared.
+            tolerance: A row joins an earlier site if it is at most this far from it in every
+                column. One number or one per column, in ``X``'s units. By default rows must
+                be equal.
+        """
+        inputs = _as_sites(X, "X")
+        outputs = as_outputs(Y, "Y", len(inputs), inputs.device).detach()
+        reports = None if Yvar is None else _single_reports(Yvar, outputs)
+        counts = torch.ones((), dtype=torch.int64, device=inputs.device).expand(len(inputs))
+        no_spread = outputs.new_zeros(()).expand(len(inputs))
+        return cls(inputs, outputs, counts, no_spread, reports)._pooled(tolerance)
+
+    @classmethod
+    def from_summary(
+        cls, sites: ArrayLike, means: ArrayLike, variances: ArrayLike, counts: ArrayLike
+    ) -> Replicates:
+        """Build from per-site summaries. Rows with equal sites are pooled.
+
+        Args:
+            sites: Inputs, ``(n, d)``.
+            means: Mean of the runs at each site, ``(n,)``.
+            variances: Sample variance of the runs at each site, with divisor ``count - 1``
+                (not the variance of their mean), ``(n,)``. It is ignored, and may be NaN or
+                None, where the count is 1.
+            counts: Number of runs at each site, ``(n,)``, or one number for all.
+        """
+        inputs = _as_sites(sites, "sites")
+        rows, device = len(inputs), inputs.device
+        centres = as_outputs(means, "means", rows, device).detach()
+        runs = as_tensor(counts, "counts", device).detach()
+        runs = as_outputs(runs.expand(rows) if runs.ndim == 0 else runs, "counts", rows)
+        if (bad := (runs < 1) | (runs != runs.round())).any():
+            raise ValueError(f"counts must be whole numbers of at least 1; see {name_rows(bad)}.")
+        spread = torch.full_like(centres, torch.nan) if variances is None else variances
+        spread = as_vector(spread, "variances", rows, device).detach().where(runs > 1, 0.0)
+        if (bad := ~torch.isfinite(spread) | (spread < 0)).any():
+            raise ValueError(
+                f"variances is missing, infinite or negative in {name_rows(bad)}. "
+                "It may be missing only where the count is 1."
+            )
+        return cls(inputs, centres, runs.long(), spread * (runs - 1))._pooled(0.0)
+
+    def merge(self, other: Replicates, *, tolerance: ArrayLike = 0.0) -> Replicates:
+        """Return these runs together with those of ``other``.
+
+        Existing sites keep their rows and new ones follow. ``tolerance`` is as in `from_runs`.
+        """
+        if not isinstance(other, Replicates):
+            raise TypeError("merge takes a Replicates: pass Replicates.from_runs(X, Y).")
+        require_columns(other.sites, self.sites.shape[1], "The new data")
+        parts = [self, other._to(self.sites.device)]
+        if any(part._reports is not None for part in parts):
+            parts = [dataclasses.replace(part, _reports=part._reports_or_zeros()) for part in parts]
+        old, new = (part._tensors() for part in parts)
+        joined = Replicates(**{name: torch.cat([old[name], new[name]]) for name in old})
+        return joined._pooled(tolerance, keep=self.num_sites)
+
+    @property
+    def num_sites(self) -> int:
+        """The number of distinct sites, n."""
+        return len(self.sites)
+
+    @property
+    def num_runs(self) -> int:
+        """The number of runs, N."""
+        return int(self.counts.sum())
+
+    @property
+    def variances(self) -> Tensor:
+        """Sample variance of the runs at each site, ``(n,)``; NaN where there is one run."""
+        return (self.sum_squares / (self.counts - 1)).where(self.counts > 1, torch.nan)
+
+    def __repr__(self) -> str:
+        return (
+            f"Replicates({self.num_runs:,} runs on {self.num_sites:,} sites "
+            f"in {self.sites.shape[1]}-D)"
+        )
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def _to(self, device: torch.device) -> Replicates:
+        return Replicates(**{name: value.to(device) for name, value in self._tensors().items()})
+
+    def _select(self, rows: Any) -> Replicates:
+        return Replicates(**{name: value[rows] for name, value in self._tensors().items()})
+
+    def _reports_or_zeros(self) -> Tensor:
+        return self.means.new_zeros(self.num_sites, 3) if self._reports is None else self._reports
+
+    def _moments(self) -> tuple[float, float]:
+        """Mean and variance of all runs. Constant outputs get a positive stand-in variance."""
+        offsets = self.means - self.means[0]
+        runs = self.num_runs
+        shift = (self.counts * offsets).sum() / runs
+        total = (self.sum_squares + self.counts * (offsets - shift) ** 2).sum().item()
+        return (self.means[0] + shift).item(), total / (runs - 1) if total > 0 else 1.0
+
+    def _box(self) -> tuple[Tensor, Tensor]:
+        """Lower corner and widths of the sites' bounding box. Widths are never zero."""
+        lower, upper = self.sites.aminmax(dim=0)
+        return lower, (upper - lower).where(upper > lower, lower.abs().where(lower != 0, 1.0))
+
+    def _rescaled(self, sites: Tensor, offset: float, scale: float) -> Replicates:
+        """The same runs at transformed sites, with outputs ``(y - offset) / scale``."""
+        reports = self._reports
+        if reports is not None:
+            reports = reports - reports.new_tensor([0.0, 2 * np.log(scale), 0.0])
+        means = (self.means - offset) / scale
+        return Replicates(sites, means, self.counts, self.sum_squares / scale**2, reports)
+
+    def _pooled(self, tolerance: ArrayLike, keep: int = 0) -> Replicates:
+        """Pool the rows that are the same site."""
+        widths = _as_tolerance(tolerance, self.sites.shape[1])
+        first, groups = (
+            torch.from_numpy(index).to(self.sites.device)
+            for index in group_close_rows(self.sites.cpu().numpy(), widths, keep)
+        )
+        counts, means, sum_squares = _pool(self.counts, self.means, self.sum_squares, first, groups)
+        if not torch.isfinite(sum_squares.sum() + (means - means[0]).square().sum()):
+            raise ValueError("The variance of the outputs overflows float64. Rescale them.")
+        reports = self._reports
+        if reports is not None:
+            number, centre, spread = reports.unbind(dim=-1)
+            reports = torch.stack(_pool(number, centre, spread, first, groups), dim=-1)
+        return Replicates(self.sites[first], means, counts, sum_squares, reports)
+
+
+def _pool(
+    counts: Tensor, means: Tensor, sum_squares: Tensor, first: Tensor, groups: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    def total(values: Tensor) -> Tensor:
+        return values.new_zeros(len(first)).index_add_(0, groups, values)
+
+    # Differences from a member of the group survive a huge offset, and are exactly zero for ties.
+    origin = means[first]
+    offsets = means - origin[groups]
+    pooled_counts = total(counts)
+    shift = total(counts * offsets) / pooled_counts.clamp_min(1)
+    spread = offsets.sub_(shift[groups]).square_().mul_(counts).add_(sum_squares)
+    return pooled_counts, origin + shift, total(spread)
+
+
+def _as_sites(X: ArrayLike, name: str) -> Tensor:
+    inputs = as_inputs(X, name).detach()
+    if len(inputs) == 0:
+        raise ValueError(f"{name} is empty. Pass at least one run.")
+    return inputs
+
+
+def _as_tolerance(tolerance: ArrayLike, columns: int) -> np.ndarray:
+    widths = as_tensor(tolerance, "tolerance").cpu().numpy().reshape(-1)
+    if len(widths) not in (1, columns) or not (np.isfinite(widths) & (widths >= 0)).all():
+        raise ValueError(
+            f"tolerance must be one non-negative number, or one for each of the {columns} "
+            f"column(s); got {tolerance!r}."
+        )
+    return np.broadcast_to(widths, columns)
+
+
+def _single_reports(Yvar: ArrayLike, outputs: Tensor) -> Tensor:
+    variances = as_outputs(Yvar, "Yvar", len(outputs), outputs.device).detach()
+    if (bad := variances < 0).any():
+        raise ValueError(f"Yvar is negative in {name_rows(bad)}. Pass variances.")
+    # Zero has no logarithm, so it counts as far below every other report.
+    positive = variances[variances > 0]
+    spread = outputs.var(correction=0).item() or 1.0
+    floor = 1e-2 * positive.min().item() if len(positive) else 1e-12 * spread
+    logs = variances.clamp_min(floor).log()
+    return torch.stack([torch.ones_like(logs), logs, torch.zeros_like(logs)], dim=-1)
