@@ -1,0 +1,73 @@
+"""What the spread within each site says about the noise there."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from gpytorch_het.replicates import Replicates
+
+# The noise of a site mean is kept above this share of the outputs' variance, so that
+# noise-free data can still be factorised.
+MEAN_NOISE_FLOOR = 1e-10
+# Reported variances are trusted to about 1% at best.
+LEAST_REPORT_VARIANCE = 1e-4
+# A sample variance below this share of the outputs' variance is rounding error.
+_SILENCE = 1e-24
+# The noise of a noise-free simulator, as a share of the outputs' variance.
+_NOISE_FREE = 1e-12
+# Ties between a few runs happen by chance and are believed; longer ties count as no more.
+_SILENT_DEGREES = 2.0
+# A silent site is taken to be this much quieter than the nearest site that is not.
+_SILENT_RATIO = 1e-3
+
+
+class Evidence(NamedTuple):
+    """Within-site statistics as the likelihood uses them."""
+
+    degrees: Tensor
+    """Degrees of freedom, ``(n,)``: the count minus 1, except at silent sites."""
+    sum_squares: Tensor
+    floor: float
+    """The least noise variance of a site mean."""
+
+
+def exact_evidence(data: Replicates) -> Evidence:
+    """The statistics as they are."""
+    floor = MEAN_NOISE_FLOOR * data._moments()[1]
+    return Evidence((data.counts - 1).double(), data.sum_squares, floor)
+
+
+def pooled_evidence(data: Replicates) -> Evidence:
+    """For constant noise: exact, unless every replicate is a tie."""
+    degrees, sum_squares, floor = exact_evidence(data)
+    variance = floor / MEAN_NOISE_FLOOR
+    if sum_squares.sum() <= _SILENCE * variance * degrees.sum():
+        sum_squares = _NOISE_FREE * variance * degrees
+    return Evidence(degrees, sum_squares, floor)
+
+
+def local_evidence(data: Replicates) -> Evidence:
+    """For varying noise: exact, except at silent sites, whose replicates are all equal.
+
+    The exact likelihood of such a site grows without limit as its noise falls, and drags the
+    whole noise field with it. Here it pulls with a bounded force toward a finite level. One
+    silent site is outvoted by its neighbours, a silent region is not, and a site with any
+    spread at all, however small, is left as it is.
+    """
+    degrees, sum_squares, floor = exact_evidence(data)
+    variance = floor / MEAN_NOISE_FLOOR
+    noisy = sum_squares > _SILENCE * variance * degrees
+    silent = (degrees > 0) & ~noisy
+    if not silent.any():
+        return Evidence(degrees, sum_squares, floor)
+    level = torch.full_like(sum_squares, _NOISE_FREE * variance)
+    if noisy.any():
+        points = (data.sites / data._box()[1]).cpu()
+        nearest = KDTree(points[noisy.cpu()].numpy()).query(points.numpy())[1]
+        level = _SILENT_RATIO * data.variances[noisy][torch.from_numpy(nearest)]
+    degrees = degrees.where(~silent, degrees.clamp(max=_SILENT_DEGREES))
+    return Evidence(degrees, sum_squares.where(~silent, level * degrees), floor)

@@ -1,0 +1,100 @@
+"""Kernels at fixed hyperparameters, as plain functions of tensors."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from torch import Tensor
+
+from gpytorch_het.kernels.families import FAMILIES, Family
+from gpytorch_het.kernels.linked import LinkedKernel
+from gpytorch_het.kernels.product import ProductKernel, product_correlation
+from gpytorch_het.kernels.warp import InputWarp, WarpedKernel
+
+ModuleT = TypeVar("ModuleT", bound=torch.nn.Module)
+
+
+def frozen_copy(module: ModuleT) -> ModuleT:
+    """A float64 copy that later training leaves alone."""
+    copied = copy.deepcopy(module).eval()
+    for part in all_modules(copied):
+        part.double().requires_grad_(False)
+    return copied
+
+
+def all_modules(module: torch.nn.Module) -> list[torch.nn.Module]:
+    """``module`` and the kernels that it is linked to without owning them."""
+    return [module, *(part.source for part in module.modules() if isinstance(part, LinkedKernel))]
+
+
+def parameter_values(module: torch.nn.Module) -> Tensor:
+    """All parameters in one vector, to tell whether a snapshot is still current."""
+    parameters = (parameter for part in all_modules(module) for parameter in part.parameters())
+    return torch.cat([parameter.detach().reshape(-1) for parameter in parameters])
+
+
+@dataclass(frozen=True)
+class ProductForm:
+    """A scaled product kernel. It skips GPyTorch's dispatch, and has closed-form integrals."""
+
+    family: Family
+    lengthscale: Tensor
+    outputscale: float = 1.0
+    warp: InputWarp | None = None
+
+    def scaled(self, x: Tensor) -> Tensor:
+        """Inputs ``(..., d)`` in the coordinates that the family's formulas use."""
+        return (x if self.warp is None else self.warp(x)) * (self.family.rate / self.lengthscale)
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.outputscale * product_correlation(self.scaled(x1), self.scaled(x2), self.family)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return x.new_full(x.shape[:-1], self.outputscale)
+
+
+@dataclass(frozen=True)
+class GeneralForm:
+    """Any other GPyTorch kernel."""
+
+    module: Kernel
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        return self.module(x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)).to_dense()
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.module(x, diag=True)
+
+
+FrozenKernel = ProductForm | GeneralForm
+
+
+@torch.no_grad()
+def freeze(kernel: Kernel) -> FrozenKernel:
+    """A snapshot of ``kernel`` at its current hyperparameters."""
+    return _product_form(kernel) or GeneralForm(frozen_copy(kernel))
+
+
+def _product_form(kernel: Kernel) -> ProductForm | None:
+    if kernel.active_dims is not None or kernel.batch_shape:
+        return None
+    kind = type(kernel)  # a subclass may compute something else
+    if kind in (ProductKernel, RBFKernel):
+        family = kernel._family if kind is ProductKernel else FAMILIES["gaussian"]
+        return ProductForm(family, kernel.lengthscale.double().reshape(-1).clone())
+    if kind not in (ScaleKernel, WarpedKernel, LinkedKernel):
+        return None
+    inner = _product_form(kernel.source if kind is LinkedKernel else kernel.base_kernel)
+    if inner is None or (inner.warp is not None and kind is not ScaleKernel):
+        return None
+    if kind is ScaleKernel:
+        return dataclasses.replace(inner, outputscale=inner.outputscale * kernel.outputscale.item())
+    if kind is LinkedKernel:
+        return dataclasses.replace(inner, lengthscale=inner.lengthscale * kernel.ratio)
+    return dataclasses.replace(inner, warp=frozen_copy(kernel.warp))

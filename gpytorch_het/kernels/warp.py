@@ -1,0 +1,67 @@
+"""A learned monotone warp of each input, and the kernel that applies it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from gpytorch import Module
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+# Closer together at the edges, where logarithms and square roots bend most.
+KNOTS = (0.0, 0.05, 0.18, 0.5, 0.82, 0.95, 1.0)
+
+
+def integrate_slopes(u: Tensor, slopes: Tensor) -> Tensor:
+    """Integrate, from 0 to ``u``, a slope that is linear between `KNOTS` and constant outside.
+
+    Args:
+        u: Positions, ``(..., d)``.
+        slopes: The slope of each column at each knot, ``(d, knots)``.
+    """
+    knots = u.new_tensor(KNOTS)
+    widths = knots.diff()
+    zeros = slopes.new_zeros(len(slopes), 1)
+    areas = (0.5 * (slopes[:, 1:] + slopes[:, :-1]) * widths).cumsum(dim=-1)
+    values = torch.cat([zeros, areas], dim=-1)
+    bends = torch.cat([zeros, 0.5 * slopes.diff(dim=-1) / widths, zeros], dim=-1)
+    piece = torch.bucketize(u.detach().contiguous(), knots, right=True)
+    knot = (piece - 1).clamp_min(0)
+    column = torch.arange(len(slopes), device=u.device)
+    step = u - knots[knot]
+    return values[column, knot] + step * (slopes[column, knot] + step * bends[column, piece])
+
+
+class InputWarp(Module):
+    """An increasing, continuously differentiable map of each input that keeps a box in place.
+
+    Beyond the box the map goes on as a straight line. ``bends`` holds the change in the log of
+    the slope from one knot to the next, so zero is the identity.
+    """
+
+    lower: Tensor
+    width: Tensor
+
+    def __init__(self, lower: Tensor, width: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("lower", lower.clone())
+        self.register_buffer("width", width.clone())
+        self.bends = torch.nn.Parameter(lower.new_zeros(len(lower), len(KNOTS) - 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        slopes = torch.nn.functional.pad(self.bends.cumsum(dim=-1), (1, 0)).exp()
+        slopes = slopes / torch.trapezoid(slopes, slopes.new_tensor(KNOTS)).unsqueeze(-1)
+        return self.lower + self.width * integrate_slopes((x - self.lower) / self.width, slopes)
+
+
+class WarpedKernel(Kernel):
+    """``base_kernel`` on warped inputs. Several kernels may share one warp."""
+
+    def __init__(self, base_kernel: Kernel, warp: InputWarp) -> None:
+        super().__init__()
+        self.base_kernel = base_kernel
+        self.warp = warp
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        return self.base_kernel(self.warp(x1), self.warp(x2), diag=diag).to_dense()

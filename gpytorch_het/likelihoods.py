@@ -1,0 +1,175 @@
+"""Likelihoods for an ExactGP that is trained on site means.
+
+In train mode ``likelihood(model(data.sites))`` is the distribution of the site means, whose
+noise is r/a. In eval mode ``likelihood(model(x), x)`` is that of one new run at each of ``x``,
+whose noise is r.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
+from torch import Tensor
+
+from gpytorch_het.noise import LatentNoiseGP
+from gpytorch_het.noise.base import ConstantNoise, SiteNoise, TrainingTerms
+from gpytorch_het.replicates import Replicates
+from gpytorch_het.woodbury import cholesky, runs_log_density
+
+__all__ = ["HeteroskedasticLikelihood", "HomoskedasticLikelihood"]
+
+
+class _CholeskyOperator(AddedDiagLinearOperator):
+    """A matrix that is solved exactly. GPyTorch would turn to iterations above 800 rows."""
+
+    def _choose_root_method(self) -> str:
+        return "cholesky"
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return _CholeskyOperator(self._linear_op.evaluate_kernel(), self._diag_tensor)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        right = right_tensor.unsqueeze(-1) if right_tensor.ndim == 1 else right_tensor
+        solution = torch.cholesky_solve(right.double(), cholesky(self.to_dense().double()))
+        solution = solution.to(right.dtype)
+        solution = solution.squeeze(-1) if right_tensor.ndim == 1 else solution
+        return solution if left_tensor is None else left_tensor @ solution
+
+
+class _SiteMeansNormal(MultivariateNormal):
+    """The site means, whose ``log_prob`` also accounts for the runs behind them.
+
+    This is what makes GPyTorch's own marginal log-likelihood exact under replication.
+    """
+
+    objective: Callable[[Tensor], Tensor] | None = None
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return super().log_prob(value) if self.objective is None else self.objective(value)
+
+
+class ReplicatedLikelihood(_GaussianLikelihoodBase):
+    """A Gaussian likelihood around a `SiteNoise`, which is its ``noise_covar``."""
+
+    noise_covar: SiteNoise
+
+    def __init__(self, noise_covar: SiteNoise) -> None:
+        super().__init__(noise_covar=noise_covar)
+
+    @property
+    def data(self) -> Replicates:
+        """The runs that the likelihood was built on."""
+        return self.noise_covar.data
+
+    @property
+    def _df(self) -> Tensor | None:
+        """The Student-t models give their likelihood the parameter ``raw_df``."""
+        return 2 + self.raw_df.exp() if "raw_df" in self._parameters else None
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, **kwargs: Any
+    ) -> LinearOperator:
+        if not (self.training or params or kwargs.get("noise") is not None):
+            raise ValueError(
+                "In eval mode a call without inputs is ambiguous: it could mean new runs or the "
+                "training means. For new runs call likelihood(model(x), x); for the training "
+                "objective call train() first; to cross-validate use "
+                "gpytorch_het.diagnostics.leave_one_out."
+            )
+        return self.noise_covar(*params, shape=base_shape, **kwargs)
+
+    def marginal(
+        self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any
+    ) -> MultivariateNormal:
+        """Add noise to a distribution of the latent function."""
+        inputs = params[0] if params else None
+        if isinstance(inputs, list | tuple) and not self.training:
+            noise = self._shaped_noise_covar(function_dist.mean.shape, *params, **kwargs)
+            covariance = function_dist.lazy_covariance_matrix.evaluate_kernel()
+            noisy = _CholeskyOperator(covariance, noise.to(covariance.dtype))
+            return MultivariateNormal(function_dist.mean, noisy)
+        if not self.training or kwargs.get("noise") is not None:
+            return super().marginal(function_dist, *params, **kwargs)
+        return self._training_marginal(function_dist, inputs)
+
+    def _training_marginal(self, prior: MultivariateNormal, inputs: Any) -> MultivariateNormal:
+        if inputs is not None:
+            self.noise_covar._require_sites(inputs if isinstance(inputs, Tensor) else inputs[0])
+        if prior.event_shape != self.data.means.shape:
+            raise ValueError(
+                f"In train mode the likelihood takes the {self.data.num_sites} sites, but got "
+                f"{prior.event_shape.numel()} points. Give the model data.sites and data.means, "
+                "not the raw runs. To predict, call eval() first."
+            )
+        terms = self.noise_covar._training_terms()
+        mean, covariance = prior.mean.double(), prior.lazy_covariance_matrix.to_dense().double()
+        noise = DiagLinearOperator(self.noise_covar._mean_noise(terms.noise))
+        marginal = _SiteMeansNormal(mean, _CholeskyOperator(covariance, noise))
+        marginal.objective = partial(self._objective, mean, covariance, terms)
+        return marginal
+
+    def _objective(
+        self, mean: Tensor, covariance: Tensor, terms: TrainingTerms, targets: Tensor
+    ) -> Tensor:
+        means = self.data.means
+        if targets.shape[-1:] != means.shape or (targets != means.to(targets.dtype)).any():
+            raise ValueError(
+                "The targets are not the site means that the likelihood was built on. Pass "
+                "data.means as it is: transform the runs before Replicates.from_runs, and give a "
+                "BoTorch model outcome_transform=None."
+            )
+        counts, evidence = self.data.counts, self.noise_covar.evidence
+        return terms.penalty + runs_log_density(
+            covariance, means - mean, terms.log_noise, counts, evidence, self._df
+        )
+
+    def get_fantasy_likelihood(self, noise: Tensor | None = None) -> Self:
+        """A copy that also serves runs appended to the sites."""
+        fantasy_noise = self.noise_covar._fantasy_copy(noise)
+        return copy.deepcopy(self, {id(self.noise_covar): fantasy_noise})
+
+
+class HeteroskedasticLikelihood(ReplicatedLikelihood):
+    """Gaussian noise whose variance is learned as a function of the inputs.
+
+    Args:
+        data: The runs. The model must be given ``data.sites`` and ``data.means``.
+        noise_gp: A `LatentNoiseGP` on the same data, to choose its kernel or objective.
+
+    Attributes:
+        noise_covar: The `LatentNoiseGP`. ``noise_covar.variance(x)`` is the noise of one run.
+    """
+
+    def __init__(self, data: Replicates, noise_gp: LatentNoiseGP | None = None) -> None:
+        if noise_gp is not None and getattr(noise_gp, "data", None) is not data:
+            raise ValueError("noise_gp must be LatentNoiseGP(data, ...) on the same `data`.")
+        super().__init__(LatentNoiseGP(data) if noise_gp is None else noise_gp)
+
+
+class HomoskedasticLikelihood(ReplicatedLikelihood):
+    """Gaussian noise of one variance, learned from all the runs.
+
+    Args:
+        data: The runs. The model must be given ``data.sites`` and ``data.means``.
+    """
+
+    def __init__(self, data: Replicates) -> None:
+        super().__init__(ConstantNoise(data))
+
+    @property
+    def noise(self) -> Tensor:
+        """The noise variance of one run. It can be assigned to."""
+        return self.noise_covar.level.exp()
+
+    @noise.setter
+    def noise(self, value: Tensor | float) -> None:
+        if not 0 < float(value) < float("inf"):
+            raise ValueError(f"noise must be a positive variance; got {value}.")
+        self.noise_covar.level.data.fill_(float(value)).log_()

@@ -1,0 +1,221 @@
+"""What every noise model shares: telling the noise of a site mean from that of a new run."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import torch
+from gpytorch.likelihoods.noise_models import Noise
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from gpytorch_het._evidence import Evidence, pooled_evidence
+from gpytorch_het._inputs import require_columns
+from gpytorch_het._priors import NOISE, set_log_normal_prior
+from gpytorch_het._resources import require_memory
+from gpytorch_het.replicates import Replicates
+from gpytorch_het.woodbury import site_mean_noise
+
+NoiseFunction = Callable[[Tensor], Tensor]
+"""Maps inputs ``(..., m, d)`` to the noise variance of one run at each, ``(..., m)``."""
+
+
+class TrainingTerms(NamedTuple):
+    """A noise model's part in the objective; differentiable in its parameters."""
+
+    noise: Tensor
+    """The variance of one run at each site, ``(n,)``."""
+    log_noise: Tensor
+    """The log variance that the density of the runs is evaluated with, ``(n,)``."""
+    penalty: Tensor | float
+    """What is added to that log density."""
+
+
+class SiteNoise(Noise):
+    """A noise model that holds the replicated data it is trained on."""
+
+    data: Replicates
+    evidence: Evidence
+
+    def __init__(self, data: Replicates) -> None:
+        if not isinstance(data, Replicates):
+            raise TypeError(
+                f"Expected a Replicates, got {type(data).__name__}. "
+                "Pass Replicates.from_runs(train_x, train_y)."
+            )
+        super().__init__()
+        self._set_data(data)
+        self._is_fantasy = False
+        self._given_noise: Tensor | None = None  # of the last rows of a fantasy
+
+    def _evidence_in(self, data: Replicates) -> Evidence:
+        raise NotImplementedError
+
+    def _training_terms(self) -> TrainingTerms:
+        raise NotImplementedError
+
+    def _frozen(self) -> NoiseFunction:
+        """The noise function at the current parameters, which later training leaves alone."""
+        raise NotImplementedError
+
+    def _set_data(self, data: Replicates) -> None:
+        require_memory(data.num_sites, data.sites.device)
+        self.data, self.evidence = data, self._evidence_in(data)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        # The data follow the module to another device, but stay in float64.
+        device = fn(self.data.counts).device
+        if device != self.data.counts.device:
+            self._set_data(self.data._to(device))
+        return super()._apply(fn, *args, **kwargs)
+
+    def _typical_log_noise(self) -> float:
+        """A first guess from the data alone."""
+        degrees, sum_squares, _ = self.evidence
+        if self.data._reports is not None:
+            number, centre, _ = self.data._reports.unbind(dim=-1)
+            return (number @ centre / number.sum()).item()
+        if degrees.any():
+            return math.log(sum_squares.sum() / degrees.sum())
+        return math.log(0.1 * self.data._moments()[1])
+
+    def _add_level(self) -> None:
+        """Register ``level``, the log of a typical noise variance."""
+        self.level = torch.nn.Parameter(self.data.means.new_tensor(self._typical_log_noise()))
+        self._centre_level_prior()
+
+    def _centre_level_prior(self) -> None:
+        set_log_normal_prior(self, "level", NOISE, self.data._moments()[1])
+
+    def variance(self, x: Tensor) -> Tensor:
+        """The noise variance of one run at each of ``x``: ``(..., m, d)`` to ``(..., m)``.
+
+        It is differentiable in ``x``, not in the parameters.
+        """
+        x = x.unsqueeze(-1) if x.ndim == 1 else x
+        require_columns(x, self.data.sites.shape[1], "x")
+        return self._frozen()(x.double())
+
+    def _mean_noise(self, noise: Tensor | None = None) -> Tensor:
+        """The noise variance r/a of the site means."""
+        if noise is None:
+            noise = (
+                self._training_terms().noise if self.training else self.variance(self.data.sites)
+            )
+        return site_mean_noise(noise, self.data.counts, self.evidence.floor)
+
+    def _is_sites(self, x: Tensor) -> bool:
+        x, sites = x.unsqueeze(-1) if x.ndim == 1 else x, self.data.sites
+        return x.shape[-2:] == sites.shape and bool((x == sites.to(x.dtype)).all())
+
+    def _require_sites(self, x: Tensor) -> None:
+        if not self._is_sites(x):
+            raise ValueError(
+                "These inputs are not the sites that the likelihood was built on. To predict, "
+                "call eval() first. To train, give the model data.sites and data.means as they "
+                "are: transform the runs before Replicates.from_runs, and build a new likelihood "
+                "for new data."
+            )
+
+    def _fantasy_copy(self, noise: Tensor | None) -> Self:
+        given = self._given_noise
+        if given is not None and noise is None:
+            raise NotImplementedError(
+                "A fantasy with `noise=` cannot be followed by one without. Pass `noise=` to both."
+            )
+        copied = copy.deepcopy(self, {id(self.data): self.data, id(given): given})
+        copied._is_fantasy = True
+        copied._given_noise = noise if given is None or noise is None else join_rows(given, noise)
+        return copied
+
+    def _conditioning_noise(self, x: Tensor) -> Tensor:
+        """Noise for the rows that an ExactGP conditions on: the sites, then any fantasy runs."""
+        x, count = x.unsqueeze(-1) if x.ndim == 1 else x, self.data.num_sites
+        if not self._is_fantasy:
+            self._require_sites(x)
+            return self._mean_noise()
+        if x.shape[-2] <= count or not self._is_sites(x[..., :count, :]):
+            return self.variance(x)  # GPyTorch first asks about the new runs alone
+        later = x[..., count:, :]
+        if self._given_noise is not None:
+            later = later[..., : later.shape[-2] - self._given_noise.shape[-1], :]
+            return join_rows(self._mean_noise(), self.variance(later), self._given_noise)
+        if later.shape[-2] > count and self._is_sites(later[..., :count, :]):
+            raise ValueError(
+                "Fantasy runs that begin with all the sites in order cannot be told from the "
+                "training set. Reorder them."
+            )
+        return join_rows(self._mean_noise(), self.variance(later))
+
+    def forward(
+        self, *params: Any, shape: torch.Size | None = None, noise: Tensor | None = None
+    ) -> DiagLinearOperator:
+        """The noise covariance that GPyTorch asks for.
+
+        A tensor of inputs in eval mode means new runs. A list of tensors is how ExactGP passes
+        its training inputs, and no inputs at all is how BoTorch's pathwise sampling asks for
+        the training noise.
+        """
+        if noise is not None:
+            variances = noise
+        elif not params:
+            variances = self._mean_noise()
+            if self._given_noise is not None:
+                variances = join_rows(variances, self._given_noise)
+        elif isinstance(params[0], list | tuple):
+            variances = self._conditioning_noise(params[0][0])
+        elif self.training:
+            self._require_sites(params[0])
+            variances = self._mean_noise()
+        else:
+            variances = self.variance(params[0])
+        if noise is None and shape is not None and shape[-1] != variances.shape[-1]:
+            raise ValueError(
+                f"The distribution has {shape[-1]} points, but the noise is for "
+                f"{variances.shape[-1]}. In eval mode, pass the inputs that it was computed at: "
+                "likelihood(model(x), x)."
+            )
+        return DiagLinearOperator(
+            variances if shape is None else variances + variances.new_zeros(shape)
+        )
+
+
+def join_rows(*vectors: Tensor) -> Tensor:
+    """Concatenate along the last dimension, broadcasting the others."""
+    batch = torch.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
+    return torch.cat([vector.expand(*batch, vector.shape[-1]) for vector in vectors], dim=-1)
+
+
+@dataclass(frozen=True)
+class _Constant:
+    variance: float
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.new_full(x.shape[:-1], self.variance)
+
+
+class ConstantNoise(SiteNoise):
+    """One noise variance, ``exp(level)``, for every run."""
+
+    def __init__(self, data: Replicates) -> None:
+        super().__init__(data)
+        self._add_level()
+
+    def _evidence_in(self, data: Replicates) -> Evidence:
+        if data._reports is not None:
+            raise ValueError(
+                "Constant noise cannot use reported variances (train_Yvar). "
+                "Use HetGP or HeteroskedasticLikelihood, or leave them out."
+            )
+        return pooled_evidence(data)
+
+    def _training_terms(self) -> TrainingTerms:
+        log_noise = self.level.double().expand(self.data.num_sites)
+        return TrainingTerms(log_noise.exp(), log_noise, 0.0)
+
+    def _frozen(self) -> NoiseFunction:
+        return _Constant(math.exp(self.level.item()))

@@ -1,0 +1,247 @@
+"""A second GP for the logarithm of the noise variance."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Parameter
+
+from gpytorch_het import _priors as priors
+from gpytorch_het._evidence import LEAST_REPORT_VARIANCE, Evidence, local_evidence
+from gpytorch_het._inputs import require_choice
+from gpytorch_het.kernels.defaults import default_kernel
+from gpytorch_het.kernels.frozen import freeze, parameter_values
+from gpytorch_het.kriging import Kriging
+from gpytorch_het.noise.base import SiteNoise, TrainingTerms
+from gpytorch_het.replicates import Replicates
+from gpytorch_het.woodbury import add_diagonal, log_density, solve_terms
+
+# The joint objective grows without limit as the smoothing goes to zero.
+LEAST_SMOOTHING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseField:
+    """r(x) = exp(μ(x) + ``share`` · v(x)) for a fixed posterior of log r."""
+
+    log_noise: Kriging
+    share: float
+
+    def __call__(self, x: Tensor) -> Tensor:
+        at = self.log_noise.project(x)
+        return (at.mean + self.share * at.variance).exp()
+
+
+class LatentNoiseGP(SiteNoise):
+    """Log noise variance as a GP with the constant mean ``level``, seen through ``latents``.
+
+    There is one latent for each site, in the units of the log variance. They act as noisy
+    observations of log r, trusted more where there are more runs, and are optimised with the
+    hyperparameters. ``docs/maths.md`` gives both objectives.
+
+    Args:
+        data: The runs.
+        covar_module: The kernel of log r. By default a scaled product Matérn 5/2, with weak
+            priors centred on the extent of the sites. For lengthscales tied to the mean's, pass
+            ``ScaleKernel(LinkedKernel(the_mean_kernel))``.
+        objective: ``"variational"`` integrates the noise field out. ``"joint"`` is Eq. 18 of
+            Binois, Gramacy and Ludkovski (2018), which must be stopped early.
+    """
+
+    knots: Tensor
+    knot_weights: Tensor
+    signature: Tensor
+
+    def __init__(
+        self,
+        data: Replicates,
+        covar_module: Kernel | None = None,
+        *,
+        objective: str = "variational",
+    ) -> None:
+        require_choice(objective, "objective", ("variational", "joint"))
+        super().__init__(data)
+        if objective == "joint" and data._reports is not None:
+            raise ValueError('Reported variances (train_Yvar) need objective="variational".')
+        self.objective = objective
+        self._add_level()
+        if covar_module is None:
+            centre = priors.log_lengthscale_centre(data._box()[1], isotropic=False)
+            centre = centre + math.log(priors.NOISE_RATIO.centre)
+            covar_module = default_kernel("matern52", centre, 0.0)
+            priors.set_normal_prior(
+                covar_module.base_kernel, "raw_lengthscale", centre, priors.NOISE_RATIO.spread
+            )
+            priors.set_log_normal_prior(covar_module, "raw_outputscale", priors.NOISE_OUTPUTSCALE)
+        self.covar_module = covar_module.to(data.sites)
+        if objective == "joint":
+            self.raw_smoothing = Parameter(data.means.new_zeros(()))
+        if data._reports is not None:
+            start = math.log(priors.REPORT_VARIANCE.centre)
+            self.raw_report_variance = Parameter(data.means.new_tensor(start))
+            priors.set_log_normal_prior(self, "raw_report_variance", priors.REPORT_VARIANCE)
+        # The latents sit at knots: the sites as they were at the last fit. So the noise function
+        # can stay as it is while runs are added.
+        self.latents = Parameter(self._empirical_latents())
+        self.register_buffer("knots", data.sites.clone())
+        self.register_buffer("knot_weights", self._site_weights())
+
+    def _evidence_in(self, data: Replicates) -> Evidence:
+        return local_evidence(data)
+
+    def _set_data(self, data: Replicates) -> None:
+        if data._reports is not None and "level" in self._parameters and not self._has_reports:
+            raise ValueError(
+                "This model was built without train_Yvar. Build a new one to report variances."
+            )
+        super()._set_data(data)
+        self.register_buffer("signature", _signature(data))
+
+    @property
+    def _has_reports(self) -> bool:
+        return "raw_report_variance" in self._parameters
+
+    def _clear_cache(self) -> None:
+        self.__dict__.pop("_cached", None)
+
+    def _site_weights(self) -> Tensor:
+        """The runs that count and the reports at each site, ``(n, 2)``."""
+        return torch.stack([1 + self.evidence.degrees, self.data._reports_or_zeros()[:, 0]], dim=-1)
+
+    def _latent_noise(self, weights: Tensor) -> Tensor:
+        """D, the variance with which each latent observes log r."""
+        runs, reports = weights.double().unbind(dim=-1)
+        if self.objective == "joint":
+            return (LEAST_SMOOTHING + self.raw_smoothing.exp()) / runs
+        return 1 / (0.5 * runs + (reports / self._report_variance() if self._has_reports else 0.0))
+
+    def _report_variance(self) -> Tensor:
+        return LEAST_REPORT_VARIANCE + self.raw_report_variance.exp()
+
+    def _empirical_latents(self) -> Tensor:
+        degrees, sum_squares, _ = self.evidence
+        half = 0.5 * degrees.clamp_min(1)
+        logs = (0.5 * sum_squares).log() - torch.digamma(half)  # unbiased for log r
+        level = self._typical_log_noise()
+        # Two or three runs that happen to be close say little.
+        latents = logs.where(degrees > 2, logs.clamp_min(level - 3)).where(degrees > 0, level)
+        number, centre, _ = self.data._reports_or_zeros().unbind(dim=-1)
+        return centre.where(number > 0, latents)
+
+    @property
+    def _is_anchored(self) -> bool:
+        return self._is_sites(self.knots) and torch.equal(
+            self.knot_weights.double(), self._site_weights()
+        )
+
+    @torch.no_grad()
+    def _anchor(self, latents: Tensor | None = None) -> None:
+        """Put the knots at today's sites. By default the posterior mean of log r is kept."""
+        weights, count = self._site_weights(), len(self.knots)
+        if latents is None:
+            if self._is_anchored:
+                return
+            latents = self._frozen().log_noise.project(self.data.sites).mean
+            if torch.equal(self.knots, self.data.sites[:count]):
+                share = self._latent_noise(weights[:count]) / self._latent_noise(self.knot_weights)
+                latents[:count] += share * (self.latents - latents[:count])
+        self._set_knots(self.data.sites.clone(), weights, latents)
+
+    def _set_knots(self, knots: Tensor, weights: Tensor, latents: Tensor) -> None:
+        self.knots, self.knot_weights = knots, weights
+        if latents.shape == self.latents.shape:
+            self.latents.data = latents.clone()
+        else:
+            self.latents = Parameter(latents.clone(), self.latents.requires_grad)
+        self._clear_cache()
+
+    def _frozen(self) -> NoiseField:
+        # Values are compared, because GPyTorch's setters leave no other trace.
+        values = parameter_values(self)
+        cached = self.__dict__.get("_cached")
+        if cached is None or not torch.equal(cached[0], values):
+            with torch.no_grad():
+                log_noise = Kriging.build(
+                    freeze(self.covar_module),
+                    self.level.item(),
+                    self.knots.double().clone(),
+                    self.latents.double().clone(),
+                    self._latent_noise(self.knot_weights),
+                )
+            share = 0.5 if self.objective == "variational" else 0.0
+            cached = self.__dict__["_cached"] = (values, NoiseField(log_noise, share))
+        return cached[1]
+
+    def _training_terms(self) -> TrainingTerms:
+        D, residual = self._latent_noise(self.knot_weights), (self.latents - self.level).double()
+        matrix = add_diagonal(self.covar_module(self.knots).to_dense().double(), D)
+        alpha, inverse_diagonal, log_det = solve_terms(matrix, residual)
+        if self._is_sites(self.knots):
+            mu, v = self.latents - D * alpha, D - D * D * inverse_diagonal
+        else:
+            sites = self.data.sites
+            cross = self.covar_module(self.knots, sites).to_dense()
+            mu = self.level + alpha @ cross
+            v = self.covar_module(sites, diag=True) - (
+                cross * torch.linalg.solve(matrix, cross)
+            ).sum(0)
+        if self.objective == "joint":
+            return TrainingTerms(mu.exp(), mu, log_density(residual @ alpha, log_det, len(D), None))
+        twice_kl = alpha @ (residual - D * alpha) + D @ inverse_diagonal - len(D)
+        twice_kl = twice_kl + log_det - D.log().sum()
+        penalty = -0.25 * (1 + self.evidence.degrees) @ v - 0.5 * twice_kl
+        if self._has_reports:
+            penalty = penalty + self._expected_report_density(mu, v)
+        return TrainingTerms((mu + 0.5 * v).exp(), mu - 0.5 * v, penalty)
+
+    def _expected_report_density(self, mu: Tensor, v: Tensor) -> Tensor:
+        """Reported variances are log-normal with mean r."""
+        number, centre, spread = self.data._reports_or_zeros().unbind(dim=-1)
+        scatter = self._report_variance()
+        squares = spread.sum() + number @ ((centre + 0.5 * scatter - mu).square() + v)
+        return -0.5 * (squares / scatter + number.sum() * torch.log(2 * math.pi * scatter))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        names = [prefix + name for name in ("knots", "knot_weights", "latents")]
+        saved = state_dict.get(prefix + "signature")
+        if self._same_data(saved):
+            self._set_knots(*(state_dict[name].to(self.knots, copy=True) for name in names))
+        elif any(name in state_dict for name in names):
+            warnings.warn(
+                "The state dict comes from other data. Its hyperparameters are loaded, but not "
+                "its per-site noise latents, which are taken from this model's own runs. Fit the "
+                "model, or use save and gpytorch_het.load to move a model with its data.",
+                stacklevel=2,
+            )
+            self._anchor(self._empirical_latents())
+            own = (self.knots, self.knot_weights, self.latents.detach())
+            state_dict.update(zip(names, own, strict=True))
+        state_dict[prefix + "signature"] = self.signature
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _same_data(self, signature: Tensor | None) -> bool:
+        own = self.signature
+        if signature is None:
+            return False
+        tolerance = 1e-9 if signature.dtype == own.dtype == torch.float64 else 1e-5
+        return signature.shape == own.shape and torch.allclose(
+            signature.to(own), own, rtol=tolerance, atol=0
+        )
+
+
+def _signature(data: Replicates) -> Tensor:
+    """Sums of positive terms that tell data sets apart, whatever the order of the sites."""
+    lower, width = data._box()
+    mean, variance = data._moments()
+    phases = torch.arange(2, len(width) + 2, dtype=width.dtype, device=width.device).sqrt()
+    position = 2 + torch.sin((data.sites - lower) / width @ phases * 7)
+    scores = 2 + torch.sin((data.means - mean) / math.sqrt(variance))
+    reported = 2 + torch.sin(data._reports_or_zeros()[:, 1])
+    columns = [data.counts.double(), scores, 1 + data.sum_squares / variance, reported]
+    return torch.cat([torch.stack(columns) @ position, width, width.new_tensor([variance])])
