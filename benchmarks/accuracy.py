@@ -1,0 +1,41 @@
+"""Held-out NLPD and coverage of the models' defaults on the benchmark cases."""
+
+import numpy as np
+
+from benchmarks.common import parser, print_table, read_case
+from gpytorch_het import HetGP, HomGP
+
+# The best NLPD of R's hetGP 1.1.9 and hetGPy 1.0.6 on the same splits, and this project's target.
+CASES = {
+    "motorcycle": (4.236, 4.25),
+    "bayes_factor_1d": (1.605, 1.61),
+    "bayes_factor_2d": (1.318, 1.33),
+    "branin": (2.269, 2.25),
+    "tiny": (0.911, 0.65),
+    "sir": (-1.494, -1.49),
+}
+
+
+def held_out(kind, splits, **options):
+    """Mean NLPD and 95% coverage."""
+    results = []
+    for split in splits:
+        found = kind(split.train_X, split.train_Y, **options).fit().predict(split.test_X)
+        lower, upper = (end.numpy() for end in found.interval(0.95))
+        covered = (lower <= split.test_Y) & (split.test_Y <= upper)
+        results.append((-found.log_prob(split.test_Y).mean().item(), covered.mean()))
+    return np.mean(results, axis=0)
+
+
+def row(folder, name):
+    splits, (peer, target) = read_case(folder, name), CASES[name]
+    nlpd, coverage = held_out(HetGP, splits)
+    met = "yes" if nlpd <= target and 0.92 <= coverage <= 0.97 else "NO"
+    constant = held_out(HomGP, splits)[0]
+    return name, f"{constant:.3f}", peer, target, f"{nlpd:.3f}", f"{coverage:.1%}", met
+
+
+if __name__ == "__main__":
+    folder = parser(__doc__).parse_args().cases
+    header = ["Case", "HomGP", "Best hetGP (stated)", "Target", "HetGP", "Coverage", "Met"]
+    print_table(header, (row(folder, name) for name in CASES))

@@ -1,0 +1,68 @@
+"""Reading the benchmark cases, timing, and printing tables."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Split(NamedTuple):
+    train_X: np.ndarray
+    train_Y: np.ndarray
+    test_X: np.ndarray
+    test_Y: np.ndarray
+
+
+def parser(description: str | None, cases: bool = True) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    if cases:
+        text = "folder of <case>.csv.gz files with columns split, part, x1..xd, y"
+        result.add_argument("--cases", type=Path, required=True, help=text)
+    return result
+
+
+def read_case(folder: Path, name: str) -> list[Split]:
+    table = np.loadtxt(folder / f"{name}.csv.gz", delimiter=",", skiprows=1, dtype=str)
+    labels, is_train, values = table[:, 0].astype(int), table[:, 1] == "train", table[:, 2:]
+    splits = []
+    for label in np.unique(labels):
+        train = values[(labels == label) & is_train].astype(float)
+        test = values[(labels == label) & ~is_train].astype(float)
+        splits.append(Split(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1]))
+    return splits
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Seconds taken, and the result."""
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def median_time(work: Callable[[], Any], repeats: int) -> float:
+    return float(np.median([timed(work)[0] for _ in range(repeats)]))
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held (Linux)."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
+def mean_and_error(values: Sequence[float], digits: int = 3) -> str:
+    """The mean and its standard error."""
+    error = np.std(values, ddof=1) / np.sqrt(len(values))
+    return f"{np.mean(values):.{digits}f} ± {error:.{digits}f}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, a row at a time."""
+    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

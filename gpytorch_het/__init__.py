@@ -1,0 +1,46 @@
+"""Heteroskedastic Gaussian processes under replication, for GPyTorch and BoTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gpytorch_het.kernels import LinkedKernel, ProductKernel
+from gpytorch_het.likelihoods import HeteroskedasticLikelihood, HomoskedasticLikelihood
+from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
+from gpytorch_het.noise import LatentNoiseGP
+from gpytorch_het.prediction import Prediction
+from gpytorch_het.replicates import Replicates
+
+if TYPE_CHECKING:
+    from gpytorch_het.models import HetGP, HomGP
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HetGP",
+    "HeteroskedasticLikelihood",
+    "HomGP",
+    "HomoskedasticLikelihood",
+    "LatentNoiseGP",
+    "LinkedKernel",
+    "Prediction",
+    "ProductKernel",
+    "Replicates",
+    "WoodburyMarginalLogLikelihood",
+]
+
+# Importing BoTorch changes GPyTorch's settings for the whole process, so the names that need it
+# are imported on first use, and users of the plugin alone are spared.
+_LAZY = {"HetGP": "models", "HomGP": "models"}
+_SUBMODULES = ("problems",)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES, "__version__"]

@@ -1,0 +1,1 @@
+"""How the models' hyperparameters are found. Nothing here is public."""

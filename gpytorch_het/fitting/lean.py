@@ -1,0 +1,297 @@
+"""The default objective for the built-in kernels, with its gradient and curvature by hand.
+
+This is the function that `WoodburyMarginalLogLikelihood` computes, times the number of sites,
+without GPyTorch's dispatch or autograd. The symbols are those of ``docs/maths.md``.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import digamma, gammaln
+
+from gpytorch_het._evidence import LEAST_REPORT_VARIANCE, Evidence
+from gpytorch_het.fitting.gram import Array, Factor, Gram, add_outer, add_sandwich
+from gpytorch_het.fitting.optimizer import Slope
+from gpytorch_het.kernels.families import Family
+from gpytorch_het.kernels.warp import KNOTS, InputWarp, integrate_slopes
+from gpytorch_het.replicates import Replicates
+
+Values = dict[str, Array]
+"""Raw hyperparameters by name, each a vector. Positive ones are logarithms."""
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class NormalTerm:
+    """A normal prior on the hyperparameter ``name``, or on its excess over ``reference``."""
+
+    name: str
+    loc: Array
+    scale: Array
+    reference: str | None = None
+
+
+class _WarpBasis:
+    """The warp at the sites is linear in its slopes, so their coefficients are found once."""
+
+    def __init__(self, warp: InputWarp, sites: torch.Tensor) -> None:
+        self.lower, self.width = warp.lower.cpu().numpy(), warp.width.cpu().numpy()
+        u = ((sites - warp.lower) / warp.width).cpu()
+        u = torch.cat([u, torch.ones_like(u[:1])])
+        units = torch.eye(len(KNOTS), dtype=u.dtype)
+        basis = [integrate_slopes(u, unit.expand(u.shape[1], -1)).T for unit in units]
+        self.basis = torch.stack(basis, dim=-1).numpy()
+
+    def __call__(self, bends: Array) -> tuple[Array, Array]:
+        """Warped sites ``(d, n)``, up to a shift, and their derivatives in the bends."""
+        logs = np.pad(bends.reshape(len(self.width), -1).cumsum(axis=1), ((0, 0), (1, 0)))
+        parts = self.basis * np.exp(logs)[:, None, :]
+        tails = parts[..., ::-1].cumsum(axis=-1)[..., ::-1]  # a bend scales all later slopes
+        tails = tails / tails[:, -1:, :1]
+        warped = tails[:, :-1, 0]
+        jacobian = tails[:, :-1, 1:] - warped[..., None] * tails[:, -1:, 1:]
+        return self.width[:, None] * warped, self.width[:, None, None] * jacobian
+
+
+class LeanObjective:
+    """The log posterior of the hyperparameters as a function of one flat vector.
+
+    Which model it is follows from the names in ``values``: with ``latents`` the noise is a GP
+    about the level ``noise``, with ``df`` the process is Student-t, with ``warp`` the inputs
+    are warped, and without ``noise`` the sites have ``known_log_noise``. Names in ``fixed`` get
+    no gradient.
+    """
+
+    def __init__(
+        self,
+        data: Replicates,
+        evidence: Evidence,
+        family: Family,
+        values: Values,
+        priors: list[NormalTerm],
+        fixed: frozenset[str] = frozenset(),
+        warp: InputWarp | None = None,
+        known_log_noise: Array | None = None,
+    ) -> None:
+        sites = data.sites.cpu().numpy()
+        self.sites = np.ascontiguousarray((sites - sites.mean(axis=0)).T)
+        self.means, self.counts = data.means.cpu().numpy(), data.counts.double().cpu().numpy()
+        self.degrees = evidence.degrees.cpu().numpy()
+        self.sum_squares = evidence.sum_squares.cpu().numpy()
+        self.floor = evidence.floor
+        self.size = len(self.means) + self.degrees.sum()
+        self.log_counts = np.log(self.counts).sum()
+        self.reports = data._reports_or_zeros().cpu().numpy().T
+        self.family, self.known_log_noise = family, known_log_noise
+        self.mean_unit = math.sqrt(data._moments()[1])
+        self.warp = None if warp is None else _WarpBasis(warp, data.sites)
+
+        names = sorted(values, key=lambda name: name == "latents")
+        stops = np.cumsum([len(values[name]) for name in names]).tolist()
+        self.slots = {n: slice(s - len(values[n]), s) for n, s in zip(names, stops, strict=True)}
+        self.num_hyperparameters = stops[-1] - len(values.get("latents", ()))
+        self.free = np.concatenate([np.full(len(values[n]), n not in fixed) for n in names])
+        # The mean is the one hyperparameter that is not a logarithm, so it needs a unit.
+        self.units = np.ones(stops[-1])
+        self.units[self.slots["mean"]] = self.mean_unit
+
+        identity = np.diag(self.units[: self.num_hyperparameters])
+        terms = [term for term in priors if term.name in self.slots]
+        rows = [
+            identity[self.slots[term.name]]
+            - (identity[self.slots[term.reference]] if term.reference else 0.0)
+            for term in terms
+        ]
+        scales = np.concatenate([term.scale for term in terms])
+        self.prior_rows = np.concatenate(rows) / scales[:, None]
+        self.prior_loc = np.concatenate([term.loc for term in terms]) / scales
+        self.prior_constant = -np.log(scales).sum() - 0.5 * _LOG_2PI * len(scales)
+        self.prior_curvature = self.prior_rows.T @ self.prior_rows
+
+    def flatten(self, values: Values) -> Array:
+        return np.concatenate([values[name] for name in self.slots]) / self.units
+
+    def unflatten(self, x: Array) -> Values:
+        raw = x * self.units
+        return {name: raw[slot] for name, slot in self.slots.items()}
+
+    def __call__(self, x: Array) -> _Point:
+        return _Point(self, x)
+
+
+class _Process:
+    """One of the two GPs at the sites: covariance K + diag(``diagonal``), and its residual."""
+
+    def __init__(self, point: _Point, prefix: str, diagonal: Array, residual: Array) -> None:
+        self.point, self.prefix, self.diagonal, self.residual = point, prefix, diagonal, residual
+        family = point.objective.family
+        self.scale = family.rate * np.exp(-point.values[prefix + "lengthscale"])[:, None]
+        outputscale = math.exp(point.values[prefix + "outputscale"][0])
+        self.gram = Gram(point.sites * self.scale, outputscale, family)
+        self.factor = Factor(self.gram, diagonal)
+        self.weights = self.factor.solve(residual)
+
+    def differentiate(self, twice_derivative: Array, gradient: Array) -> Array:
+        """Add the kernel's share to ``gradient``, given twice the derivative in K.
+
+        Returns:
+            The product (∂K) weights for each hyperparameter, ``(p, n)``.
+        """
+        point, slots = self.point, self.point.objective.slots
+        jacobian = -self.gram.z[..., None]
+        if point.warp_jacobian is not None:
+            jacobian = np.concatenate([jacobian, point.warp_jacobian * self.scale[..., None]], -1)
+        slopes, moves = self.gram.differentiate(twice_derivative, self.weights, jacobian)
+        products = np.zeros((point.objective.num_hyperparameters, len(self.weights)))
+
+        lengthscale = slots[self.prefix + "lengthscale"]
+        isotropic = len(self.scale) < len(slopes)
+        gradient[lengthscale] += slopes[:, 0].sum() if isotropic else slopes[:, 0]
+        products[lengthscale] = moves[..., 0].sum(axis=0) if isotropic else moves[..., 0]
+        if point.warp_jacobian is not None:
+            gradient[slots["warp"]] += slopes[:, 1:].reshape(-1)
+            products[slots["warp"]] = moves[..., 1:].swapaxes(1, 2).reshape(-1, len(self.weights))
+        outputscale, kernel = slots[self.prefix + "outputscale"], self.gram.upper
+        gradient[outputscale] += np.vdot(twice_derivative, kernel)
+        gradient[outputscale] -= 0.5 * twice_derivative.diagonal() @ kernel.diagonal()
+        products[outputscale] = self.residual - self.diagonal * self.weights
+        return products
+
+    def information(self, products: Array, level: slice, unit: float = 1.0) -> Array:
+        """The average of the observed and expected information: O(n²) for each parameter."""
+        information = 0.5 * products @ self.factor.solve(products.T)
+        information[level, level] += self.factor.invert().sum() * unit**2
+        return information
+
+
+class _Point:
+    """The objective at one vector. Derivatives are computed only if they are asked for."""
+
+    def __init__(self, objective: LeanObjective, x: Array) -> None:
+        self.objective, self.x = objective, x
+        self.values = values = objective.unflatten(x)
+        self.sites, self.warp_jacobian = objective.sites, None
+        if objective.warp is not None:
+            self.sites, self.warp_jacobian = objective.warp(values["warp"])
+        self.prior = objective.prior_rows @ x[: objective.num_hyperparameters] - objective.prior_loc
+        self.value = objective.prior_constant - 0.5 * self.prior @ self.prior
+        if "latents" in values:
+            log_noise = self._add_noise_field()
+        elif objective.known_log_noise is None:
+            log_noise = np.full_like(objective.means, values["noise"][0])
+        else:
+            log_noise = objective.known_log_noise
+        self._add_likelihood(log_noise)
+
+    def _add_noise_field(self) -> Array:
+        objective, values = self.objective, self.values
+        own_precision = 0.5 * (1 + objective.degrees)
+        self.precision = own_precision
+        if "report_variance" in values:
+            self.scatter = LEAST_REPORT_VARIANCE + math.exp(values["report_variance"][0])
+            self.precision = own_precision + objective.reports[0] / self.scatter
+        D = 1 / self.precision
+        self.field = field = _Process(self, "noise_", D, values["latents"] - values["noise"])
+        alpha, b = field.weights, field.factor.invert().diagonal()
+        mu, self.v = values["latents"] - D * alpha, D - D * D * b
+        twice_kl = alpha @ (mu - values["noise"]) + D @ b - len(D)
+        twice_kl += field.factor.log_det - np.log(D).sum()
+        self.value -= 0.5 * (twice_kl + own_precision @ self.v)
+        if "report_variance" in values:
+            number, centre, spread = objective.reports
+            self.report_gap = centre + 0.5 * self.scatter - mu
+            self.report_squares = spread.sum() + number @ (self.report_gap**2 + self.v)
+            self.value -= 0.5 * self.report_squares / self.scatter
+            self.value -= 0.5 * number.sum() * math.log(2 * math.pi * self.scatter)
+        return mu - 0.5 * self.v
+
+    def _add_likelihood(self, log_noise: Array) -> None:
+        objective, noise = self.objective, np.exp(log_noise)
+        self.mean_noise = noise / objective.counts
+        diagonal = np.hypot(self.mean_noise, objective.floor)
+        self.signal = signal = _Process(self, "", diagonal, objective.means - self.values["mean"])
+        self.within = objective.sum_squares / noise
+        self.quadratic = signal.residual @ signal.weights + self.within.sum()
+        log_det = signal.factor.log_det + objective.degrees @ log_noise + objective.log_counts
+        size = objective.size
+        if "df" not in self.values:
+            self.value -= 0.5 * (self.quadratic + log_det + size * _LOG_2PI)
+            return
+        excess = math.exp(self.values["df"][0])
+        self.value += gammaln(1 + (excess + size) / 2) - gammaln(1 + excess / 2)
+        self.value -= 0.5 * (log_det + size * math.log(math.pi * excess))
+        self.value -= (1 + (excess + size) / 2) * math.log1p(self.quadratic / excess)
+
+    def slope(self) -> Slope:
+        objective, slots = self.objective, self.objective.slots
+        count = objective.num_hyperparameters
+        gradient = np.zeros_like(self.x)
+        gradient[:count] = -self.prior @ objective.prior_rows
+        by_log_noise, curvature = self._differentiate_likelihood(gradient)
+        latent_step = np.zeros(0)
+        if "latents" in slots:
+            latent_step, information = self._differentiate_noise_field(gradient, by_log_noise)
+            curvature += information
+        curvature += objective.prior_curvature
+        return Slope(gradient, curvature, latent_step, objective.free)
+
+    def _differentiate_likelihood(self, gradient: Array) -> tuple[Array, Array]:
+        objective, slots, signal = self.objective, self.objective.slots, self.signal
+        weight = 1.0  # a Student-t process scales the quadratic terms by this
+        if "df" in slots:
+            excess, size = math.exp(self.values["df"][0]), objective.size
+            weight = (2 + excess + size) / (excess + self.quadratic)
+            gammas = digamma(1 + (excess + size) / 2) - digamma(1 + excess / 2)
+            gradient[slots["df"]] += 0.5 * excess * (gammas - math.log1p(self.quadratic / excess))
+            gradient[slots["df"]] += 0.5 * (weight * self.quadratic - size)
+        beta, inverse = signal.weights, signal.factor.invert()
+        twice_derivative = -inverse
+        add_outer(twice_derivative, 0.5 * weight * beta, beta)
+        products = signal.differentiate(twice_derivative, gradient)
+        gradient[slots["mean"]] += weight * beta.sum() * objective.mean_unit
+
+        moving_noise = self.mean_noise**2 / signal.diagonal
+        by_log_noise = weight * self.within - objective.degrees
+        by_log_noise = 0.5 * (by_log_noise + moving_noise * twice_derivative.diagonal())
+        constant = "noise" in slots and "latents" not in slots
+        if constant:
+            gradient[slots["noise"]] += by_log_noise.sum()
+            products[slots["noise"]] = moving_noise * beta
+        curvature = weight * signal.information(products, slots["mean"], objective.mean_unit)
+        if constant:
+            within = weight * self.within.sum() + objective.degrees.sum()
+            curvature[slots["noise"], slots["noise"]] += 0.25 * within
+        return by_log_noise, curvature
+
+    def _differentiate_noise_field(self, gradient: Array, g: Array) -> tuple[Array, Array]:
+        objective, slots, field = self.objective, self.objective.slots, self.field
+        alpha, D, inverse = field.weights, field.diagonal, field.factor.invert()
+        by_mu = g
+        if "report_variance" in slots:
+            by_mu = g + objective.reports[0] * self.report_gap / self.scatter
+        natural_step = D * (by_mu - alpha)
+        u = inverse @ natural_step
+        gradient[slots["latents"]] = by_mu - alpha - u
+        gradient[slots["noise"]] += u.sum() + alpha.sum()
+        twice_derivative = -inverse
+        add_outer(twice_derivative, u + 0.5 * alpha, alpha)
+        add_sandwich(twice_derivative, inverse, -g * D * D)
+        if "report_variance" in slots:
+            number, scatter, b = objective.reports[0], self.scatter, inverse.diagonal()
+            by_D = 0.5 * (twice_derivative.diagonal() + alpha**2 - b + self.precision)
+            by_D -= alpha * by_mu + 0.5 * (g + self.precision) * (1 - 2 * D * b)
+            by_scatter = (by_D @ (D * D * number) + 0.5 * self.report_squares) / scatter**2
+            by_scatter -= 0.5 * (number @ self.report_gap + number.sum()) / scatter
+            gradient[slots["report_variance"]] += by_scatter * (scatter - LEAST_REPORT_VARIANCE)
+        information = field.information(
+            field.differentiate(twice_derivative, gradient), slots["noise"]
+        )
+        if "report_variance" in slots:
+            slot, share = slots["report_variance"], 1 - LEAST_REPORT_VARIANCE / self.scatter
+            information[slot, slot] += 0.5 * objective.reports[0].sum() * share**2
+        return natural_step, information

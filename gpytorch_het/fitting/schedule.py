@@ -1,0 +1,125 @@
+"""The order in which the lean route fits things, and where each stage starts."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import digamma
+
+from gpytorch_het._evidence import Evidence
+from gpytorch_het._priors import NOISE_RATIO
+from gpytorch_het.fitting.gram import Array
+from gpytorch_het.fitting.lean import LeanObjective, NormalTerm, Values
+from gpytorch_het.fitting.optimizer import ascend, try_point
+from gpytorch_het.kernels.families import Family
+from gpytorch_het.kernels.warp import InputWarp
+from gpytorch_het.replicates import Replicates
+
+_FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale", "report_variance")
+# Nats that a further step must promise, for every hundred sites.
+_TOLERANCE = 1e-3
+# The same for the constant-noise fit that only provides a start.
+_ROUGH_TOLERANCE = 0.5
+
+
+class Outcome(NamedTuple):
+    """How a fit ended. ``objective`` is in nats, on the model's own scale of the outputs."""
+
+    objective: float
+    converged: bool
+    iterations: int
+
+
+class Fit(NamedTuple):
+    values: Values
+    outcome: Outcome
+
+
+@dataclass(frozen=True)
+class LeanProblem:
+    """All that defines a `LeanObjective` except the values of the hyperparameters."""
+
+    data: Replicates
+    evidence: Evidence
+    family: Family
+    priors: list[NormalTerm]
+    fixed: frozenset[str]
+    warp: InputWarp | None
+    known_log_noise: Array | None
+
+    def objective(self, values: Values) -> LeanObjective:
+        return LeanObjective(values=values, **vars(self))
+
+    def value(self, values: Values) -> float:
+        objective = self.objective(values)
+        point = try_point(objective, objective.flatten(values))
+        return -math.inf if point is None else point.value
+
+    def climb(self, values: Values, max_iterations: int, tolerance: float = _TOLERANCE) -> Fit:
+        """Improve on ``values``. They come back as they are if they cannot be evaluated."""
+        objective = self.objective(values)
+        tolerance = max(tolerance, _TOLERANCE * self.data.num_sites / 100)
+        end = ascend(objective, objective.flatten(values), max_iterations, tolerance)
+        found = objective.unflatten(end.x) | {n: values[n] for n in self.fixed & set(values)}
+        return Fit(found, Outcome(end.value, end.converged, end.iterations))
+
+    def climb_from_scratch(self, start: Values, keep: frozenset[str], max_iterations: int) -> Fit:
+        """Fit constant noise, then any noise field. Names in ``keep`` start as they are."""
+        if "latents" not in start:
+            return self._climb_signal(start, keep, max_iterations, _TOLERANCE)
+        signal = {name: value for name, value in start.items() if name not in _FIELD_NAMES}
+        problem = self
+        if self.data._reports is not None:
+            problem = dataclasses.replace(self, known_log_noise=start["latents"])
+            del signal["noise"]
+        signal, rough = problem._climb_signal(signal, keep, max_iterations, _ROUGH_TOLERANCE)
+        if not math.isfinite(rough.objective):
+            return Fit(start, rough)
+        guess = problem._guess_field(signal, start)
+        values = start | signal | {name: guess[name] for name in set(guess) - keep}
+        found, outcome = self.climb(values, max_iterations)
+        return Fit(found, outcome._replace(iterations=outcome.iterations + rough.iterations))
+
+    def _climb_signal(
+        self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float
+    ) -> Fit:
+        fit = self.climb(start, max_iterations, tolerance)
+        if "noise" not in start or "lengthscale" in keep:
+            return fit
+        # A fast oscillation can be mistaken for noise. Shorter lengthscales show whether it was.
+        if math.exp(fit.values["noise"][0]) > 0.1 * self.data._moments()[1]:
+            for shrink in (4, 16):
+                shorter = start | {"lengthscale": start["lengthscale"] - math.log(shrink)}
+                if self.value(shorter) > fit.outcome.objective - 5:
+                    other = self.climb(shorter, max_iterations, tolerance)
+                    fit = max(fit, other, key=lambda each: each.outcome.objective)
+        return fit
+
+    def _guess_field(self, signal: Values, start: Values) -> Values:
+        """A noise field from the expected squared residuals of the constant-noise fit."""
+        degrees = self.evidence.degrees.cpu().numpy()
+        runs = 1 + degrees
+        latents = start["latents"]
+        if self.known_log_noise is None:
+            objective = self.objective(signal)
+            process = objective(objective.flatten(signal)).signal
+            noise, inverse = process.diagonal, process.factor.invert().diagonal()
+            misfit = (noise * process.weights) ** 2 + np.abs(noise - noise**2 * inverse)
+            squares = objective.sum_squares + objective.counts * misfit
+            # Part of the bias of a log variance; the misfit is smoother than a squared normal.
+            bias = np.where(degrees > 0, 0.7 * (np.log(runs / 2) - digamma(runs / 2)), 0.3)
+            latents = np.log(squares / runs) + bias
+        level = np.average(latents, weights=runs)
+        spread = np.average((latents - level) ** 2 - 2 / runs, weights=runs)
+        # A mean that is nearly straight says nothing about how fast the noise varies.
+        lengthscale = np.minimum(signal["lengthscale"], start["noise_lengthscale"] + 0.7)
+        return {
+            "latents": latents,
+            "noise": np.array([level]),
+            "noise_outputscale": np.log([max(spread, 0.3)]),
+            "noise_lengthscale": lengthscale + math.log(NOISE_RATIO.centre),
+        }

@@ -1,0 +1,188 @@
+"""The hyperparameters that a model built itself: their names, units, starts and priors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from gpytorch.priors import NormalPrior
+from torch import Tensor
+from torch.nn import Parameter
+
+from gpytorch_het import _priors as priors
+from gpytorch_het._evidence import LEAST_REPORT_VARIANCE
+from gpytorch_het._inputs import ArrayLike, as_tensor
+from gpytorch_het.fitting.lean import NormalTerm, Values
+from gpytorch_het.models import units
+from gpytorch_het.noise.latent import LEAST_SMOOTHING
+
+if TYPE_CHECKING:
+    from gpytorch_het.models.base import ReplicatedGP
+
+# These are stored as log(value − least).
+_LEAST = {"df": 2.0, "smoothing": LEAST_SMOOTHING, "report_variance": LEAST_REPORT_VARIANCE}
+_UNBOUNDED = ("mean", "latents", "warp")
+_LENGTHSCALES = ("lengthscale", "noise_lengthscale")
+
+
+def _lengthscale_ratio(model: ReplicatedGP) -> Tensor:
+    own = Hyperparameters(model)
+    return own["noise_lengthscale"] - own["lengthscale"]
+
+
+def _set_lengthscale_ratio(model: ReplicatedGP, value: Tensor) -> None:
+    own = Hyperparameters(model)
+    if own["noise_lengthscale"].requires_grad:
+        own["noise_lengthscale"].data.copy_(own["lengthscale"].detach() + value)
+
+
+class Hyperparameters:
+    """A view of a model's raw parameters by their public names."""
+
+    def __init__(self, model: ReplicatedGP) -> None:
+        self.model, self.paths = model, model._paths
+
+    def __getitem__(self, name: str) -> Parameter:
+        return self.model.get_parameter(self.paths[name])
+
+    def _owner(self, name: str) -> tuple[torch.nn.Module, str]:
+        """The module that holds the prior of ``name``, and the parameter's path from there."""
+        if name == "warp":  # two kernels share the warp, and would count its prior twice
+            return self.model, self.paths[name]
+        owner, _, attribute = self.paths[name].rpartition(".")
+        return self.model.get_submodule(owner), attribute
+
+    @property
+    def fixed(self) -> frozenset[str]:
+        return frozenset(name for name in self.paths if not self[name].requires_grad)
+
+    def values(self) -> Values:
+        return {name: self[name].detach().cpu().numpy().reshape(-1).copy() for name in self.paths}
+
+    def assign(self, values: Mapping[str, ArrayLike]) -> None:
+        for name, value in values.items():
+            parameter = self[name]
+            parameter.data = torch.as_tensor(value).to(parameter, copy=True).view_as(parameter)
+
+    def _centres(self) -> dict[str, tuple[Tensor | float, float]]:
+        """The centre and spread of each raw parameter's prior, from today's data."""
+        data = self.model.likelihood.data
+        mean, variance = data._moments()
+        lengthscale = priors.log_lengthscale_centre(data._box()[1], self.model._isotropic)
+        ratio = priors.NOISE_RATIO
+
+        def log_normal(prior: priors.LogNormal, unit: float = 1.0) -> tuple[float, float]:
+            return math.log(prior.centre * unit), prior.spread
+
+        centres: dict[str, tuple[Tensor | float, float]] = {
+            "lengthscale": (lengthscale, priors.LENGTHSCALE.spread),
+            "outputscale": log_normal(priors.OUTPUTSCALE, variance),
+            "mean": (mean, priors.MEAN_SPREAD * math.sqrt(variance)),
+            "noise": log_normal(priors.NOISE, variance),
+            "noise_lengthscale": (lengthscale + math.log(ratio.centre), ratio.spread),
+            "noise_outputscale": log_normal(priors.NOISE_OUTPUTSCALE),
+            "noise_ratio": log_normal(ratio),
+            "report_variance": log_normal(priors.REPORT_VARIANCE),
+            "df": log_normal(priors.DEGREES_OF_FREEDOM),
+            "warp": log_normal(priors.WARP_BEND),
+        }
+        return {name: centre for name, centre in centres.items() if name in self.paths}
+
+    def defaults(self) -> Values:
+        """Where a fit from scratch starts."""
+        values = self.values()
+        for name, (centre, _) in self._centres().items():
+            values[name][:] = centre.cpu().numpy() if isinstance(centre, Tensor) else centre
+        noise_model = self.model.likelihood.noise_covar
+        if "noise" in values:
+            values["noise"][:] = noise_model._typical_log_noise()
+        if "latents" in values:
+            values["latents"] = noise_model._empirical_latents().cpu().numpy()
+        return values
+
+    def centre_priors(self) -> None:
+        """Register the default priors, or move them to follow the data."""
+        for name, (centre, spread) in self._centres().items():
+            if name == "noise_lengthscale" and "lengthscale" in self.paths:
+                self._link_lengthscales()
+            elif not (name == "mean" and self.model._ordinary_kriging):
+                priors.set_normal_prior(*self._owner(name), centre, spread)
+
+    def _link_lengthscales(self) -> None:
+        if "ratio_prior" not in self.model._modules:
+            ones = torch.ones_like(self["lengthscale"].detach())
+            centre, spread = priors.NOISE_RATIO
+            prior = NormalPrior(math.log(centre) * ones, spread * ones, validate_args=False)
+            self.model.register_prior(
+                "ratio_prior", prior, _lengthscale_ratio, _set_lengthscale_ratio
+            )
+
+    def normal_terms(self) -> list[NormalTerm] | None:
+        """The priors for the lean route; None if the model has anything that route lacks."""
+        model, terms = self.model, []
+        for name in self.paths:
+            owner, path = self._owner(name)
+            linked = name == "noise_lengthscale"
+            prior: Any = (model if linked else owner)._modules.get(
+                "ratio_prior" if linked else priors.prior_label(path)
+            )
+            if type(prior) is NormalPrior:
+                loc, scale = (part.cpu().numpy().reshape(-1) for part in (prior.loc, prior.scale))
+                terms.append(NormalTerm(name, loc, scale, "lengthscale" if linked else None))
+        # A user may have added a prior, a loss term or a module since the model was built.
+        unchanged = (
+            len(terms) == len(list(model.named_priors()))
+            and len(self.paths) == len(list(model.parameters()))
+            and not list(model.added_loss_terms())
+        )
+        return terms if unchanged else None
+
+    def _units(self, name: str) -> tuple[float, Tensor | float]:
+        """Offset and scale from a hyperparameter's transformed units to the user's."""
+        offset, scale = units.offset_and_scale(self.model._outcome_transform)
+        if name in _LENGTHSCALES:
+            widths = units.input_scale(self.model._input_transform, self.model.replicates.sites[0])
+            return 0.0, 1.0 if widths is None else widths.abs()
+        return {
+            "mean": (offset, scale),
+            "outputscale": (0.0, scale**2),
+            "noise": (0.0, scale**2),
+            "latents": (2 * math.log(scale), 1.0),
+        }.get(name, (_LEAST.get(name, 0.0), 1.0))
+
+    def in_user_units(self) -> dict[str, Tensor]:
+        values = {}
+        for name in self.paths:
+            raw = self[name].detach()
+            raw = raw.reshape(-1) if name in _LENGTHSCALES else raw
+            offset, scale = self._units(name)
+            values[name] = offset + scale * (raw if name in _UNBOUNDED else raw.exp())
+        return values
+
+    def from_user_units(self, name: str, value: ArrayLike) -> Tensor:
+        """The raw value that stands for ``value``."""
+        if name not in self.paths:
+            raise ValueError(
+                f"The model has no hyperparameter {name!r}; it has {', '.join(self.paths)}. "
+                "Those of a module that you passed in are set on that module."
+            )
+        parameter, (offset, scale) = self[name].detach(), self._units(name)
+        given = as_tensor(value, name, parameter.device).detach().reshape(-1)
+        size = len(scale) if isinstance(scale, Tensor) else parameter.numel()
+        if len(given) not in (1, size):
+            raise ValueError(f"{name} takes one number or {size}; got {len(given)}.")
+        raw = (given - offset) / scale
+        raw = raw if name in _UNBOUNDED else raw.log()
+        if not torch.isfinite(raw).all():
+            bound = "" if name in _UNBOUNDED else f" and greater than {offset:g}"
+            raise ValueError(f"{name} must be finite{bound}; got {given.tolist()}.")
+        if len(raw) > parameter.numel():
+            if not torch.allclose(raw, raw[:1]):
+                raise ValueError(
+                    f"An isotropic {name} must be the same in every column after the input "
+                    "transform. Pass one number, with the default transform or none."
+                )
+            raw = raw[:1]
+        return raw.expand(parameter.numel())

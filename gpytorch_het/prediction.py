@@ -1,0 +1,137 @@
+"""What `predict` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from scipy.special import ndtri, stdtrit
+from torch import Tensor
+
+from gpytorch_het._inputs import ArrayLike, as_number, as_outputs
+from gpytorch_het.woodbury import log_density
+
+__all__ = ["Prediction"]
+
+
+def _as_probability(value: float, name: str) -> float:
+    if not 0 < as_number(value, name) < 1:
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.95; got {value!r}.")
+    return float(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Marginal predictions at m points, in the units of the outputs. Tensors are ``(m,)``.
+
+    Attributes:
+        mean: Mean of the latent function.
+        variance: Variance of the latent function.
+        noise: Variance of one run about the latent function.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    noise: Tensor
+
+    @property
+    def total_variance(self) -> Tensor:
+        """Variance of a new run: ``variance + noise``."""
+        return self.variance + self.noise
+
+    def quantile(self, probability: float, *, latent: bool = False) -> Tensor:
+        """The exact quantile of a new run or, if ``latent``, of the latent function."""
+        return self._quantile(_as_probability(probability, "probability"), latent)
+
+    def interval(self, level: float = 0.95, *, latent: bool = False) -> tuple[Tensor, Tensor]:
+        """Lower and upper ends of the central interval for a new run, or the latent function."""
+        tail = (1 - _as_probability(level, "level")) / 2
+        return self._quantile(tail, latent), self._quantile(1 - tail, latent)
+
+    def log_prob(self, Y: ArrayLike) -> Tensor:
+        """The log density of one new run at each point; ``Y`` is ``(m,)`` or ``(m, 1)``."""
+        return self._log_prob(as_outputs(Y, "Y", len(self.mean), self.mean.device))
+
+    def _spread(self, latent: bool) -> Tensor:
+        return (self.variance if latent else self.total_variance).sqrt()
+
+    def _quantile(self, probability: float, latent: bool) -> Tensor:
+        return self.mean + float(ndtri(probability)) * self._spread(latent)
+
+    def _log_prob(self, Y: Tensor) -> Tensor:
+        variance = self.total_variance
+        return log_density((Y - self.mean).square() / variance, variance.log(), 1, None)
+
+
+@dataclass(frozen=True, eq=False)
+class StudentPrediction(Prediction):
+    """Student-t predictions. The squared scale is the variance times ``(df - 2) / df``."""
+
+    df: Tensor
+
+    def _quantile(self, probability: float, latent: bool) -> Tensor:
+        standard = torch.as_tensor(stdtrit(self.df.cpu().numpy(), probability)).to(self.df)
+        return self.mean + standard * (1 - 2 / self.df).sqrt() * self._spread(latent)
+
+    def _log_prob(self, Y: Tensor) -> Tensor:
+        variance = self.total_variance
+        return log_density((Y - self.mean).square() / variance, variance.log(), 1, self.df)
+
+
+@dataclass(frozen=True, eq=False)
+class LogNormalPrediction(Prediction):
+    """Predictions of a model of log Y. ``noise`` is what a new run adds to ``variance``."""
+
+    logs: Prediction
+
+    @classmethod
+    def from_logs(cls, logs: Prediction) -> LogNormalPrediction:
+        def variance(log_variance: Tensor) -> Tensor:
+            return log_variance.expm1() * (2 * logs.mean + log_variance).exp()
+
+        latent = variance(logs.variance)
+        mean = (logs.mean + logs.variance / 2).exp()
+        return cls(mean, latent, variance(logs.total_variance) - latent, logs)
+
+    def _quantile(self, probability: float, latent: bool) -> Tensor:
+        return self.logs._quantile(probability, latent).exp()
+
+    def _log_prob(self, Y: Tensor) -> Tensor:
+        logs = Y.where(Y > 0, 1.0).log()
+        return (self.logs._log_prob(logs) - logs).where(Y > 0, -math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class MixturePrediction(Prediction):
+    """A mixture of normal predictions. ``weights`` and the components' tensors are ``(K, m)``."""
+
+    weights: Tensor
+    components: Prediction
+
+    @classmethod
+    def from_components(cls, weights: Tensor, components: Prediction) -> MixturePrediction:
+        mean = (weights * components.mean).sum(dim=0)
+        variance = (weights * (components.variance + (components.mean - mean).square())).sum(dim=0)
+        return cls(mean, variance, (weights * components.noise).sum(dim=0), weights, components)
+
+    def _quantile(self, probability: float, latent: bool) -> Tensor:
+        centres, spread = self.components.mean, self.components._spread(latent)
+
+        def is_below(y: Tensor) -> Tensor:
+            return (self.weights * torch.special.ndtr((y - centres) / spread)).sum(0) < probability
+
+        # The mixture's quantile lies among those of its components.
+        return _bisect(is_below, *self.components._quantile(probability, latent).aminmax(dim=0))
+
+    def _log_prob(self, Y: Tensor) -> Tensor:
+        return (self.weights.log() + self.components._log_prob(Y)).logsumexp(dim=0)
+
+
+def _bisect(is_below: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) -> Tensor:
+    for _ in range(60):
+        middle = (lower + upper) / 2
+        below = is_below(middle)
+        lower, upper = middle.where(below, lower), upper.where(below, middle)
+    return (lower + upper) / 2

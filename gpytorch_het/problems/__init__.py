@@ -1,0 +1,95 @@
+"""Data and simulators to try the models on."""
+
+from __future__ import annotations
+
+from importlib import resources
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_het._inputs import ArrayLike, as_bounds, as_inputs, name_rows
+
+__all__ = ["SIR", "Bumps", "motorcycle"]
+
+
+def motorcycle() -> tuple[Tensor, Tensor]:
+    """Times in ms, ``(133, 1)``, and head accelerations in g, ``(133,)``, in crash tests.
+
+    From Schmidt, Mattern and Schüler (1981), as printed in Silverman (1985).
+    """
+    with resources.files(__name__).joinpath("motorcycle.csv").open() as file:
+        table = torch.from_numpy(np.loadtxt(file, delimiter=","))
+    return table[:, :1].clone(), table[:, 1].clone()
+
+
+class SIR:
+    """A stochastic epidemic (Binois, Gramacy and Ludkovski 2018, §5.3).
+
+    The inputs are the initial numbers of susceptible and infected people in a population of
+    2,000, rounded to whole people. The output is how many more are infected before the outbreak
+    ends. Infection and recovery both have rate 0.5.
+
+    Args:
+        seed: Starts the simulator's own random stream, which goes on from call to call.
+
+    Attributes:
+        bounds: The region of the paper, ``(2, 2)``.
+    """
+
+    population = 2000
+
+    def __init__(self, seed: int | None = None) -> None:
+        self._random = np.random.default_rng(seed)
+        self.bounds = as_bounds([[1200, 0], [1800, 200]])
+
+    def __call__(self, X: ArrayLike) -> Tensor:
+        """One run for each row of ``X``: ``(m, 2)`` to ``(m,)``."""
+        inputs = as_inputs(X, "X", 2).detach().round()
+        if (bad := (inputs < 0).any(dim=-1) | (inputs.sum(dim=-1) > self.population)).any():
+            raise ValueError(
+                f"X must count people, at most {self.population} in all; see {name_rows(bad)}."
+            )
+        susceptible, infected = inputs.cpu().numpy().T.copy()
+        initial = susceptible.copy()
+        # The final size depends on the order of events only, and the number of recoveries before
+        # the next infection is geometric. So each pass handles one infection in every run.
+        running = np.flatnonzero((infected > 0) & (susceptible > 0))
+        while len(running):
+            at_risk = susceptible[running]
+            infected[running] -= self._random.geometric(at_risk / (at_risk + self.population)) - 1
+            running = running[infected[running] > 0]
+            infected[running] += 1
+            susceptible[running] -= 1
+            running = running[susceptible[running] > 0]
+        return torch.from_numpy(initial - susceptible).to(inputs.device)
+
+
+class Bumps:
+    """The 1-D example of the hetGP guide: two peaks on [0, 1], the higher one in more noise.
+
+    Args:
+        seed: Starts the simulator's own random stream, which goes on from call to call.
+
+    Attributes:
+        bounds: The unit interval, ``(2, 1)``.
+    """
+
+    def __init__(self, seed: int | None = None) -> None:
+        self._random = np.random.default_rng(seed)
+        self.bounds = as_bounds([0, 1])
+
+    def mean(self, X: ArrayLike) -> Tensor:
+        """The true mean: ``(m, 1)`` to ``(m,)``."""
+        x = as_inputs(X, "X", 1)[:, 0]
+        return 2 * (torch.exp(-30 * (x - 0.25) ** 2) + torch.sin(torch.pi * x**2)) - 2
+
+    def noise(self, X: ArrayLike) -> Tensor:
+        """The true variance of one run: ``(m, 1)`` to ``(m,)``."""
+        return (torch.exp(torch.sin(2 * torch.pi * as_inputs(X, "X", 1)[:, 0])) / 3) ** 2
+
+    def __call__(self, X: ArrayLike) -> Tensor:
+        """One run for each row of ``X``: ``(m, 1)`` to ``(m,)``."""
+        mean = self.mean(X)
+        draws = torch.from_numpy(self._random.standard_normal(len(mean))).to(mean)
+        return mean + self.noise(X).sqrt() * draws

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+import torch
+
+from gpytorch_het import HetGP, HomGP
+from gpytorch_het.models.hyperparameters import Hyperparameters
+from gpytorch_het.models.training import lean_problem
+from tests.helpers import KERNELS, close, objective, runs, true_noise
+
+
+def assert_lean_equals_general(model):
+    own, random = Hyperparameters(model), np.random.default_rng(0)
+    own.assign({n: v + 0.3 * random.standard_normal(len(v)) for n, v in own.values().items()})
+    lean = lean_problem(model).objective(own.values())
+    point, expected = lean(lean.flatten(own.values())), objective(model)
+    close(point.value, expected, 1e-10)
+    gradients = torch.autograd.grad(expected, [own[name] for name in lean.slots])
+    close(point.slope().gradient / lean.units, torch.cat([g.reshape(-1) for g in gradients]))
+
+
+@pytest.mark.parametrize("kind", [HomGP, HetGP])
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"isotropic": True}, {"warp": True}, {"outcome_transform": None, "input_transform": None}],
+    ids=str,
+)
+def test_value_and_gradient(kind, kernel, options):
+    assert_lean_equals_general(kind(*runs(), kernel=kernel, **options))
+
+
+def test_in_blocks_with_many_columns():
+    X = torch.rand(150, 11).double().repeat(2, 1)
+    assert_lean_equals_general(HetGP(X, X.sum(dim=-1) + torch.randn(300), warp=True))
+
+
+def test_with_reports_and_a_silent_site():
+    X, Y = runs(fewest=4)
+    Y[(X[0] == X).all(dim=-1)] = 5000.0
+    assert_lean_equals_general(HetGP(X, Y, true_noise(X) * (0.5 + torch.rand(len(X)))))
+
+
+def test_with_far_apart_sites():
+    assert_lean_equals_general(HetGP(*runs()).start_from(lengthscale=[0.2, 0.1]))
+
+
+def test_a_prior_added_by_the_user_is_not_ignored():
+    from gpytorch.priors import NormalPrior
+
+    model = HomGP(*runs())
+    model.covar_module.register_prior("tight", NormalPrior(7.0, 0.01), "outputscale")
+    assert model.fit().covar_module.outputscale.item() == pytest.approx(7.0, abs=0.01)

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+import torch
+from scipy.special import logsumexp
+from scipy.stats import norm
+
+from gpytorch_het import HetGP, HomGP
+from tests.helpers import close, objective, points, runs, simulate, tensor, true_noise
+
+GRID = np.linspace(0, 1, 30)
+
+
+def draws(count, seed=0):
+    return np.random.default_rng(seed).standard_normal(count)
+
+
+def test_the_variational_objective_is_a_close_lower_bound_on_the_evidence():
+    Y = np.array([0.3, -1.2, 0.8, 2.0, 0.1])
+    model = HetGP(np.zeros(5), Y, outcome_transform=None)
+    model.fix(mean=0, outputscale=2, noise=0.7, noise_outputscale=1.5).fit()
+    g = np.linspace(-12, 12, 2001)
+    covariances = 2 + np.exp(g)[:, None, None] * np.eye(5)
+    quadratic = np.linalg.solve(covariances, Y[:, None])[..., 0] @ Y
+    likelihood = -0.5 * (quadratic + np.linalg.slogdet(2 * np.pi * covariances)[1])
+    evidence = logsumexp(likelihood + norm.logpdf(g, np.log(0.7), 1.5**0.5)) + np.log(g[1] - g[0])
+    assert evidence - 0.15 < objective(model, priors=False) < evidence
+
+
+def test_noise_is_learned_without_replicates():
+    X = points(250)
+    ratio = HetGP(X, simulate(X)).fit().noise(points(100, seed=2)) / true_noise(points(100, seed=2))
+    assert ratio.log().square().mean().sqrt() < 0.3  # the true log variance has sd 1.15
+
+
+@pytest.mark.parametrize("name", ["variational", "joint"])
+@pytest.mark.parametrize("replicates", [1, 10])
+def test_constant_noise_is_left_constant(name, replicates):
+    x = np.repeat(np.linspace(0, 1, 200 // replicates), replicates)
+    noise = HetGP(x, np.sin(6 * x) + 0.2 * draws(200), objective=name).fit().noise(GRID)
+    assert noise.max() / noise.min() < 1.5
+    assert 0.03 < noise.mean() < 0.05
+
+
+def test_the_joint_fit_falls_back_to_the_homoskedastic_one(monkeypatch):
+    from gpytorch_het.models import joint
+
+    X, Y = runs()
+    # A start that is upside down, and no time to recover from it.
+    start = joint._residual_start
+    monkeypatch.setattr(
+        joint, "_residual_start", lambda m: start(m) | {"latents": -5 - start(m)["latents"]}
+    )
+    found = HetGP(X, Y, objective="joint").fit(max_iterations=1).predict(points(5))
+    expected = HomGP(X, Y).fit().predict(points(5))
+    close(found.noise, expected.noise, 1e-6)
+    close(found.mean, expected.mean, 1e-6)
+
+
+def test_the_joint_fit_learns_varying_noise():
+    model = HetGP(*runs(40, 4, 10), objective="joint").fit()
+    assert (model.noise(points(50)) / true_noise(points(50))).log().abs().mean() < 0.35
+
+
+def test_noise_over_six_orders_of_magnitude_is_recovered():
+    x = np.repeat(GRID, 20)
+    model = HetGP(x, np.sin(6 * x) + 10 ** (3 * x - 3.5) * draws(len(x))).fit()
+    assert (model.noise(GRID).log10() - tensor(6 * GRID - 7)).abs().max() < 0.2
+
+
+@pytest.mark.parametrize("site", [0, 14])
+def test_one_silent_site_harms_nothing(site):
+    x = np.repeat(GRID, 50)
+    y = np.sin(6 * x) + (0.1 + 0.2 * x) * draws(len(x))
+    before = HetGP(x, y).fit().noise(GRID)
+    y[x == GRID[site]] = np.sin(6 * GRID[site])
+    assert (HetGP(x, y).fit().noise(GRID) / before).log().abs().max() < 0.15
+
+
+def test_a_silent_region_is_found_quiet():
+    x = np.repeat(GRID, 20)
+    noise = HetGP(x, np.sin(6 * x) + 0.3 * (x > 0.5) * draws(len(x))).fit().noise(GRID)
+    assert noise[:12].max() < 1e-3
+    assert (noise[18:] / 0.09).log().abs().max() < 0.8
+
+
+@pytest.mark.parametrize("scatter", [0.0, 0.5])
+def test_reported_variances_are_extended_to_new_inputs(scatter):
+    X, test_X = points(40), points(50, seed=2)
+    reports = true_noise(X) * tensor(np.exp(scatter * draws(40, seed=5) - scatter**2 / 2))
+    model = HetGP(X, simulate(X), reports[:, None]).fit()
+    error = (model.noise(test_X) / true_noise(test_X)).log().abs().mean()
+    assert error < (0.25 if scatter else 0.02)  # the scattered reports are off by 0.4
+
+
+def test_reported_variances_of_zero_interpolate():
+    y = draws(30)
+    close(HetGP(GRID, y, np.zeros(30)).fit().predict(GRID).mean, y, 1e-4)
+
+
+def test_noise_is_differentiable_and_batched():
+    model = HetGP(*runs()).fit()
+    X = points(2, 3).requires_grad_()
+    assert model.noise(X).shape == (2, 3)
+    assert torch.autograd.gradcheck(model.noise, X, atol=1e-2, rtol=1e-4)
