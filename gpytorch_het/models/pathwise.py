@@ -1,0 +1,69 @@
+"""What BoTorch's pathwise sampling needs to know about these kernels and models."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.sampling.pathwise import MatheronPath, gen_kernel_features
+from botorch.sampling.pathwise.features import KernelFeatureMap
+from botorch.sampling.pathwise.features.generators import GenKernelFeatures
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.sampling.pathwise.utils import (
+    ChainedTransform,
+    FeatureSelector,
+    InverseLengthscaleTransform,
+    SineCosineTransform,
+)
+from botorch.utils.sampling import draw_sobol_normal_samples
+from gpytorch.models import ExactGP
+from scipy.special import ndtr, stdtrit
+
+from gpytorch_het.kernels import ProductKernel
+from gpytorch_het.kernels.warp import WarpedKernel
+from gpytorch_het.models.interface import BoTorchGP
+
+
+@GenKernelFeatures.register(ProductKernel)
+def _product_features(
+    kernel: ProductKernel, *, num_inputs: int, num_outputs: int
+) -> KernelFeatureMap:
+    """Fourier features. A product kernel has independent frequencies in each coordinate."""
+    if num_outputs % 2 or kernel.batch_shape:
+        raise UnsupportedError("ProductKernel needs an even number of features, and no batch.")
+    scaling: Any = InverseLengthscaleTransform(kernel)
+    if kernel.active_dims is not None:
+        num_inputs = len(kernel.active_dims)
+        scaling = ChainedTransform(scaling, FeatureSelector(indices=kernel.active_dims))
+    like = kernel.lengthscale.detach()
+    frequencies = draw_sobol_normal_samples(num_inputs, num_outputs // 2, dtype=torch.float64)
+    if math.isfinite(kernel._family.smoothness):
+        student = stdtrit(2 * kernel._family.smoothness, ndtr(frequencies.cpu().numpy()))
+        frequencies = torch.from_numpy(student)
+    return KernelFeatureMap(
+        kernel=kernel,
+        weight=frequencies.to(like),
+        input_transform=scaling,
+        output_transform=SineCosineTransform(like.new_tensor(math.sqrt(2 / num_outputs))),
+    )
+
+
+@GenKernelFeatures.register(WarpedKernel)
+def _warped_features(kernel: WarpedKernel, **sizes: int) -> KernelFeatureMap:
+    features = gen_kernel_features(kernel.base_kernel, **sizes)
+    steps: Any = (features.input_transform, kernel.warp)
+    features.input_transform = ChainedTransform(*steps)
+    return features
+
+
+@DrawMatheronPaths.register(BoTorchGP)
+def _matheron_paths(model: BoTorchGP, **options: Any) -> MatheronPath:
+    if model._is_student or model._ordinary_kriging:
+        raise UnsupportedError(
+            "Pathwise samples would leave out the Student-t tails or the uncertainty of the mean. "
+            "Use posterior(X).rsample(), or HetGP with ordinary_kriging=False."
+        )
+    # Paths hold on to their model's kernel, so they get one that an update will not change.
+    return DrawMatheronPaths.dispatch(ExactGP)(model._copy().eval(), **options)
