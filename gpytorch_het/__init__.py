@@ -11,6 +11,7 @@ from gpytorch_het.prediction import Prediction
 from gpytorch_het.replicates import Replicates
 
 if TYPE_CHECKING:
+    from gpytorch_het.design import SequentialDesign
     from gpytorch_het.models import HetGP, HomGP
 
 __version__ = "0.1.0"
@@ -25,13 +26,14 @@ __all__ = [
     "Prediction",
     "ProductKernel",
     "Replicates",
+    "SequentialDesign",
     "WoodburyMarginalLogLikelihood",
 ]
 
 # Importing BoTorch changes GPyTorch's settings for the whole process, so the names that need it
 # are imported on first use, and users of the plugin alone are spared.
-_LAZY = {"HetGP": "models", "HomGP": "models"}
-_SUBMODULES = ("problems",)
+_LAZY = {"HetGP": "models", "HomGP": "models", "SequentialDesign": "design"}
+_SUBMODULES = ("acquisition", "problems")
 
 
 def __getattr__(name: str) -> Any:

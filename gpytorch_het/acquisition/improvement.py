@@ -1,0 +1,89 @@
+"""Expected improvement for noisy outputs."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from gpytorch_het._inputs import ArrayLike, as_number
+from gpytorch_het.acquisition.base import Criterion, Pending, Points
+from gpytorch_het.acquisition.tails import log_improvement
+from gpytorch_het.kriging import in_chunks
+from gpytorch_het.models.base import ReplicatedGP
+
+
+class LogNoisyEI(Criterion):
+    """The log of the expected improvement of the latent function, in Y's units.
+
+    The incumbent is the best posterior mean at the sites, never a lucky run. A replicate has
+    value too, for as long as its site is uncertain.
+
+    Args:
+        model: The model. Under a ``Log`` outcome transform the improvement is that of log Y.
+        maximize: False to minimise.
+        X_pending: Inputs of runs that have not finished, ``(p, d)``.
+    """
+
+    _log = True
+
+    def __init__(
+        self, model: ReplicatedGP, maximize: bool = True, *, X_pending: ArrayLike = None
+    ) -> None:
+        if maximize not in (True, False):
+            raise ValueError(f"maximize must be True or False; got {maximize!r}.")
+        super().__init__(model, X_pending)
+        self.maximize = bool(maximize)
+
+    def _utility(self, points: Points) -> Tensor:
+        return points.at.mean if self.maximize else -points.at.mean
+
+    def _prepare(self) -> None:
+        def utility(x: Tensor) -> list[Tensor]:
+            return [self._utility(Points(self._signal.project(x), self._noise(x), ()))]
+
+        sites = self._signal.points
+        self._incumbent = in_chunks(utility, sites, len(sites))[0].max()
+
+    def _score(self, points: Points, pending: Pending | None) -> Tensor:
+        incumbent = self._incumbent
+        if pending is not None:
+            believed = self._utility(pending.points).where(pending.active > 0, incumbent)
+            incumbent = torch.maximum(believed.amax(dim=-1, keepdim=True), incumbent)
+        deviation = self._deviation(points, pending)
+        z = (self._utility(points) - incumbent) / deviation
+        return log_improvement(z, self._df) + (deviation / self._spread).log()
+
+    def _value(self, total: Tensor) -> Tensor:
+        return total + math.log(self._spread * self._scale)
+
+
+class LogRiskAverseEI(LogNoisyEI):
+    """`LogNoisyEI` for the mean less a penalty on the noise: good runs, not just a good average.
+
+    It maximises ``f(x) - risk_aversion * sqrt(noise(x))``, or minimises their sum. The predicted
+    noise is taken as known.
+
+    Args:
+        model: The model.
+        maximize: False to minimise.
+        risk_aversion: How many noise standard deviations to give up. It has no units; for normal
+            noise, 1.28 optimises the worst tenth quantile of a run.
+        X_pending: Inputs of runs that have not finished, ``(p, d)``.
+    """
+
+    def __init__(
+        self,
+        model: ReplicatedGP,
+        maximize: bool = True,
+        *,
+        risk_aversion: float = 1.0,
+        X_pending: ArrayLike = None,
+    ) -> None:
+        super().__init__(model, maximize, X_pending=X_pending)
+        self._risk_aversion = as_number(risk_aversion, "risk_aversion", minimum=0)
+
+    def _utility(self, points: Points) -> Tensor:
+        penalty = self._risk_aversion * (self._inflation * points.noise).sqrt()
+        return super()._utility(points) - penalty

@@ -1,0 +1,250 @@
+"""Choosing between a replicate and a new site by looking ahead (Binois et al. 2019).
+
+With horizon h there are h + 1 paths of h + 1 runs. Path j takes j greedy replicates, then the
+best new site, then greedy replicates again. The first run of the best path is proposed.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpytorch_het._inputs import ArrayLike, as_bounds, as_count, as_number
+from gpytorch_het._resources import one_blas_pool
+from gpytorch_het.acquisition import search
+from gpytorch_het.acquisition.base import Criterion, Pending, Points
+from gpytorch_het.acquisition.nodes import sobol
+from gpytorch_het.kriging import in_chunks
+from gpytorch_het.replicates import Replicates
+
+# A search that ends this close to a site, in widths of the box, has found that site.
+_SAME_SITE = 1e-7
+# Paths whose scores differ by less are tied, and a tie goes to the replicate.
+_TIE = 1e-7
+
+
+class Step(NamedTuple):
+    """A proposal for the next run.
+
+    Attributes:
+        X: Its input, ``(1, d)``. A replicate is the stored row, bit for bit.
+        is_replicate: Whether ``X`` is a site of the model or the input of a pending run.
+        path: The inputs of the whole planned path, ``(max(horizon, 0) + 1, d)``, ``X`` first.
+    """
+
+    X: Tensor
+    is_replicate: bool
+    path: Tensor
+
+
+class _Planner:
+    """A pool of inputs (sites, pending runs, then new sites), and paths as rows of indices."""
+
+    def __init__(self, criterion: Criterion, box: Tensor | None) -> None:
+        self.criterion, sites = criterion, criterion.model.replicates.sites
+        waiting = sites[:0] if criterion.X_pending is None else criterion.X_pending
+        self.X = torch.cat([sites, waiting])
+        self.pool = criterion._many_points(self.X)
+        self.waiting = torch.arange(len(sites), len(self.X), device=sites.device)
+        self.allowed = torch.ones_like(self.X[:, 0], dtype=torch.bool)
+        if box is not None:
+            self.allowed = ((box[0] <= self.X) & (box[1] >= self.X)).all(dim=-1)
+
+    def pending(self, paths: Tensor, lengths: Tensor | None = None) -> Pending | None:
+        """The runs that are waiting, and the first ``lengths`` of each of ``paths``."""
+        index = torch.cat([self.waiting.expand(len(paths), -1), paths], dim=-1)
+        if index.shape[-1] == 0:
+            return None
+        position = torch.arange(index.shape[-1], device=index.device) - len(self.waiting)
+        active = torch.ones_like(index) if lengths is None else position < lengths.unsqueeze(-1)
+        return Pending(self.criterion._signal, self.pool.take(index), active.double())
+
+    def scores(self, points: Points, pending: Pending | None) -> Tensor:
+        """``(paths, m)``, for m unbatched points."""
+        return torch.atleast_2d(self.criterion._score(points, pending))
+
+    def greedy_replicates(self, count: int) -> tuple[Tensor, Tensor]:
+        """The best replicate, ``count`` times over: indices and scores."""
+        path, gains = self.waiting.new_empty(1, 0), self.X.new_empty(1, 0)
+        for _ in range(count):
+            scores = self.scores(self.pool, self.pending(path)).where(self.allowed, -torch.inf)
+            gain, best = scores.max(dim=-1, keepdim=True)
+            path, gains = torch.cat([path, best], dim=-1), torch.cat([gains, gain], dim=-1)
+        return path[0], gains[0]
+
+    def scan(self, X: Tensor, pending: Pending | None) -> Tensor:
+        """``(paths, m)``, for any number of raw inputs."""
+
+        def scores(part: Tensor) -> list[Tensor]:
+            return [self.scores(self.criterion._points(part), pending).T]
+
+        return in_chunks(scores, X, self.X.numel())[0].T
+
+    def complete(self, new_X: Tensor, replicates: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """Build path j around ``new_X[j]``; return the paths' inputs and total scores.
+
+        ``gains`` is ``(paths, steps)``, filled in up to the new site of each path.
+        """
+        count = len(new_X)
+        order = torch.arange(count, device=new_X.device)
+        own = len(self.X) + order
+        self.X, self.pool = (
+            torch.cat([self.X, new_X]),
+            self.pool.join(self.criterion._points(new_X)),
+        )
+        allowed = torch.cat([self.allowed.expand(count, -1), order == order[:, None]], dim=-1)
+        paths = torch.cat([replicates, own[:1]]).repeat(count, 1)
+        paths[order, order] = own
+        for step in range(1, count):  # the paths that are past their new site
+            scores = self.scores(self.pool, self.pending(paths[:step, :step]))
+            gains[:step, step], paths[:step, step] = scores.where(allowed[:step], -torch.inf).max(
+                -1
+            )
+        return self.X[paths], self.criterion._combine(gains)
+
+
+def _nearest_site(X: Tensor, sites: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether each of ``X``, ``(..., d)``, is at a site, and the index of the nearest."""
+    width = (box[1] - box[0]).clamp_min(1e-100)
+    distance, index = torch.cdist((X - box[0]) / width, (sites - box[0]) / width, p=torch.inf).min(
+        -1
+    )
+    return distance <= _SAME_SITE, index
+
+
+def _search_box(
+    planner: _Planner,
+    pending: Pending | None,
+    box: Tensor,
+    avoid_sites: bool,
+    num_restarts: int,
+    raw_samples: int,
+    seed: int,
+) -> tuple[Tensor, Tensor]:
+    """The best input in the box for each path, and its score."""
+    criterion, width = planner.criterion, box[1] - box[0]
+
+    def to_box(unit: Tensor) -> Tensor:
+        return torch.lerp(box[0], box[1], unit)
+
+    def objective(unit: search.Array) -> tuple[search.Array, search.Array]:
+        with torch.enable_grad():
+            leaf = torch.from_numpy(unit).to(box.device).requires_grad_()
+            values = criterion._score(criterion._points(to_box(leaf)), pending)
+            (gradient,) = torch.autograd.grad(values.sum(), leaf)
+        return values.detach().cpu().numpy(), gradient.cpu().numpy()
+
+    unit, spacing = sobol(raw_samples, box, seed), raw_samples ** (-1 / len(width))
+    # In several dimensions the peaks beside good sites are too narrow for a space-filling scan.
+    best_sites = planner.scores(planner.pool, pending)[0].argsort(descending=True)[:8]
+    anchors = ((planner.X[best_sites] - box[0]) / width).nan_to_num().repeat(4, 1)
+    jitter = 0.2 * spacing * (unit[torch.arange(len(anchors)) % raw_samples] - 0.5)
+    unit = torch.cat([unit, (anchors + jitter).clamp(0, 1)])
+    scanned = planner.scan(to_box(unit), pending)
+    points = unit.cpu().numpy()
+    radius = min(2 * spacing, 0.2)
+    starts = points[search.spread_out_best(points, scanned.cpu().numpy(), num_restarts, radius)]
+    ends, values = (
+        torch.from_numpy(part).to(box.device)
+        for part in search.maximize(objective, starts, min(spacing / 2, 0.1))
+    )
+    X = to_box(torch.cat([ends, unit.expand(len(ends), -1, -1)], dim=1))
+    values = torch.cat([values, scanned], dim=1)
+    if avoid_sites:
+        values = values.where(~_nearest_site(X, planner.X, box)[0], -torch.inf)
+    gains, best = values.max(dim=-1)
+    X = X[torch.arange(len(X)), best].clamp(box[0], box[1])
+    at_site, nearest = _nearest_site(X, planner.X, box)
+    return planner.X[nearest].where((at_site & planner.allowed[nearest]).unsqueeze(-1), X), gains
+
+
+def _unvisited(candidates: Tensor, sites: Tensor, box: Tensor | None) -> Tensor:
+    if box is not None:
+        candidates = candidates[((box[0] <= candidates) & (candidates <= box[1])).all(dim=-1)]
+    if len(candidates) == 0:
+        raise ValueError("There is no candidate within the bounds. Pass at least one.")
+    known, offered = (Replicates.from_runs(X, X.new_zeros(len(X))) for X in (sites, candidates))
+    return known.merge(offered).sites[known.num_sites :]
+
+
+@torch.no_grad()
+def optimize_lookahead(
+    acq_function: Criterion,
+    bounds: ArrayLike = None,
+    horizon: int = 0,
+    *,
+    candidates: ArrayLike = None,
+    replicate_margin: float = 0.0,
+    num_restarts: int = 5,
+    raw_samples: int | None = None,
+    seed: int = 0,
+) -> Step:
+    """Propose the next run, which may be a replicate.
+
+    Args:
+        acq_function: Any criterion of this package. Its pending runs are taken into account, and
+            may be replicated.
+        bounds: The box to search, ``(2, d)``. Sites outside it are not replicated.
+        horizon: −1 proposes the best new site. 0 takes the better of that and the best
+            replicate. h plans h further runs, which favours replicates the more, the larger it is.
+        candidates: A finite set of inputs, ``(m, d)``, to take new sites from; then ``bounds``
+            is optional.
+        replicate_margin: Replicate at once if the best new site gains at most this share more
+            than the best replicate, as with 0.01. It keeps near-duplicate sites out.
+        num_restarts: Local searches for each path.
+        raw_samples: Sobol points that they start from. By default 128 for each input, up to 1,024.
+        seed: Of those points. The global random state is not used.
+    """
+    if not isinstance(acq_function, Criterion):
+        raise TypeError(
+            "optimize_lookahead takes the criteria of gpytorch_het.acquisition. "
+            f"For {type(acq_function).__name__}, use BoTorch's optimize_acqf."
+        )
+    if bounds is None and candidates is None:
+        raise ValueError("Pass bounds to search, or candidates to choose from.")
+    horizon, sites = as_count(horizon, "horizon", -1), acq_function.model.replicates.sites
+    box = None if bounds is None else as_bounds(bounds, sites.shape[1], sites.device)
+    samples = min(128 * sites.shape[1], 1024) if raw_samples is None else raw_samples
+    effort = as_count(num_restarts, "num_restarts"), as_count(samples, "raw_samples")
+    margin = _TIE + math.log1p(as_number(replicate_margin, "replicate_margin", minimum=0))
+    acq_function._refresh()
+    planner = _Planner(acq_function, box)
+    known = planner.X
+    if candidates is not None:
+        candidates = _unvisited(acq_function.model._as_points(candidates, "candidates"), known, box)
+    if not planner.allowed.any():
+        horizon = -1
+
+    ahead = max(horizon, 0)
+    exhausted = candidates is not None and len(candidates) == 0
+    if exhausted and horizon < 0:
+        raise ValueError("Every candidate is a site already. Use a horizon of 0 or more.")
+    replicates, gains = planner.greedy_replicates(ahead + (exhausted or horizon == 0))
+    if exhausted:
+        return _step(known[replicates], known)
+    order = torch.arange(ahead + 1, device=sites.device)
+    pending = planner.pending(replicates[:ahead].expand(ahead + 1, -1), order)
+    if candidates is None:
+        assert box is not None
+        with one_blas_pool():
+            new_X, new_gains = _search_box(
+                planner, pending, box, horizon < 0, *effort, as_count(seed, "seed", 0)
+            )
+    else:
+        new_gains, best = planner.scan(candidates, pending).max(dim=-1)
+        new_X = candidates[best]
+    replicate_now = horizon >= 0 and bool(gains[0] >= new_gains[0] - margin)
+    if horizon <= 0:
+        return _step(known[replicates] if replicate_now else new_X, known)
+    table = torch.cat([gains, new_gains[:1]]).repeat(ahead + 1, 1)
+    table[order, order] = new_gains
+    paths, totals = planner.complete(new_X, replicates, table)
+    totals[0] -= torch.inf if replicate_now else _TIE
+    return _step(paths[totals.argmax()], known)
+
+
+def _step(path: Tensor, known: Tensor) -> Step:
+    return Step(path[:1].clone(), bool((path[0] == known).all(dim=-1).any()), path)

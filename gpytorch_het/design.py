@@ -1,0 +1,394 @@
+"""An ask/tell loop that decides where to run next, and when to repeat a run."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_het import _archive, models
+from gpytorch_het._archive import PathLike, Record
+from gpytorch_het._inputs import (
+    ArrayLike,
+    as_bounds,
+    as_count,
+    as_inputs,
+    as_number,
+    as_outputs,
+    as_vector,
+    column_names,
+    require_choice,
+    require_names,
+)
+from gpytorch_het._resources import progress_bar
+from gpytorch_het.acquisition import IMSPE, ContourSUR, LogNoisyEI, optimize_lookahead
+from gpytorch_het.acquisition.base import Criterion
+from gpytorch_het.acquisition.horizon import as_ratio, draw_horizon, next_horizon
+from gpytorch_het.acquisition.nodes import sobol
+from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.prediction import Prediction
+from gpytorch_het.replicates import Replicates
+
+__all__ = ["History", "Recommendation", "SequentialDesign"]
+
+Simulator = Callable[[np.ndarray], ArrayLike]
+
+# A replicate also measures the noise and keeps the model small, which no criterion counts.
+_REPLICATE_MARGIN = 0.02
+
+
+class History(NamedTuple):
+    """The finished runs of a design, in the order in which they were told.
+
+    Attributes:
+        X: Inputs, ``(N, d)``.
+        Y: Outputs, ``(N,)``.
+        is_replicate: Whether an earlier run had the same input, ``(N,)``.
+        horizon: The horizon that chose the run, ``(N,)``; NaN if no criterion did.
+    """
+
+    X: Tensor
+    Y: Tensor
+    is_replicate: Tensor
+    horizon: Tensor
+
+
+class Recommendation(NamedTuple):
+    """The site with the best posterior mean.
+
+    Attributes:
+        X: Its input, ``(1, d)``.
+        prediction: The `Prediction` there: ``mean``, ``variance``, ``noise`` and ``interval``.
+        runs: How many runs were made there.
+    """
+
+    X: Tensor
+    prediction: Prediction
+    runs: int
+
+
+class SequentialDesign:
+    """Chooses runs of a noisy simulator one after another.
+
+    With no data it starts from a space-filling design. Runs that were asked for and not yet told
+    are pending, and later proposals allow for them.
+
+    Args:
+        bounds: The box to search, ``(2, d)``.
+        goal: ``"imspe"`` to predict well everywhere, ``"maximize"`` or ``"minimize"`` for the
+            best mean, or ``"contour"`` to find where the mean crosses ``threshold``.
+        horizon: A number for `optimize_lookahead`, or the rule ``"adapt"`` or ``"target"``.
+        seed: The same seed and the same results give the same proposals.
+        threshold: The level for ``goal="contour"``, in Y's units.
+        target_ratio: Sites over runs, for ``horizon="target"``.
+        candidates: A finite set of inputs, ``(m, d)``, to take new sites from.
+        initial_sites: Size of the space-filling start. By default 10 or 5d, whichever is larger,
+            and none if the user's own data has at least d + 2 sites.
+        model_class: `HetGP`, `HomGP`, `HetTP` or `HomTP`.
+        model_options: Keyword arguments for it, such as ``{"warp": True}``; no modules.
+    """
+
+    def __init__(
+        self,
+        bounds: ArrayLike,
+        goal: str = "imspe",
+        horizon: int | str = "adapt",
+        seed: int = 0,
+        *,
+        threshold: float | None = None,
+        target_ratio: float | None = None,
+        candidates: ArrayLike = None,
+        initial_sites: int | None = None,
+        model_class: type[ReplicatedGP] = models.HetGP,
+        model_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._bounds = box = as_bounds(bounds)
+        if torch.equal(box[0], box[1]):
+            raise ValueError("bounds is a single point. Widen it in at least one input.")
+        require_choice(goal, "goal", ("imspe", "maximize", "minimize", "contour"))
+        if isinstance(horizon, str):
+            require_choice(horizon, "horizon", ("adapt", "target"))
+        if (goal == "contour") != (threshold is not None):
+            raise ValueError('Pass a threshold with goal="contour", and only then.')
+        if (horizon == "target") != (target_ratio is not None):
+            raise ValueError('Pass a target_ratio with horizon="target", and only then.')
+        self._goal, self._seed = goal, as_count(seed, "seed", 0)
+        self._rule = horizon if isinstance(horizon, str) else None
+        self._horizon = 0 if self._rule else as_count(horizon, "horizon", -1)
+        self._threshold = None if threshold is None else as_number(threshold, "threshold")
+        self._target_ratio = None if target_ratio is None else as_ratio(target_ratio)
+        self._candidates = None if candidates is None else _as_candidates(candidates, box)
+        self._initial_sites = (
+            None if initial_sites is None else as_count(initial_sites, "initial_sites")
+        )
+        self._model_options = _checked_options(model_class, model_options, box)
+        self._model_name = model_class.__name__
+        self._column_names = column_names(bounds) or column_names(candidates)
+        # A row is an input, the horizon that chose it and, once it has finished, its output.
+        self._pending = box.new_empty(0, box.shape[1] + 1)
+        self._runs = box.new_empty(0, box.shape[1] + 2)
+        self._proposals = self._filled = 0
+        self._model: ReplicatedGP | None = None
+
+    @property
+    def model(self) -> ReplicatedGP:
+        """The model, fitted to all finished runs."""
+        if len(self._runs) == 0:
+            raise ValueError("No run has finished yet. Call tell(X, Y) or run(simulator, budget).")
+        # It lags behind if a fit was interrupted.
+        seen = 0 if self._model is None else self._model.replicates.num_runs
+        if seen > len(self._runs):
+            raise ValueError("The design's model was updated directly. Add runs with tell(X, Y).")
+        X, Y = self._runs[seen:, :-2], self._runs[seen:, -1]
+        if self._model is None:
+            model = getattr(models, self._model_name)(X, Y, **self._model_options).fit()
+            model._column_names = self._column_names
+            self._model = model
+        elif len(X):
+            self._model.update(X, Y)
+        assert self._model is not None
+        return self._model
+
+    @property
+    def pending(self) -> Tensor:
+        """Inputs that were asked for and neither told nor cancelled, ``(p, d)``."""
+        return self._pending[:, :-1].clone()
+
+    @property
+    def history(self) -> History:
+        """All finished runs."""
+        X, (horizon, Y) = self._runs[:, :-2].clone(), self._runs[:, -2:].clone().T
+        is_replicate = torch.ones_like(Y, dtype=torch.bool)
+        is_replicate[np.unique(X.cpu().numpy() + 0.0, axis=0, return_index=True)[1]] = False
+        return History(X, Y, is_replicate, horizon)
+
+    def ask(self, q: int = 1) -> Tensor:
+        """Propose ``q`` runs, ``(q, d)``, which become pending. They may be replicates."""
+        count, before = as_count(q, "q"), dict(vars(self))
+        try:
+            criteria = None
+            for _ in range(count):
+                if self._needs_filling():
+                    X, horizon = self._next_filler(), np.nan
+                else:
+                    criteria = criteria or self._criteria()
+                    X, horizon = self._next_by_lookahead(*criteria)
+                row = torch.cat([X, X.new_full((1, 1), horizon)], dim=-1)
+                self._pending = torch.cat([self._pending, row])
+        except BaseException:
+            vars(self).update(before, _model=self._model)  # nobody has seen these proposals
+            raise
+        return self.pending[-count:]
+
+    def tell(self, X: ArrayLike, Y: ArrayLike) -> Self:
+        """Add finished runs, asked for or not, and refit. ``X`` is ``(m, d)``, ``Y`` ``(m,)``."""
+        inputs = self._as_inputs(X)
+        outputs = as_outputs(Y, "Y", len(inputs), inputs.device).detach()
+        if len(inputs):
+            self._column_names = self._column_names or column_names(X)
+            self._add(inputs, outputs)
+            self.model  # noqa: B018  (fitting now keeps proposals independent of when it is read)
+        return self
+
+    def cancel(self, X: ArrayLike = None) -> Self:
+        """Give up the pending runs at ``X``, ``(m, d)``, or all of them."""
+        rows, left = self._match_pending(self.pending if X is None else self._as_inputs(X))
+        if (rows < 0).any():
+            raise ValueError("X has rows that are not pending. See design.pending.")
+        self._pending = self._pending[left]
+        return self
+
+    def run(
+        self, simulator: Simulator, budget: int, *, q: int = 1, progress: bool | None = None
+    ) -> Self:
+        """Ask, simulate and tell until ``budget`` runs have finished in all.
+
+        If the simulator raises, returns NaN or is interrupted, the finished runs are kept, the
+        others are cancelled, and the error is raised. Calling `run` again goes on from there.
+
+        Args:
+            simulator: Maps a NumPy array of inputs ``(m, d)`` to outputs ``(m,)``.
+            budget: Counts every finished run, also the user's own and the initial ones.
+            q: Runs in each call to the simulator, after the initial design.
+            progress: Whether to show a bar. By default only in a terminal or notebook.
+        """
+        budget, q = as_count(budget, "budget"), as_count(q, "q")
+        with progress_bar(max(budget - len(self._runs), 0), "runs", progress) as bar:
+            while (left := budget - len(self._runs)) > 0:
+                X = self.ask(min(left, max(q, self._sites_to_fill())))
+                self._simulate(simulator, X)
+                self.model  # noqa: B018
+                bar.update(len(X))
+        return self
+
+    def best(self, maximize: bool | None = None) -> Recommendation:
+        """The site in the box with the best posterior mean, and how sure the model is of it.
+
+        By default the best is the highest, unless the goal is ``"minimize"``.
+        """
+        data = self.model.replicates
+        inside = ((self._bounds[0] <= data.sites) & (data.sites <= self._bounds[1])).all(dim=-1)
+        if not inside.any():
+            raise ValueError("No finished run is within the bounds. Run the design first.")
+        maximize = self._goal != "minimize" if maximize is None else maximize
+        means = self.model.predict(data.sites).mean
+        site = (means if maximize else -means).where(inside, -torch.inf).argmax()
+        X = data.sites[site].unsqueeze(0).clone()
+        return Recommendation(X, self.model.predict(X), int(data.counts[site]))
+
+    def save(self, path: PathLike) -> None:
+        """Write the design to one file, atomically. Loaded, it makes the same next proposals."""
+        fields = {name: getattr(self, f"_{name}") for name in _SAVED_FIELDS}
+        model = None if self._model is None else self._model._record()
+        _archive.write(path, {"kind": "SequentialDesign", "model": model, **fields})
+
+    @classmethod
+    def _restore(cls, record: Record, modules: dict[str, Any]) -> Self:
+        design = cls.__new__(cls)
+        vars(design).update({f"_{name}": record[name] for name in _SAVED_FIELDS}, _model=None)
+        require_choice(design._model_name, "The saved model", _MODEL_NAMES)
+        if record["model"] is not None:
+            design._model = getattr(models, design._model_name)._restore(record["model"], modules)
+        return design
+
+    def __repr__(self) -> str:
+        return (
+            f"SequentialDesign(goal={self._goal!r}: {len(self._runs):,} runs on "
+            f"{_count_sites(self._runs[:, :-2]):,} sites, {len(self._pending)} pending)"
+        )
+
+    def _as_inputs(self, X: ArrayLike) -> Tensor:
+        require_names(X, self._column_names, "X")
+        return as_inputs(X, "X", self._bounds.shape[1], self._bounds.device).detach()
+
+    def _match_pending(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The pending row that each of ``X`` answers, or −1, and which rows stay pending."""
+        pending, rows = self.pending, torch.full((len(X),), -1)
+        left = torch.ones_like(pending[:, 0], dtype=torch.bool)
+        # Inputs often come back rounded, through float32 or a text file.
+        slack = 1e-5 * (self._bounds[1] - self._bounds[0]) + 1e-7 * pending.abs()
+        for index, x in enumerate(X if len(pending) else ()):
+            distance = ((pending - x).abs() / (slack + 1e-300)).amax(dim=-1).where(left, torch.inf)
+            if distance.min() <= 1:
+                rows[index] = distance.argmin()
+                left[rows[index]] = False
+        return rows, left
+
+    def _add(self, X: Tensor, Y: Tensor) -> None:
+        rows, left = self._match_pending(X)
+        horizons = torch.cat([self._pending[:, -1], X.new_full((1,), torch.nan)])[rows]
+        runs = torch.cat([self._runs, torch.column_stack([X, horizons, Y])])
+        Replicates.from_runs(runs[:, :-2], runs[:, -1])  # what no model could take is not kept
+        self._runs, self._pending = runs, self._pending[left]
+
+    def _simulate(self, simulator: Simulator, X: Tensor) -> None:
+        Y = X.new_full((len(X),), torch.nan)
+        try:
+            outputs = simulator(X.cpu().numpy().copy())
+            Y = as_vector(outputs, "The simulator's output", len(X), X.device).detach()
+        finally:
+            finished = torch.isfinite(Y)
+            self.cancel(X[~finished])
+            if finished.any():
+                self._add(X[finished], Y[finished])
+        if not finished.all():
+            raise ValueError(
+                f"The simulator returned NaN or infinity at {X[~finished][:5].tolist()}. The "
+                f"{len(self._runs)} finished runs are kept; call run() again to go on."
+            )
+
+    def _known_inputs(self) -> Tensor:
+        return torch.cat([self._runs[:, :-2], self._pending[:, :-1]])
+
+    def _sites_to_fill(self) -> int:
+        columns, sites = self._bounds.shape[1], _count_sites(self._known_inputs())
+        wanted = self._initial_sites
+        if wanted is None:
+            wanted = 0 if self._filled == 0 and sites >= columns + 2 else max(10, 5 * columns)
+        return min(wanted, wanted if self._candidates is None else len(self._candidates)) - sites
+
+    def _needs_filling(self) -> bool:
+        return len(self._runs) == 0 or self._sites_to_fill() > 0
+
+    def _next_filler(self) -> Tensor:
+        """The next point of a Sobol sequence, or the nearest of the candidates least used."""
+        self._filled += 1
+        X = self._bounds[0].lerp(
+            self._bounds[1], sobol(self._filled, self._bounds, self._seed)[-1:]
+        )
+        if self._candidates is None:
+            return X
+        uses = (torch.cdist(self._candidates, self._known_inputs(), p=0) == 0).sum(dim=-1)
+        distance = ((self._candidates - X) / (self._bounds[1] - self._bounds[0])).nan_to_num()
+        distance = distance.norm(dim=-1).where(uses == uses.min(), torch.inf)
+        return self._candidates[distance.argmin()].unsqueeze(0)
+
+    def _criteria(self) -> tuple[Criterion, IMSPE]:
+        """The goal's criterion, and the IMSPE that the adapt rule reads."""
+        imspe = IMSPE(self.model, self._bounds)
+        if self._threshold is not None:
+            return ContourSUR(self.model, self._threshold), imspe
+        if self._goal == "imspe":
+            return imspe, imspe
+        return LogNoisyEI(self.model, self._goal == "maximize"), imspe
+
+    def _next_by_lookahead(self, criterion: Criterion, imspe: IMSPE) -> tuple[Tensor, float]:
+        # Each proposal has a seed of its own, so a saved design needs no generator's state.
+        seed = int(np.random.SeedSequence([self._seed, self._proposals]).generate_state(1)[0])
+        self._proposals += 1
+        horizon = draw_horizon(imspe, seed) if self._rule == "adapt" else self._horizon
+        known = self._known_inputs()
+        if self._rule and self._candidates is not None and len(known) >= len(self._candidates):
+            horizon = max(horizon, 0)  # there may be no new site left
+        criterion.set_X_pending(self.pending)
+        step = optimize_lookahead(
+            criterion,
+            self._bounds,
+            horizon,
+            candidates=self._candidates,
+            replicate_margin=_REPLICATE_MARGIN,
+            seed=seed,
+        )
+        if self._target_ratio is not None:
+            ratio = _count_sites(torch.cat([known, step.X])) / (len(known) + 1)
+            self._horizon = next_horizon(horizon, ratio, self._target_ratio, step.is_replicate)
+        return step.X, horizon
+
+
+_MODEL_NAMES = ("HetGP", "HomGP", "HetTP", "HomTP")
+_SAVED_FIELDS = (
+    *("bounds", "goal", "rule", "horizon", "seed", "threshold", "target_ratio", "candidates"),
+    *("initial_sites", "model_name", "model_options", "column_names"),
+    *("pending", "runs", "proposals", "filled"),
+)
+
+
+def _count_sites(X: Tensor) -> int:
+    return Replicates.from_runs(X, X.new_zeros(len(X))).num_sites if len(X) else 0
+
+
+def _as_candidates(candidates: ArrayLike, box: Tensor) -> Tensor:
+    X = as_inputs(candidates, "candidates", box.shape[1], box.device).detach()
+    if len(X) == 0 or ((box[0] > X) | (box[1] < X)).any():
+        raise ValueError("candidates must have at least one row, and all within the bounds.")
+    return X.unique(dim=0)
+
+
+def _checked_options(
+    model_class: type[ReplicatedGP], options: Mapping[str, Any] | None, box: Tensor
+) -> dict[str, Any]:
+    if not any(model_class is getattr(models, name, None) for name in _MODEL_NAMES):
+        raise ValueError(f"model_class must be one of {', '.join(_MODEL_NAMES)}.")
+    try:
+        checked = json.loads(json.dumps(dict(options or {})))
+    except TypeError:
+        raise ValueError(
+            "model_options takes strings, numbers and booleans. For a model with your own "
+            "modules, write a loop around optimize_lookahead."
+        ) from None
+    model_class(box, [0.0, 1.0], **checked)  # a bad option fails now, not after costly runs
+    return checked

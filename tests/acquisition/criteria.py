@@ -1,0 +1,42 @@
+"""Every criterion, built for the data of `tests.helpers` in any units."""
+
+import functools
+
+import torch
+from numpy.polynomial.legendre import leggauss
+
+from gpytorch_het import HetGP
+from gpytorch_het import acquisition as acq
+from tests.helpers import BOUNDS, points, runs, tensor
+
+
+def _contour(kind):
+    return lambda model, x=1, y=1, **options: kind(model, 5200 * y, **options)
+
+
+CRITERIA = {
+    "imspe": lambda model, x=1, y=1, **options: acq.IMSPE(model, x * BOUNDS, **options),
+    "ei": lambda model, x=1, y=1, **options: acq.LogNoisyEI(model, **options),
+    "risk": lambda model, x=1, y=1, **options: acq.LogRiskAverseEI(model, False, **options),
+    "csur": _contour(acq.ContourSUR),
+    "mee": _contour(acq.ContourMEE),
+    "mcu": _contour(acq.ContourMCU),
+    "tmse": lambda model, x=1, y=1, **options: acq.ContourTMSE(
+        model, 5200 * y, epsilon=900 * y**2, **options
+    ),
+    "icu": lambda model, x=1, y=1, **options: acq.ContourICU(
+        model, 5200 * y, nodes=x * points(40, seed=8), **options
+    ),
+}
+
+
+@functools.cache
+def fitted(**options):
+    """A model that tests share, and so must not change."""
+    return HetGP(*runs(), **options).fit()
+
+
+def grid_rule(box, count=120):
+    nodes, weights = map(tensor, leggauss(count))
+    unit = torch.cartesian_prod(nodes, nodes) / 2 + 0.5
+    return torch.lerp(*box, unit), torch.outer(weights, weights).flatten() / 4

@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+import torch
+
+from gpytorch_het import HetGP, HomGP, SequentialDesign
+from gpytorch_het.problems import Bumps
+from tests.helpers import BOUNDS, close, runs, tensor, true_mean
+
+
+def bowl(seed=0, sign=1):
+    random = np.random.default_rng(seed)
+    return lambda X: (
+        sign * 1e4 * ((X[:, 0] - 230) / 100) ** 2 + 200 * random.standard_normal(len(X))
+    )
+
+
+def test_imspe_runs_more_where_it_is_noisy_and_replicates(capsys):
+    design = SequentialDesign([0, 1]).run(Bumps(seed=0), budget=70)
+    history, data = design.history, design.model.replicates
+    assert data.num_runs == len(history.Y) == 70
+    assert (history.X < 0.5).sum() > 42
+    assert history.is_replicate.sum() == 70 - data.num_sites > 15
+    assert history.horizon[:10].isnan().all()
+    assert (history.horizon[10:] >= 0).all()
+    assert tuple(capsys.readouterr()) == ("", "")
+
+
+@pytest.mark.parametrize(("goal", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_finds_an_optimum(goal, sign):
+    best = SequentialDesign([200, 300], goal, horizon=2).run(bowl(sign=sign), 25).best()
+    assert abs(best.X.item() - 230) < 8
+    lower, upper = best.prediction.interval(0.999, latent=True)
+    assert lower < sign * (best.X.item() - 230) ** 2 < upper
+    assert best.runs >= 1
+
+
+def test_finds_a_contour():
+    design = SequentialDesign([200, 300], "contour", 0, threshold=2500).run(bowl(), 22)
+    assert (design.history.X[10:] - 280).abs().median() < 4
+
+
+def test_the_target_rule_reaches_its_ratio():
+    design = SequentialDesign([0, 1], horizon="target", target_ratio=0.7).run(Bumps(0), 45)
+    assert 0.6 < design.model.replicates.num_sites / 45 < 0.8
+
+
+def test_is_reproducible_and_seeded():
+    state = torch.get_rng_state()
+    first, again, other = (
+        SequentialDesign([0, 1], seed=s).run(Bumps(0), 13).history.X for s in (1, 1, 2)
+    )
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_pending_runs_are_allowed_for():
+    X, Y = runs(fewest=3)
+    batch = SequentialDesign(BOUNDS, horizon=-1).tell(X, Y).ask(3)
+    design = SequentialDesign(BOUNDS, horizon=-1).tell(X, Y)
+    close(torch.cat([design.ask() for _ in range(3)]), batch)
+    assert len(batch.unique(dim=0)) == 3
+    design.tell(batch[1:2].float(), true_mean(batch[1:2])).cancel(batch[:1])
+    close(design.pending, batch[2:])
+    assert design.history.horizon[-1] == -1
+    assert len(design.cancel().pending) == 0
+    with pytest.raises(ValueError, match="not pending"):
+        design.cancel(batch)
+
+
+def test_a_batch_may_hold_replicates_and_the_budget_counts_all_runs():
+    X = tensor(np.linspace(0, 1, 12)).repeat(2)
+    design = SequentialDesign([0, 1], horizon=4).tell(X, Bumps(1)(X)).run(Bumps(0), 35, q=8)
+    assert len(design.history.Y) == 35
+    assert design.history.is_replicate[24:32].any()
+
+
+def test_stays_on_an_integer_grid():
+    grid = np.arange(200, 301, 10)
+    design = SequentialDesign([200, 300], candidates=grid, model_class=HomGP).run(bowl(), 18)
+    assert set(design.history.X[:, 0].tolist()) <= set(grid)
+    assert len(design.history.X[:10].unique()) == 10
+
+
+@pytest.mark.parametrize("failure", [RuntimeError, KeyboardInterrupt, "nan", "short"])
+def test_a_failing_simulator_loses_nothing(failure):
+    calls, simulator = [], bowl()
+
+    def flaky(X):
+        calls.append(len(X))
+        if len(calls) != 3:
+            return simulator(X)
+        if isinstance(failure, str):
+            return [np.nan, simulator(X)[1]] if failure == "nan" else [1.0]
+        raise failure
+
+    design = SequentialDesign([200, 300], horizon=0)
+    with pytest.raises(ValueError if isinstance(failure, str) else failure):
+        design.run(flaky, 16, q=2)
+    assert design.model.replicates.num_runs == (13 if failure == "nan" else 12)
+    assert len(design.pending) == 0
+    assert design.run(flaky, 16).model.replicates.num_runs == 16
+
+
+def test_an_interrupted_fit_loses_nothing(monkeypatch):
+    def interrupt(self):
+        raise KeyboardInterrupt
+
+    design = SequentialDesign([200, 300]).run(bowl(), 10)
+    with monkeypatch.context() as patch:
+        patch.setattr(HetGP, "fit", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            design.run(bowl(), 12)
+    assert design.model.replicates.num_runs == 11
+    assert design.run(bowl(), 12).model.replicates.num_runs == 12
+
+
+def test_progress_bar_on_request(capsys):
+    SequentialDesign([0, 1]).run(Bumps(0), 3, progress=True)
+    assert "runs" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"goal": "explore"}, "goal must be one of"),
+        ({"goal": "contour"}, "Pass a threshold"),
+        ({"horizon": -2}, "at least -1"),
+        ({"horizon": "target"}, "Pass a target_ratio"),
+        ({"candidates": [2]}, "within the bounds"),
+        ({"model_options": {"kernel": "rbf"}}, "kernel must be one of"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        SequentialDesign([0, 1], **options)
+
+
+def test_bad_results_change_nothing():
+    design = SequentialDesign([0, 1])
+    X = design.ask(2)
+    with pytest.raises(ValueError, match="row 1"):
+        design.tell(X, [0, np.nan])
+    assert len(design.pending) == 2
+    with pytest.raises(ValueError, match="No run has finished"):
+        design.best()
