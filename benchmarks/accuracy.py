@@ -32,10 +32,20 @@ def row(folder, name):
     nlpd, coverage = held_out(HetGP, splits)
     met = "yes" if nlpd <= target and 0.92 <= coverage <= 0.97 else "NO"
     constant = held_out(HomGP, splits)[0]
-    return name, f"{constant:.3f}", peer, target, f"{nlpd:.3f}", f"{coverage:.1%}", met
+    warped = "{:.3f} ({:.1%})".format(*held_out(HetGP, splits, warp=True))
+    return name, f"{constant:.3f}", peer, target, f"{nlpd:.3f}", f"{coverage:.1%}", met, warped
 
 
 if __name__ == "__main__":
     folder = parser(__doc__).parse_args().cases
-    header = ["Case", "HomGP", "Best hetGP (stated)", "Target", "HetGP", "Coverage", "Met"]
+    header = [
+        "Case",
+        "HomGP",
+        "Best hetGP (stated)",
+        "Target",
+        "HetGP",
+        "Coverage",
+        "Met",
+        "Warped",
+    ]
     print_table(header, (row(folder, name) for name in CASES))

@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
 
 def exact_evidence(data: Replicates) -> Evidence:
     """The statistics as they are."""
-    floor = MEAN_NOISE_FLOOR * data._moments()[1]
+    floor = MEAN_NOISE_FLOOR * data._moments[1]
     return Evidence((data.counts - 1).double(), data.sum_squares, floor)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,7 +134,8 @@ class Replicates:
         )
 
     def _tensors(self) -> dict[str, Tensor]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
 
     def _to(self, device: torch.device) -> Replicates:
         return Replicates(**{name: value.to(device) for name, value in self._tensors().items()})
@@ -144,6 +146,7 @@ class Replicates:
     def _reports_or_zeros(self) -> Tensor:
         return self.means.new_zeros(self.num_sites, 3) if self._reports is None else self._reports
 
+    @functools.cached_property
     def _moments(self) -> tuple[float, float]:
         """Mean and variance of all runs. Constant outputs get a positive stand-in variance."""
         offsets = self.means - self.means[0]

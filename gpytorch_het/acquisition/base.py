@@ -118,7 +118,7 @@ class Criterion(AcquisitionFunction):
         self._floor = state.site_noise.new_tensor(self.model.likelihood.noise_covar.evidence.floor)
         self._offset, self._scale = units.offset_and_scale(self.model._outcome_transform)
         self._inflation = state.inflation.item()
-        self._spread = math.sqrt(state.data._moments()[1])
+        self._spread = math.sqrt(state.data._moments[1])
         with torch.no_grad():
             self._prepare()
         self._prepared = state

@@ -88,7 +88,7 @@ class LeanObjective:
         self.log_counts = np.log(self.counts).sum()
         self.reports = data._reports_or_zeros().cpu().numpy().T
         self.family, self.known_log_noise = family, known_log_noise
-        self.mean_unit = math.sqrt(data._moments()[1])
+        self.mean_unit = math.sqrt(data._moments[1])
         self.warp = None if warp is None else _WarpBasis(warp, data.sites)
 
         names = sorted(values, key=lambda name: name == "latents")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -50,9 +50,14 @@ class LeanProblem:
     fixed: frozenset[str]
     warp: InputWarp | None
     known_log_noise: Array | None
+    _objectives: dict[tuple[str, ...], LeanObjective] = field(default_factory=dict, init=False)
 
     def objective(self, values: Values) -> LeanObjective:
-        return LeanObjective(values=values, **vars(self))
+        names = tuple(values)
+        if names not in self._objectives:
+            parts = {name: part for name, part in vars(self).items() if name != "_objectives"}
+            self._objectives[names] = LeanObjective(values=values, **parts)
+        return self._objectives[names]
 
     def value(self, values: Values) -> float:
         objective = self.objective(values)
@@ -91,7 +96,7 @@ class LeanProblem:
         if "noise" not in start or "lengthscale" in keep:
             return fit
         # A fast oscillation can be mistaken for noise. Shorter lengthscales show whether it was.
-        if math.exp(fit.values["noise"][0]) > 0.1 * self.data._moments()[1]:
+        if math.exp(fit.values["noise"][0]) > 0.1 * self.data._moments[1]:
             for shrink in (4, 16):
                 shorter = start | {"lengthscale": start["lengthscale"] - math.log(shrink)}
                 if self.value(shorter) > fit.outcome.objective - 5:

@@ -133,9 +133,13 @@ class _Matern(BoxIntegrals):
         parts = [1, self.size, 2 * self.size]
         (centre, own, tails), others = first.split(parts, dim=-1), second.split(parts, dim=-1)
         apart = (centre - others[0].mT).abs().clamp(max=LARGEST_EXPONENT)
-        # Coefficients of the polynomial in the distance, (..., d, m, 2 * size, n).
-        terms = (own @ self.whole).reshape(*own.shape[:-2], -1, self.size) @ others[1].mT
-        *lower_terms, total = terms.unflatten(-2, (-1, 2 * self.size)).unbind(dim=-2)
+        # The coefficients of the polynomial in the distance, (..., d, m, 2 * size, n).
+        terms = (own @ self.whole).unflatten(-1, (-1, self.size))
+        if others[1].requires_grad or (others[1] != self.coefficients).any():
+            terms = (terms.flatten(-3, -2) @ others[1].mT).unflatten(-2, (-1, 2 * self.size))
+        else:  # all inside the box, so one column serves them all
+            terms = terms @ self.coefficients.unsqueeze(-1)
+        *lower_terms, total = terms.unbind(dim=-2)
         for term in reversed(lower_terms):
             total = torch.addcmul(term, total, apart)
         return (total * (-apart).exp() - tails @ self.half @ others[2].mT) / self.width

@@ -43,16 +43,20 @@ class Hyperparameters:
 
     def __init__(self, model: ReplicatedGP) -> None:
         self.model, self.paths = model, model._paths
+        self._owners: dict[str, tuple[torch.nn.Module, str]] = {}
+        for name, path in self.paths.items():
+            owner, _, attribute = path.rpartition(".")
+            self._owners[name] = model.get_submodule(owner), attribute
 
     def __getitem__(self, name: str) -> Parameter:
-        return self.model.get_parameter(self.paths[name])
+        owner, attribute = self._owners[name]
+        return getattr(owner, attribute)
 
-    def _owner(self, name: str) -> tuple[torch.nn.Module, str]:
+    def _prior_home(self, name: str) -> tuple[torch.nn.Module, str]:
         """The module that holds the prior of ``name``, and the parameter's path from there."""
         if name == "warp":  # two kernels share the warp, and would count its prior twice
             return self.model, self.paths[name]
-        owner, _, attribute = self.paths[name].rpartition(".")
-        return self.model.get_submodule(owner), attribute
+        return self._owners[name]
 
     @property
     def fixed(self) -> frozenset[str]:
@@ -69,7 +73,7 @@ class Hyperparameters:
     def _centres(self) -> dict[str, tuple[Tensor | float, float]]:
         """The centre and spread of each raw parameter's prior, from today's data."""
         data = self.model.likelihood.data
-        mean, variance = data._moments()
+        mean, variance = data._moments
         lengthscale = priors.log_lengthscale_centre(data._box()[1], self.model._isotropic)
         ratio = priors.NOISE_RATIO
 
@@ -108,7 +112,7 @@ class Hyperparameters:
             if name == "noise_lengthscale" and "lengthscale" in self.paths:
                 self._link_lengthscales()
             elif not (name == "mean" and self.model._ordinary_kriging):
-                priors.set_normal_prior(*self._owner(name), centre, spread)
+                priors.set_normal_prior(*self._prior_home(name), centre, spread)
 
     def _link_lengthscales(self) -> None:
         if "ratio_prior" not in self.model._modules:
@@ -123,7 +127,7 @@ class Hyperparameters:
         """The priors for the lean route; None if the model has anything that route lacks."""
         model, terms = self.model, []
         for name in self.paths:
-            owner, path = self._owner(name)
+            owner, path = self._prior_home(name)
             linked = name == "noise_lengthscale"
             prior: Any = (model if linked else owner)._modules.get(
                 "ratio_prior" if linked else priors.prior_label(path)

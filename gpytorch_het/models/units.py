@@ -137,7 +137,7 @@ def learn_standardization(transform: OutcomeTransform | None, data: Replicates) 
     """Set the final ``Standardize`` to the mean and spread of all runs, not of the site means."""
     _, last = outcome_steps(transform)
     if last is not None:
-        mean, variance = data._moments()
+        mean, variance = data._moments
         last.means = data.means.new_full((1, 1), mean)
         last.stdvs = data.means.new_full((1, 1), math.sqrt(variance))
         last._stdvs_sq = last.stdvs.square()

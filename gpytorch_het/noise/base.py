@@ -81,7 +81,7 @@ class SiteNoise(Noise):
             return (number @ centre / number.sum()).item()
         if degrees.any():
             return math.log(sum_squares.sum() / degrees.sum())
-        return math.log(0.1 * self.data._moments()[1])
+        return math.log(0.1 * self.data._moments[1])
 
     def _add_level(self) -> None:
         """Register ``level``, the log of a typical noise variance."""
@@ -89,7 +89,7 @@ class SiteNoise(Noise):
         self._centre_level_prior()
 
     def _centre_level_prior(self) -> None:
-        set_log_normal_prior(self, "level", NOISE, self.data._moments()[1])
+        set_log_normal_prior(self, "level", NOISE, self.data._moments[1])
 
     def variance(self, x: Tensor) -> Tensor:
         """The noise variance of one run at each of ``x``: ``(..., m, d)`` to ``(..., m)``.

@@ -238,7 +238,7 @@ class LatentNoiseGP(SiteNoise):
 def _signature(data: Replicates) -> Tensor:
     """Sums of positive terms that tell data sets apart, whatever the order of the sites."""
     lower, width = data._box()
-    mean, variance = data._moments()
+    mean, variance = data._moments
     phases = torch.arange(2, len(width) + 2, dtype=width.dtype, device=width.device).sqrt()
     position = 2 + torch.sin((data.sites - lower) / width @ phases * 7)
     scores = 2 + torch.sin((data.means - mean) / math.sqrt(variance))

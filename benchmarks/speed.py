@@ -1,0 +1,231 @@
+"""Time, peak memory and held-out scores beside hetGPy and SingleTaskGP, in one run.
+
+Every measurement has a fresh process. A peer runs on one thread and on all cores, and its faster
+time counts. gpytorch_het runs with no settings at all.
+"""
+
+import contextlib
+import multiprocessing
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import NamedTuple
+from unittest import mock
+
+import gpytorch
+import numpy as np
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from scipy.linalg import lapack
+
+import gpytorch_het as het
+from benchmarks import peers
+from benchmarks.common import median_time, parser, peak_gigabytes, print_table, read_case, timed
+from gpytorch_het._resources import one_blas_pool
+from gpytorch_het.acquisition import IMSPE, optimize_lookahead
+from gpytorch_het.problems import Bumps
+
+UNIT_SQUARE = [[0, 0], [1, 1]]
+# Beyond this many runs SingleTaskGP is given the site means.
+MOST_RAW_RUNS = 2000
+
+
+class Result(NamedTuple):
+    seconds: float
+    quality: str
+    gigabytes: float = 0.0
+
+
+def repeated(work):
+    """The median time of as many calls as fit in about five seconds, and a result."""
+    first, result = timed(work)
+    return (first if first > 5 else median_time(work, min(31, max(3, int(5 / first))))), result
+
+
+def single_task_fit(X, Y):
+    if len(X) > MOST_RAW_RUNS:
+        data = het.Replicates.from_runs(X, Y)
+        X, Y = data.sites, data.means
+    X, Y = torch.as_tensor(X), torch.as_tensor(Y)[:, None]
+    model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1]))
+    fit_gpytorch_mll(gpytorch.ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def botorch_predict(model, X):
+    with torch.no_grad():
+        parts = [model.posterior(x, observation_noise=True) for x in torch.as_tensor(X).split(500)]
+        return (
+            torch.cat([getattr(p, n)[:, 0] for p in parts]).numpy() for n in ("mean", "variance")
+        )
+
+
+FITS = {
+    "HetGP": (lambda X, Y: het.HetGP(X, Y).fit(), botorch_predict),
+    "HetGP, warp": (lambda X, Y: het.HetGP(X, Y, warp=True).fit(), botorch_predict),
+    "hetGPy": (peers.hetgpy_fit, peers.hetgpy_predict),
+    "SingleTaskGP": (single_task_fit, botorch_predict),
+}
+
+
+def fit(split, method):
+    build, predict = FITS[method]
+    seconds, model = repeated(lambda: build(split.train_X, split.train_Y))
+    peak = peak_gigabytes()
+    mean, variance = predict(model, split.test_X)
+    score = np.mean(-((split.test_Y - mean) ** 2) / variance - np.log(variance))
+    return Result(seconds, f"score {score:.3f}", peak)
+
+
+def lookahead(split, method):
+    model = FITS[method][0](split.train_X, split.train_Y)
+    if method == "hetGPy":
+        return Result(repeated(lambda: peers.hetgpy_lookahead(model, 5))[0], "")
+    return Result(
+        repeated(lambda: optimize_lookahead(IMSPE(model, UNIT_SQUARE), UNIT_SQUARE, 5))[0], ""
+    )
+
+
+def guide_loop(method):
+    simulator, X = Bumps(seed=0), np.linspace(0, 1, 10)[:, None]
+    if method == "hetGPy":
+        return Result(timed(lambda: peers.hetgpy_design(simulator, X, simulator(X), 150, 5))[0], "")
+    design = het.SequentialDesign([0, 1], horizon=5)
+    return Result(timed(lambda: design.tell(X, simulator(X)).run(simulator, 150))[0], "")
+
+
+def many_runs():
+    random = np.random.default_rng(0)
+    X = random.random((200, 2))[random.integers(200, size=10_000_000)]
+    Y = np.sin(5 * X[:, 0]) + (0.1 + X[:, 1]) * random.standard_normal(len(X))
+    return Result(timed(lambda: het.HetGP(X, Y).fit())[0], "")
+
+
+def many_predictions(split):
+    model, X = het.HetGP(split.train_X, split.train_Y).fit(), torch.rand(1_000_000, 8).double()
+    return Result(timed(lambda: model.predict(X))[0], "")
+
+
+def over_factorisations(split):
+    """A fit's time over that of as many bare Cholesky factorisations and inverses as it makes."""
+    work = partial(FITS["HetGP"][0], split.train_X, split.train_Y)
+    seconds, model = repeated(work)
+    with (
+        mock.patch.object(lapack, "dpotrf", wraps=lapack.dpotrf) as factor,
+        mock.patch.object(lapack, "dpotri", wraps=lapack.dpotri) as invert,
+    ):
+        work()
+    size = model.replicates.num_sites
+    matrix = np.asfortranarray(np.eye(size) + 0.5)
+    with one_blas_pool(size):
+        root = lapack.dpotrf(matrix, lower=1)[0]
+        bare = factor.call_count * repeated(lambda: lapack.dpotrf(matrix, lower=1))[0]
+        bare += invert.call_count * repeated(lambda: lapack.dpotri(root, lower=1))[0]
+    return Result(seconds / bare, f"{factor.call_count} factors, {invert.call_count} inverses")
+
+
+def over_woodbury(split):
+    """The time of a HomGP fit on all N rows over that of the same fit on the sites."""
+    X, Y = torch.as_tensor(split.train_X), torch.as_tensor(split.train_Y)
+    rows = het.Replicates(X, Y, torch.ones(len(Y), dtype=torch.int64), torch.zeros_like(Y))
+    (slow, dense), (fast, model) = (
+        repeated(lambda d=d: het.HomGP(*d).fit()) for d in ([rows], [X, Y])
+    )
+    gap = (
+        dense.predict(split.test_X).mean - model.predict(split.test_X).mean
+    ).abs().max() / Y.std()
+    return Result(
+        slow / fast,
+        f"N = {len(Y):,}, n = {model.replicates.num_sites:,}; means within {gap:.0e} sd",
+    )
+
+
+def over_autograd(split):
+    """One step of a user's own ExactGP: autograd through Cholesky over the closed-form backward."""
+
+    def autograd_terms(matrix, residual):
+        root = torch.linalg.cholesky(matrix)
+        inverse = torch.cholesky_inverse(root)
+        return inverse @ residual, inverse.diagonal(), 2 * root.diagonal().log().sum()
+
+    model = het.HetGP(split.train_X, split.train_Y)
+    mll = het.WoodburyMarginalLogLikelihood(model.likelihood, model)
+    fast = repeated(lambda: mll.compute_custom_loss().backward())[0]
+    with mock.patch("gpytorch_het.woodbury._SolveTerms.apply", autograd_terms):
+        slow = repeated(lambda: mll.compute_custom_loss().backward())[0]
+    return Result(slow / fast, f"{fast:.2f} s a step")
+
+
+def in_this_process(task, threads):
+    warnings.simplefilter("ignore")  # the peers are talkative
+    with contextlib.nullcontext() if threads is None else peers.threads(threads):
+        result = task()
+    return result._replace(gigabytes=result.gigabytes or peak_gigabytes())
+
+
+def measure(task, threads=None):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(in_this_process, task, threads).result()
+
+
+def comparison(work, task, methods):
+    ours = None
+    for method in methods:
+        counts = [None] if method.startswith("HetGP") else sorted({1, os.cpu_count()})
+        results = {count: measure(partial(task, method), count) for count in counts}
+        count, result = min(results.items(), key=lambda item: item[1].seconds)
+        ours = ours or result.seconds
+        figures = f"{result.seconds:.3g}", f"{result.seconds / ours:.1f}", f"{result.gigabytes:.2f}"
+        yield work, method, count or "default", *figures, result.quality
+
+
+def peer_rows(cases):
+    for name in ("motorcycle", "sir", "ato"):
+        yield from comparison(f"Fit `{name}`", partial(fit, cases[name]), FITS)
+    pair = ("HetGP", "hetGPy")
+    yield from comparison("IMSPE, horizon 5, on `sir`", partial(lookahead, cases["sir"]), pair)
+    yield from comparison("The guide's loop, 150 runs", guide_loop, pair)
+
+
+def growth_rows(cases):
+    for work, task in (
+        ("Fit 10 million runs on 200 sites", many_runs),
+        ("Predict 1 million points from the `ato` fit", partial(many_predictions, cases["ato"])),
+    ):
+        result = measure(task)
+        yield work, f"{result.seconds:.3g}", f"{result.gigabytes:.2f}"
+
+
+def ratio_rows(cases):
+    for work, task, names in (
+        ("Fit over its bare factorisations", over_factorisations, ("motorcycle", "sir", "ato")),
+        ("All rows over sites", over_woodbury, ("branin", "ato")),
+        ("Autograd over closed-form backward", over_autograd, ("ato",)),
+    ):
+        for name in names:
+            result = measure(partial(task, cases[name]))
+            yield work, f"`{name}`", f"{result.seconds:.1f}", result.quality
+
+
+TABLES = {
+    "peers": (
+        ["Work", "Method", "Threads", "Seconds", "Over HetGP", "Peak GB", "Held out"],
+        peer_rows,
+    ),
+    "growth": (["Work", "Seconds", "Peak GB"], growth_rows),
+    "ratios": (["Ratio of times", "Case", "Ratio", "Detail"], ratio_rows),
+}
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
+    options = arguments.parse_args()
+    first_splits = {
+        name: read_case(options.cases, name)[0] for name in ("motorcycle", "sir", "ato", "branin")
+    }
+    for table in options.tables:
+        header, rows = TABLES[table]
+        print_table(header, rows(first_splits))
