@@ -3,7 +3,8 @@
 import numpy as np
 
 from benchmarks.common import parser, print_table, read_case
-from gpytorch_het import HetGP, HomGP
+from gpytorch_het import HetGP, HetTP, HomGP, HomTP
+from gpytorch_het.diagnostics import evaluate
 
 # The best NLPD of R's hetGP 1.1.9 and hetGPy 1.0.6 on the same splits, and this project's target.
 CASES = {
@@ -18,13 +19,8 @@ CASES = {
 
 def held_out(kind, splits, **options):
     """Mean NLPD and 95% coverage."""
-    results = []
-    for split in splits:
-        found = kind(split.train_X, split.train_Y, **options).fit().predict(split.test_X)
-        lower, upper = (end.numpy() for end in found.interval(0.95))
-        covered = (lower <= split.test_Y) & (split.test_Y <= upper)
-        results.append((-found.log_prob(split.test_Y).mean().item(), covered.mean()))
-    return np.mean(results, axis=0)
+    scores = [evaluate(kind(*split[:2], **options).fit(), *split[2:]) for split in splits]
+    return np.mean([(each.nlpd, each.coverage) for each in scores], axis=0)
 
 
 def row(folder, name):
@@ -34,6 +30,12 @@ def row(folder, name):
     constant = held_out(HomGP, splits)[0]
     warped = "{:.3f} ({:.1%})".format(*held_out(HetGP, splits, warp=True))
     return name, f"{constant:.3f}", peer, target, f"{nlpd:.3f}", f"{coverage:.1%}", met, warped
+
+
+def student_row(folder, name):
+    splits = read_case(folder, name)
+    kinds = (HomGP, HomTP, HetGP, HetTP)
+    return name, *("{:.3f} ({:.1%})".format(*held_out(kind, splits)) for kind in kinds)
 
 
 if __name__ == "__main__":
@@ -49,3 +51,5 @@ if __name__ == "__main__":
         "Warped",
     ]
     print_table(header, (row(folder, name) for name in CASES))
+    bayes_factors = (student_row(folder, name) for name in CASES if name.startswith("bayes"))
+    print_table(["Case", "HomGP", "HomTP", "HetGP", "HetTP"], bayes_factors)

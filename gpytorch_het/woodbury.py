@@ -66,7 +66,9 @@ def site_mean_noise(noise: Tensor, counts: Tensor, floor: float) -> Tensor:
     return torch.hypot(noise / counts, noise.new_tensor(floor))
 
 
-def log_density(quadratic: Tensor, log_det: Tensor, size: float, df: Tensor | None) -> Tensor:
+def log_density(
+    quadratic: Tensor, log_det: Tensor, size: Tensor | float, df: Tensor | None
+) -> Tensor:
     """The normal or Student-t log density of ``size`` values, given their covariance's terms."""
     if df is None:
         return -0.5 * (quadratic + log_det + size * math.log(2 * math.pi))

@@ -12,7 +12,6 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms.outcome import Log
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
@@ -94,9 +93,8 @@ class Criterion(AcquisitionFunction):
                 f"{type(self).__name__} needs an exact model of gpytorch_het with one output, "
                 f"such as HetGP; got {type(model).__name__}."
             )
-        if any(type(step) is not Log for step in units.outcome_steps(model._outcome_transform)[0]):
-            raise UnsupportedError("The criteria support the Standardize and Log transforms only.")
         super().__init__(model)
+        self._models_logs = units.models_logs(model._outcome_transform)
         self.set_X_pending(X_pending)
         self._prepared: State | None = None
 

@@ -12,7 +12,6 @@ from gpytorch_het.acquisition.base import Criterion, Pending, Points, variance_g
 from gpytorch_het.acquisition.nodes import box_or_rule, box_rule
 from gpytorch_het.acquisition.tails import log_cdf, log_difference, log_pdf
 from gpytorch_het.kriging import Projection, in_chunks
-from gpytorch_het.models import units
 from gpytorch_het.models.base import ReplicatedGP
 
 _NODES = 1024
@@ -24,7 +23,7 @@ class _Contour(Criterion):
     ) -> None:
         super().__init__(model, X_pending)
         self._threshold = as_number(threshold, "threshold")
-        for _ in units.outcome_steps(model._outcome_transform)[0]:
+        if self._models_logs:
             if self._threshold <= 0:
                 raise ValueError("Under a Log outcome transform the threshold must be positive.")
             self._threshold = math.log(self._threshold)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import Log, OutcomeTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.utils.types import DEFAULT, _DefaultType
 from gpytorch.kernels import Kernel
@@ -227,15 +227,14 @@ class ReplicatedGP(BoTorchGP):
     ) -> Prediction:
         offset, scale = units.offset_and_scale(self._outcome_transform)
         moments = offset + scale * mean, scale**2 * variance, scale**2 * noise
-        steps, _ = units.outcome_steps(self._outcome_transform)
-        if not steps:
+        if not units.models_logs(self._outcome_transform):
             return Prediction(*moments) if df is None else StudentPrediction(*moments, df)
-        if [type(step) for step in steps] == [Log] and df is None:
-            return LogNormalPrediction.from_logs(Prediction(*moments))
-        raise UnsupportedError(
-            "The mean and variance have no closed form under this outcome transform. "
-            "Draw samples from posterior(X)."
-        )
+        if df is not None:
+            raise UnsupportedError(
+                "The exponential of a Student-t has no finite mean. Model log Y directly, or "
+                "draw samples from posterior(X)."
+            )
+        return LogNormalPrediction.from_logs(Prediction(*moments))
 
     def noise(self, X: ArrayLike) -> Tensor:
         """The variance of one run at ``X``, in the outputs' units squared.
@@ -245,7 +244,7 @@ class ReplicatedGP(BoTorchGP):
         batched = isinstance(X, Tensor) and X.ndim > 2
         points = as_tensor(X, "X") if batched else self._as_points(X)
         require_finite(points, "X")
-        if units.outcome_steps(self._outcome_transform)[0]:
+        if units.models_logs(self._outcome_transform):
             return self.predict(points.flatten(end_dim=-2)).noise.reshape(points.shape[:-1])
         state, (_, scale) = self._state, units.offset_and_scale(self._outcome_transform)
         (noise,) = in_chunks(

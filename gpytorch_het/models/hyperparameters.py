@@ -109,10 +109,13 @@ class Hyperparameters:
     def centre_priors(self) -> None:
         """Register the default priors, or move them to follow the data."""
         for name, (centre, spread) in self._centres().items():
-            if name == "noise_lengthscale" and "lengthscale" in self.paths:
+            if self._follows_the_mean(name):
                 self._link_lengthscales()
             elif not (name == "mean" and self.model._ordinary_kriging):
                 priors.set_normal_prior(*self._prior_home(name), centre, spread)
+
+    def _follows_the_mean(self, name: str) -> bool:
+        return name == "noise_lengthscale" and {"lengthscale", "latents"} <= set(self.paths)
 
     def _link_lengthscales(self) -> None:
         if "ratio_prior" not in self.model._modules:
@@ -128,7 +131,7 @@ class Hyperparameters:
         model, terms = self.model, []
         for name in self.paths:
             owner, path = self._prior_home(name)
-            linked = name == "noise_lengthscale"
+            linked = self._follows_the_mean(name)
             prior: Any = (model if linked else owner)._modules.get(
                 "ratio_prior" if linked else priors.prior_label(path)
             )

@@ -13,7 +13,7 @@ from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.means import ConstantMean
@@ -213,6 +213,8 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         posterior: Any = GPyTorchPosterior(normal) if df is None else StudentTPosterior(normal, df)
         for step in reversed(units.outcome_steps(self._outcome_transform)[0]):
             posterior = step.untransform_posterior(posterior)
+            if df is not None:  # BoTorch would give it the moments of a log-normal
+                posterior = TransformedPosterior(posterior._posterior, posterior._sample_transform)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=x)
 
     def condition_on_observations(  # type: ignore[override]

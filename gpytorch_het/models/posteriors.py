@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.posteriors import GPyTorchPosterior, Posterior
-from botorch.sampling import MCSampler, get_sampler
-from botorch.sampling.get_sampler import GetSampler
+from botorch.sampling import MCSampler
+from botorch.sampling.get_sampler import GetSampler, get_sampler
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import (
     DenseLinearOperator,

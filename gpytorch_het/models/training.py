@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
+from gpytorch_het._evidence import exact_evidence
 from gpytorch_het._resources import one_blas_pool
 from gpytorch_het.fitting import general
 from gpytorch_het.fitting.lean import Values
@@ -18,6 +20,8 @@ from gpytorch_het.kernels.families import FAMILIES
 from gpytorch_het.models import joint
 from gpytorch_het.models.hyperparameters import Hyperparameters
 from gpytorch_het.noise import LatentNoiseGP
+from gpytorch_het.noise.moments import MomentNoise
+from gpytorch_het.replicates import Replicates
 
 if TYPE_CHECKING:
     from gpytorch_het.models.base import ReplicatedGP
@@ -25,6 +29,9 @@ if TYPE_CHECKING:
 # A warm start can stay in the basin of a fit to few runs, so growth by this factor earns a
 # fit from scratch as well. Being geometric, it adds a bounded share to a long design's cost.
 _RESTART_GROWTH = 1.25
+
+Names = dict[str, str]
+"""The model's name for each hyperparameter of a lean problem."""
 
 
 @dataclass
@@ -47,17 +54,43 @@ def lean_problem(model: ReplicatedGP) -> LeanProblem | None:
     """The model as the lean route sees it, or None if it needs the general route."""
     own, noise_model = Hyperparameters(model), model.likelihood.noise_covar
     needed = {"lengthscale", "mean"} | ({"noise_lengthscale"} if "latents" in own.paths else set())
-    if "smoothing" in own.paths or not needed <= set(own.paths):
+    terms = own.normal_terms() if needed <= set(own.paths) else None
+    if terms is None or "smoothing" in own.paths:
         return None
-    terms = own.normal_terms()
-    if terms is None:
-        return None
-    known = None if "noise" in own.paths else noise_model._training_terms().log_noise.cpu().numpy()
+    known = None
+    if isinstance(noise_model, MomentNoise):
+        known = noise_model._sample_variances().log().cpu().numpy()
     warp = model.covar_module.warp if "warp" in own.paths else None
     family = FAMILIES[model._family]
     return LeanProblem(
         noise_model.data, noise_model.evidence, family, terms, own.fixed, warp, known
     )
+
+
+def _lean_stages(model: ReplicatedGP, problem: LeanProblem) -> list[tuple[LeanProblem, Names]]:
+    """The independent problems that make up a fit. Only stochastic kriging has two."""
+    names, noise_model = {name: name for name in model._paths}, model.likelihood.noise_covar
+    if not isinstance(noise_model, MomentNoise):
+        return [(problem, names)]
+    second = {
+        "lengthscale": "noise_lengthscale",
+        "outputscale": "noise_outputscale",
+        "mean": "noise",
+    }
+    logs, scatter = noise_model._log_variances()
+    data = Replicates(problem.data.sites, logs, torch.ones_like(problem.data.counts), 0 * logs)
+    terms = {term.name: term for term in problem.priors}
+    smoother = LeanProblem(
+        data,
+        exact_evidence(data),
+        problem.family,
+        [dataclasses.replace(terms[own], name=name) for name, own in second.items()],
+        frozenset(name for name, own in second.items() if own in problem.fixed),
+        None,
+        scatter.log().cpu().numpy(),
+    )
+    first = {name: name for name in names if name not in second.values()}
+    return [(problem, first), (smoother, second)]
 
 
 def fit(model: ReplicatedGP, max_iterations: int) -> bool:
@@ -70,16 +103,29 @@ def fit(model: ReplicatedGP, max_iterations: int) -> bool:
     problem = lean_problem(model)
     with one_blas_pool(0 if problem is None else model.replicates.num_sites):
         if problem is not None:
-            outcome = _fit_lean(problem, own, keep, restart, max_iterations)
+            stages = _lean_stages(model, problem)
+            outcomes = [_fit_lean(*stage, own, keep, restart, max_iterations) for stage in stages]
         else:
             with general.training(model):
                 if "smoothing" in own.paths:
-                    outcome = joint.fit(model, keep, max_iterations)
+                    outcomes = [joint.fit(model, keep, max_iterations)]
                 else:
-                    outcome = _fit_general(model, own, keep, restart, max_iterations)
-    runs = runs if restart else progress.runs_at_restart
-    model._progress = Progress(outcome.converged, outcome.iterations, runs)
-    return outcome.converged or "smoothing" in own.paths  # the joint fit is meant to stop early
+                    outcomes = [_fit_general(model, own, keep, restart, max_iterations)]
+    converged = all(outcome.converged for outcome in outcomes)
+    iterations = sum(outcome.iterations for outcome in outcomes)
+    model._progress = Progress(converged, iterations, runs if restart else progress.runs_at_restart)
+    return converged or "smoothing" in own.paths  # the joint fit is meant to stop early
+
+
+def refitted(model: ReplicatedGP, sites: Tensor) -> ReplicatedGP:
+    """A copy that has forgotten its fit, and is fitted to the chosen sites alone."""
+    copied = model._copy()
+    copied._set_data(model.replicates._select(sites), model._straight._select(sites))
+    own = Hyperparameters(copied)
+    _follow_data(copied, own)
+    own.assign({name: value for name, value in own.defaults().items() if name not in own.fixed})
+    copied._progress = Progress()
+    return copied.fit()
 
 
 def _follow_data(model: ReplicatedGP, own: Hyperparameters) -> None:
@@ -97,14 +143,19 @@ def _follow_data(model: ReplicatedGP, own: Hyperparameters) -> None:
 
 def _fit_lean(
     problem: LeanProblem,
+    names: Names,
     own: Hyperparameters,
     keep: frozenset[str],
     restart: bool,
     max_iterations: int,
 ) -> Outcome:
-    current, fits = own.values(), []
+    def renamed(values: Values) -> Values:
+        return {name: values[own_name] for name, own_name in names.items()}
+
+    current, fits = renamed(own.values()), []
     if restart:
-        start = own.defaults() | {name: current[name] for name in keep}
+        keep = frozenset(name for name, own_name in names.items() if own_name in keep)
+        start = renamed(own.defaults()) | {name: current[name] for name in keep}
         fits.append(problem.climb_from_scratch(start, keep, max_iterations))
     fitted_before = own.model._progress.runs_at_restart > 0
     if not fits or fitted_before or problem.value(current) > fits[0].outcome.objective:
@@ -115,7 +166,7 @@ def _fit_lean(
             "The covariance matrix cannot be factorised at the starting values. "
             "Check the hyperparameters that were fixed or started, and their units."
         )
-    own.assign(best.values)
+    own.assign({names[name]: value for name, value in best.values.items()})
     return best.outcome
 
 

@@ -100,6 +100,17 @@ def outcome_steps(
     return steps, last
 
 
+def models_logs(transform: OutcomeTransform | None) -> bool:
+    """Whether the model is of log Y rather than Y. Other nonlinear transforms are refused."""
+    steps, _ = outcome_steps(transform)
+    if [type(step) for step in steps] not in ([], [Log]):
+        raise UnsupportedError(
+            "This has no closed form under outcome transforms other than Log and Standardize. "
+            "Draw samples from posterior(X)."
+        )
+    return bool(steps)
+
+
 def straightened(
     transform: OutcomeTransform | None, data: Replicates, X: ArrayLike, Y: ArrayLike
 ) -> Replicates:

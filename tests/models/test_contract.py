@@ -20,7 +20,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch import mlls
 
-from gpytorch_het import HetGP, HomGP
+from gpytorch_het import HetGP, HomGP, StochasticKriging
 from tests.helpers import BOUNDS, KERNELS, DenseGP, close, objective, points, runs, simulate
 
 TRANSFORMS = {
@@ -38,7 +38,7 @@ TRANSFORMS = {
 TEST_X = points(4, seed=7)
 
 
-@pytest.fixture(params=[HomGP, HetGP], scope="module")
+@pytest.fixture(params=[HomGP, HetGP, StochasticKriging], scope="module")
 def kind(request):
     return request.param
 
@@ -96,7 +96,8 @@ def test_conditioning_leaves_the_parent_alone(case, mode):
     getattr(case.model, mode)()
     child = case.model.condition_on_observations(case.new_X, case.new_Y[:, None])
     case.check(child.posterior(TEST_X), case.given(case.new_X, case.new_Y))
-    assert child.fit().replicates.num_runs == len(case.X) + 3
+    if type(child) is not StochasticKriging:  # whose sites cannot have one run
+        assert child.fit().replicates.num_runs == len(case.X) + 3
     case.check(case.model.posterior(TEST_X), case.dense)
 
 
