@@ -12,14 +12,17 @@ from gpytorch_het.replicates import Replicates
 
 if TYPE_CHECKING:
     from gpytorch_het.design import SequentialDesign
-    from gpytorch_het.models import HetGP, HomGP
+    from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
+    from gpytorch_het.persistence import load
 
 __version__ = "0.1.0"
 
 __all__ = [
     "HetGP",
+    "HetTP",
     "HeteroskedasticLikelihood",
     "HomGP",
+    "HomTP",
     "HomoskedasticLikelihood",
     "LatentNoiseGP",
     "LinkedKernel",
@@ -27,13 +30,19 @@ __all__ = [
     "ProductKernel",
     "Replicates",
     "SequentialDesign",
+    "StochasticKriging",
     "WoodburyMarginalLogLikelihood",
+    "load",
 ]
 
 # Importing BoTorch changes GPyTorch's settings for the whole process, so the names that need it
 # are imported on first use, and users of the plugin alone are spared.
-_LAZY = {"HetGP": "models", "HomGP": "models", "SequentialDesign": "design"}
-_SUBMODULES = ("acquisition", "problems")
+_LAZY = {
+    **dict.fromkeys(("HetGP", "HetTP", "HomGP", "HomTP", "StochasticKriging"), "models"),
+    "SequentialDesign": "design",
+    "load": "persistence",
+}
+_SUBMODULES = ("acquisition", "calibration", "diagnostics", "plotting", "problems")
 
 
 def __getattr__(name: str) -> Any:

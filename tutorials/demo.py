@@ -7,16 +7,16 @@ import torch
 from scipy.stats import qmc
 
 from gpytorch_het import HetGP, HomGP
+from gpytorch_het.diagnostics import evaluate
+from gpytorch_het.plotting import plot_fit, plot_noise
 from gpytorch_het.problems import SIR, motorcycle
 
 
 def compare(name, train_X, train_Y, test_X, test_Y):
     for kind in (HetGP, HomGP):
-        found = kind(train_X, train_Y).fit().predict(test_X)
-        lower, upper = found.interval(0.95)
-        coverage = ((lower <= test_Y) & (test_Y <= upper)).double().mean()
-        nlpd = -found.log_prob(test_Y).mean()
-        print(f"{name:12}{kind.__name__:7}{nlpd:8.3f}{coverage:12.1%}")
+        scores = evaluate(kind(train_X, train_Y).fit(), test_X, test_Y)
+        figures = f"{scores.nlpd:8.3f}{scores.score:8.3f}{scores.rmse:8.2f}{scores.coverage:12.1%}"
+        print(f"{name:12}{kind.__name__:7}{figures}")
 
 
 def epidemic_runs(sites, replicates, seed):
@@ -27,7 +27,8 @@ def epidemic_runs(sites, replicates, seed):
 
 
 def main(path="demo.png"):
-    print(f"{'held out':19}{'NLPD':>8}{'95% covers':>12}   (lower NLPD is better)")
+    print("Held-out runs; lower NLPD and a higher score are better.")
+    print(f"{'':19}{'NLPD':>8}{'score':>8}{'RMSE':>8}{'95% covers':>12}")
     times, accelerations = motorcycle()
     test = torch.arange(len(times)) % 4 == 0
     compare("motorcycle", times[~test], accelerations[~test], times[test], accelerations[test])
@@ -35,14 +36,10 @@ def main(path="demo.png"):
     compare("epidemic", *epidemic, *epidemic_runs(sites=2000, replicates=1, seed=1))
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    grid = torch.linspace(2, 58, 300)
-    found = HetGP(times, accelerations).fit().predict(grid)
-    left.fill_between(grid, *found.interval(0.95), alpha=0.2)
-    left.plot(grid, found.mean)
-    left.plot(times, accelerations, "k.")
-    model = HetGP(*epidemic).fit()
-    sites = model.replicates.sites
-    figure.colorbar(right.tricontourf(*sites.T, model.noise(sites).sqrt()))
+    plot_fit(HetGP(times, accelerations).fit(), left, runs=(times, accelerations))
+    left.set(title="Motorcycle crash tests", xlabel="time (ms)", ylabel="acceleration (g)")
+    plot_noise(HetGP(*epidemic).fit(), right)
+    right.set(title="Noise of a simulated epidemic", xlabel="susceptible", ylabel="infected")
     figure.savefig(path, dpi=110)
     print(f"Saved {path}")
 

@@ -1,0 +1,99 @@
+"""Calibrating a simulator to field data through its surrogate (Gramacy 2020, §10.3.4)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from gpytorch_het._inputs import ArrayLike, as_inputs, as_outputs, as_tensor, require_finite
+from gpytorch_het.kriging import whiten
+from gpytorch_het.models import units
+from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.woodbury import add_diagonal, cholesky, log_density
+
+__all__ = ["field_log_likelihood"]
+
+
+def field_log_likelihood(
+    model: ReplicatedGP,
+    field_X: ArrayLike,
+    field_Y: ArrayLike,
+    parameters: ArrayLike,
+    *,
+    field_noise: ArrayLike = None,
+    parameter_columns: Sequence[int] | None = None,
+) -> Tensor:
+    """The log density of field data, if the simulator with these parameters had made them.
+
+    It uses the surrogate's joint predictive distribution, with no term for the simulator's
+    bias, and is differentiable in ``parameters`` and ``field_noise``.
+
+    Args:
+        model: An exact model of the simulator, whose d inputs are k settings and p parameters.
+        field_X: The settings of the field measurements, ``(m, k)``; None if k is 0.
+        field_Y: The measurements, ``(m,)``.
+        parameters: Values to evaluate, ``(p,)`` or a batch ``(..., p)``.
+        field_noise: The variance of a measurement, one number or ``(m,)``, in Y's units squared
+            (of log Y under a ``Log`` transform). By default a measurement is as noisy as a run.
+        parameter_columns: Which of the model's inputs are the parameters. By default the last p.
+
+    Returns:
+        One log density for each row of ``parameters``, shape ``(...)``.
+    """
+    if not isinstance(model, ReplicatedGP):
+        raise TypeError("Calibration needs a joint distribution. Use an exact model such as HetGP.")
+    model._require_own_data("be calibrated")
+    device, columns = model.replicates.sites.device, model.replicates.sites.shape[1]
+    values = torch.atleast_1d(as_tensor(parameters, "parameters", device))
+    require_finite(values, "parameters")
+    count = values.shape[-1]
+    if field_X is None:
+        field_X = values.new_empty(as_tensor(field_Y, "field_Y").numel(), 0)
+    else:
+        field_X = as_inputs(field_X, "field_X", device=device)
+    Y = as_outputs(field_Y, "field_Y", len(field_X), device)
+    chosen = list(
+        range(columns - count, columns) if parameter_columns is None else parameter_columns
+    )
+    order = [column for column in range(columns) if column not in chosen] + chosen
+    if field_X.shape[1] + count != columns or len(chosen) != count or len(order) != columns:
+        raise ValueError(
+            f"The model has {columns} inputs, but field_X has {field_X.shape[1]} column(s) and "
+            f"there are {count} parameter(s) in columns {chosen}. Together they must be all inputs."
+        )
+    shape = (*values.shape[:-1], len(Y), -1)
+    X = torch.cat([field_X.expand(shape), values.unsqueeze(-2).expand(shape)], dim=-1)
+    x, state = model.transform_inputs(X[..., torch.tensor(order).argsort()]), model._state
+
+    offset, scale = units.offset_and_scale(model._outcome_transform)
+    jacobian = Y.new_tensor(len(Y) * math.log(scale))
+    if units.models_logs(model._outcome_transform):
+        Y = Y.log()
+        require_finite(Y, "The logarithm of field_Y")
+        jacobian = jacobian + Y.sum()
+    noise = (
+        state.inflation * state.noise(x)
+        if field_noise is None
+        else _variances(field_noise, Y) / scale**2
+    )
+    at = state.signal.project(x)
+    root = cholesky(add_diagonal(state.inflation * state.signal.covariance(at, at), noise))
+    white = whiten(root, ((Y - offset) / scale - at.mean).unsqueeze(-2))
+    log_det = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
+    df = None if state.df is None else Y.new_tensor(state.df)
+    return log_density(white.square().sum(dim=(-2, -1)), log_det, len(Y), df) - jacobian
+
+
+def _variances(field_noise: ArrayLike, like: Tensor) -> Tensor:
+    noise = as_tensor(field_noise, "field_noise", like.device)
+    noise = as_outputs(
+        noise.reshape(1).expand(len(like)) if noise.numel() == 1 else noise,
+        "field_noise",
+        len(like),
+    )
+    if (noise < 0).any():
+        raise ValueError("field_noise is negative. Pass variances.")
+    return noise

@@ -1,0 +1,195 @@
+"""Checking a fit, and choosing between two."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_het._grouping import group_equal_rows
+from gpytorch_het._inputs import ArrayLike, as_count, as_outputs
+from gpytorch_het._surrogate import Surrogate
+from gpytorch_het.models import training, units
+from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.prediction import LogNormalPrediction, Prediction, StudentPrediction
+from gpytorch_het.replicates import Replicates
+from gpytorch_het.woodbury import log_density
+
+__all__ = ["Comparison", "Scores", "compare", "evaluate", "leave_one_out", "log_likelihood"]
+
+
+class Scores(NamedTuple):
+    """Averages over held-out runs.
+
+    Attributes:
+        rmse: Root mean squared error of the predicted mean, in Y's units.
+        nlpd: Negative log predictive density; lower is better.
+        score: −(y − mean)²/variance − log variance, the proper score of Gneiting and Raftery
+            (2007, Eq. 27) that the hetGP papers use; higher is better.
+        coverage: The share of runs inside the prediction interval.
+    """
+
+    rmse: float
+    nlpd: float
+    score: float
+    coverage: float
+
+
+class Comparison(NamedTuple):
+    """How much better the first model predicts unseen runs than the second.
+
+    Attributes:
+        difference: In log density per run; positive favours the first.
+        standard_error: Of that difference, with the runs at a site as one unit.
+    """
+
+    difference: float
+    standard_error: float
+
+    @property
+    def winner(self) -> str | None:
+        """``"first"`` or ``"second"``; None if they are within two standard errors."""
+        if abs(self.difference) <= 2 * self.standard_error:
+            return None
+        return "first" if self.difference > 0 else "second"
+
+    def __str__(self) -> str:
+        verdict = f"The {self.winner} model is better" if self.winner else "No clear difference"
+        return f"{verdict}: {self.difference:+.3f} ± {self.standard_error:.3f} nats per run."
+
+
+def _require_exact(model: Surrogate, action: str) -> ReplicatedGP:
+    if not isinstance(model, ReplicatedGP):
+        raise TypeError(
+            f"Only the exact models, such as HetGP, can {action}; got {type(model).__name__}. "
+            "Use held-out runs instead."
+        )
+    model._require_own_data(action)
+    return model
+
+
+def _held_out(model: Surrogate, X: ArrayLike, Y: ArrayLike) -> tuple[Prediction, Tensor]:
+    points = model._as_points(X).detach()
+    if len(points) == 0:
+        raise ValueError("X is empty. Pass at least one held-out run.")
+    outputs = as_outputs(Y, "Y", len(points), points.device).detach()
+    return model.predict(points), outputs
+
+
+def evaluate(model: Surrogate, X: ArrayLike, Y: ArrayLike, level: float = 0.95) -> Scores:
+    """Score any model on held-out runs, ``(m, d)`` and ``(m,)``; ``level`` is for the coverage."""
+    found, outputs = _held_out(model, X, Y)
+    squares, variance = (outputs - found.mean).square(), found.total_variance
+    lower, upper = found.interval(level)
+    return Scores(
+        squares.mean().sqrt().item(),
+        -found.log_prob(outputs).mean().item(),
+        (-squares / variance - variance.log()).mean().item(),
+        ((lower <= outputs) & (outputs <= upper)).double().mean().item(),
+    )
+
+
+def leave_one_out(model: Surrogate) -> Prediction:
+    """Predict each of ``model.replicates.sites`` from all other sites, in closed form.
+
+    All runs at the site are left out together. The hyperparameters and the noise function are
+    not fitted again, so this is a little optimistic; `compare` refits.
+    """
+    model = _require_exact(model, "leave out a site")
+    state = model._state
+    if state.base.ordinary and state.data.num_sites == 1:
+        raise ValueError("Ordinary kriging cannot predict from no site. Add a second one.")
+    mean, variance = state.base.leave_one_out()
+    if state.df is None:
+        return model._in_user_units(mean, variance, state.site_noise, None)
+    own = (state.data.means - mean).square() / (variance + state.base.noise)
+    own = own + state.data.sum_squares / state.site_noise
+    df = state.df - state.data.counts.double()
+    inflation = (state.inflation * (state.df - 2) - own) / (df - 2)
+    return model._in_user_units(mean, inflation * variance, inflation * state.site_noise, df)
+
+
+def log_likelihood(model: Surrogate) -> float:
+    """The exact log density of all training runs, in Y's units, at the fitted noise function.
+
+    It has no penalty for the flexibility of that function: to choose a model, use `compare`.
+    """
+    model = _require_exact(model, "give a likelihood")
+    state, data = model._state, model._state.data
+    within = ((data.counts - 1) * state.site_noise.log() + data.counts.double().log()).sum()
+    df = None if state.prior_df is None else within.new_tensor(state.prior_df)
+    value = log_density(state.quadratic, state.base.log_det + within, data.num_runs, df)
+    _, scale = units.offset_and_scale(model._outcome_transform)
+    if units.models_logs(model._outcome_transform):
+        value = value - model._straight.counts.double() @ model._straight.means
+    return value.item() - data.num_runs * math.log(scale)
+
+
+def _site_log_densities(found: Prediction, data: Replicates) -> Tensor:
+    """The joint log density of the runs at each site; ``data`` is of log Y for a log-normal."""
+    if isinstance(found, LogNormalPrediction):
+        return _site_log_densities(found.logs, data) - data.counts * data.means
+    counts = data.counts.double()
+    of_mean = found.variance + found.noise / counts
+    quadratic = (data.means - found.mean).square() / of_mean + data.sum_squares / found.noise
+    log_det = (of_mean * counts).log() + (counts - 1) * found.noise.log()
+    df = found.df if isinstance(found, StudentPrediction) else None
+    return log_density(quadratic, log_det, counts, df)
+
+
+def _cross_validated(model: ReplicatedGP, fold_of_site: Tensor) -> Tensor:
+    densities = torch.empty_like(model.replicates.means)
+    for fold in fold_of_site.unique():
+        held = fold_of_site == fold
+        found = training.refitted(model, ~held).predict(model.replicates.sites[held])
+        densities[held] = _site_log_densities(found, model._straight._select(held))
+    return densities
+
+
+def compare(
+    first: Surrogate,
+    second: Surrogate,
+    X: ArrayLike = None,
+    Y: ArrayLike = None,
+    *,
+    folds: int = 10,
+    seed: int = 0,
+) -> Comparison:
+    """Compare two models on unseen runs. ``compare(het, hom)`` asks if the noise really varies.
+
+    Args:
+        first: Any model.
+        second: Another.
+        X: Inputs of held-out runs, ``(m, d)``. Without them, copies of both models, which must
+            be exact models of the same data, are cross-validated: refitted without whole sites.
+        Y: Outputs of those runs, ``(m,)``.
+        folds: For cross-validation; at most the number of sites is used.
+        seed: Assigns the sites to folds.
+    """
+    if X is None and Y is None:
+        models = [_require_exact(model, "be cross-validated") for model in (first, second)]
+        data, other = (model.replicates for model in models)
+        same = torch.equal(data.sites, other.sites) and torch.equal(data.counts, other.counts)
+        if not (same and (data.means - other.means).abs().max() <= 1e-6 * data._moments[1] ** 0.5):
+            raise ValueError("The models have different data. Pass held-out X and Y.")
+        _require_sites(data.num_sites)
+        order = np.random.default_rng(as_count(seed, "seed", 0)).permutation(data.num_sites)
+        fold_of_site = torch.from_numpy(order % as_count(folds, "folds", 2)).to(data.sites.device)
+        gains, counts = torch.sub(*(_cross_validated(m, fold_of_site) for m in models)), data.counts
+    else:
+        (found, outputs), (rival, _) = _held_out(first, X, Y), _held_out(second, X, Y)
+        sites = torch.from_numpy(group_equal_rows(first._as_points(X).detach().cpu().numpy())[1])
+        gains = sites.bincount((found.log_prob(outputs) - rival.log_prob(outputs)).cpu())
+        counts = sites.bincount()
+        _require_sites(len(counts))
+    difference = gains.sum() / counts.sum()
+    error = (gains - counts * difference).std() * math.sqrt(len(counts)) / counts.sum()
+    return Comparison(difference.item(), error.item())
+
+
+def _require_sites(count: int) -> None:
+    if count < 3:
+        raise ValueError(f"A comparison needs runs at three sites or more; there are {count}.")

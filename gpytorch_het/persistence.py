@@ -1,0 +1,39 @@
+"""Loading what ``save`` wrote."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from gpytorch_het import _archive
+from gpytorch_het._archive import PathLike
+from gpytorch_het.design import SequentialDesign
+from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
+
+__all__ = ["load"]
+
+_CLASSES: tuple[Any, ...] = (HetGP, HomGP, HetTP, HomTP, StochasticKriging, SequentialDesign)
+
+
+def load(
+    path: PathLike, *, device: torch.device | str | None = None, **modules: torch.nn.Module
+) -> Any:
+    """Read a model or a design. No code from the file is run.
+
+    Args:
+        path: A file written by ``save``, by this release or an earlier one.
+        device: Where to put the data. By default the CPU.
+        **modules: Needed only for a model with a kernel, mean or transform of the user's own
+            class, whose parameters are in the file but whose code is not: a module built the same
+            way, under the same argument name, as in ``covar_module=MyKernel()``.
+    """
+    record = _archive.read(path, device)
+    try:
+        kind = {kind.__name__: kind for kind in _CLASSES}[record["kind"]]
+        return kind._restore(record, modules)
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"{path} does not hold a model or design that this release knows ({error!r}). "
+            "It may have been edited, or written by a later release: upgrade gpytorch_het."
+        ) from error
