@@ -15,7 +15,7 @@ demo: .venv/installed
 	$(BIN)/python tutorials/demo.py
 
 test: .venv/installed
-	$(BIN)/pytest --quiet --numprocesses 2
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup
 
 lint: .venv/installed
 	$(BIN)/ruff check .

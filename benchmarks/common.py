@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,3 +68,18 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def print_tables(arguments: argparse.ArgumentParser, tables: dict[str, Any]) -> None:
+    """Print the tables that ``--tables`` names; each is a header and a function for its rows."""
+    arguments.add_argument("--tables", nargs="+", choices=list(tables), default=list(tables))
+    options = vars(arguments.parse_args())
+    for name in options.pop("tables"):
+        header, rows = tables[name]
+        print_table(header, rows(**options))
+
+
+def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    """So that peak memory is this work's own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()

@@ -5,10 +5,8 @@ time counts. gpytorch_het runs with no settings at all.
 """
 
 import contextlib
-import multiprocessing
 import os
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 from unittest import mock
@@ -23,7 +21,15 @@ from scipy.linalg import lapack
 
 import gpytorch_het as het
 from benchmarks import peers
-from benchmarks.common import median_time, parser, peak_gigabytes, print_table, read_case, timed
+from benchmarks.common import (
+    in_fresh_process,
+    median_time,
+    parser,
+    peak_gigabytes,
+    print_tables,
+    read_case,
+    timed,
+)
 from gpytorch_het._resources import one_blas_pool
 from gpytorch_het.acquisition import IMSPE, optimize_lookahead
 from gpytorch_het.problems import Bumps
@@ -167,8 +173,7 @@ def in_this_process(task, threads):
 
 
 def measure(task, threads=None):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(in_this_process, task, threads).result()
+    return in_fresh_process(in_this_process, task, threads)
 
 
 def comparison(work, task, methods):
@@ -184,16 +189,21 @@ def comparison(work, task, methods):
 
 def peer_rows(cases):
     for name in ("motorcycle", "sir", "ato"):
-        yield from comparison(f"Fit `{name}`", partial(fit, cases[name]), FITS)
+        yield from comparison(f"Fit `{name}`", partial(fit, read_case(cases, name)[0]), FITS)
     pair = ("HetGP", "hetGPy")
-    yield from comparison("IMSPE, horizon 5, on `sir`", partial(lookahead, cases["sir"]), pair)
+    yield from comparison(
+        "IMSPE, horizon 5, on `sir`", partial(lookahead, read_case(cases, "sir")[0]), pair
+    )
     yield from comparison("The guide's loop, 150 runs", guide_loop, pair)
 
 
 def growth_rows(cases):
     for work, task in (
         ("Fit 10 million runs on 200 sites", many_runs),
-        ("Predict 1 million points from the `ato` fit", partial(many_predictions, cases["ato"])),
+        (
+            "Predict 1 million points from the `ato` fit",
+            partial(many_predictions, read_case(cases, "ato")[0]),
+        ),
     ):
         result = measure(task)
         yield work, f"{result.seconds:.3g}", f"{result.gigabytes:.2f}"
@@ -206,7 +216,7 @@ def ratio_rows(cases):
         ("Autograd over closed-form backward", over_autograd, ("ato",)),
     ):
         for name in names:
-            result = measure(partial(task, cases[name]))
+            result = measure(partial(task, read_case(cases, name)[0]))
             yield work, f"`{name}`", f"{result.seconds:.1f}", result.quality
 
 
@@ -220,12 +230,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
-    options = arguments.parse_args()
-    first_splits = {
-        name: read_case(options.cases, name)[0] for name in ("motorcycle", "sir", "ato", "branin")
-    }
-    for table in options.tables:
-        header, rows = TABLES[table]
-        print_table(header, rows(first_splits))
+    print_tables(parser(__doc__), TABLES)

@@ -11,13 +11,16 @@ from gpytorch_het.prediction import Prediction
 from gpytorch_het.replicates import Replicates
 
 if TYPE_CHECKING:
+    from gpytorch_het.clustered.model import ClusteredGP
     from gpytorch_het.design import SequentialDesign
+    from gpytorch_het.local.model import LocalGP
     from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
     from gpytorch_het.persistence import load
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ClusteredGP",
     "HetGP",
     "HetTP",
     "HeteroskedasticLikelihood",
@@ -26,6 +29,7 @@ __all__ = [
     "HomoskedasticLikelihood",
     "LatentNoiseGP",
     "LinkedKernel",
+    "LocalGP",
     "Prediction",
     "ProductKernel",
     "Replicates",
@@ -40,6 +44,8 @@ __all__ = [
 _LAZY = {
     **dict.fromkeys(("HetGP", "HetTP", "HomGP", "HomTP", "StochasticKriging"), "models"),
     "SequentialDesign": "design",
+    "LocalGP": "local.model",
+    "ClusteredGP": "clustered.model",
     "load": "persistence",
 }
 _SUBMODULES = ("acquisition", "calibration", "diagnostics", "plotting", "problems")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,8 +14,6 @@ from gpytorch_het.replicates import Replicates
 # The noise of a site mean is kept above this share of the outputs' variance, so that
 # noise-free data can still be factorised.
 MEAN_NOISE_FLOOR = 1e-10
-# Reported variances are trusted to about 1% at best.
-LEAST_REPORT_VARIANCE = 1e-4
 # A sample variance below this share of the outputs' variance is rounding error.
 _SILENCE = 1e-24
 # The noise of a noise-free simulator, as a share of the outputs' variance.
@@ -23,6 +22,7 @@ _NOISE_FREE = 1e-12
 _SILENT_DEGREES = 2.0
 # A silent site is taken to be this much quieter than the nearest site that is not.
 _SILENT_RATIO = 1e-3
+_TIED_SHARE = 0.25
 
 
 class Evidence(NamedTuple):
@@ -41,13 +41,25 @@ def exact_evidence(data: Replicates) -> Evidence:
     return Evidence((data.counts - 1).double(), data.sum_squares, floor)
 
 
-def pooled_evidence(data: Replicates) -> Evidence:
-    """For constant noise: exact, unless every replicate is a tie."""
-    degrees, sum_squares, floor = exact_evidence(data)
-    variance = floor / MEAN_NOISE_FLOOR
+def refuse_reports(data: Replicates) -> None:
+    if data._reports is not None:
+        raise ValueError(
+            "This model cannot use reported variances (train_Yvar). Use HetGP or "
+            "HeteroskedasticLikelihood(data) with their default objective, or leave them out."
+        )
+
+
+def pooled_evidence(data: Replicates, variance: float | None = None) -> Evidence:
+    """For constant noise: exact, unless every replicate is a tie.
+
+    The floors are relative to ``variance``, by default that of these outputs.
+    """
+    refuse_reports(data)
+    variance = data._moments[1] if variance is None else variance
+    degrees, sum_squares = (data.counts - 1).double(), data.sum_squares
     if sum_squares.sum() <= _SILENCE * variance * degrees.sum():
         sum_squares = _NOISE_FREE * variance * degrees
-    return Evidence(degrees, sum_squares, floor)
+    return Evidence(degrees, sum_squares, MEAN_NOISE_FLOOR * variance)
 
 
 def local_evidence(data: Replicates) -> Evidence:
@@ -58,8 +70,8 @@ def local_evidence(data: Replicates) -> Evidence:
     silent site is outvoted by its neighbours, a silent region is not, and a site with any
     spread at all, however small, is left as it is.
     """
-    degrees, sum_squares, floor = exact_evidence(data)
-    variance = floor / MEAN_NOISE_FLOOR
+    refuse_reports(data)
+    (degrees, sum_squares, floor), variance = exact_evidence(data), data._moments[1]
     noisy = sum_squares > _SILENCE * variance * degrees
     silent = (degrees > 0) & ~noisy
     if not silent.any():
@@ -71,3 +83,18 @@ def local_evidence(data: Replicates) -> Evidence:
         level = _SILENT_RATIO * data.variances[noisy][torch.from_numpy(nearest)]
     degrees = degrees.where(~silent, degrees.clamp(max=_SILENT_DEGREES))
     return Evidence(degrees, sum_squares.where(~silent, level * degrees), floor)
+
+
+def typical_log_noise(data: Replicates, evidence: Evidence) -> float:
+    """A first guess at the log noise variance, from the data alone."""
+    if data._reports is not None:
+        return data._reported()[1].mean().item()
+    if evidence.degrees.any():
+        return math.log(evidence.sum_squares.sum() / evidence.degrees.sum())
+    return math.log(0.1 * data._moments[1])
+
+
+def has_tied_sites(data: Replicates) -> bool:
+    """Whether many sites, but not all, have exactly the same mean, as with rare events."""
+    most = int(data.means.unique(return_counts=True)[1].max())
+    return max(3, _TIED_SHARE * data.num_sites) <= most < data.num_sites

@@ -12,6 +12,8 @@ from gpytorch.constraints import Positive
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
+from gpytorch_het.replicates import Replicates
+
 
 class LogNormal(NamedTuple):
     centre: float
@@ -24,7 +26,7 @@ OUTPUTSCALE = LogNormal(1.0, 3.0)  # times the variance of the outputs
 NOISE = LogNormal(0.05, 5.0)  # times the variance of the outputs
 NOISE_RATIO = LogNormal(1.35, 1.0)  # noise lengthscales over those of the mean
 NOISE_OUTPUTSCALE = LogNormal(1.0, 2.0)  # the variance of log r
-REPORT_VARIANCE = LogNormal(0.1, 2.0)  # the scatter of log train_Yvar about log r
+REPORT_VARIANCE = LogNormal(0.1, 5.0)  # the scatter of log train_Yvar about log r
 DEGREES_OF_FREEDOM = LogNormal(3.0, 1.0)  # minus 2
 WARP_BEND = LogNormal(1.0, 0.5)  # the ratio of a warp's slopes at neighbouring knots
 MEAN_SPREAD = 2.0  # the constant mean is normal about that of the outputs, in their sds
@@ -39,6 +41,28 @@ def log_lengthscale_centre(width: Tensor, isotropic: bool) -> Tensor:
     """The log of a typical lengthscale for data of these widths, ``(d,)`` or ``(1,)``."""
     centre = width.log() + math.log(LENGTHSCALE.centre * math.sqrt(len(width)))
     return centre.mean().reshape(1) if isotropic else centre
+
+
+def centres(data: Replicates, isotropic: bool) -> dict[str, tuple[Tensor | float, float]]:
+    """The centre and spread of the prior of every raw hyperparameter, by its public name."""
+    mean, variance = data._moments
+    lengthscale = log_lengthscale_centre(data._box()[1], isotropic)
+
+    def log_normal(prior: LogNormal, unit: float = 1.0) -> tuple[float, float]:
+        return math.log(prior.centre * unit), prior.spread
+
+    return {
+        "lengthscale": (lengthscale, LENGTHSCALE.spread),
+        "outputscale": log_normal(OUTPUTSCALE, variance),
+        "mean": (mean, MEAN_SPREAD * math.sqrt(variance)),
+        "noise": log_normal(NOISE, variance),
+        "noise_lengthscale": (lengthscale + math.log(NOISE_RATIO.centre), NOISE_RATIO.spread),
+        "noise_outputscale": log_normal(NOISE_OUTPUTSCALE),
+        "noise_ratio": log_normal(NOISE_RATIO),
+        "report_variance": log_normal(REPORT_VARIANCE),
+        "df": log_normal(DEGREES_OF_FREEDOM),
+        "warp": log_normal(WARP_BEND),
+    }
 
 
 def _read(name: str, module: Module) -> Tensor:

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
 from gpytorch_het import _archive
 from gpytorch_het._archive import PathLike, Record
-from gpytorch_het._inputs import ArrayLike, as_inputs, as_outputs, require_columns, require_names
+from gpytorch_het._evidence import refuse_reports
+from gpytorch_het._inputs import (
+    ArrayLike,
+    as_inputs,
+    as_outputs,
+    column_names,
+    require_columns,
+    require_names,
+)
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.replicates import Replicates
 
@@ -28,6 +36,10 @@ def as_replicates(
     if Yvar is not None:
         Yvar = as_outputs(Yvar, f"{prefix}Yvar", len(inputs), inputs.device)
     return Replicates.from_runs(inputs, outputs, Yvar)
+
+
+def format_numbers(values: Tensor) -> str:
+    return ", ".join(f"{value:.4g}" for value in values.reshape(-1).tolist())
 
 
 class Surrogate:
@@ -60,6 +72,15 @@ class Surrogate:
         require_columns(runs.sites, self._replicates.sites.shape[1], "new_X")
         return runs._to(self._replicates.sites.device)
 
+    def _summary(self, rows: dict[str, str]) -> str:
+        """A heading with the size of the data, then aligned rows."""
+        data, width = self._replicates, max(map(len, rows))
+        head = (
+            f"{type(self).__name__}: {data.num_runs:,} runs on {data.num_sites:,} sites "
+            f"in {data.sites.shape[1]}-D"
+        )
+        return "\n".join([head, *(f"  {label:{width}}  {text}" for label, text in rows.items())])
+
     def _record(self) -> Record:
         # A user's subclass is saved as the model that it extends.
         kind = next(c for c in type(self).__mro__ if c.__module__.startswith("gpytorch_het."))
@@ -69,3 +90,60 @@ class Surrogate:
     @classmethod
     def _restore(cls, record: Record, modules: dict[str, Any]) -> Self:
         raise NotImplementedError
+
+
+class LargeSurrogate(Surrogate):
+    """A model for many sites. It is not a torch module, and fits itself on first use."""
+
+    _options: Record
+    """The keyword arguments of the constructor."""
+    _saved: ClassVar[tuple[str, ...]] = ()
+    """The attributes, less their underscore, that a file holds beside the options and the fit."""
+
+    def __init__(self, train_X: ArrayLike | Replicates, train_Y: ArrayLike) -> None:
+        self._replicates = as_replicates(train_X, train_Y)
+        self._column_names = column_names(train_X)
+        self._fitted: Record | None = None
+        refuse_reports(self._replicates)
+
+    def fit(self) -> Self:
+        raise NotImplementedError
+
+    def _fit_once(self) -> Record:
+        fitted = self._fitted or self.fit()._fitted
+        assert fitted is not None
+        return fitted
+
+    def _take_new_sites(self, previous: int) -> None:
+        """Adjust to data that had ``previous`` sites, without fitting again."""
+        raise NotImplementedError
+
+    def update(
+        self, new_X: ArrayLike | Replicates, new_Y: ArrayLike = None, *, refit: bool = True
+    ) -> Self:
+        """Add runs in place, merging replicates. With ``refit=False`` what was fitted is kept."""
+        runs, before = self._as_new_runs(new_X, new_Y), dict(vars(self))
+        refuse_reports(runs)
+        try:
+            self._replicates = self._replicates.merge(runs)
+            if refit:
+                return self.fit()
+            self._take_new_sites(before["_replicates"].num_sites)
+        except BaseException:
+            vars(self).update(before)
+            raise
+        return self
+
+    def _record(self) -> Record:
+        fields = {name: getattr(self, f"_{name}") for name in ("options", "fitted", *self._saved)}
+        return super()._record() | fields
+
+    @classmethod
+    def _restore(cls, record: Record, modules: dict[str, Any]) -> Self:
+        if modules:
+            raise ValueError(f"A {cls.__name__} has no modules. Call load(path) alone.")
+        model = cls(Replicates(**record["data"]), None, **record["options"])
+        vars(model).update(
+            {f"_{name}": record[name] for name in ("column_names", "fitted", *cls._saved)}
+        )
+        return model

@@ -123,6 +123,8 @@ def log_likelihood(model: Surrogate) -> float:
     df = None if state.prior_df is None else within.new_tensor(state.prior_df)
     value = log_density(state.quadratic, state.base.log_det + within, data.num_runs, df)
     _, scale = units.offset_and_scale(model._outcome_transform)
+    if data._reports is not None:  # the rows of a site have variances of their own
+        value = value - 0.5 * data.counts.double() @ (data._reported()[1] - state.site_noise.log())
     if units.models_logs(model._outcome_transform):
         value = value - model._straight.counts.double() @ model._straight.means
     return value.item() - data.num_runs * math.log(scale)
@@ -171,14 +173,21 @@ def compare(
     """
     if X is None and Y is None:
         models = [_require_exact(model, "be cross-validated") for model in (first, second)]
-        data, other = (model.replicates for model in models)
+        orders = [torch.from_numpy(np.lexsort(m.replicates.sites.cpu().numpy().T)) for m in models]
+        data, other = (m.replicates._select(order) for m, order in zip(models, orders, strict=True))
         same = torch.equal(data.sites, other.sites) and torch.equal(data.counts, other.counts)
         if not (same and (data.means - other.means).abs().max() <= 1e-6 * data._moments[1] ** 0.5):
             raise ValueError("The models have different data. Pass held-out X and Y.")
         _require_sites(data.num_sites)
-        order = np.random.default_rng(as_count(seed, "seed", 0)).permutation(data.num_sites)
-        fold_of_site = torch.from_numpy(order % as_count(folds, "folds", 2)).to(data.sites.device)
-        gains, counts = torch.sub(*(_cross_validated(m, fold_of_site) for m in models)), data.counts
+        shuffled = np.random.default_rng(as_count(seed, "seed", 0)).permutation(data.num_sites)
+        fold_of_site = torch.from_numpy(shuffled % as_count(folds, "folds", 2)).to(
+            data.sites.device
+        )
+        densities = [
+            _cross_validated(model, fold_of_site[order.argsort()])[order]
+            for model, order in zip(models, orders, strict=True)
+        ]
+        gains, counts = densities[0] - densities[1], data.counts
     else:
         (found, outputs), (rival, _) = _held_out(first, X, Y), _held_out(second, X, Y)
         sites = torch.from_numpy(group_equal_rows(first._as_points(X).detach().cpu().numpy())[1])

@@ -94,11 +94,13 @@ class Kriging:
         return self.prior_mean(x) if callable(self.prior_mean) else self.prior_mean
 
     @functools.cached_property
+    @torch.inference_mode(False)
     def white_ones(self) -> Tensor:
         """L⁻¹1, ``(n,)``."""
         return whiten(self.root, torch.ones_like(self.targets)[None])[0]
 
     @functools.cached_property
+    @torch.inference_mode(False)
     def _white_and_offset(self) -> tuple[Tensor, Tensor | float]:
         white = whiten(self.root, (self.targets - self._mean_at(self.points))[None])[0]
         if not self.ordinary:
@@ -127,6 +129,10 @@ class Kriging:
             variance = variance + added[..., 0].square()
         mean = explained @ white + (self._mean_at(x) + offset)
         return Projection(x, mean, variance.maximum(_LEAST_VARIANCE * prior), explained, added)
+
+    def marginals(self, x: Tensor) -> list[Tensor]:
+        """The mean and the variance at any number of points ``(m, d)``."""
+        return in_chunks(lambda part: self.project(part)[1:3], x, len(self.points))
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
         """Posterior covariances, ``(..., m1, m2)``."""

@@ -8,6 +8,7 @@ whose noise is r.
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -20,10 +21,14 @@ from torch import Tensor
 
 from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.noise.base import ConstantNoise, SiteNoise, TrainingTerms
+from gpytorch_het.noise.known import ReportedNoise
 from gpytorch_het.replicates import Replicates
 from gpytorch_het.woodbury import cholesky, runs_log_density
 
 __all__ = ["HeteroskedasticLikelihood", "HomoskedasticLikelihood"]
+
+# The noise moves on a log scale, so from this far off it outruns a kernel with linear steps.
+_FAR_START = 4.0
 
 
 class _CholeskyOperator(AddedDiagLinearOperator):
@@ -62,6 +67,7 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
 
     def __init__(self, noise_covar: SiteNoise) -> None:
         super().__init__(noise_covar=noise_covar)
+        self._scale_checked = False
 
     @property
     def data(self) -> Replicates:
@@ -111,9 +117,24 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
         terms = self.noise_covar._training_terms()
         mean, covariance = prior.mean.double(), prior.lazy_covariance_matrix.to_dense().double()
         noise = DiagLinearOperator(self.noise_covar._mean_noise(terms.noise))
+        if not self._scale_checked:
+            self._check_scale(
+                mean.detach(), (covariance.diagonal(0, -2, -1) + noise.diagonal()).detach()
+            )
         marginal = _SiteMeansNormal(mean, _CholeskyOperator(covariance, noise))
         marginal.objective = partial(self._objective, mean, covariance, terms)
         return marginal
+
+    def _check_scale(self, mean: Tensor, variance: Tensor) -> None:
+        self._scale_checked = True
+        distance = ((self.data.means - mean).square().mean() / variance.mean()).sqrt()
+        if distance > _FAR_START:
+            warnings.warn(
+                f"The outputs are about {distance:.0f} standard deviations from the model's prior, "
+                "so training may take the signal for noise. Standardise them before "
+                "Replicates.from_runs, or start the mean and the outputscale near the data's.",
+                stacklevel=2,
+            )
 
     def _objective(
         self, mean: Tensor, covariance: Tensor, terms: TrainingTerms, targets: Tensor
@@ -140,7 +161,8 @@ class HeteroskedasticLikelihood(ReplicatedLikelihood):
     """Gaussian noise whose variance is learned as a function of the inputs.
 
     Args:
-        data: The runs. The model must be given ``data.sites`` and ``data.means``.
+        data: The runs. The model must be given ``data.sites`` and ``data.means``. If they
+            have reported variances, those are the noise at the sites, and a GP extends them.
         noise_gp: A `LatentNoiseGP` on the same data, to choose its kernel or objective.
 
     Attributes:
@@ -150,7 +172,8 @@ class HeteroskedasticLikelihood(ReplicatedLikelihood):
     def __init__(self, data: Replicates, noise_gp: LatentNoiseGP | None = None) -> None:
         if noise_gp is not None and getattr(noise_gp, "data", None) is not data:
             raise ValueError("noise_gp must be LatentNoiseGP(data, ...) on the same `data`.")
-        super().__init__(LatentNoiseGP(data) if noise_gp is None else noise_gp)
+        default = LatentNoiseGP if getattr(data, "_reports", None) is None else ReportedNoise
+        super().__init__(default(data) if noise_gp is None else noise_gp)
 
 
 class HomoskedasticLikelihood(ReplicatedLikelihood):

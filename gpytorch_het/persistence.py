@@ -8,12 +8,23 @@ import torch
 
 from gpytorch_het import _archive
 from gpytorch_het._archive import PathLike
+from gpytorch_het.clustered.model import ClusteredGP
 from gpytorch_het.design import SequentialDesign
+from gpytorch_het.local.model import LocalGP
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
 
 __all__ = ["load"]
 
-_CLASSES: tuple[Any, ...] = (HetGP, HomGP, HetTP, HomTP, StochasticKriging, SequentialDesign)
+_CLASSES: tuple[Any, ...] = (
+    HetGP,
+    HomGP,
+    HetTP,
+    HomTP,
+    StochasticKriging,
+    LocalGP,
+    ClusteredGP,
+    SequentialDesign,
+)
 
 
 def load(

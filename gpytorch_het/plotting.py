@@ -15,6 +15,7 @@ from torch import Tensor
 
 from gpytorch_het._inputs import ArrayLike, as_outputs
 from gpytorch_het._surrogate import Surrogate
+from gpytorch_het.clustered.model import ClusteredGP
 from gpytorch_het.design import SequentialDesign
 from gpytorch_het.diagnostics import leave_one_out
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = [
+    "plot_clusters",
     "plot_fit",
     "plot_leave_one_out",
     "plot_mean",
@@ -220,4 +222,34 @@ def plot_progress(
         ax.plot(order[rows], _array(values)[rows], marker, ms=4, label=f"{rows.sum()} {kind}")
     ax.set(xlabel="run", ylabel=name)
     ax.legend(fontsize="small")
+    return ax
+
+
+def plot_clusters(
+    model: ClusteredGP,
+    ax: Axes | None = None,
+    *,
+    columns: Sequence[int] | None = None,
+    at: ArrayLike = None,
+) -> Axes:
+    """The sites by cluster, with the gate: its probabilities along one column, or over two the
+    colour of its choice, paler where it is less sure."""
+    chosen, ax = _checked_columns(model, columns), _axes(ax)
+    from matplotlib import colormaps
+
+    ticks, X = _slice(model, chosen, at)
+    gate, palette = _array(model.gate_probabilities(X)), colormaps["tab10"]
+    sites = _array(model.replicates.sites[_marked(model)][:, chosen])
+    colours = palette(_array(model.labels[_marked(model)]) % 10)
+    if len(chosen) == 1:
+        for cluster, probability in enumerate(gate.T):
+            ax.plot(ticks[0], probability, color=palette(cluster % 10))
+        heights, name = np.full(len(sites), -0.08), "gate probability"
+    else:
+        image = palette(gate.argmax(axis=1) % 10)
+        image[:, 3] = 0.45 * gate.max(axis=1) ** 2
+        ax.pcolormesh(ticks[0], ticks[1], image.reshape(len(ticks[0]), -1, 4).swapaxes(0, 1))
+        heights, name = sites[:, 1], _label(model, chosen[1])
+    ax.scatter(sites[:, 0], heights, s=25, c=colours, edgecolors="black", linewidths=0.4)
+    ax.set(xlabel=_label(model, chosen[0]), ylabel=name)
     return ax

@@ -43,7 +43,8 @@ class Replicates:
     means: Tensor
     counts: Tensor
     sum_squares: Tensor
-    # Count, mean and sum of squares of the log variances reported at each site, (n, 3).
+    # Of the variances reported at each site: the sum of their inverses, and the mean and sum of
+    # squares of their logs, (n, 3).
     _reports: Tensor | None = None
 
     @classmethod
@@ -55,7 +56,8 @@ class Replicates:
         Args:
             X: Inputs, ``(N, d)``; a 1-D ``X`` is one column.
             Y: Outputs, ``(N,)`` or ``(N, 1)``.
-            Yvar: The noise variance reported for each row of ``Y``, in ``Y``'s units squared.
+            Yvar: The known noise variance of each row of ``Y``, in ``Y``'s units squared. Then
+                ``means`` and ``sum_squares`` weigh the rows of a site by their precisions.
             tolerance: A row joins an earlier site if it is at most this far from it in every
                 column. One number or one per column, in ``X``'s units. By default rows must
                 be equal.
@@ -105,10 +107,12 @@ class Replicates:
         if not isinstance(other, Replicates):
             raise TypeError("merge takes a Replicates: pass Replicates.from_runs(X, Y).")
         require_columns(other.sites, self.sites.shape[1], "The new data")
-        parts = [self, other._to(self.sites.device)]
-        if any(part._reports is not None for part in parts):
-            parts = [dataclasses.replace(part, _reports=part._reports_or_zeros()) for part in parts]
-        old, new = (part._tensors() for part in parts)
+        if (self._reports is None) != (other._reports is None):
+            raise ValueError(
+                "Runs with and without reported variances (train_Yvar) cannot be mixed. "
+                "Pass variances with all runs or with none."
+            )
+        old, new = self._tensors(), other._to(self.sites.device)._tensors()
         joined = Replicates(**{name: torch.cat([old[name], new[name]]) for name in old})
         return joined._pooled(tolerance, keep=self.num_sites)
 
@@ -143,8 +147,9 @@ class Replicates:
     def _select(self, rows: Any) -> Replicates:
         return Replicates(**{name: value[rows] for name, value in self._tensors().items()})
 
-    def _reports_or_zeros(self) -> Tensor:
-        return self.means.new_zeros(self.num_sites, 3) if self._reports is None else self._reports
+    def _reported(self) -> tuple[Tensor, ...]:
+        assert self._reports is not None
+        return self._reports.unbind(dim=-1)
 
     @functools.cached_property
     def _moments(self) -> tuple[float, float]:
@@ -155,16 +160,24 @@ class Replicates:
         total = (self.sum_squares + self.counts * (offsets - shift) ** 2).sum().item()
         return (self.means[0] + shift).item(), total / (runs - 1) if total > 0 else 1.0
 
-    def _box(self) -> tuple[Tensor, Tensor]:
-        """Lower corner and widths of the sites' bounding box. Widths are never zero."""
+    def _box(self, isotropic: bool = False) -> tuple[Tensor, Tensor]:
+        """Lower corner and widths of the sites' bounding box. Widths are never zero.
+
+        With ``isotropic`` all columns get the largest width, so distances keep their meaning.
+        """
         lower, upper = self.sites.aminmax(dim=0)
+        if isotropic and (upper > lower).any():
+            return lower, (upper - lower).max().repeat(len(lower))
         return lower, (upper - lower).where(upper > lower, lower.abs().where(lower != 0, 1.0))
 
     def _rescaled(self, sites: Tensor, offset: float, scale: float) -> Replicates:
         """The same runs at transformed sites, with outputs ``(y - offset) / scale``."""
         reports = self._reports
         if reports is not None:
-            reports = reports - reports.new_tensor([0.0, 2 * np.log(scale), 0.0])
+            precision, centre, spread = self._reported()
+            reports = torch.stack(
+                [precision * scale**2, centre - 2 * np.log(scale), spread], dim=-1
+            )
         means = (self.means - offset) / scale
         return Replicates(sites, means, self.counts, self.sum_squares / scale**2, reports)
 
@@ -175,13 +188,20 @@ class Replicates:
             torch.from_numpy(index).to(self.sites.device)
             for index in group_close_rows(self.sites.cpu().numpy(), widths, keep)
         )
-        counts, means, sum_squares = _pool(self.counts, self.means, self.sum_squares, first, groups)
+        reports = None
+        if self._reports is None:
+            counts, means, sum_squares = _pool(
+                self.counts, self.means, self.sum_squares, first, groups
+            )
+        else:
+            precision, centre, spread = self._reported()
+            counts, centre, spread = _pool(self.counts, centre, spread, first, groups)
+            weighted = self.sum_squares * precision / self.counts
+            precision, means, weighted = _pool(precision, self.means, weighted, first, groups)
+            sum_squares = weighted * counts / precision
+            reports = torch.stack([precision, centre, spread], dim=-1)
         if not torch.isfinite(sum_squares.sum() + (means - means[0]).square().sum()):
             raise ValueError("The variance of the outputs overflows float64. Rescale them.")
-        reports = self._reports
-        if reports is not None:
-            number, centre, spread = reports.unbind(dim=-1)
-            reports = torch.stack(_pool(number, centre, spread, first, groups), dim=-1)
         return Replicates(self.sites[first], means, counts, sum_squares, reports)
 
 
@@ -195,7 +215,7 @@ def _pool(
     origin = means[first]
     offsets = means - origin[groups]
     pooled_counts = total(counts)
-    shift = total(counts * offsets) / pooled_counts.clamp_min(1)
+    shift = total(counts * offsets) / pooled_counts
     spread = offsets.sub_(shift[groups]).square_().mul_(counts).add_(sum_squares)
     return pooled_counts, origin + shift, total(spread)
 
@@ -226,4 +246,4 @@ def _single_reports(Yvar: ArrayLike, outputs: Tensor) -> Tensor:
     spread = outputs.var(correction=0).item() or 1.0
     floor = 1e-2 * positive.min().item() if len(positive) else 1e-12 * spread
     logs = variances.clamp_min(floor).log()
-    return torch.stack([torch.ones_like(logs), logs, torch.zeros_like(logs)], dim=-1)
+    return torch.stack([(-logs).exp(), logs, torch.zeros_like(logs)], dim=-1)

@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -144,3 +146,27 @@ def test_bad_results_change_nothing():
     assert len(design.pending) == 2
     with pytest.raises(ValueError, match="No run has finished"):
         design.best()
+
+
+def test_goes_on_around_inputs_that_always_fail():
+    def simulator(X, noisy=bowl()):  # noqa: B008
+        return np.where(X[:, 0] > 290, np.nan, noisy(X))
+
+    design = SequentialDesign([200, 300], "maximize", horizon=0)
+    for _ in range(10):
+        with contextlib.suppress(ValueError):
+            design.run(simulator, 22)
+    assert len(design.history.Y) == 22
+    assert 285 < design.best().X <= 290
+
+
+def test_keeps_filling_space_while_all_outputs_are_equal():
+    design = SequentialDesign([0, 1], "maximize")
+    design.run(lambda X: np.maximum(0, 1 - abs(X[:, 0] - 0.37) / 0.02), 50)
+    assert design.best().prediction.mean > 0.8
+
+
+def test_a_rounded_input_answers_its_pending_run():
+    design = SequentialDesign([0, 1])
+    X = design.ask(4)
+    assert len(design.tell(X.round(decimals=2), X[:, 0]).pending) == 0

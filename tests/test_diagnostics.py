@@ -100,3 +100,8 @@ def test_cross_validation_equals_fitting_without_each_site():
 def test_compare_needs_the_same_data():
     with pytest.raises(ValueError, match="different data"):
         compare(HetGP(*runs()), HomGP(*runs(seed=1)))
+
+
+def test_compare_ignores_the_order_of_the_rows():
+    X, Y = runs(8)
+    assert abs(compare(HomGP(X, Y), HomGP(X.flip(0), Y.flip(0)), folds=2).difference) < 1e-6

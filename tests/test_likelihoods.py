@@ -70,6 +70,7 @@ def test_training_noise_is_never_the_noise_of_a_new_run():
         likelihood(latent, x)
 
 
+@pytest.mark.filterwarnings("ignore:The outputs are about")
 def test_a_model_on_other_data_is_refused():
     model, X, Y = build("variational", 12)
     likelihood, data = model.likelihood, model.likelihood.data
@@ -169,3 +170,11 @@ def test_constant_noise_can_be_set_and_refuses_reports():
         HomoskedasticLikelihood(Replicates.from_runs(X, Y, np.ones(len(Y))))
     with pytest.raises(TypeError, match="from_runs"):
         HeteroskedasticLikelihood(X)
+
+
+def test_a_prior_far_from_the_outputs_is_pointed_out():
+    x, y, _ = wavy_runs(sites=30, replicates=4)
+    data = Replicates.from_runs(x, 30 * y)
+    model = UserGP(data.sites, data.means, HeteroskedasticLikelihood(data))
+    with pytest.warns(UserWarning, match="Standardise them"):
+        WoodburyMarginalLogLikelihood(model.likelihood, model).compute_custom_loss()

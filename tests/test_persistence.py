@@ -84,7 +84,8 @@ def test_options_and_modules_are_saved(name, tmp_path):
     loaded = round_trip(model, tmp_path)
     assert torch.equal(state, torch.get_rng_state())
     assert_same(loaded, model)
-    assert_same(loaded.update(X[:3], Y[:3]), model.update(X[:3], Y[:3]), 1e-5)
+    new = (X[:3], Y[:3], true_noise(X[:3]) if name == "reports" else None)
+    assert_same(loaded.update(*new), model.update(*new), 1e-5)
 
 
 class OwnKernel(kernels.RBFKernel):
@@ -213,3 +214,9 @@ def test_version_1_files_still_open(path):
         loaded = loaded.model
     for actual, wanted in zip(readings(loaded), expected["readings"], strict=True):
         close(actual, wanted, 1e-6)
+
+
+@pytest.mark.parametrize("kind", EXACT)
+def test_every_model_warns_of_a_state_dict_from_other_data(kind):
+    with pytest.warns(UserWarning, match="comes from other data"):
+        kind(X, 100 * Y).load_state_dict(kind(X, Y).state_dict())

@@ -113,11 +113,11 @@ class Criterion(AcquisitionFunction):
                 "The criteria do not take a batch of fantasies. Pass its inputs as X_pending."
             )
         self._signal, self._noise, self._df = state.signal, state.noise, state.df
-        self._floor = state.site_noise.new_tensor(self.model.likelihood.noise_covar.evidence.floor)
+        self._floor = self.model.likelihood.noise_covar.evidence.floor
         self._offset, self._scale = units.offset_and_scale(self.model._outcome_transform)
         self._inflation = state.inflation.item()
         self._spread = math.sqrt(state.data._moments[1])
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             self._prepare()
         self._prepared = state
 
@@ -139,7 +139,7 @@ class Criterion(AcquisitionFunction):
     def _points(self, X: Tensor) -> Points:
         x = self.model.transform_inputs(X)
         at = self._signal.project(x)
-        return Points(at, self._noise(x).hypot(self._floor), self._extra(at))
+        return Points(at, self._noise(x).hypot(x.new_tensor(self._floor)), self._extra(at))
 
     def _many_points(self, X: Tensor) -> Points:
         size = self._signal.points.numel()

@@ -34,7 +34,12 @@ class LogNoisyEI(Criterion):
         if maximize not in (True, False):
             raise ValueError(f"maximize must be True or False; got {maximize!r}.")
         super().__init__(model, X_pending)
-        self.maximize = bool(maximize)
+        self._maximize = bool(maximize)
+
+    @property
+    def maximize(self) -> bool:
+        """Whether larger outputs are better."""
+        return self._maximize
 
     def _utility(self, points: Points) -> Tensor:
         return points.at.mean if self.maximize else -points.at.mean

@@ -119,6 +119,8 @@ class IMSPE(Criterion):
         bounds: The box to average over, ``(2, d)``.
         nodes: In place of ``bounds``, the inputs to sum over, ``(J, d)``.
         weights: One for each node, ``(J,)``, used as they are. By default 1/J.
+        relative: Divide by `current`, so that values have no units. Use it with ``optimize_acqf``,
+            whose tolerances are absolute, if the outputs are small.
         X_pending: Inputs of runs that have not finished, ``(p, d)``.
     """
 
@@ -131,9 +133,11 @@ class IMSPE(Criterion):
         *,
         nodes: ArrayLike = None,
         weights: ArrayLike = None,
+        relative: bool = False,
         X_pending: ArrayLike = None,
     ) -> None:
         super().__init__(model, X_pending)
+        self._relative = bool(relative)
         self._region = box_or_rule(model, bounds, nodes, weights)
 
     @property
@@ -172,4 +176,6 @@ class IMSPE(Criterion):
 
     def _value(self, total: Tensor) -> Tensor:
         left = self._overlap.total - total.exp() * self._spread**2
-        return -left * self._inflation * self._scale**2
+        return -left * (
+            1 / self._overlap.total if self._relative else self._inflation * self._scale**2
+        )

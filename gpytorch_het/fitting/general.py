@@ -16,6 +16,8 @@ from torch import Tensor
 from gpytorch_het.fitting.schedule import Outcome
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 
+_NEGLIGIBLE_GAIN = 0.01  # nats
+
 
 def objective_value(model: ExactGP) -> Tensor:
     """The model's objective in nats, not divided by the number of sites. Needs train mode."""
@@ -73,4 +75,11 @@ def climb(
         restore()
         return Outcome(start, False, result.step)
     converged = result.status == OptimizationStatus.SUCCESS
+    if result.status == OptimizationStatus.FAILURE:
+        # A line search also fails at an optimum, from rounding. A fresh one then gains nothing.
+        if -result.fval * sites < _NEGLIGIBLE_GAIN:
+            converged = True
+        elif result.step < max_iterations:
+            rest = climb(model, max_iterations - result.step, skip, objective)
+            return rest._replace(iterations=rest.iterations + result.step)
     return Outcome(start - result.fval * sites, converged, result.step)

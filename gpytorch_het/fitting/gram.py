@@ -35,12 +35,13 @@ def _row_blocks(size: int) -> Iterator[tuple[slice, slice]]:
         start = stop
 
 
-def _correlation(left: Array, right: Array, family: Family, far_apart: bool) -> Array:
+def correlation(left: Array, right: Array, family: Family, far_apart: bool = True) -> Array:
+    """``(..., m, n)`` for scaled inputs, coordinates first: ``(d, ..., m)``, ``(d, ..., n)``."""
     result = None
     for start in range(0, len(left), COLUMNS_PER_EXPONENTIAL):
         exponent = None
         for column in range(start, min(start + COLUMNS_PER_EXPONENTIAL, len(left))):
-            t = left[column, :, None] - right[column]
+            t = left[column, ..., :, None] - right[column, ..., None, :]
             np.abs(t, out=t)
             if far_apart:
                 np.minimum(t, LARGEST_EXPONENT, out=t)
@@ -67,7 +68,7 @@ class Gram:
         far_apart = family.exponent(z.max(axis=1) - z.min(axis=1)).sum() > LARGEST_EXPONENT
         self.upper = np.zeros((size, size))
         for rows, columns in _row_blocks(size):
-            block = _correlation(z[:, rows], z[:, columns], family, far_apart)
+            block = correlation(z[:, rows], z[:, columns], family, far_apart)
             block[:, : len(block)] *= _upper_mask(len(block))
             np.multiply(block, outputscale, out=self.upper[rows, columns])
 

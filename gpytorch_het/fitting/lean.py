@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from scipy.special import digamma, gammaln
 
-from gpytorch_het._evidence import LEAST_REPORT_VARIANCE, Evidence
+from gpytorch_het._evidence import Evidence
 from gpytorch_het.fitting.gram import Array, Factor, Gram, add_outer, add_sandwich
 from gpytorch_het.fitting.optimizer import Slope
 from gpytorch_het.kernels.families import Family
@@ -86,7 +86,6 @@ class LeanObjective:
         self.floor = evidence.floor
         self.size = len(self.means) + self.degrees.sum()
         self.log_counts = np.log(self.counts).sum()
-        self.reports = data._reports_or_zeros().cpu().numpy().T
         self.family, self.known_log_noise = family, known_log_noise
         self.mean_unit = math.sqrt(data._moments[1])
         self.warp = None if warp is None else _WarpBasis(warp, data.sites)
@@ -190,25 +189,14 @@ class _Point:
 
     def _add_noise_field(self) -> Array:
         objective, values = self.objective, self.values
-        own_precision = 0.5 * (1 + objective.degrees)
-        self.precision = own_precision
-        if "report_variance" in values:
-            self.scatter = LEAST_REPORT_VARIANCE + math.exp(values["report_variance"][0])
-            self.precision = own_precision + objective.reports[0] / self.scatter
-        D = 1 / self.precision
+        D = 2 / (1 + objective.degrees)
         self.field = field = _Process(self, "noise_", D, values["latents"] - values["noise"])
         alpha, b = field.weights, field.factor.invert().diagonal()
-        mu, self.v = values["latents"] - D * alpha, D - D * D * b
+        mu, v = values["latents"] - D * alpha, D - D * D * b
         twice_kl = alpha @ (mu - values["noise"]) + D @ b - len(D)
         twice_kl += field.factor.log_det - np.log(D).sum()
-        self.value -= 0.5 * (twice_kl + own_precision @ self.v)
-        if "report_variance" in values:
-            number, centre, spread = objective.reports
-            self.report_gap = centre + 0.5 * self.scatter - mu
-            self.report_squares = spread.sum() + number @ (self.report_gap**2 + self.v)
-            self.value -= 0.5 * self.report_squares / self.scatter
-            self.value -= 0.5 * number.sum() * math.log(2 * math.pi * self.scatter)
-        return mu - 0.5 * self.v
+        self.value -= 0.5 * (twice_kl + (v / D).sum())
+        return mu - 0.5 * v
 
     def _add_likelihood(self, log_noise: Array) -> None:
         objective, noise = self.objective, np.exp(log_noise)
@@ -269,29 +257,15 @@ class _Point:
         return by_log_noise, curvature
 
     def _differentiate_noise_field(self, gradient: Array, g: Array) -> tuple[Array, Array]:
-        objective, slots, field = self.objective, self.objective.slots, self.field
+        """``g`` is the likelihood's derivative in the log noise at the sites."""
+        slots, field = self.objective.slots, self.field
         alpha, D, inverse = field.weights, field.diagonal, field.factor.invert()
-        by_mu = g
-        if "report_variance" in slots:
-            by_mu = g + objective.reports[0] * self.report_gap / self.scatter
-        natural_step = D * (by_mu - alpha)
+        natural_step = D * (g - alpha)
         u = inverse @ natural_step
-        gradient[slots["latents"]] = by_mu - alpha - u
+        gradient[slots["latents"]] = g - alpha - u
         gradient[slots["noise"]] += u.sum() + alpha.sum()
         twice_derivative = -inverse
         add_outer(twice_derivative, u + 0.5 * alpha, alpha)
         add_sandwich(twice_derivative, inverse, -g * D * D)
-        if "report_variance" in slots:
-            number, scatter, b = objective.reports[0], self.scatter, inverse.diagonal()
-            by_D = 0.5 * (twice_derivative.diagonal() + alpha**2 - b + self.precision)
-            by_D -= alpha * by_mu + 0.5 * (g + self.precision) * (1 - 2 * D * b)
-            by_scatter = (by_D @ (D * D * number) + 0.5 * self.report_squares) / scatter**2
-            by_scatter -= 0.5 * (number @ self.report_gap + number.sum()) / scatter
-            gradient[slots["report_variance"]] += by_scatter * (scatter - LEAST_REPORT_VARIANCE)
-        information = field.information(
-            field.differentiate(twice_derivative, gradient), slots["noise"]
-        )
-        if "report_variance" in slots:
-            slot, share = slots["report_variance"], 1 - LEAST_REPORT_VARIANCE / self.scatter
-            information[slot, slot] += 0.5 * objective.reports[0].sum() * share**2
-        return natural_step, information
+        products = field.differentiate(twice_derivative, gradient)
+        return natural_step, field.information(products, slots["noise"])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma
 
-from gpytorch_het._evidence import Evidence
+from gpytorch_het._evidence import Evidence, has_tied_sites
 from gpytorch_het._priors import NOISE_RATIO
 from gpytorch_het.fitting.gram import Array
 from gpytorch_het.fitting.lean import LeanObjective, NormalTerm, Values
@@ -19,7 +19,7 @@ from gpytorch_het.kernels.families import Family
 from gpytorch_het.kernels.warp import InputWarp
 from gpytorch_het.replicates import Replicates
 
-_FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale", "report_variance")
+_FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale")
 # Nats that a further step must promise, for every hundred sites.
 _TOLERANCE = 1e-3
 # The same for the constant-noise fit that only provides a start.
@@ -72,21 +72,28 @@ class LeanProblem:
         found = objective.unflatten(end.x) | {n: values[n] for n in self.fixed & set(values)}
         return Fit(found, Outcome(end.value, end.converged, end.iterations))
 
+    def holds_signal(self, values: Values) -> bool:
+        """Whether the mean's hyperparameters must stay at those of the constant-noise fit.
+
+        When many sites tie, a flat mean fits them perfectly, and the objective would trade a real
+        peak for that by calling it noise.
+        """
+        return "latents" in values and has_tied_sites(self.data)
+
     def climb_from_scratch(self, start: Values, keep: frozenset[str], max_iterations: int) -> Fit:
         """Fit constant noise, then any noise field. Names in ``keep`` start as they are."""
         if "latents" not in start:
             return self._climb_signal(start, keep, max_iterations, _TOLERANCE)
         signal = {name: value for name, value in start.items() if name not in _FIELD_NAMES}
-        problem = self
-        if self.data._reports is not None:
-            problem = dataclasses.replace(self, known_log_noise=start["latents"])
-            del signal["noise"]
-        signal, rough = problem._climb_signal(signal, keep, max_iterations, _ROUGH_TOLERANCE)
+        tolerance = _TOLERANCE if self.holds_signal(start) else _ROUGH_TOLERANCE
+        signal, rough = self._climb_signal(signal, keep, max_iterations, tolerance)
         if not math.isfinite(rough.objective):
             return Fit(start, rough)
-        guess = problem._guess_field(signal, start)
+        guess, problem = self._guess_field(signal, start), self
+        if self.holds_signal(start):
+            problem = dataclasses.replace(self, fixed=self.fixed | set(signal) - {"noise"})
         values = start | signal | {name: guess[name] for name in set(guess) - keep}
-        found, outcome = self.climb(values, max_iterations)
+        found, outcome = problem.climb(values, max_iterations)
         return Fit(found, outcome._replace(iterations=outcome.iterations + rough.iterations))
 
     def _climb_signal(
@@ -108,16 +115,14 @@ class LeanProblem:
         """A noise field from the expected squared residuals of the constant-noise fit."""
         degrees = self.evidence.degrees.cpu().numpy()
         runs = 1 + degrees
-        latents = start["latents"]
-        if self.known_log_noise is None:
-            objective = self.objective(signal)
-            process = objective(objective.flatten(signal)).signal
-            noise, inverse = process.diagonal, process.factor.invert().diagonal()
-            misfit = (noise * process.weights) ** 2 + np.abs(noise - noise**2 * inverse)
-            squares = objective.sum_squares + objective.counts * misfit
-            # Part of the bias of a log variance; the misfit is smoother than a squared normal.
-            bias = np.where(degrees > 0, 0.7 * (np.log(runs / 2) - digamma(runs / 2)), 0.3)
-            latents = np.log(squares / runs) + bias
+        objective = self.objective(signal)
+        process = objective(objective.flatten(signal)).signal
+        noise, inverse = process.diagonal, process.factor.invert().diagonal()
+        misfit = (noise * process.weights) ** 2 + np.abs(noise - noise**2 * inverse)
+        squares = objective.sum_squares + objective.counts * misfit
+        # Part of the bias of a log variance; the misfit is smoother than a squared normal.
+        bias = np.where(degrees > 0, 0.7 * (np.log(runs / 2) - digamma(runs / 2)), 0.3)
+        latents = np.log(squares / runs) + bias
         level = np.average(latents, weights=runs)
         spread = np.average((latents - level) ** 2 - 2 / runs, weights=runs)
         # A mean that is nearly straight says nothing about how fast the noise varies.

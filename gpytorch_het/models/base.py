@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from botorch.exceptions import OptimizationWarning, UnsupportedError
@@ -31,6 +31,7 @@ from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 from gpytorch_het.models import records, state_dicts, summary, training, units
 from gpytorch_het.models.hyperparameters import Hyperparameters
 from gpytorch_het.models.interface import BoTorchGP
+from gpytorch_het.noise.known import KnownNoise
 from gpytorch_het.prediction import LogNormalPrediction, Prediction, StudentPrediction
 from gpytorch_het.replicates import Replicates
 
@@ -42,10 +43,11 @@ class ReplicatedGP(BoTorchGP):
         train_X: Inputs of the raw runs, ``(N, d)``, in any units and order; equal rows are
             replicates. Or a `Replicates`, with no ``train_Y``.
         train_Y: Outputs, ``(N,)`` or ``(N, 1)``.
-        train_Yvar: The noise variance of each row of ``train_Y``, that is of one run at that
-            input, in ``train_Y``'s units squared. Only the heteroskedastic models take it. The
-            noise GP smooths the reports and extends them to new inputs. For rows that are means
-            of several runs, use `Replicates.from_summary` instead.
+        train_Yvar: The known noise variance of each row of ``train_Y`` (the square of its
+            standard error), in ``train_Y``'s units squared. `HetGP` and `HetTP` take it. The
+            rows are conditioned on with exactly these variances, and the noise GP learns from
+            them what a new row elsewhere would report. For sample variances of a few runs, use
+            `Replicates.from_summary`, which allows for their error.
         covar_module: Any GPyTorch kernel, on transformed inputs, in place of ``kernel``.
         mean_module: Any GPyTorch mean. By default a constant is estimated.
         outcome_transform: By default outputs are standardised. None leaves them alone.
@@ -56,9 +58,6 @@ class ReplicatedGP(BoTorchGP):
         warp: Learn a monotone warp of each input, shrunk toward the identity.
         ordinary_kriging: Add the uncertainty of the estimated constant mean to predictions.
     """
-
-    # Whether real runs can be merged into the sites one at a time.
-    _merges_single_runs: ClassVar[bool] = True
 
     # Ax looks for the modules and transforms among the positional arguments.
     def __init__(
@@ -117,6 +116,20 @@ class ReplicatedGP(BoTorchGP):
         own = Hyperparameters(self)
         own.centre_priors()
         own.assign(own.defaults())
+        transforms = {"input_transform": input_transform, "outcome_transform": outcome_transform}
+        self._default_transforms = [name for name, given in transforms.items() if given is DEFAULT]
+        named = {id(own[name]) for name in own.paths}
+        # Where the modules that were passed in started, for fits from scratch.
+        self._first_values = {
+            name: value.detach().clone()
+            for name, value in self.named_parameters()
+            if id(value) not in named
+        }
+
+    @property
+    def _merges_single_runs(self) -> bool:
+        """Whether a run can join the sites without changing the noise function."""
+        return not isinstance(self.likelihood.noise_covar, KnownNoise)
 
     def _default_kernel(
         self, data: Replicates, prefix: str, path: str, warp: InputWarp | None
@@ -125,7 +138,7 @@ class ReplicatedGP(BoTorchGP):
         self._paths[prefix + "lengthscale"] = f"{path}.base_kernel.raw_lengthscale"
         self._paths[prefix + "outputscale"] = f"{path}.raw_outputscale"
         centre = log_lengthscale_centre(data._box()[1], self._isotropic)
-        return default_kernel(self._family, centre, 0.0)
+        return default_kernel(self._family, centre)
 
     def _build_likelihood(
         self, data: Replicates, covar_module: Kernel, warp: InputWarp | None
@@ -267,7 +280,8 @@ class ReplicatedGP(BoTorchGP):
         Args:
             refit: Fit again from the current values, and also from scratch whenever the data
                 have grown by a quarter. If False, the hyperparameters and the noise function
-                stay as they are, and each new site or replicate costs O(n²).
+                stay as they are, and each new site or replicate costs O(n²). Reported or
+                sample variances do change the noise function, which costs O(n³).
         """
         self._require_own_data("be updated")
         runs = self._as_new_runs(new_X, new_Y, new_Yvar)

@@ -22,6 +22,7 @@ from gpytorch_het.likelihoods import (
 )
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.noise import LatentNoiseGP
+from gpytorch_het.noise.known import ReportedNoise
 from gpytorch_het.replicates import Replicates
 
 _NOISE = "likelihood.noise_covar"
@@ -46,7 +47,9 @@ class HetGP(ReplicatedGP):
 
     Its hyperparameters are those of `HomGP`, where ``noise`` is the typical variance of one run,
     and ``noise_lengthscale``, ``noise_outputscale`` (the variance of the log noise variance) and
-    ``latents`` (one log variance for each site). It takes the arguments of `ReplicatedGP`, and:
+    ``latents`` (one log variance for each site). With ``train_Yvar`` the last gives way to
+    ``report_variance``, the scatter of the log reports. It takes the arguments of `ReplicatedGP`,
+    and:
 
     Args:
         noise_covar_module: The kernel of the log noise variance. By default it is of the same
@@ -102,7 +105,11 @@ class HetGP(ReplicatedGP):
         self, data: Replicates, covar_module: Kernel, warp: InputWarp | None
     ) -> ReplicatedLikelihood:
         noise_kernel, objective = self.__dict__.pop("_noise_options")
-        path = f"{_NOISE}.covar_module"
+        path, reported = (
+            f"{_NOISE}.covar_module",
+            data._reports is not None and objective == "variational",
+        )
+        warp = None if reported else warp  # the two GPs are then fitted apart
         if noise_kernel is None:
             noise_kernel = self._default_kernel(data, "noise_", path, warp)
         elif noise_kernel == "linked":
@@ -114,13 +121,18 @@ class HetGP(ReplicatedGP):
             self._paths["noise_outputscale"] = f"{path}.raw_outputscale"
         if warp is not None:
             noise_kernel = WarpedKernel(noise_kernel, warp)
-        noise_gp = LatentNoiseGP(data, noise_kernel, objective=objective)
-        self._paths |= {"noise": f"{_NOISE}.level", "latents": f"{_NOISE}.latents"}
-        for name in ("smoothing", "report_variance"):
-            if hasattr(noise_gp, f"raw_{name}"):
-                self._paths[name] = f"{_NOISE}.raw_{name}"
-        return HeteroskedasticLikelihood(data, noise_gp)
+        self._paths["noise"] = f"{_NOISE}.level"
+        if reported:
+            self._paths["report_variance"] = f"{_NOISE}.raw_report_variance"
+            return ReplicatedLikelihood(ReportedNoise(data, noise_kernel))
+        self._paths["latents"] = f"{_NOISE}.latents"
+        if objective == "joint":
+            self._paths["smoothing"] = f"{_NOISE}.raw_smoothing"
+        return HeteroskedasticLikelihood(
+            data, LatentNoiseGP(data, noise_kernel, objective=objective)
+        )
 
     def _options(self) -> Record:
         linked = {"noise_covar_module": "linked"} if "noise_ratio" in self._paths else {}
-        return super()._options() | linked | {"objective": self.likelihood.noise_covar.objective}
+        joint = {"objective": "joint"} if "smoothing" in self._paths else {}
+        return super()._options() | linked | joint

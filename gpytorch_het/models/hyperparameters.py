@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from gpytorch_het import _priors as priors
-from gpytorch_het._evidence import LEAST_REPORT_VARIANCE
+from gpytorch_het._evidence import typical_log_noise
 from gpytorch_het._inputs import ArrayLike, as_tensor
 from gpytorch_het.fitting.lean import NormalTerm, Values
 from gpytorch_het.models import units
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from gpytorch_het.models.base import ReplicatedGP
 
 # These are stored as log(value − least).
-_LEAST = {"df": 2.0, "smoothing": LEAST_SMOOTHING, "report_variance": LEAST_REPORT_VARIANCE}
+_LEAST = {"df": 2.0, "smoothing": LEAST_SMOOTHING}
 _UNBOUNDED = ("mean", "latents", "warp")
 _LENGTHSCALES = ("lengthscale", "noise_lengthscale")
 
@@ -72,26 +72,7 @@ class Hyperparameters:
 
     def _centres(self) -> dict[str, tuple[Tensor | float, float]]:
         """The centre and spread of each raw parameter's prior, from today's data."""
-        data = self.model.likelihood.data
-        mean, variance = data._moments
-        lengthscale = priors.log_lengthscale_centre(data._box()[1], self.model._isotropic)
-        ratio = priors.NOISE_RATIO
-
-        def log_normal(prior: priors.LogNormal, unit: float = 1.0) -> tuple[float, float]:
-            return math.log(prior.centre * unit), prior.spread
-
-        centres: dict[str, tuple[Tensor | float, float]] = {
-            "lengthscale": (lengthscale, priors.LENGTHSCALE.spread),
-            "outputscale": log_normal(priors.OUTPUTSCALE, variance),
-            "mean": (mean, priors.MEAN_SPREAD * math.sqrt(variance)),
-            "noise": log_normal(priors.NOISE, variance),
-            "noise_lengthscale": (lengthscale + math.log(ratio.centre), ratio.spread),
-            "noise_outputscale": log_normal(priors.NOISE_OUTPUTSCALE),
-            "noise_ratio": log_normal(ratio),
-            "report_variance": log_normal(priors.REPORT_VARIANCE),
-            "df": log_normal(priors.DEGREES_OF_FREEDOM),
-            "warp": log_normal(priors.WARP_BEND),
-        }
+        centres = priors.centres(self.model.likelihood.data, self.model._isotropic)
         return {name: centre for name, centre in centres.items() if name in self.paths}
 
     def defaults(self) -> Values:
@@ -101,7 +82,7 @@ class Hyperparameters:
             values[name][:] = centre.cpu().numpy() if isinstance(centre, Tensor) else centre
         noise_model = self.model.likelihood.noise_covar
         if "noise" in values:
-            values["noise"][:] = noise_model._typical_log_noise()
+            values["noise"][:] = typical_log_noise(noise_model.data, noise_model.evidence)
         if "latents" in values:
             values["latents"] = noise_model._empirical_latents().cpu().numpy()
         return values

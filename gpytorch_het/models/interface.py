@@ -41,6 +41,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
     likelihood: ReplicatedLikelihood
     _ordinary_kriging: bool
     _straight: Replicates
+    input_transform: Any
     _is_student: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # GPyTorch's methods and submodules have no types
@@ -49,6 +50,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
 
     def _start_with(self, likelihood: ReplicatedLikelihood) -> None:
         ExactGP.__init__(self, self._replicates.sites, likelihood.data.means, likelihood)
+        likelihood._scale_checked = True  # fit() finds a start of its own
         self._num_outputs = 1
         self._input_batch_shape = self._aug_batch_shape = torch.Size()
         self._supports_cache_root = not self._is_student
@@ -128,7 +130,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
             return self._cached[1]  # a fantasy keeps the parameters that it was made with
         values = parameter_values(self)
         if self._cached is None or not torch.equal(self._cached[0], values):
-            with torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad():  # it outlives the caller's mode
                 self._cached = (values, self._build_state())
         return self._cached[1]
 

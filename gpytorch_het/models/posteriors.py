@@ -19,7 +19,7 @@ from linear_operator.operators import (
 from scipy.special import gammainccinv, ndtr, stdtrit
 from torch import Tensor
 
-from gpytorch_het.kriging import Conditioned, Kriging, in_chunks
+from gpytorch_het.kriging import Conditioned, Kriging
 from gpytorch_het.woodbury import add_diagonal
 
 # Beyond this many points the covariance matrix is computed only if it is asked for.
@@ -50,14 +50,11 @@ def joint_normal(
         def block(first: Tensor, second: Tensor) -> Tensor:
             if first.shape[-2] == second.shape[-2] == 1 and torch.equal(first, second):
                 # The operator asks for its diagonal as a batch of single points.
-                variance = marginals(first.reshape(-1, x.shape[-1]))[1]
+                variance = signal.marginals(first.reshape(-1, x.shape[-1]))[1]
                 return factor * variance.reshape(*first.shape[:-1], 1)
             return factor * signal.covariance(signal.project(first), signal.project(second))
 
-        def marginals(points: Tensor) -> list[Tensor]:
-            return in_chunks(lambda part: signal.project(part)[1:3], points, len(signal.points))
-
-        mean, covariance = marginals(x)[0], KernelLinearOperator(x, x, block)
+        mean, covariance = signal.marginals(x)[0], KernelLinearOperator(x, x, block)
         if noise is not None:
             covariance = covariance + DiagLinearOperator(factor[0] * noise)
     else:

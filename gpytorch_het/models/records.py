@@ -32,8 +32,11 @@ def _passed_modules(model: ReplicatedGP) -> dict[str, Any]:
         "mean_module": None if "mean" in paths else model.mean_module,
         "covar_module": None if "lengthscale" in paths else unwarped(model.covar_module),
     }
-    if "latents" in paths and "noise_outputscale" not in paths:
-        modules["noise_covar_module"] = unwarped(model.likelihood.noise_covar.covar_module)
+    noise_kernel = getattr(model.likelihood.noise_covar, "covar_module", None)
+    if noise_kernel is not None and "noise_outputscale" not in paths:
+        modules["noise_covar_module"] = (
+            unwarped(noise_kernel) if "latents" in paths else noise_kernel
+        )
     return {name: module for name, module in modules.items() if module is not None}
 
 
@@ -55,6 +58,8 @@ def record(model: ReplicatedGP) -> Record:
         "modules": {name: record_module(module) for name, module in modules.items()},
         "raw_values": {name: own[name] for name in own.paths},
         "fixed": sorted(own.fixed),
+        "default_transforms": model._default_transforms,
+        "first_values": model._first_values,
         "progress": dataclasses.asdict(model._progress),
     }
     if model._straight is not model.replicates:
@@ -93,5 +98,7 @@ def restore(kind: type[ModelT], content: Record, given: dict[str, Any]) -> Model
     own.assign(content["raw_values"])
     for name in content["fixed"]:
         own[name].requires_grad_(False)
+    model._default_transforms = content["default_transforms"]
+    model._first_values = content["first_values"]
     model._progress = Progress(**content["progress"])
     return model.eval()

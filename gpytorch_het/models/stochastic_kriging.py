@@ -7,14 +7,15 @@ from gpytorch.kernels import Kernel
 from gpytorch_het.kernels.warp import InputWarp
 from gpytorch_het.likelihoods import ReplicatedLikelihood
 from gpytorch_het.models.base import ReplicatedGP
-from gpytorch_het.noise.moments import MomentNoise
+from gpytorch_het.noise.known import MomentNoise
 from gpytorch_het.replicates import Replicates
 
 
 class StochasticKriging(ReplicatedGP):
     """A GP whose noise at each site is that site's sample variance.
 
-    Every site needs at least two runs, and about ten to be reliable. Away from the sites the
+    Every site needs at least two runs, and about ten to be reliable; with fewer, or with counts
+    that tie, use `HetGP`. Away from the sites the
     noise comes from a second GP, fitted separately to the log variances with their sampling
     error. So ``noise(X)`` jumps at a site, and a new replicate changes it even without a refit,
     at a cost of O(n³).
@@ -22,8 +23,6 @@ class StochasticKriging(ReplicatedGP):
     It takes the arguments of `ReplicatedGP`. Its hyperparameters are those of `HetGP` without
     ``latents``.
     """
-
-    _merges_single_runs = False
 
     def _build_likelihood(
         self, data: Replicates, covar_module: Kernel, warp: InputWarp | None

@@ -9,19 +9,19 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import torch
+from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from gpytorch_het._evidence import exact_evidence
 from gpytorch_het._resources import one_blas_pool
 from gpytorch_het.fitting import general
 from gpytorch_het.fitting.lean import Values
 from gpytorch_het.fitting.schedule import LeanProblem, Outcome
 from gpytorch_het.kernels.families import FAMILIES
-from gpytorch_het.models import joint
+from gpytorch_het.models import joint, units
 from gpytorch_het.models.hyperparameters import Hyperparameters
 from gpytorch_het.noise import LatentNoiseGP
-from gpytorch_het.noise.moments import MomentNoise
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.noise.base import ConstantNoise
+from gpytorch_het.noise.known import KnownNoise
 
 if TYPE_CHECKING:
     from gpytorch_het.models.base import ReplicatedGP
@@ -53,13 +53,15 @@ class Progress:
 def lean_problem(model: ReplicatedGP) -> LeanProblem | None:
     """The model as the lean route sees it, or None if it needs the general route."""
     own, noise_model = Hyperparameters(model), model.likelihood.noise_covar
-    needed = {"lengthscale", "mean"} | ({"noise_lengthscale"} if "latents" in own.paths else set())
+    needed = {"lengthscale", "mean"} | (
+        set() if isinstance(noise_model, ConstantNoise) else {"noise_lengthscale"}
+    )
     terms = own.normal_terms() if needed <= set(own.paths) else None
     if terms is None or "smoothing" in own.paths:
         return None
     known = None
-    if isinstance(noise_model, MomentNoise):
-        known = noise_model._sample_variances().log().cpu().numpy()
+    if isinstance(noise_model, KnownNoise):
+        known = noise_model._site_variances().log().cpu().numpy()
     warp = model.covar_module.warp if "warp" in own.paths else None
     family = FAMILIES[model._family]
     return LeanProblem(
@@ -68,26 +70,27 @@ def lean_problem(model: ReplicatedGP) -> LeanProblem | None:
 
 
 def _lean_stages(model: ReplicatedGP, problem: LeanProblem) -> list[tuple[LeanProblem, Names]]:
-    """The independent problems that make up a fit. Only stochastic kriging has two."""
+    """The independent problems that make up a fit. With noise known at the sites there are two."""
     names, noise_model = {name: name for name in model._paths}, model.likelihood.noise_covar
-    if not isinstance(noise_model, MomentNoise):
+    if not isinstance(noise_model, KnownNoise):
         return [(problem, names)]
     second = {
         "lengthscale": "noise_lengthscale",
         "outputscale": "noise_outputscale",
         "mean": "noise",
     }
-    logs, scatter = noise_model._log_variances()
-    data = Replicates(problem.data.sites, logs, torch.ones_like(problem.data.counts), 0 * logs)
+    data, evidence, scatter = noise_model._log_variances()
+    if "report_variance" in names:
+        second["noise"] = "report_variance"
     terms = {term.name: term for term in problem.priors}
     smoother = LeanProblem(
         data,
-        exact_evidence(data),
+        evidence,
         problem.family,
         [dataclasses.replace(terms[own], name=name) for name, own in second.items()],
         frozenset(name for name, own in second.items() if own in problem.fixed),
         None,
-        scatter.log().cpu().numpy(),
+        None if "noise" in second else scatter.log().cpu().numpy(),
     )
     first = {name: name for name in names if name not in second.values()}
     return [(problem, first), (smoother, second)]
@@ -96,9 +99,9 @@ def _lean_stages(model: ReplicatedGP, problem: LeanProblem) -> list[tuple[LeanPr
 def fit(model: ReplicatedGP, max_iterations: int) -> bool:
     """Fit in place. Returns False if the user should be told that it stopped early."""
     own, progress = Hyperparameters(model), model._progress
-    _follow_data(model, own)
     runs = model.replicates.num_runs
-    restart = runs >= _RESTART_GROWTH * progress.runs_at_restart
+    restart = _follow_scale(model, own) or runs >= _RESTART_GROWTH * progress.runs_at_restart
+    _follow_data(model, own)
     keep = own.fixed | frozenset(progress.started)
     problem = lean_problem(model)
     with one_blas_pool(0 if problem is None else model.replicates.num_sites):
@@ -128,6 +131,39 @@ def refitted(model: ReplicatedGP, sites: Tensor) -> ReplicatedGP:
     return copied.fit()
 
 
+def _follow_scale(model: ReplicatedGP, own: Hyperparameters) -> bool:
+    """Learn the default transforms again if the data have outgrown them; say whether they had.
+
+    Only a kernel or mean that the user passed needs this: its start and its priors assume the unit
+    cube and unit variance, and cannot follow the data as the model's own do.
+    """
+    first, data = model._first_values, model.likelihood.data
+    parameters = dict(model.named_parameters())
+    if not first or not all(parameters[name].requires_grad for name in first):
+        return False
+    sizes = {
+        "input_transform": data._box()[1].max().item(),
+        "outcome_transform": data._moments[1] ** 0.5,
+    }
+    if all(0.5 < sizes[name] < 1.5 for name in model._default_transforms):
+        return False
+    fixed = {name: value for name, value in own.in_user_units().items() if name in own.fixed}
+    if "input_transform" in model._default_transforms:
+        model.input_transform = units.learn_input_transform(
+            DEFAULT, model.replicates, model._isotropic
+        )
+    if "outcome_transform" in model._default_transforms:
+        units.learn_standardization(model.outcome_transform, model._straight)
+    model._set_data(model.replicates, model._straight)
+    if isinstance(noise_model := model.likelihood.noise_covar, LatentNoiseGP):
+        noise_model._anchor(noise_model._empirical_latents())
+    own.assign(own.defaults())
+    own.assign({name: own.from_user_units(name, value) for name, value in fixed.items()})
+    for name, value in first.items():
+        parameters[name].data = value.to(parameters[name], copy=True)
+    return True
+
+
 def _follow_data(model: ReplicatedGP, own: Hyperparameters) -> None:
     """After an update, move the latents, the priors and the warp's knots to the new data."""
     noise_model = model.likelihood.noise_covar
@@ -153,12 +189,15 @@ def _fit_lean(
         return {name: values[own_name] for name, own_name in names.items()}
 
     current, fits = renamed(own.values()), []
-    if restart:
+    held = problem.holds_signal(current)  # then a warm climb would undo the holding
+    if restart or held:
         keep = frozenset(name for name, own_name in names.items() if own_name in keep)
         start = renamed(own.defaults()) | {name: current[name] for name in keep}
         fits.append(problem.climb_from_scratch(start, keep, max_iterations))
     fitted_before = own.model._progress.runs_at_restart > 0
-    if not fits or fitted_before or problem.value(current) > fits[0].outcome.objective:
+    if not held and (
+        not fits or fitted_before or problem.value(current) > fits[0].outcome.objective
+    ):
         fits.append(problem.climb(current, max_iterations))
     best = max(fits, key=lambda each: each.outcome.objective)
     if not math.isfinite(best.outcome.objective):

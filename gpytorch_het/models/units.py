@@ -40,10 +40,7 @@ def learn_input_transform(
     if transform is None:
         return None
     if transform is DEFAULT:
-        lower, width = data._box()
-        if isotropic:  # one width for all columns, so that distances keep the user's meaning
-            varying = (sites != lower).any(dim=0)
-            width = (width[varying] if varying.any() else width).max().expand_as(width)
+        lower, width = data._box(isotropic)
         return Normalize(d=len(lower), bounds=torch.stack([lower, lower + width])).eval()
     if not isinstance(transform, InputTransform):
         raise TypeError("input_transform must be a BoTorch InputTransform, or None.")

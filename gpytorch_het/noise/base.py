@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -13,7 +14,7 @@ from gpytorch.likelihoods.noise_models import Noise
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from gpytorch_het._evidence import Evidence, pooled_evidence
+from gpytorch_het._evidence import Evidence, pooled_evidence, typical_log_noise
 from gpytorch_het._inputs import require_columns
 from gpytorch_het._priors import NOISE, set_log_normal_prior
 from gpytorch_het._resources import require_memory
@@ -40,6 +41,7 @@ class SiteNoise(Noise):
 
     data: Replicates
     evidence: Evidence
+    signature: Tensor
 
     def __init__(self, data: Replicates) -> None:
         if not isinstance(data, Replicates):
@@ -65,6 +67,31 @@ class SiteNoise(Noise):
     def _set_data(self, data: Replicates) -> None:
         require_memory(data.num_sites, data.sites.device)
         self.data, self.evidence = data, self._evidence_in(data)
+        self.register_buffer("signature", _signature(data))
+
+    def _same_data(self, signature: Tensor | None) -> bool:
+        own = self.signature
+        if signature is None or signature.shape != own.shape:
+            return False
+        tolerance = 1e-9 if signature.dtype == own.dtype == torch.float64 else 1e-5
+        return torch.allclose(signature.to(own), own, rtol=tolerance, atol=0)
+
+    def _take_per_site_state(self, state_dict: dict[str, Any], prefix: str, is_own: bool) -> None:
+        """Prepare for loading any tensors that have a row for each site."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        saved = state_dict.get(prefix + "signature")
+        is_own = self._same_data(saved)
+        if saved is not None and not is_own:
+            warnings.warn(
+                "The state dict comes from other data. Its hyperparameters are loaded, but this "
+                "model keeps its own runs, and any noise latents come from those. Fit the model, "
+                "or use save and gpytorch_het.load to move a model with its data.",
+                stacklevel=2,
+            )
+        self._take_per_site_state(state_dict, prefix, is_own)
+        state_dict[prefix + "signature"] = self.signature
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         # The data follow the module to another device, but stay in float64.
@@ -73,22 +100,11 @@ class SiteNoise(Noise):
             self._set_data(self.data._to(device))
         return super()._apply(fn, *args, **kwargs)
 
-    def _typical_log_noise(self) -> float:
-        """A first guess from the data alone."""
-        degrees, sum_squares, _ = self.evidence
-        if self.data._reports is not None:
-            number, centre, _ = self.data._reports.unbind(dim=-1)
-            return (number @ centre / number.sum()).item()
-        if degrees.any():
-            return math.log(sum_squares.sum() / degrees.sum())
-        return math.log(0.1 * self.data._moments[1])
-
     def _add_level(self) -> None:
         """Register ``level``, the log of a typical noise variance."""
-        self.level = torch.nn.Parameter(self.data.means.new_tensor(self._typical_log_noise()))
-        self._centre_level_prior()
-
-    def _centre_level_prior(self) -> None:
+        self.level = torch.nn.Parameter(
+            self.data.means.new_tensor(typical_log_noise(self.data, self.evidence))
+        )
         set_log_normal_prior(self, "level", NOISE, self.data._moments[1])
 
     def variance(self, x: Tensor) -> Tensor:
@@ -184,6 +200,17 @@ class SiteNoise(Noise):
         )
 
 
+def _signature(data: Replicates) -> Tensor:
+    """Sums of positive terms that tell data sets apart, whatever the order of the sites."""
+    (lower, width), (mean, variance) = data._box(), data._moments
+    phases = torch.arange(2, len(width) + 2, dtype=width.dtype, device=width.device).sqrt()
+    position = 2 + torch.sin((data.sites - lower) / width @ phases * 7)
+    scores = 2 + torch.sin((data.means - mean) / math.sqrt(variance))
+    spread = data.sum_squares / variance if data._reports is None else data._reported()[0]
+    sums = torch.stack([data.counts.double(), scores, 1 + spread]) @ position
+    return torch.cat([sums, width, width.new_tensor([variance])])
+
+
 def join_rows(*vectors: Tensor) -> Tensor:
     """Concatenate along the last dimension, broadcasting the others."""
     batch = torch.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
@@ -206,11 +233,6 @@ class ConstantNoise(SiteNoise):
         self._add_level()
 
     def _evidence_in(self, data: Replicates) -> Evidence:
-        if data._reports is not None:
-            raise ValueError(
-                "Constant noise cannot use reported variances (train_Yvar). "
-                "Use HetGP or HeteroskedasticLikelihood, or leave them out."
-            )
         return pooled_evidence(data)
 
     def _training_terms(self) -> TrainingTerms:

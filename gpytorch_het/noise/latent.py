@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +10,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
-from gpytorch_het import _priors as priors
-from gpytorch_het._evidence import LEAST_REPORT_VARIANCE, Evidence, local_evidence
+from gpytorch_het._evidence import Evidence, local_evidence, typical_log_noise
 from gpytorch_het._inputs import require_choice
-from gpytorch_het.kernels.defaults import default_kernel
+from gpytorch_het.kernels.defaults import default_noise_kernel
 from gpytorch_het.kernels.frozen import freeze, parameter_values
 from gpytorch_het.kriging import Kriging
 from gpytorch_het.noise.base import SiteNoise, TrainingTerms
@@ -56,7 +53,6 @@ class LatentNoiseGP(SiteNoise):
 
     knots: Tensor
     knot_weights: Tensor
-    signature: Tensor
 
     def __init__(
         self,
@@ -67,25 +63,12 @@ class LatentNoiseGP(SiteNoise):
     ) -> None:
         require_choice(objective, "objective", ("variational", "joint"))
         super().__init__(data)
-        if objective == "joint" and data._reports is not None:
-            raise ValueError('Reported variances (train_Yvar) need objective="variational".')
         self.objective = objective
         self._add_level()
-        if covar_module is None:
-            centre = priors.log_lengthscale_centre(data._box()[1], isotropic=False)
-            centre = centre + math.log(priors.NOISE_RATIO.centre)
-            covar_module = default_kernel("matern52", centre, 0.0)
-            priors.set_normal_prior(
-                covar_module.base_kernel, "raw_lengthscale", centre, priors.NOISE_RATIO.spread
-            )
-            priors.set_log_normal_prior(covar_module, "raw_outputscale", priors.NOISE_OUTPUTSCALE)
-        self.covar_module = covar_module.to(data.sites)
+        kernel = default_noise_kernel(data) if covar_module is None else covar_module
+        self.covar_module = kernel.to(data.sites)
         if objective == "joint":
             self.raw_smoothing = Parameter(data.means.new_zeros(()))
-        if data._reports is not None:
-            start = math.log(priors.REPORT_VARIANCE.centre)
-            self.raw_report_variance = Parameter(data.means.new_tensor(start))
-            priors.set_log_normal_prior(self, "raw_report_variance", priors.REPORT_VARIANCE)
         # The latents sit at knots: the sites as they were at the last fit. So the noise function
         # can stay as it is while runs are added.
         self.latents = Parameter(self._empirical_latents())
@@ -95,44 +78,25 @@ class LatentNoiseGP(SiteNoise):
     def _evidence_in(self, data: Replicates) -> Evidence:
         return local_evidence(data)
 
-    def _set_data(self, data: Replicates) -> None:
-        if data._reports is not None and "level" in self._parameters and not self._has_reports:
-            raise ValueError(
-                "This model was built without train_Yvar. Build a new one to report variances."
-            )
-        super()._set_data(data)
-        self.register_buffer("signature", _signature(data))
-
-    @property
-    def _has_reports(self) -> bool:
-        return "raw_report_variance" in self._parameters
-
     def _clear_cache(self) -> None:
         self.__dict__.pop("_cached", None)
 
     def _site_weights(self) -> Tensor:
-        """The runs that count and the reports at each site, ``(n, 2)``."""
-        return torch.stack([1 + self.evidence.degrees, self.data._reports_or_zeros()[:, 0]], dim=-1)
+        """The runs that count at each site, ``(n,)``."""
+        return 1 + self.evidence.degrees
 
     def _latent_noise(self, weights: Tensor) -> Tensor:
         """D, the variance with which each latent observes log r."""
-        runs, reports = weights.double().unbind(dim=-1)
-        if self.objective == "joint":
-            return (LEAST_SMOOTHING + self.raw_smoothing.exp()) / runs
-        return 1 / (0.5 * runs + (reports / self._report_variance() if self._has_reports else 0.0))
-
-    def _report_variance(self) -> Tensor:
-        return LEAST_REPORT_VARIANCE + self.raw_report_variance.exp()
+        joint = self.objective == "joint"
+        return (LEAST_SMOOTHING + self.raw_smoothing.exp() if joint else 2.0) / weights.double()
 
     def _empirical_latents(self) -> Tensor:
         degrees, sum_squares, _ = self.evidence
         half = 0.5 * degrees.clamp_min(1)
         logs = (0.5 * sum_squares).log() - torch.digamma(half)  # unbiased for log r
-        level = self._typical_log_noise()
+        level = typical_log_noise(self.data, self.evidence)
         # Two or three runs that happen to be close say little.
-        latents = logs.where(degrees > 2, logs.clamp_min(level - 3)).where(degrees > 0, level)
-        number, centre, _ = self.data._reports_or_zeros().unbind(dim=-1)
-        return centre.where(number > 0, latents)
+        return logs.where(degrees > 2, logs.clamp_min(level - 3)).where(degrees > 0, level)
 
     @property
     def _is_anchored(self) -> bool:
@@ -166,7 +130,7 @@ class LatentNoiseGP(SiteNoise):
         values = parameter_values(self)
         cached = self.__dict__.get("_cached")
         if cached is None or not torch.equal(cached[0], values):
-            with torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad():
                 log_noise = Kriging.build(
                     freeze(self.covar_module),
                     self.level.item(),
@@ -196,52 +160,13 @@ class LatentNoiseGP(SiteNoise):
         twice_kl = alpha @ (residual - D * alpha) + D @ inverse_diagonal - len(D)
         twice_kl = twice_kl + log_det - D.log().sum()
         penalty = -0.25 * (1 + self.evidence.degrees) @ v - 0.5 * twice_kl
-        if self._has_reports:
-            penalty = penalty + self._expected_report_density(mu, v)
         return TrainingTerms((mu + 0.5 * v).exp(), mu - 0.5 * v, penalty)
 
-    def _expected_report_density(self, mu: Tensor, v: Tensor) -> Tensor:
-        """Reported variances are log-normal with mean r."""
-        number, centre, spread = self.data._reports_or_zeros().unbind(dim=-1)
-        scatter = self._report_variance()
-        squares = spread.sum() + number @ ((centre + 0.5 * scatter - mu).square() + v)
-        return -0.5 * (squares / scatter + number.sum() * torch.log(2 * math.pi * scatter))
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _take_per_site_state(self, state_dict: dict[str, Any], prefix: str, is_own: bool) -> None:
         names = [prefix + name for name in ("knots", "knot_weights", "latents")]
-        saved = state_dict.get(prefix + "signature")
-        if self._same_data(saved):
+        if is_own:
             self._set_knots(*(state_dict[name].to(self.knots, copy=True) for name in names))
         elif any(name in state_dict for name in names):
-            warnings.warn(
-                "The state dict comes from other data. Its hyperparameters are loaded, but not "
-                "its per-site noise latents, which are taken from this model's own runs. Fit the "
-                "model, or use save and gpytorch_het.load to move a model with its data.",
-                stacklevel=2,
-            )
             self._anchor(self._empirical_latents())
             own = (self.knots, self.knot_weights, self.latents.detach())
             state_dict.update(zip(names, own, strict=True))
-        state_dict[prefix + "signature"] = self.signature
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
-    def _same_data(self, signature: Tensor | None) -> bool:
-        own = self.signature
-        if signature is None:
-            return False
-        tolerance = 1e-9 if signature.dtype == own.dtype == torch.float64 else 1e-5
-        return signature.shape == own.shape and torch.allclose(
-            signature.to(own), own, rtol=tolerance, atol=0
-        )
-
-
-def _signature(data: Replicates) -> Tensor:
-    """Sums of positive terms that tell data sets apart, whatever the order of the sites."""
-    lower, width = data._box()
-    mean, variance = data._moments
-    phases = torch.arange(2, len(width) + 2, dtype=width.dtype, device=width.device).sqrt()
-    position = 2 + torch.sin((data.sites - lower) / width @ phases * 7)
-    scores = 2 + torch.sin((data.means - mean) / math.sqrt(variance))
-    reported = 2 + torch.sin(data._reports_or_zeros()[:, 1])
-    columns = [data.counts.double(), scores, 1 + data.sum_squares / variance, reported]
-    return torch.cat([torch.stack(columns) @ position, width, width.new_tensor([variance])])

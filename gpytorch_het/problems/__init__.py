@@ -23,7 +23,18 @@ def motorcycle() -> tuple[Tensor, Tensor]:
     return table[:, :1].clone(), table[:, 1].clone()
 
 
-class SIR:
+class _Seeded:
+    """A simulator with a random stream of its own."""
+
+    def __init__(self, seed: int | None) -> None:
+        self._random = np.random.default_rng(seed)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A copy that is sent to another process must not repeat this one's draws.
+        return {**vars(self), "_random": self._random.spawn(1)[0]}
+
+
+class SIR(_Seeded):
     """A stochastic epidemic (Binois, Gramacy and Ludkovski 2018, §5.3).
 
     The inputs are the initial numbers of susceptible and infected people in a population of
@@ -40,7 +51,7 @@ class SIR:
     population = 2000
 
     def __init__(self, seed: int | None = None) -> None:
-        self._random = np.random.default_rng(seed)
+        super().__init__(seed)
         self.bounds = as_bounds([[1200, 0], [1800, 200]])
 
     def __call__(self, X: ArrayLike) -> Tensor:
@@ -65,7 +76,7 @@ class SIR:
         return torch.from_numpy(initial - susceptible).to(inputs.device)
 
 
-class Bumps:
+class Bumps(_Seeded):
     """The 1-D example of the hetGP guide: two peaks on [0, 1], the higher one in more noise.
 
     Args:
@@ -76,7 +87,7 @@ class Bumps:
     """
 
     def __init__(self, seed: int | None = None) -> None:
-        self._random = np.random.default_rng(seed)
+        super().__init__(seed)
         self.bounds = as_bounds([0, 1])
 
     def mean(self, X: ArrayLike) -> Tensor:

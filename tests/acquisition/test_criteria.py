@@ -206,3 +206,13 @@ def test_bad_arguments():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_relative_imspe_makes_optimize_acqf_blind_to_the_units_of_y():
+    (X, Y), chosen = runs(), []
+    for scale in (1, 1e-8):
+        torch.manual_seed(0)
+        criterion = IMSPE(HetGP(X, scale * Y).fit(), BOUNDS, relative=True)
+        chosen.append(optimize_acqf(criterion, BOUNDS, 1, num_restarts=3, raw_samples=32)[0])
+    close(*chosen, 1e-6)
+    close(criterion(X[:1]) * criterion.current, IMSPE(criterion.model, BOUNDS)(X[:1]))

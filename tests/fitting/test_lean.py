@@ -5,7 +5,7 @@ import torch
 from gpytorch_het import HetGP, HomGP
 from gpytorch_het.models.hyperparameters import Hyperparameters
 from gpytorch_het.models.training import lean_problem
-from tests.helpers import KERNELS, close, objective, runs, true_noise
+from tests.helpers import KERNELS, close, objective, runs
 
 
 def assert_lean_equals_general(model):
@@ -34,10 +34,10 @@ def test_in_blocks_with_many_columns():
     assert_lean_equals_general(HetGP(X, X.sum(dim=-1) + torch.randn(300), warp=True))
 
 
-def test_with_reports_and_a_silent_site():
+def test_with_a_silent_site():
     X, Y = runs(fewest=4)
     Y[(X[0] == X).all(dim=-1)] = 5000.0
-    assert_lean_equals_general(HetGP(X, Y, true_noise(X) * (0.5 + torch.rand(len(X)))))
+    assert_lean_equals_general(HetGP(X, Y))
 
 
 def test_with_far_apart_sites():

@@ -105,7 +105,7 @@ def test_too_many_sites_are_refused_before_any_matrix_is_made():
         ({"objective": "map"}, "objective must be one of"),
         ({"noise_covar_module": "same"}, "noise_covar_module must be"),
         ({"train_Yvar": [1, -1]}, "negative in row 1"),
-        ({"train_Yvar": [1, 1], "objective": "joint"}, "variational"),
+        ({"train_Yvar": [1, 1], "objective": "joint"}, "default objective"),
     ],
 )
 def test_bad_options(options, message):

@@ -245,3 +245,9 @@ def test_data_frame_columns_are_checked_by_name():
     close(model.predict(frame).mean, model.predict(X.tolist()).mean)
     with pytest.raises(ValueError, match="in that order"):
         model.predict(frame[["time", "dose"]])
+
+
+def test_a_line_search_that_stalls_at_the_optimum_has_converged():
+    x = np.repeat(np.linspace(0, 1, 20), 3)
+    y = 1000 * x**2 + np.random.default_rng(0).normal(size=60) * (0.1 + x)
+    assert HetGP(x, y, covar_module=ScaleKernel(MaternKernel())).fit().converged

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.models.transforms import Log
+from gpytorch.kernels import MaternKernel, ScaleKernel
 
 from gpytorch_het import HetGP, HomGP
 from gpytorch_het.kriging import Kriging
@@ -75,7 +76,7 @@ def test_reports_are_merged():
         ((points(2), [1, np.nan]), "new_Y has NaN.*row 1"),
         (([[1, 2, 3]], [1]), "2 column"),
         ((points(2), [1]), "new_Y has 1 rows"),
-        ((points(1), [1], [1]), "without train_Yvar"),
+        ((points(1), [1], [1]), "cannot be mixed"),
     ],
 )
 def test_a_bad_update_changes_nothing(arguments, message):
@@ -84,3 +85,14 @@ def test_a_bad_update_changes_nothing(arguments, message):
     with pytest.raises(ValueError, match=message):
         model.update(*arguments)
     assert (str(model), model.predict(points(3)).mean.tolist()) == before
+
+
+def test_a_users_kernel_follows_data_that_outgrow_the_first_scaling():
+    x = np.repeat(np.linspace(0, 1, 15), 4)
+    y = np.sin(6 * x) + np.random.default_rng(0).normal(size=60) * (0.05 + 0.4 * x)
+    grown, fresh = (
+        HetGP(x[:n], y[:n], covar_module=ScaleKernel(MaternKernel())).fix(mean=0.3).fit()
+        for n in (8, 60)
+    )
+    close(grown.update(x[8:], y[8:]).predict(x).mean, fresh.predict(x).mean, 1e-3)
+    close(grown.hyperparameters["mean"], 0.3)

@@ -5,6 +5,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from gpytorch_het import HetGP, HomGP
+from gpytorch_het.acquisition import LogNoisyEI
 from tests.helpers import close, objective, points, runs, simulate, tensor, true_noise
 
 GRID = np.linspace(0, 1, 30)
@@ -83,18 +84,25 @@ def test_a_silent_region_is_found_quiet():
     assert (noise[18:] / 0.09).log().abs().max() < 0.8
 
 
-@pytest.mark.parametrize("scatter", [0.0, 0.5])
-def test_reported_variances_are_extended_to_new_inputs(scatter):
-    X, test_X = points(40), points(50, seed=2)
-    reports = true_noise(X) * tensor(np.exp(scatter * draws(40, seed=5) - scatter**2 / 2))
-    model = HetGP(X, simulate(X), reports[:, None]).fit()
-    error = (model.noise(test_X) / true_noise(test_X)).log().abs().mean()
-    assert error < (0.25 if scatter else 0.02)  # the scattered reports are off by 0.4
+@pytest.mark.parametrize(("successes", "count"), [(16, 20), (4, 5)])
+def test_a_peak_among_silent_sites_is_not_taken_for_noise(successes, count):
+    x, y = np.repeat(np.linspace(0, 1, 11), count), np.zeros(11 * count)
+    y[7 * count :][:successes] = 1
+    model = HetGP(x, y)
+    for _ in range(2):
+        lower, upper = model.fit().predict([0.7]).interval(0.999, latent=True)
+        assert lower < 0.8 < upper
 
 
-def test_reported_variances_of_zero_interpolate():
-    y = draws(30)
-    close(HetGP(GRID, y, np.zeros(30)).fit().predict(GRID).mean, y, 1e-4)
+def test_inference_mode_leaves_nothing_behind():
+    model, X = HetGP(*runs()).fit(), points(2).requires_grad_()
+    with torch.inference_mode():
+        LogNoisyEI(model)(points(2))
+    assert (
+        torch.autograd.grad(model.predict(X).total_variance.sum() + LogNoisyEI(model)(X), X)[0]
+        .ne(0)
+        .all()
+    )
 
 
 def test_noise_is_differentiable_and_batched():

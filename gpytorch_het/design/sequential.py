@@ -1,9 +1,10 @@
-"""An ask/tell loop that decides where to run next, and when to repeat a run."""
+"""The sequential design itself."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -24,37 +25,20 @@ from gpytorch_het._inputs import (
     require_choice,
     require_names,
 )
+from gpytorch_het._parallel import require_executor, run_all
 from gpytorch_het._resources import progress_bar
 from gpytorch_het.acquisition import IMSPE, ContourSUR, LogNoisyEI, optimize_lookahead
 from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.horizon import as_ratio, draw_horizon, next_horizon
 from gpytorch_het.acquisition.nodes import sobol
+from gpytorch_het.design.ledger import History, Ledger, first_at_site
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.prediction import Prediction
-from gpytorch_het.replicates import Replicates
-
-__all__ = ["History", "Recommendation", "SequentialDesign"]
 
 Simulator = Callable[[np.ndarray], ArrayLike]
 
 # A replicate also measures the noise and keeps the model small, which no criterion counts.
 _REPLICATE_MARGIN = 0.02
-
-
-class History(NamedTuple):
-    """The finished runs of a design, in the order in which they were told.
-
-    Attributes:
-        X: Inputs, ``(N, d)``.
-        Y: Outputs, ``(N,)``.
-        is_replicate: Whether an earlier run had the same input, ``(N,)``.
-        horizon: The horizon that chose the run, ``(N,)``; NaN if no criterion did.
-    """
-
-    X: Tensor
-    Y: Tensor
-    is_replicate: Tensor
-    horizon: Tensor
 
 
 class Recommendation(NamedTuple):
@@ -106,7 +90,7 @@ class SequentialDesign:
         model_class: type[ReplicatedGP] = models.HetGP,
         model_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._bounds = box = as_bounds(bounds)
+        box = as_bounds(bounds)
         if torch.equal(box[0], box[1]):
             raise ValueError("bounds is a single point. Widen it in at least one input.")
         require_choice(goal, "goal", ("imspe", "maximize", "minimize", "contour"))
@@ -128,22 +112,20 @@ class SequentialDesign:
         self._model_options = _checked_options(model_class, model_options, box)
         self._model_name = model_class.__name__
         self._column_names = column_names(bounds) or column_names(candidates)
-        # A row is an input, the horizon that chose it and, once it has finished, its output.
-        self._pending = box.new_empty(0, box.shape[1] + 1)
-        self._runs = box.new_empty(0, box.shape[1] + 2)
+        self._ledger = Ledger.empty(box)
         self._proposals = self._filled = 0
         self._model: ReplicatedGP | None = None
 
     @property
     def model(self) -> ReplicatedGP:
         """The model, fitted to all finished runs."""
-        if len(self._runs) == 0:
+        if len(self._ledger.Y) == 0:
             raise ValueError("No run has finished yet. Call tell(X, Y) or run(simulator, budget).")
         # It lags behind if a fit was interrupted.
         seen = 0 if self._model is None else self._model.replicates.num_runs
-        if seen > len(self._runs):
+        if seen > len(self._ledger.Y):
             raise ValueError("The design's model was updated directly. Add runs with tell(X, Y).")
-        X, Y = self._runs[seen:, :-2], self._runs[seen:, -1]
+        X, Y = self._ledger.X[seen:], self._ledger.Y[seen:]
         if self._model is None:
             model = getattr(models, self._model_name)(X, Y, **self._model_options).fit()
             model._column_names = self._column_names
@@ -156,15 +138,12 @@ class SequentialDesign:
     @property
     def pending(self) -> Tensor:
         """Inputs that were asked for and neither told nor cancelled, ``(p, d)``."""
-        return self._pending[:, :-1].clone()
+        return self._ledger.pending.clone()
 
     @property
     def history(self) -> History:
         """All finished runs."""
-        X, (horizon, Y) = self._runs[:, :-2].clone(), self._runs[:, -2:].clone().T
-        is_replicate = torch.ones_like(Y, dtype=torch.bool)
-        is_replicate[np.unique(X.cpu().numpy() + 0.0, axis=0, return_index=True)[1]] = False
-        return History(X, Y, is_replicate, horizon)
+        return self._ledger.history
 
     def ask(self, q: int = 1) -> Tensor:
         """Propose ``q`` runs, ``(q, d)``, which become pending. They may be replicates."""
@@ -177,8 +156,7 @@ class SequentialDesign:
                 else:
                     criteria = criteria or self._criteria()
                     X, horizon = self._next_by_lookahead(*criteria)
-                row = torch.cat([X, X.new_full((1, 1), horizon)], dim=-1)
-                self._pending = torch.cat([self._pending, row])
+                self._ledger = self._ledger.with_pending(X, horizon)
         except BaseException:
             vars(self).update(before, _model=self._model)  # nobody has seen these proposals
             raise
@@ -190,37 +168,45 @@ class SequentialDesign:
         outputs = as_outputs(Y, "Y", len(inputs), inputs.device).detach()
         if len(inputs):
             self._column_names = self._column_names or column_names(X)
-            self._add(inputs, outputs)
+            self._ledger = self._ledger.with_runs(inputs, outputs)
             self.model  # noqa: B018  (fitting now keeps proposals independent of when it is read)
         return self
 
     def cancel(self, X: ArrayLike = None) -> Self:
         """Give up the pending runs at ``X``, ``(m, d)``, or all of them."""
-        rows, left = self._match_pending(self.pending if X is None else self._as_inputs(X))
-        if (rows < 0).any():
-            raise ValueError("X has rows that are not pending. See design.pending.")
-        self._pending = self._pending[left]
+        self._ledger = self._ledger.cancelled(self.pending if X is None else self._as_inputs(X))
         return self
 
     def run(
-        self, simulator: Simulator, budget: int, *, q: int = 1, progress: bool | None = None
+        self,
+        simulator: Simulator,
+        budget: int,
+        *,
+        q: int = 1,
+        executor: Any = None,
+        progress: bool | None = None,
     ) -> Self:
         """Ask, simulate and tell until ``budget`` runs have finished in all.
 
         If the simulator raises, returns NaN or is interrupted, the finished runs are kept, the
-        others are cancelled, and the error is raised. Calling `run` again goes on from there.
+        others are cancelled, and the error is raised. Calling `run` again goes on from there, and
+        keeps away from inputs that are nearer to a NaN than to a finished run.
 
         Args:
             simulator: Maps a NumPy array of inputs ``(m, d)`` to outputs ``(m,)``.
             budget: Counts every finished run, also the user's own and the initial ones.
             q: Runs in each call to the simulator, after the initial design.
+            executor: A ``concurrent.futures`` executor or a Dask ``Client``, which is given each
+                run as a task. Every process gets a copy of the simulator, so one that holds a
+                seeded generator must reseed itself, or all copies will draw the same noise.
             progress: Whether to show a bar. By default only in a terminal or notebook.
         """
         budget, q = as_count(budget, "budget"), as_count(q, "q")
-        with progress_bar(max(budget - len(self._runs), 0), "runs", progress) as bar:
-            while (left := budget - len(self._runs)) > 0:
+        require_executor(executor)
+        with progress_bar(max(budget - len(self._ledger.Y), 0), "runs", progress) as bar:
+            while (left := budget - len(self._ledger.Y)) > 0:
                 X = self.ask(min(left, max(q, self._sites_to_fill())))
-                self._simulate(simulator, X)
+                self._simulate(simulator, X, executor)
                 self.model  # noqa: B018
                 bar.update(len(X))
         return self
@@ -244,12 +230,21 @@ class SequentialDesign:
         """Write the design to one file, atomically. Loaded, it makes the same next proposals."""
         fields = {name: getattr(self, f"_{name}") for name in _SAVED_FIELDS}
         model = None if self._model is None else self._model._record()
-        _archive.write(path, {"kind": "SequentialDesign", "model": model, **fields})
+        _archive.write(
+            path,
+            {
+                "kind": "SequentialDesign",
+                "model": model,
+                "ledger": self._ledger._asdict(),
+                **fields,
+            },
+        )
 
     @classmethod
     def _restore(cls, record: Record, modules: dict[str, Any]) -> Self:
         design = cls.__new__(cls)
         vars(design).update({f"_{name}": record[name] for name in _SAVED_FIELDS}, _model=None)
+        design._ledger = Ledger(**record["ledger"])
         require_choice(design._model_name, "The saved model", _MODEL_NAMES)
         if record["model"] is not None:
             design._model = getattr(models, design._model_name)._restore(record["model"], modules)
@@ -257,62 +252,52 @@ class SequentialDesign:
 
     def __repr__(self) -> str:
         return (
-            f"SequentialDesign(goal={self._goal!r}: {len(self._runs):,} runs on "
-            f"{_count_sites(self._runs[:, :-2]):,} sites, {len(self._pending)} pending)"
+            f"SequentialDesign(goal={self._goal!r}: {len(self._ledger.Y):,} runs on "
+            f"{first_at_site(self._ledger.X).sum():,} sites, {len(self.pending)} pending)"
         )
 
     def _as_inputs(self, X: ArrayLike) -> Tensor:
         require_names(X, self._column_names, "X")
         return as_inputs(X, "X", self._bounds.shape[1], self._bounds.device).detach()
 
-    def _match_pending(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The pending row that each of ``X`` answers, or −1, and which rows stay pending."""
-        pending, rows = self.pending, torch.full((len(X),), -1)
-        left = torch.ones_like(pending[:, 0], dtype=torch.bool)
-        # Inputs often come back rounded, through float32 or a text file.
-        slack = 1e-5 * (self._bounds[1] - self._bounds[0]) + 1e-7 * pending.abs()
-        for index, x in enumerate(X if len(pending) else ()):
-            distance = ((pending - x).abs() / (slack + 1e-300)).amax(dim=-1).where(left, torch.inf)
-            if distance.min() <= 1:
-                rows[index] = distance.argmin()
-                left[rows[index]] = False
-        return rows, left
+    @property
+    def _bounds(self) -> Tensor:
+        return self._ledger.bounds
 
-    def _add(self, X: Tensor, Y: Tensor) -> None:
-        rows, left = self._match_pending(X)
-        horizons = torch.cat([self._pending[:, -1], X.new_full((1,), torch.nan)])[rows]
-        runs = torch.cat([self._runs, torch.column_stack([X, horizons, Y])])
-        Replicates.from_runs(runs[:, :-2], runs[:, -1])  # what no model could take is not kept
-        self._runs, self._pending = runs, self._pending[left]
-
-    def _simulate(self, simulator: Simulator, X: Tensor) -> None:
+    def _simulate(self, simulator: Simulator, X: Tensor, executor: Any) -> None:
         Y = X.new_full((len(X),), torch.nan)
+        batches = np.array_split(X.cpu().numpy().copy(), 1 if executor is None else len(X))
+
+        def keep(index: int, outputs: ArrayLike) -> None:
+            size = len(batches[index])
+            values = as_vector(outputs, "The simulator's output", size, X.device)
+            Y[index : index + size] = values.detach()
+
         try:
-            outputs = simulator(X.cpu().numpy().copy())
-            Y = as_vector(outputs, "The simulator's output", len(X), X.device).detach()
+            run_all(executor, simulator, batches, keep)
         finally:
             finished = torch.isfinite(Y)
-            self.cancel(X[~finished])
-            if finished.any():
-                self._add(X[finished], Y[finished])
+            self._ledger = self._ledger.cancelled(X[~finished]).with_runs(X[finished], Y[finished])
         if not finished.all():
+            self._ledger = self._ledger._replace(
+                failed=torch.cat([self._ledger.failed, X[~finished]])
+            )
             raise ValueError(
                 f"The simulator returned NaN or infinity at {X[~finished][:5].tolist()}. The "
-                f"{len(self._runs)} finished runs are kept; call run() again to go on."
+                f"{len(self._ledger.Y)} finished runs are kept. Call run() again to go on, away "
+                "from these inputs."
             )
 
-    def _known_inputs(self) -> Tensor:
-        return torch.cat([self._runs[:, :-2], self._pending[:, :-1]])
-
     def _sites_to_fill(self) -> int:
-        columns, sites = self._bounds.shape[1], _count_sites(self._known_inputs())
+        columns, sites = self._bounds.shape[1], int(first_at_site(self._ledger.known).sum())
         wanted = self._initial_sites
         if wanted is None:
             wanted = 0 if self._filled == 0 and sites >= columns + 2 else max(10, 5 * columns)
         return min(wanted, wanted if self._candidates is None else len(self._candidates)) - sites
 
     def _needs_filling(self) -> bool:
-        return len(self._runs) == 0 or self._sites_to_fill() > 0
+        # While all outputs are equal, no model can tell where to look.
+        return len(self._ledger.Y.unique()) < 2 or self._sites_to_fill() > 0
 
     def _next_filler(self) -> Tensor:
         """The next point of a Sobol sequence, or the nearest of the candidates least used."""
@@ -322,9 +307,10 @@ class SequentialDesign:
         )
         if self._candidates is None:
             return X
-        uses = (torch.cdist(self._candidates, self._known_inputs(), p=0) == 0).sum(dim=-1)
-        distance = ((self._candidates - X) / (self._bounds[1] - self._bounds[0])).nan_to_num()
-        distance = distance.norm(dim=-1).where(uses == uses.min(), torch.inf)
+        uses = (self._ledger.distances(self._candidates, self._ledger.known) == 0).sum(dim=-1)
+        distance = self._ledger.distances(self._candidates, X)[:, 0].where(
+            uses == uses.min(), torch.inf
+        )
         return self._candidates[distance.argmin()].unsqueeze(0)
 
     def _criteria(self) -> tuple[Criterion, IMSPE]:
@@ -341,34 +327,36 @@ class SequentialDesign:
         seed = int(np.random.SeedSequence([self._seed, self._proposals]).generate_state(1)[0])
         self._proposals += 1
         horizon = draw_horizon(imspe, seed) if self._rule == "adapt" else self._horizon
-        known = self._known_inputs()
+        known = self._ledger.known
         if self._rule and self._candidates is not None and len(known) >= len(self._candidates):
             horizon = max(horizon, 0)  # there may be no new site left
         criterion.set_X_pending(self.pending)
-        step = optimize_lookahead(
+        search = partial(
+            optimize_lookahead,
             criterion,
             self._bounds,
-            horizon,
-            candidates=self._candidates,
             replicate_margin=_REPLICATE_MARGIN,
             seed=seed,
         )
+        step = search(horizon, candidates=self._candidates)
+        if self._ledger.likely_to_fail(step.X):
+            others = self._candidates
+            if others is None:
+                others = self._bounds[0].lerp(self._bounds[1], sobol(1024, self._bounds, seed))
+            safe = others[~self._ledger.likely_to_fail(others)]
+            step = search(max(horizon, 0), candidates=safe) if len(safe) else step
         if self._target_ratio is not None:
-            ratio = _count_sites(torch.cat([known, step.X])) / (len(known) + 1)
+            ratio = first_at_site(torch.cat([known, step.X])).double().mean().item()
             self._horizon = next_horizon(horizon, ratio, self._target_ratio, step.is_replicate)
         return step.X, horizon
 
 
 _MODEL_NAMES = ("HetGP", "HomGP", "HetTP", "HomTP")
 _SAVED_FIELDS = (
-    *("bounds", "goal", "rule", "horizon", "seed", "threshold", "target_ratio", "candidates"),
+    *("goal", "rule", "horizon", "seed", "threshold", "target_ratio", "candidates"),
     *("initial_sites", "model_name", "model_options", "column_names"),
-    *("pending", "runs", "proposals", "filled"),
+    *("proposals", "filled"),
 )
-
-
-def _count_sites(X: Tensor) -> int:
-    return Replicates.from_runs(X, X.new_zeros(len(X))).num_sites if len(X) else 0
 
 
 def _as_candidates(candidates: ArrayLike, box: Tensor) -> Tensor:

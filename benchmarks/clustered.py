@@ -1,0 +1,84 @@
+"""ClusteredGP on the examples of Sung et al. (2023), beside one GP and LocalGP, and at scale."""
+
+import numpy as np
+
+from benchmarks.common import (
+    Split,
+    in_fresh_process,
+    parser,
+    peak_gigabytes,
+    print_tables,
+    read_case,
+    timed,
+)
+from benchmarks.local import borehole
+from gpytorch_het import ClusteredGP, HomGP, LocalGP
+from gpytorch_het.diagnostics import evaluate
+
+
+def jump(seed):
+    """The discontinuous function of §5.1, at one random point in each of 11 equal intervals."""
+
+    def curve(x):
+        return np.where(
+            x < 10, np.sin(0.2 * np.pi * x) + 0.2 * np.cos(0.8 * np.pi * x), 0.1 * x - 1
+        )
+
+    x, grid = (
+        (np.arange(11) + np.random.default_rng(seed).random(11)) * 20 / 11,
+        np.linspace(0, 20, 500),
+    )
+    return Split(x, curve(x), grid, curve(grid))
+
+
+def row(case, method, splits, build):
+    times, scores = zip(
+        *(
+            timed(lambda s=s: evaluate(build(s.train_X, s.train_Y), s.test_X, s.test_Y))
+            for s in splits
+        ),
+        strict=True,
+    )
+    rmse, nlpd, _, coverage = np.mean(scores, axis=0)
+    return case, method, f"{rmse:.3f}", f"{nlpd:.2f}", f"{coverage:.1%}", f"{np.mean(times):.2f}"
+
+
+def example_rows(cases):
+    def clustered(**options):
+        return lambda X, Y: ClusteredGP(X, Y, **options).fit()
+
+    one = {"`HomGP`": lambda X, Y: HomGP(X, Y).fit(), '`clusters="auto"`': clustered()}
+    wavy = one | {"`clusters=3`, 100 iterations": clustered(clusters=3, patience=100)}
+    large = {'`clusters="auto"`': clustered(), "`LocalGP`": LocalGP}
+    for case, splits, methods in (
+        ("`wavy`", read_case(cases, "wavy"), wavy),
+        (
+            "1-D jump",
+            [jump(seed) for seed in range(20)],
+            one | {"`clusters=2`": clustered(clusters=2)},
+        ),
+        ("Borehole, 4,000 runs", [borehole()], large),
+    ):
+        yield from (row(case, method, splits, build) for method, build in methods.items())
+
+
+def grown(runs):
+    split = borehole(runs)
+    model = ClusteredGP(split.train_X, split.train_Y, runs // 100, max_cluster_size=150)
+    seconds, _ = timed(lambda: model.fit(max_iterations=1))
+    error = evaluate(model, split.test_X, split.test_Y).rmse
+    figures = f"{seconds:.1f}", f"{1000 * seconds / runs:.2f}", f"{error:.3f}"
+    return f"{runs:,}", model.num_clusters, *figures, f"{peak_gigabytes():.2f}"
+
+
+def growth_rows(cases):
+    return (in_fresh_process(grown, runs) for runs in (12_500, 25_000, 50_000, 100_000))
+
+
+TABLES = {
+    "examples": (["Case", "Model", "RMSE", "NLPD", "Coverage", "Seconds"], example_rows),
+    "growth": (["Runs", "Clusters", "Seconds", "Per 1,000 runs", "RMSE", "Peak GB"], growth_rows),
+}
+
+if __name__ == "__main__":
+    print_tables(parser(__doc__), TABLES)

@@ -1,0 +1,1 @@
+"""The clustered GP. `ClusteredGP` is exported by the package."""

@@ -1,0 +1,274 @@
+"""The clustered GP of Sung, Haaland, Hwang and Lu (2023), on sites and with noise by cluster."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_het._archive import Record
+from gpytorch_het._evidence import MEAN_NOISE_FLOOR
+from gpytorch_het._inputs import ArrayLike, as_count, require_choice
+from gpytorch_het._parallel import workers
+from gpytorch_het._resources import one_blas_pool, progress_bar, require_memory
+from gpytorch_het._surrogate import LargeSurrogate, format_numbers
+from gpytorch_het.clustered import em
+from gpytorch_het.clustered.experts import NAMES, Training
+from gpytorch_het.clustered.gates import GATES, Gate
+from gpytorch_het.kernels.families import family_named
+from gpytorch_het.kernels.frozen import ProductForm
+from gpytorch_het.kriging import Kriging, in_chunks
+from gpytorch_het.prediction import MixturePrediction, Prediction
+from gpytorch_het.replicates import Replicates
+from gpytorch_het.woodbury import site_mean_noise
+
+__all__ = ["ClusteredGP"]
+
+_AUTO_CAPACITY = 500
+# The leave-one-out error must fall by this share for an iteration to count as progress, or for
+# more clusters to be preferred.
+_PROGRESS = 0.01
+
+
+class ClusteredGP(LargeSurrogate):
+    """A mixture of GPs, each with its own sites, hyperparameters and constant noise.
+
+    Stochastic EM moves whole sites between clusters, and the iteration with the least
+    leave-one-out error is kept. Predictions are marginal, with no gradient in X, and the work is
+    done on the CPU. With one cluster it is `HomGP`.
+
+    Args:
+        train_X: Inputs of the raw runs, ``(N, d)``, or a `Replicates` with no ``train_Y``.
+        train_Y: Outputs, ``(N,)`` or ``(N, 1)``.
+        clusters: How many to start with; one that empties is dropped. ``"auto"`` tries the
+            fewest that the cap allows and a few more, and goes by leave-one-out error.
+        seed: For k-means and the Gibbs steps.
+        max_cluster_size: The cap on a cluster's sites. By default 500 for ``"auto"``, else none.
+        gate: ``"logistic"``, ``"lda"`` or ``"qda"``. At each input it weighs the eight clusters
+            with the nearest centres.
+        kernel: ``"matern52"``, ``"matern32"`` or ``"gaussian"``.
+        isotropic: One lengthscale for all inputs, which must then share their units.
+        patience: Stop after this many iterations without progress. By default from 100 on small
+            data down to 2 on large.
+    """
+
+    def __init__(
+        self,
+        train_X: ArrayLike | Replicates,
+        train_Y: ArrayLike = None,
+        clusters: int | str = "auto",
+        seed: int = 0,
+        *,
+        max_cluster_size: int | None = None,
+        gate: str = "logistic",
+        kernel: str = "matern52",
+        isotropic: bool = False,
+        patience: int | None = None,
+    ) -> None:
+        require_choice(gate, "gate", GATES)
+        counts = {"max_cluster_size": max_cluster_size, "patience": patience}
+        self._options = {
+            "clusters": clusters
+            if clusters == "auto"
+            else as_count(clusters, 'clusters, if not "auto",'),
+            "seed": as_count(seed, "seed", 0),
+            "gate": gate,
+            "kernel": family_named(kernel).name,
+            "isotropic": bool(isotropic),
+            **{
+                name: None if value is None else as_count(value, name)
+                for name, value in counts.items()
+            },
+        }
+        super().__init__(train_X, train_Y)
+        self._experts: dict[int, Kriging] = {}
+        self._plan()
+
+    def _plan(self) -> tuple[list[int], int]:
+        """The numbers of clusters to try, and the cap on their size."""
+        sites, columns = self._replicates.sites.shape
+        clusters, capacity = self._options["clusters"], self._options["max_cluster_size"]
+        if clusters == "auto":
+            capacity = capacity or _AUTO_CAPACITY
+            # Clusters that start full could not exchange sites.
+            fewest = 1 if sites <= capacity else min(sites, math.ceil(1.25 * sites / capacity))
+            more = range(fewest + 1, fewest + 5) if fewest <= 2 else [math.ceil(1.5 * fewest)]
+            counts = [fewest, *(count for count in more if count * (columns + 3) <= sites)]
+        else:
+            counts, capacity = [clusters], capacity or sites
+            if not clusters <= sites <= clusters * capacity:
+                raise ValueError(
+                    f"{sites:,} sites cannot fill {clusters} clusters of 1 to {capacity:,} sites. "
+                    'Change clusters or max_cluster_size, or use clusters="auto".'
+                )
+        require_memory(sites // counts[0], torch.device("cpu"))
+        return counts, capacity
+
+    def _in_own_units(self, fitted: Record) -> Replicates:
+        data = self._replicates._to(torch.device("cpu"))
+        lower, width = (part.cpu() for part in fitted["box"])
+        return data._rescaled((data.sites - lower) / width, *fitted["units"])
+
+    def fit(
+        self, *, max_iterations: int = 100, executor: Any = None, progress: bool | None = None
+    ) -> Self:
+        """Run stochastic EM from k-means. The same seed gives the same fit.
+
+        Args:
+            max_iterations: For each number of clusters; 0 keeps the k-means clusters.
+            executor: A ``concurrent.futures`` executor or a Dask ``Client`` for the M-steps.
+            progress: Whether to show a bar. By default only in a terminal or notebook.
+        """
+        limit, (counts, capacity) = as_count(max_iterations, "max_iterations", 0), self._plan()
+        data, options = self._replicates, self._options
+        mean, variance = data._moments
+        fitted: Record = {
+            "box": data._box(options["isotropic"]),
+            "units": [mean, math.sqrt(variance)],
+        }
+        training = Training.of(
+            self._in_own_units(fitted), family_named(options["kernel"]), options["isotropic"]
+        )
+        patience = options["patience"] or int(np.clip(6000 // data.num_sites, 2, 100))
+        best: em.Clustering | None = None
+        with (
+            one_blas_pool(),
+            workers(executor, training) as pool,
+            progress_bar(None, "iterations", progress) as bar,
+        ):
+            for count in counts:
+                steps = em.iterate(
+                    training, count, capacity, options["gate"], options["seed"], pool
+                )
+                found, errors = _best_iteration(itertools.islice(steps, limit + 1), patience, bar)
+                if best is None or found.error < (1 - _PROGRESS) * best.error:
+                    best, fitted["errors"] = found, torch.tensor(errors, dtype=torch.float64)
+        assert best is not None
+        fitted["labels"] = torch.from_numpy(best.labels)
+        fitted["gate"] = [torch.from_numpy(np.ascontiguousarray(part)) for part in best.gate]
+        for name in NAMES:
+            fitted[name] = torch.from_numpy(np.stack([values[name] for values in best.values]))
+        self._fitted, self._experts = fitted, {}
+        return self
+
+    def _take_new_sites(self, previous: int) -> None:
+        """A new site joins the cluster that the gate finds most likely, even beyond the cap."""
+        self._experts = {}
+        if self._fitted is not None:
+            options, log_gate = self._gate(self._replicates.sites[previous:])[1:]
+            joined = options.gather(1, log_gate.argmax(dim=1, keepdim=True))[:, 0]
+            self._fitted = self._fitted | {
+                "labels": torch.cat([self._fitted["labels"].cpu(), joined])
+            }
+
+    @property
+    def labels(self) -> Tensor:
+        """The cluster of each of ``replicates.sites``, ``(n,)``."""
+        return self._fit_once()["labels"].to(self._replicates.sites.device, copy=True)
+
+    @property
+    def num_clusters(self) -> int:
+        """How many clusters there are, K."""
+        return len(self._fit_once()["mean"])
+
+    @property
+    def loo_errors(self) -> Tensor:
+        """The leave-one-site-out RMSE at each iteration, in Y's units. The least one is kept."""
+        return self._fit_once()["errors"] * self._fit_once()["units"][1]
+
+    @property
+    def hyperparameters(self) -> dict[str, Tensor]:
+        """Those of `HomGP` in the user's units, with a first dimension for the clusters."""
+        fitted, like = self._fit_once(), self._replicates.sites
+        raw, (offset, scale) = {name: fitted[name].to(like) for name in NAMES}, fitted["units"]
+        variances = {name: scale**2 * raw[name][:, 0].exp() for name in ("outputscale", "noise")}
+        lengthscale = raw["lengthscale"].exp() * fitted["box"][1].to(like)
+        return {"lengthscale": lengthscale, "mean": offset + scale * raw["mean"][:, 0], **variances}
+
+    def _gate(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Inputs in the unit cube, the clusters that each may belong to, and the log gate."""
+        fitted = self._fit_once()
+        x = ((X.detach() - fitted["box"][0].to(X)) / fitted["box"][1].to(X)).cpu()
+        gate = Gate(*(part.cpu().numpy() for part in fitted["gate"]))
+
+        def evaluate(part: Tensor) -> list[Tensor]:
+            return [
+                torch.from_numpy(result.copy()) for result in gate(part.numpy().clip(-1e6, 1e6))
+            ]
+
+        options, log_gate = in_chunks(evaluate, x, x.shape[1] ** 2)
+        return x, options, log_gate
+
+    def gate_probabilities(self, X: ArrayLike) -> Tensor:
+        """The weight of each cluster at ``X``: ``(m, d)`` to ``(m, K)``."""
+        points = self._as_points(X)
+        _, options, log_gate = self._gate(points)
+        weights = log_gate.new_zeros(len(points), self.num_clusters)
+        return weights.scatter_(1, options, log_gate.exp()).to(points.device)
+
+    def _expert(self, cluster: int, data: Replicates) -> Kriging:
+        if cluster not in self._experts:
+            fitted = self._fit_once()
+            lengthscale, outputscale, mean, noise = (fitted[name][cluster].cpu() for name in NAMES)
+            family, own = (
+                family_named(self._options["kernel"]),
+                data._select(fitted["labels"].cpu() == cluster),
+            )
+            kernel = ProductForm(family, lengthscale.exp(), outputscale.exp().item())
+            mean_noise = site_mean_noise(noise.exp(), own.counts, MEAN_NOISE_FLOOR)
+            self._experts[cluster] = Kriging.build(
+                kernel, mean.item(), own.sites, own.means, mean_noise
+            )
+        return self._experts[cluster]
+
+    def predict(self, X: ArrayLike) -> MixturePrediction:
+        """The mixture at ``X``, ``(m, d)``, in the units of the outputs, with exact quantiles."""
+        points, fitted = self._as_points(X), self._fit_once()
+        x, options, log_gate = self._gate(points)
+        data, moments = self._in_own_units(fitted), x.new_empty(options.numel(), 2)
+        for cluster, pairs in enumerate(
+            em.members_of(options.reshape(-1).numpy(), self.num_clusters)
+        ):
+            if len(pairs):
+                found = self._expert(cluster, data).marginals(x[pairs // options.shape[1]])
+                moments[pairs] = torch.stack(found, dim=-1)
+        mean, variance = moments.T.reshape(2, *options.shape).mT.to(points)
+        noise, (offset, scale) = (
+            fitted["noise"].cpu()[options.T, 0].exp().to(points),
+            fitted["units"],
+        )
+        components = Prediction(offset + scale * mean, scale**2 * variance, scale**2 * noise)
+        return MixturePrediction.from_components(log_gate.T.exp().to(points), components)
+
+    def __repr__(self) -> str:
+        rows = {"kernel": self._options["kernel"], "gate": self._options["gate"]}
+        if self._fitted is None:
+            return self._summary(rows | {"fit": "not fitted"})
+        sizes, errors = self.labels.bincount(), self.loo_errors
+        rows["clusters"] = f"{len(sizes)}, of {sizes.min()} to {sizes.max()} sites"
+        rows["noise sd"] = " to ".join(
+            map(format_numbers, self.hyperparameters["noise"].sqrt().aminmax())
+        )
+        rows["leave-one-out RMSE"] = (
+            f"{errors.min():.4g}, at iteration {errors.argmin()} of {len(errors) - 1}"
+        )
+        return self._summary(rows)
+
+
+def _best_iteration(steps: Any, patience: int, bar: Any) -> tuple[em.Clustering, list[float]]:
+    best = next(steps)
+    errors, mark, waited = [best.error], best.error, 0
+    for step in steps:
+        bar.update()
+        errors.append(step.error)
+        best = step if step.error < best.error else best
+        mark, waited = (
+            (step.error, 0) if step.error < (1 - _PROGRESS) * mark else (mark, waited + 1)
+        )
+        if waited >= patience:
+            break
+    return best, errors

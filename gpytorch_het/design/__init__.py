@@ -1,0 +1,6 @@
+"""An ask/tell loop that decides where to run next, and when to repeat a run."""
+
+from gpytorch_het.design.ledger import History
+from gpytorch_het.design.sequential import Recommendation, SequentialDesign
+
+__all__ = ["History", "Recommendation", "SequentialDesign"]

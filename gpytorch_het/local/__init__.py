@@ -1,0 +1,1 @@
+"""The local approximate GP. `LocalGP` is exported by the package."""

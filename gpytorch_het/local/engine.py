@@ -1,0 +1,141 @@
+"""All that a worker needs to make local predictions, in NumPy arrays."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from gpytorch_het._resources import one_blas_pool
+from gpytorch_het.fitting.gram import Array, correlation
+from gpytorch_het.kernels.families import Family
+from gpytorch_het.local.likelihood import Neighbourhoods
+from gpytorch_het.local.selection import Sites, select
+
+# Entries of the arrays that are worked on at once; about what the processor's cache holds.
+_BATCH_ENTRIES = 400_000
+# With less noise than this, rounding would choose the design.
+_LEAST_DESIGN_NUGGET = 1e-8
+
+
+class NoiseShape(NamedTuple):
+    """The log noise of a global fit: a weighted sum of correlations, less its average ``level``."""
+
+    lengthscale: Array
+    knots: Array
+    weights: Array
+    level: Array
+
+
+class Local(NamedTuple):
+    """The results at B test points."""
+
+    rows: NDArray[np.intp]
+    parameters: Array
+    moments: Array
+    """Mean, latent variance, noise and degrees of freedom, ``(B, 4)``."""
+
+
+@dataclass(frozen=True)
+class Engine:
+    """Sites in the user's units, standardised outputs, and the settings of the local fits.
+
+    ``centre`` holds the starting parameters of `Neighbourhoods`, and ``free`` marks those to fit.
+    """
+
+    inputs: Array
+    sites: Sites
+    lengthscale: Array
+    tree: KDTree
+    family: Family
+    method: str
+    size: int
+    start: int
+    candidates: int
+    known_mean: bool
+    centre: Array
+    free: NDArray[np.bool_]
+    noise_shape: NoiseShape | None
+
+    def log_shape(self, X: Array) -> Array:
+        """``(B, m, d)`` to ``(B, m)``."""
+        if self.noise_shape is None:
+            return np.zeros(X.shape[:-1])
+        lengthscale, knots, weights, level = self.noise_shape
+        scale = self.family.rate / lengthscale
+        right = np.ascontiguousarray((knots * scale).T)
+        return (
+            np.stack([correlation((x * scale).T, right, self.family) @ weights for x in X]) - level
+        )
+
+    def _offsets(self, X: Array, rows: NDArray[np.intp]) -> Array:
+        offsets = (self.inputs[rows] - X[:, None]) * (self.family.rate / self.lengthscale)
+        return np.ascontiguousarray(offsets.transpose(2, 0, 1))
+
+    def _sites(self, rows: NDArray[np.intp]) -> Sites:
+        return Sites(*(part[rows] for part in self.sites))
+
+    def nearest(self, X: Array, count: int) -> NDArray[np.intp]:
+        found = self.tree.query((X - self.inputs[0]) / self.lengthscale, k=count)[1]
+        if found.max() >= len(self.inputs):
+            raise ValueError("X is so far from the data that distances overflow. Check its units.")
+        return found.reshape(len(X), count)
+
+    def _design(self, X: Array, parameters: Array, level: Array) -> NDArray[np.intp]:
+        if self.method == "nn":
+            return self.nearest(X, self.size)
+        rows = self.nearest(X, self.candidates)
+        offsets = self._offsets(X, rows) * np.exp(-parameters[:, :-1].T)[..., None]
+        sites = self._sites(rows)
+        if not self.known_mean:
+            sites = sites._replace(
+                means=sites.means - sites.means[:, : self.start].mean(1)[:, None]
+            )
+        nugget = np.maximum(np.exp(parameters[:, -1] + level), _LEAST_DESIGN_NUGGET)
+        chosen = select(offsets, sites, nugget, self.family, self.method, self.size, self.start)
+        return np.take_along_axis(rows, chosen, axis=1)
+
+    def neighbourhoods(self, X: Array, rows: NDArray[np.intp]) -> Neighbourhoods:
+        shape = np.exp(self.log_shape(self.inputs[rows]))
+        return Neighbourhoods(
+            self._offsets(X, rows), self._sites(rows), shape, self.family, self.known_mean
+        )
+
+    def _fit(self, local: Neighbourhoods, start: Array) -> Array:
+        return local.fit(start, self.centre, self.free)[0] if self.free.any() else start
+
+    def _batch(self, X: Array, parameters: Array) -> Local:
+        level = self.log_shape(X[:, None])[:, 0]
+        rows = self._design(X, parameters, level)
+        local = self.neighbourhoods(X, rows)
+        parameters = self._fit(local, parameters)
+        moments = local.predict(parameters, np.zeros_like(local.offsets[..., :1]))[..., 0].T
+        moments[:, 2] *= np.exp(level)
+        return Local(rows, parameters, moments)
+
+    def _whole(self, X: Array) -> Local:
+        """Every design is all the sites, so one fit serves all points."""
+        rows, origin = np.arange(len(self.inputs))[None], self.inputs[:1]
+        local = self.neighbourhoods(origin, rows)
+        parameters = self._fit(local, self.centre[None])
+        at = ((X - origin) * (self.family.rate / self.lengthscale)).T[:, None]
+        moments = local.predict(parameters, at)[:, 0].T
+        moments[:, 2] *= np.exp(self.log_shape(X[:, None])[:, 0])
+        return Local(rows.repeat(len(X), axis=0), parameters.repeat(len(X), axis=0), moments)
+
+
+def run_chunk(engine: Engine, chunk: tuple[Array, Array]) -> Local:
+    """One stage at test points ``(B, d)``, from the given parameters ``(B, p)``."""
+    X, parameters = chunk
+    with one_blas_pool():
+        if engine.size >= len(engine.inputs):
+            return engine._whole(X)
+        width = engine.size * (4 * engine.size if engine.method == "nn" else engine.candidates)
+        count = math.ceil(len(X) / max(1, _BATCH_ENTRIES // width))
+        batches = zip(np.array_split(X, count), np.array_split(parameters, count), strict=True)
+        results = [engine._batch(*batch) for batch in batches]
+    return Local(*(np.concatenate(parts) for parts in zip(*results, strict=True)))

@@ -1,0 +1,78 @@
+"""What the local fits start from: a global fit on a subset, and a few trial local fits."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from scipy.spatial.distance import pdist
+
+from gpytorch_het.fitting.gram import Array
+from gpytorch_het.kriging import whiten
+from gpytorch_het.local.engine import Engine, NoiseShape
+from gpytorch_het.models import HetGP, HomGP, training
+from gpytorch_het.noise.latent import NoiseField
+from gpytorch_het.replicates import Replicates
+
+_SUBSET = 500
+_PROBES = 24
+# With a smaller share of noise in the outputs' variance, its shape is not worth fitting.
+_NOISE_FREE = 1e-5
+
+
+def _subset(count: int, size: int, seed: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(seed).choice(count, min(count, size), replace=False))
+
+
+def quantile_lengthscale(data: Replicates, seed: int) -> Array:
+    """The paper's start: θ = 2ℓ² is the lowest decile of squared distances in the unit cube."""
+    width = data._box()[1].cpu().numpy()
+    distances = pdist(data.sites.cpu().numpy()[_subset(data.num_sites, 1000, seed)] / width)
+    return width * (np.quantile(distances, 0.1) / math.sqrt(2) if len(distances) else 1.0)
+
+
+def global_fit(data: Replicates, kernel: str, seed: int) -> tuple[Array, NoiseShape | None]:
+    """Lengthscales in the user's units and, for noisy data, how the noise varies."""
+    subset = data._select(torch.from_numpy(_subset(data.num_sites, _SUBSET, seed)))
+    constant = HomGP(subset, kernel=kernel)
+    training.fit(constant, 50)
+    if constant.hyperparameters["noise"] < _NOISE_FREE * subset._moments[1]:
+        return constant.hyperparameters["lengthscale"].cpu().numpy(), None
+    model = HetGP(subset, kernel=kernel)
+    model.start_from(lengthscale=constant.hyperparameters["lengthscale"])
+    training.fit(model, 50)
+    noise = model.likelihood.noise_covar._frozen()
+    assert isinstance(noise, NoiseField)
+    values, field = model.hyperparameters, noise.log_noise
+    inverse_root = whiten(field.root, torch.diag(torch.ones_like(field.noise)))
+    weights = inverse_root @ (
+        (field.targets - model.likelihood.noise_covar.level.item()) @ inverse_root
+    )
+    level = (
+        field.targets - field.noise * weights
+    ).mean() - model.likelihood.noise_covar.level.item()
+    parts = values["noise_lengthscale"], subset.sites, values["noise_outputscale"] * weights, level
+    return values["lengthscale"].cpu().numpy(), NoiseShape(*(part.cpu().numpy() for part in parts))
+
+
+def probe(engine: Engine, seed: int) -> tuple[float, float]:
+    """The median log stretch and log nugget of isotropic fits to nearest neighbours.
+
+    A subset cannot show what happens between close sites, and these fits can.
+    """
+    X = engine.inputs[_subset(len(engine.inputs), _PROBES, seed)]
+    local = engine.neighbourhoods(X, engine.nearest(X, min(engine.size, 100)))
+    free, centre = engine.free[[0, -1]], engine.centre[[0, -1]]
+    radius = np.log(np.abs(local.offsets).max(axis=(0, 2)) + 1e-12) if free[0] else centre[0]
+    starts = [
+        (centre[0], centre[1]),
+        (np.minimum(radius, 0), math.log(1e-4) if free[1] else centre[1]),
+    ]
+    fits = [
+        local.fit(np.column_stack([np.broadcast_to(part, len(X)) for part in start]), centre, free)
+        for start in starts
+    ]
+    best = np.where((fits[0][1] >= fits[1][1])[:, None], fits[0][0], fits[1][0])
+    stretch, nugget = np.median(best, axis=0)
+    return stretch, nugget

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import torch
+
+from gpytorch_het import HeteroskedasticLikelihood, HetGP, Replicates
+from gpytorch_het.diagnostics import log_likelihood
+from tests.helpers import DenseGP, close, objective, points, runs, simulate, true_noise
+
+
+@pytest.mark.parametrize("scatter", [0.0, 0.5])
+def test_reports_are_extended_to_new_inputs(scatter):
+    X, test_X = points(40), points(50, seed=2)
+    reports = true_noise(X) * torch.exp(scatter * torch.randn(40) - scatter**2 / 2)
+    model = HetGP(X, simulate(X), reports[:, None]).fit()
+    error = (model.noise(test_X) / true_noise(test_X)).log().abs().mean()
+    assert error < (0.25 if scatter else 0.02)  # the scattered reports are off by 0.4
+    gradients = torch.autograd.grad(objective(model), list(model.parameters()))
+    assert not scatter or max(gradient.abs().max() for gradient in gradients) < 0.2
+
+
+def test_rows_of_mixed_precision_equal_the_dense_gp():
+    X, Y = runs(30, most=3)
+    reports = torch.where(torch.rand(len(Y)) < 0.5, 1.0, 1e4).double()
+    model = HetGP(X[:-5], Y[:-5], reports[:-5]).fit().update(X[-5:], Y[-5:], reports[-5:])
+    dense = DenseGP.like(model, X, Y, reports)
+    mean, covariance = dense.posterior(points(5))
+    close(model.predict(points(5)).mean, mean)
+    close(model.predict(points(5)).variance, covariance.diagonal())
+    close(log_likelihood(model), dense.log_likelihood())
+    assert model.noise(points(50)).median() < 1e4
+
+
+def test_reports_of_zero_interpolate():
+    x, y = np.linspace(0, 1, 30), np.random.default_rng(0).standard_normal(30)
+    close(HetGP(x, y, np.zeros(30)).fit().predict(x).mean, y, 1e-4)
+
+
+def test_the_plugin_takes_reports():
+    X = points(10)
+    likelihood = HeteroskedasticLikelihood(Replicates.from_runs(X, simulate(X), true_noise(X)))
+    close(likelihood.noise_covar.variance(X), true_noise(X))
