@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Development pins torch, and installs it first so that nothing else chooses another build.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs check-install
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -21,3 +21,9 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed
+	$(BIN)/python docs/build_api.py
+
+check-install: .venv/installed
+	.ci/check_install $(TORCH)

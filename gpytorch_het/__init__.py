@@ -11,6 +11,7 @@ from gpytorch_het.prediction import Prediction
 from gpytorch_het.replicates import Replicates
 
 if TYPE_CHECKING:
+    from gpytorch_het.acquisition import optimize_lookahead
     from gpytorch_het.clustered.model import ClusteredGP
     from gpytorch_het.design import SequentialDesign
     from gpytorch_het.local.model import LocalGP
@@ -37,6 +38,7 @@ __all__ = [
     "StochasticKriging",
     "WoodburyMarginalLogLikelihood",
     "load",
+    "optimize_lookahead",
 ]
 
 # Importing BoTorch changes GPyTorch's settings for the whole process, so the names that need it
@@ -47,8 +49,9 @@ _LAZY = {
     "LocalGP": "local.model",
     "ClusteredGP": "clustered.model",
     "load": "persistence",
+    "optimize_lookahead": "acquisition",
 }
-_SUBMODULES = ("acquisition", "calibration", "diagnostics", "plotting", "problems")
+_SUBMODULES = ("acquisition", "calibration", "design", "diagnostics", "plotting", "problems")
 
 
 def __getattr__(name: str) -> Any:

@@ -26,6 +26,9 @@ def _as_probability(value: float, name: str) -> float:
 class Prediction:
     """Marginal predictions at m points, in the units of the outputs. Tensors are ``(m,)``.
 
+    The distribution is normal, log-normal under a ``Log`` transform, a mixture for `ClusteredGP`,
+    or Student-t, with degrees of freedom in the further attribute ``df``.
+
     Attributes:
         mean: Mean of the latent function.
         variance: Variance of the latent function.

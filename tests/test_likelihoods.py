@@ -10,6 +10,7 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
+from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch import kernels
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
@@ -178,3 +179,17 @@ def test_a_prior_far_from_the_outputs_is_pointed_out():
     model = UserGP(data.sites, data.means, HeteroskedasticLikelihood(data))
     with pytest.warns(UserWarning, match="Standardise them"):
         WoodburyMarginalLogLikelihood(model.likelihood, model).compute_custom_loss()
+
+
+@pytest.mark.filterwarnings("ignore:Data .* is not standardized")
+def test_the_likelihood_serves_a_single_task_gp_and_its_pathwise_samples():
+    x, y, _ = wavy_runs(sites=8, replicates=6)
+    data = Replicates.from_runs(x, y)
+    likelihood = HeteroskedasticLikelihood(data)
+    model = SingleTaskGP(data.sites, data.means[:, None], None, likelihood, outcome_transform=None)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(likelihood, model))
+    expected = dense_twin(model, x[:, None], y)(data.sites).covariance_matrix.diagonal()
+    noisy = model.posterior(data.sites, observation_noise=True).variance[:, 0]
+    close(noisy, expected + likelihood.noise_covar.variance(data.sites))
+    paths = draw_matheron_paths(model, torch.Size([2000]))(data.sites)
+    assert (paths.var(dim=0) / expected).log().abs().max() < 0.2

@@ -16,8 +16,10 @@ from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, S
 from botorch.models.transforms.input import InputPerturbation, Warp
 from botorch.optim import optimize_acqf
 from botorch.optim.fit import fit_gpytorch_mll_torch
+from botorch.optim.utils import sample_all_priors
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
+from botorch.utils.evaluation import compute_in_sample_model_fit_metric
 from gpytorch import mlls
 
 from gpytorch_het import HetGP, HomGP, StochasticKriging
@@ -253,3 +255,22 @@ def test_what_cannot_be_supported_is_refused(kind):
         with pytest.raises((UnsupportedError, ValueError), match=message):
             call()
     assert torch.equal(model.predict(TEST_X).mean, before)
+
+
+def test_model_selection_counts_the_spread_within_sites(kind):
+    X, Y = runs(fewest=2)
+    model = kind(X, Y).fit()
+    close(compute_in_sample_model_fit_metric(model, "MLL"), objective(model, priors=False))
+    if kind is HomGP:
+        dense = DenseGP.like(model, X, Y).log_likelihood() + len(Y) * Y.std().log()
+        close(compute_in_sample_model_fit_metric(model, "MLL"), dense)
+
+
+def test_priors_are_counted_once_and_can_be_resampled(kind):
+    model = kind(*runs(fewest=2), warp=True).fix(outputscale=5e4)
+    priors = [prior for _, _, prior, _, _ in model.named_priors()]
+    assert len(priors) == len({id(prior) for prior in priors})
+    before = model.hyperparameters
+    sample_all_priors(model)
+    unchanged = {name for name, value in model.hyperparameters.items() if value.equal(before[name])}
+    assert unchanged - {"latents"} == {"outputscale"}

@@ -1,0 +1,63 @@
+"""The README, the manual and the tutorials run as they are written, without warnings."""
+
+import re
+import runpy
+
+import matplotlib
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:ax")
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
+def test_snippets_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "snippet"}
+    for code in snippets(page):
+        exec(compile(code, str(page), "exec"), names)
+    assert "Warning" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_reference_is_current():
+    expected = runpy.run_path(str(ROOT / "docs/build_api.py"))["page"]()
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == expected, "Run `make docs`."
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, monkeypatch):
+    def outputs():
+        return [output for cell in notebook.cells for output in cell.get("outputs", ())]
+
+    def pictures():
+        return sum("image/png" in output.get("data", ()) for output in outputs())
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    notebook = nbformat.read(path, as_version=4)
+    saved = pictures()
+    NotebookClient(notebook, timeout=300).execute()
+    assert pictures() == saved > 0
+    assert not [output for output in outputs() if "Warning" in output.get("text", "")]
+
+
+def test_demo(tmp_path, capsys):
+    matplotlib.use("agg")
+    runpy.run_path(str(ROOT / "tutorials/demo.py"))["main"](tmp_path / "demo.png")
+    nlpd = [float(line.split()[2]) for line in capsys.readouterr().out.splitlines()[2:6]]
+    assert nlpd[0] < nlpd[1]
+    assert nlpd[2] < nlpd[3]
+    assert (tmp_path / "demo.png").stat().st_size > 10_000
