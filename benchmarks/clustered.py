@@ -64,7 +64,7 @@ def example_rows(cases):
 
 def grown(runs):
     split = borehole(runs)
-    model = ClusteredGP(split.train_X, split.train_Y, runs // 100, max_cluster_size=150)
+    model = ClusteredGP(split.train_X, split.train_Y, clusters=runs // 100, max_cluster_size=150)
     seconds, _ = timed(lambda: model.fit(max_iterations=1))
     error = evaluate(model, split.test_X, split.test_Y).rmse
     figures = f"{seconds:.1f}", f"{1000 * seconds / runs:.2f}", f"{error:.3f}"

@@ -75,7 +75,7 @@ def paper_rows():
         ("nnbig.nomle", 3.246, no_fit, {"method": "nn", "size": 200}),
         ("nn.nomle", 7.388, no_fit, {"method": "nn"}),
     ):
-        options |= {"scale": False, "candidates": 1050}
+        options |= {"scale": False, "num_candidates": 1050}
         errors = [run(borehole(seed=seed), fixed, **options)[1].rmse for seed in range(3)]
         yield name, published, f"{np.mean(errors):.3f}"
 

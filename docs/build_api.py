@@ -60,6 +60,8 @@ def entry(name, item):
     if is_built_by_users:
         yield f"`{name}{signature(callee)}`"
     yield markdown(item.__doc__)
+    if item is ReplicatedGP:
+        yield markdown(item.__init__.__doc__)
     for member_name, member in members(item) if inspect.isclass(item) else ():
         arguments = "" if isinstance(member, property) else signature(member)
         yield f"#### `{name}.{member_name}{arguments}`"

@@ -114,6 +114,13 @@ class LargeSurrogate(Surrogate):
         assert fitted is not None
         return fitted
 
+    def noise(self, X: ArrayLike) -> Tensor:
+        """The variance of one run at ``X``, in Y's units squared: ``(m, d)`` to ``(m,)``."""
+        return self.predict(X).noise
+
+    def _refit(self, previous: int) -> Self:
+        return self.fit()
+
     def _take_new_sites(self, previous: int) -> None:
         """Adjust to data that had ``previous`` sites, without fitting again."""
         raise NotImplementedError
@@ -127,7 +134,7 @@ class LargeSurrogate(Surrogate):
         try:
             self._replicates = self._replicates.merge(runs)
             if refit:
-                return self.fit()
+                return self._refit(before["_replicates"].num_sites)
             self._take_new_sites(before["_replicates"].num_sites)
         except BaseException:
             vars(self).update(before)

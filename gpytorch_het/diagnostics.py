@@ -14,8 +14,7 @@ from gpytorch_het._inputs import ArrayLike, as_count, as_outputs
 from gpytorch_het._surrogate import Surrogate
 from gpytorch_het.models import training, units
 from gpytorch_het.models.base import ReplicatedGP
-from gpytorch_het.prediction import LogNormalPrediction, Prediction, StudentPrediction
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.prediction import Prediction
 from gpytorch_het.woodbury import log_density
 
 __all__ = ["Comparison", "Scores", "compare", "evaluate", "leave_one_out", "log_likelihood"]
@@ -51,8 +50,9 @@ class Comparison(NamedTuple):
 
     @property
     def winner(self) -> str | None:
-        """``"first"`` or ``"second"``; None if they are within two standard errors."""
-        if abs(self.difference) <= 2 * self.standard_error:
+        """``"first"`` or ``"second"``; None if within two standard errors and one nat."""
+        # A few huge losses inflate the standard error as much as the difference.
+        if abs(self.difference) <= min(2 * self.standard_error, 1.0):
             return None
         return "first" if self.difference > 0 else "second"
 
@@ -130,24 +130,12 @@ def log_likelihood(model: Surrogate) -> float:
     return value.item() - data.num_runs * math.log(scale)
 
 
-def _site_log_densities(found: Prediction, data: Replicates) -> Tensor:
-    """The joint log density of the runs at each site; ``data`` is of log Y for a log-normal."""
-    if isinstance(found, LogNormalPrediction):
-        return _site_log_densities(found.logs, data) - data.counts * data.means
-    counts = data.counts.double()
-    of_mean = found.variance + found.noise / counts
-    quadratic = (data.means - found.mean).square() / of_mean + data.sum_squares / found.noise
-    log_det = (of_mean * counts).log() + (counts - 1) * found.noise.log()
-    df = found.df if isinstance(found, StudentPrediction) else None
-    return log_density(quadratic, log_det, counts, df)
-
-
 def _cross_validated(model: ReplicatedGP, fold_of_site: Tensor) -> Tensor:
     densities = torch.empty_like(model.replicates.means)
     for fold in fold_of_site.unique():
         held = fold_of_site == fold
         found = training.refitted(model, ~held).predict(model.replicates.sites[held])
-        densities[held] = _site_log_densities(found, model._straight._select(held))
+        densities[held] = found._runs_log_prob(model._straight._select(held))
     return densities
 
 

@@ -148,7 +148,7 @@ def plot_mean(
     columns: Sequence[int] | None = None,
     at: ArrayLike = None,
 ) -> Axes:
-    """The predicted mean over one or two ``columns``, by default the first."""
+    """The predicted mean over one or two ``columns``, by default the first two."""
     return _plot_surface(model, lambda X: model.predict(X).mean, "mean", ax, columns, at)
 
 
@@ -159,7 +159,7 @@ def plot_noise(
     columns: Sequence[int] | None = None,
     at: ArrayLike = None,
 ) -> Axes:
-    """The standard deviation of one run over one or two ``columns``, by default the first."""
+    """The standard deviation of one run over one or two ``columns``, by default the first two."""
 
     def spread(X: Tensor) -> Tensor:
         return model.predict(X).noise.sqrt()

@@ -11,6 +11,7 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from gpytorch_het._inputs import ArrayLike, as_number, as_outputs
+from gpytorch_het.replicates import Replicates
 from gpytorch_het.woodbury import log_density
 
 __all__ = ["Prediction"]
@@ -57,6 +58,18 @@ class Prediction:
         """The log density of one new run at each point; ``Y`` is ``(m,)`` or ``(m, 1)``."""
         return self._log_prob(as_outputs(Y, "Y", len(self.mean), self.mean.device))
 
+    def _runs_log_prob(self, data: Replicates) -> Tensor:
+        """The joint log density of the runs at each point, given their summaries."""
+        counts = data.counts.double()
+        of_mean = self.variance + self.noise / counts
+        quadratic = (data.means - self.mean).square() / of_mean + data.sum_squares / self.noise
+        log_det = (of_mean * counts).log() + (counts - 1) * self.noise.log()
+        return log_density(quadratic, log_det, counts, self._df)
+
+    @property
+    def _df(self) -> Tensor | None:
+        return None
+
     def _spread(self, latent: bool) -> Tensor:
         return (self.variance if latent else self.total_variance).sqrt()
 
@@ -65,7 +78,7 @@ class Prediction:
 
     def _log_prob(self, Y: Tensor) -> Tensor:
         variance = self.total_variance
-        return log_density((Y - self.mean).square() / variance, variance.log(), 1, None)
+        return log_density((Y - self.mean).square() / variance, variance.log(), 1, self._df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +91,9 @@ class StudentPrediction(Prediction):
         standard = torch.as_tensor(stdtrit(self.df.cpu().numpy(), probability)).to(self.df)
         return self.mean + standard * (1 - 2 / self.df).sqrt() * self._spread(latent)
 
-    def _log_prob(self, Y: Tensor) -> Tensor:
-        variance = self.total_variance
-        return log_density((Y - self.mean).square() / variance, variance.log(), 1, self.df)
+    @property
+    def _df(self) -> Tensor:
+        return self.df
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +113,10 @@ class LogNormalPrediction(Prediction):
 
     def _quantile(self, probability: float, latent: bool) -> Tensor:
         return self.logs._quantile(probability, latent).exp()
+
+    def _runs_log_prob(self, data: Replicates) -> Tensor:
+        """Here ``data`` summarises log Y."""
+        return self.logs._runs_log_prob(data) - data.counts * data.means
 
     def _log_prob(self, Y: Tensor) -> Tensor:
         logs = Y.where(Y > 0, 1.0).log()
@@ -127,6 +144,9 @@ class MixturePrediction(Prediction):
 
         # The mixture's quantile lies among those of its components.
         return _bisect(is_below, *self.components._quantile(probability, latent).aminmax(dim=0))
+
+    def _runs_log_prob(self, data: Replicates) -> Tensor:
+        return (self.weights.log() + self.components._runs_log_prob(data)).logsumexp(dim=0)
 
     def _log_prob(self, Y: Tensor) -> Tensor:
         return (self.weights.log() + self.components._log_prob(Y)).logsumexp(dim=0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -243,6 +244,12 @@ def _single_reports(Yvar: ArrayLike, outputs: Tensor) -> Tensor:
         raise ValueError(f"Yvar is negative in {name_rows(bad)}. Pass variances.")
     # Zero has no logarithm, so it counts as far below every other report.
     positive = variances[variances > 0]
+    if 0 < len(positive) < len(variances):
+        warnings.warn(
+            f"Yvar is zero in {name_rows(variances == 0)}, so those outputs are taken as exact. If "
+            "the variances were estimated from a few runs, pass the runs or use from_summary.",
+            stacklevel=2,
+        )
     spread = outputs.var(correction=0).item() or 1.0
     floor = 1e-2 * positive.min().item() if len(positive) else 1e-12 * spread
     logs = variances.clamp_min(floor).log()

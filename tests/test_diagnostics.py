@@ -5,7 +5,7 @@ from botorch.models.transforms import Log
 from scipy import stats
 
 from gpytorch_het import HetGP, HetTP, HomGP, HomTP
-from gpytorch_het.diagnostics import compare, evaluate, leave_one_out, log_likelihood
+from gpytorch_het.diagnostics import Comparison, compare, evaluate, leave_one_out, log_likelihood
 from tests.helpers import (
     R_KERNELS,
     REFERENCE,
@@ -105,3 +105,8 @@ def test_compare_needs_the_same_data():
 def test_compare_ignores_the_order_of_the_rows():
     X, Y = runs(8)
     assert abs(compare(HomGP(X, Y), HomGP(X.flip(0), Y.flip(0)), folds=2).difference) < 1e-6
+
+
+def test_a_huge_loss_decides_a_comparison():
+    assert Comparison(-2.6e5, 1.6e5).winner == "second"
+    assert Comparison(-0.26, 0.16).winner is None

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.parametrize("kind", [LocalGP, ClusteredGP])
 
 
 def build(kind, X, Y):
-    return LocalGP(X, Y, 12) if kind is LocalGP else ClusteredGP(X, Y, patience=2)
+    return LocalGP(X, Y, size=12) if kind is LocalGP else ClusteredGP(X, Y, patience=2)
 
 
 @pytest.mark.parametrize("case", CASES)

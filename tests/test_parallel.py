@@ -44,7 +44,7 @@ def executor(request):
 
 @pytest.fixture(scope="module")
 def local():
-    return LocalGP(*runs(100), 15, stages=2).fit()
+    return LocalGP(*runs(100), size=15, stages=2).fit()
 
 
 def test_local_predictions_are_equal(executor, local):
@@ -57,7 +57,8 @@ def test_local_predictions_are_equal(executor, local):
 
 def test_clustered_fits_are_equal(executor):
     found, expected = (
-        ClusteredGP(*runs(40), 3).fit(max_iterations=3, executor=e) for e in (executor, None)
+        ClusteredGP(*runs(40), clusters=3).fit(max_iterations=3, executor=e)
+        for e in (executor, None)
     )
     assert torch.equal(found.labels, expected.labels)
     close(found.predict(points(4)).mean, expected.predict(points(4)).mean, 1e-10)

@@ -103,7 +103,7 @@ def test_a_module_of_the_users_own_class_is_passed_to_load(tmp_path):
 
 def test_the_file_grows_linearly(tmp_path):
     model = het.HetGP(points(500), simulate(points(500)))
-    model.predict(X)
+    model.posterior(X)
     model.save(tmp_path / "saved")
     assert (tmp_path / "saved").stat().st_size < 500 * 8 * 20
 

@@ -69,7 +69,7 @@ def test_progress(ax):
 
 
 def test_errors(ax, monkeypatch):
-    model = HetGP(*runs())
+    model = HetGP(*runs()).fit()
     with pytest.raises(ValueError, match="from 0 to 1"):
         plotting.plot_mean(model, ax, columns=(0, 2))
     monkeypatch.setitem(sys.modules, "matplotlib", None)

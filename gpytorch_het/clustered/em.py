@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from gpytorch_het.fitting.lean import Values
 
 # A cluster with a smaller gate probability is left out of a site's leave-one-out prediction.
 _NEGLIGIBLE = 1e-6
+# The leave-one-out error must fall by this share for an iteration to count as progress, or for
+# more clusters to be preferred.
+PROGRESS = 0.01
 
 
 class Clustering(NamedTuple):
@@ -54,12 +57,18 @@ def loo_error(experts: list[Expert], sites: SiteArrays, options: Index, log_gate
 
 
 def iterate(
-    training: Training, count: int, capacity: int, gate_kind: str, seed: int, pool: Workers
+    training: Training,
+    count: int,
+    capacity: int,
+    gate_kind: str,
+    seed: int,
+    pool: Workers,
+    start: Index | None = None,
 ) -> Iterator[Clustering]:
-    """Yield the fit to the k-means clusters, and then every iteration of stochastic EM."""
+    """Yield the fit to ``start`` or the k-means clusters, then every iteration of stochastic EM."""
     sites, random = SiteArrays.of(training.data), np.random.default_rng([seed, count])
     X = training.data.sites.numpy()
-    labels = k_means(X, count, capacity, random)
+    labels = k_means(X, count, capacity, random) if start is None else start
     known: dict[int, tuple[Values, Expert]] = {}  # by label, from the last iteration
     changed, gate = set(labels.tolist()), None
     while True:
@@ -82,3 +91,19 @@ def iterate(
         before, labels = labels, gibbs_sweep(experts, labels, options, log_gate, capacity, random)
         moved = before != labels
         changed = {*before[moved].tolist(), *labels[moved].tolist()}
+
+
+def best_iteration(
+    steps: Iterator[Clustering], patience: int, on_step: Callable[[], Any]
+) -> tuple[Clustering, list[float]]:
+    """Follow ``steps`` until ``patience`` of them bring no progress; the best, and all errors."""
+    best = next(steps)
+    errors, mark, waited = [best.error], best.error, 0
+    for step in steps:
+        on_step()
+        errors.append(step.error)
+        best = step if step.error < best.error else best
+        mark, waited = (step.error, 0) if step.error < (1 - PROGRESS) * mark else (mark, waited + 1)
+        if waited >= patience:
+            break
+    return best, errors

@@ -108,6 +108,8 @@ class Expert:
             )
             if not failed:
                 break
+        else:
+            raise np.linalg.LinAlgError("A cluster's covariance matrix cannot be factorised.")
         self._set_root(lapack.dtrtri(lower, lower=1)[0])
 
     def _mean_noise(self, rows: Index | int) -> Any:

@@ -14,8 +14,9 @@ from gpytorch_het.fitting.gram import Array
 GATES = ("logistic", "lda", "qda")
 # A gate weighs only the clusters with the nearest centres, which keeps the cost linear in n.
 _NEAREST = 8
-# The precision of the prior on the logistic slopes, in units of the clusters' spread.
-_RIDGE = 0.1
+# The precision of the prior on the logistic slopes, in units of the clusters' spread, over d².
+# In many dimensions a freer gate could separate any labels.
+_RIDGE = 0.025
 
 
 def _log_softmax(logits: Array) -> Array:
@@ -86,13 +87,15 @@ def _fit_logistic(
     features = np.concatenate([np.ones_like(u[..., :1]), u], axis=-1)
     base, flat = -0.5 * (u * u).sum(axis=-1), options.reshape(-1)
 
+    ridge = _RIDGE * columns**2
+
     def loss(parameters: Array) -> tuple[float, Array]:
         weights = parameters.reshape(count, columns + 1)
         logs = _log_softmax(base + np.einsum("nkj,nkj->nk", features, weights[options]))
         pulls = ((np.exp(logs) - is_own)[..., None] * features).reshape(len(flat), -1)
         gradient = np.stack([np.bincount(flat, column, count) for column in pulls.T], axis=1)
-        value = 0.5 * _RIDGE * parameters @ parameters - logs[is_own].sum()
-        return value, gradient.reshape(-1) + _RIDGE * parameters
+        value = 0.5 * ridge * parameters @ parameters - logs[is_own].sum()
+        return value, gradient.reshape(-1) + ridge * parameters
 
     start = np.zeros((count, columns + 1))
     if previous is not None and len(previous.centres) == count:

@@ -29,9 +29,9 @@ from gpytorch_het.woodbury import site_mean_noise
 __all__ = ["ClusteredGP"]
 
 _AUTO_CAPACITY = 500
-# The leave-one-out error must fall by this share for an iteration to count as progress, or for
-# more clusters to be preferred.
-_PROGRESS = 0.01
+_FOLDS = 5
+# Until the sites have grown by this factor, an update goes on from the present clusters.
+_RESTART_GROWTH = 1.25
 
 
 class ClusteredGP(LargeSurrogate):
@@ -45,7 +45,9 @@ class ClusteredGP(LargeSurrogate):
         train_X: Inputs of the raw runs, ``(N, d)``, or a `Replicates` with no ``train_Y``.
         train_Y: Outputs, ``(N,)`` or ``(N, 1)``.
         clusters: How many to start with; one that empties is dropped. ``"auto"`` tries the
-            fewest that the cap allows and a few more, and goes by leave-one-out error.
+            fewest that the cap allows and a few more, and goes by leave-one-out error. That error
+            flatters clusters, whose labels have seen the outputs, so a win over one GP must also
+            hold up in cross-validation.
         seed: For k-means and the Gibbs steps.
         max_cluster_size: The cap on a cluster's sites. By default 500 for ``"auto"``, else none.
         gate: ``"logistic"``, ``"lda"`` or ``"qda"``. At each input it weighs the eight clusters
@@ -60,9 +62,9 @@ class ClusteredGP(LargeSurrogate):
         self,
         train_X: ArrayLike | Replicates,
         train_Y: ArrayLike = None,
+        *,
         clusters: int | str = "auto",
         seed: int = 0,
-        *,
         max_cluster_size: int | None = None,
         gate: str = "logistic",
         kernel: str = "matern52",
@@ -123,7 +125,48 @@ class ClusteredGP(LargeSurrogate):
             executor: A ``concurrent.futures`` executor or a Dask ``Client`` for the M-steps.
             progress: Whether to show a bar. By default only in a terminal or notebook.
         """
-        limit, (counts, capacity) = as_count(max_iterations, "max_iterations", 0), self._plan()
+        limit, (counts, _) = as_count(max_iterations, "max_iterations", 0), self._plan()
+        fitted = self._best_of(counts, limit, executor, progress)
+        chosen = len(fitted["mean"])
+        if counts[0] == 1 and chosen > 1 and not self._beats_one_gp(chosen, limit, executor):
+            fitted = self._best_of([1], limit, executor, progress)
+        self._fitted, self._experts = fitted | {"sites_at_restart": len(fitted["labels"])}, {}
+        return self
+
+    def _beats_one_gp(self, clusters: int, limit: int, executor: Any) -> bool:
+        """Whether runs at sites that the EM has not seen have a higher density with clusters."""
+        data, gain = self._replicates, 0.0
+        order = np.random.default_rng(self._options["seed"]).permutation(data.num_sites)
+        for fold in range(_FOLDS):
+            held = torch.from_numpy(order % _FOLDS == fold)
+            test, train = data._select(held), data._select(~held)
+            for sign, count in ((1, clusters), (-1, 1)):
+                options: Record = self._options | {"clusters": count}
+                model = ClusteredGP(train, **options)
+                found = model.fit(max_iterations=limit, executor=executor, progress=False).predict(
+                    test.sites
+                )
+                gain += sign * found._runs_log_prob(test).sum().item()
+        return gain > 0
+
+    def _refit(self, previous: int) -> Self:
+        if self._fitted is not None:
+            self._take_new_sites(previous)
+            labels, restart = self._fitted["labels"].cpu(), self._fitted["sites_at_restart"]
+            if (
+                len(labels) < _RESTART_GROWTH * restart
+                and labels.bincount().max() <= self._plan()[1]
+            ):
+                fitted = self._best_of([self.num_clusters], 100, None, None, labels.numpy())
+                self._fitted = fitted | {"sites_at_restart": restart}
+                return self
+        return self.fit()
+
+    def _best_of(
+        self, counts: list[int], limit: int, executor: Any, progress: bool | None, start: Any = None
+    ) -> Record:
+        """Run the EM for each number of clusters, from k-means or from the labels ``start``."""
+        capacity = self._plan()[1]
         data, options = self._replicates, self._options
         mean, variance = data._moments
         fitted: Record = {
@@ -142,18 +185,19 @@ class ClusteredGP(LargeSurrogate):
         ):
             for count in counts:
                 steps = em.iterate(
-                    training, count, capacity, options["gate"], options["seed"], pool
+                    training, count, capacity, options["gate"], options["seed"], pool, start
                 )
-                found, errors = _best_iteration(itertools.islice(steps, limit + 1), patience, bar)
-                if best is None or found.error < (1 - _PROGRESS) * best.error:
+                found, errors = em.best_iteration(
+                    itertools.islice(steps, limit + 1), patience, bar.update
+                )
+                if best is None or found.error < (1 - em.PROGRESS) * best.error:
                     best, fitted["errors"] = found, torch.tensor(errors, dtype=torch.float64)
         assert best is not None
         fitted["labels"] = torch.from_numpy(best.labels)
         fitted["gate"] = [torch.from_numpy(np.ascontiguousarray(part)) for part in best.gate]
         for name in NAMES:
             fitted[name] = torch.from_numpy(np.stack([values[name] for values in best.values]))
-        self._fitted, self._experts = fitted, {}
-        return self
+        return fitted
 
     def _take_new_sites(self, previous: int) -> None:
         """A new site joins the cluster that the gate finds most likely, even beyond the cap."""
@@ -257,18 +301,3 @@ class ClusteredGP(LargeSurrogate):
             f"{errors.min():.4g}, at iteration {errors.argmin()} of {len(errors) - 1}"
         )
         return self._summary(rows)
-
-
-def _best_iteration(steps: Any, patience: int, bar: Any) -> tuple[em.Clustering, list[float]]:
-    best = next(steps)
-    errors, mark, waited = [best.error], best.error, 0
-    for step in steps:
-        bar.update()
-        errors.append(step.error)
-        best = step if step.error < best.error else best
-        mark, waited = (
-            (step.error, 0) if step.error < (1 - _PROGRESS) * mark else (mark, waited + 1)
-        )
-        if waited >= patience:
-            break
-    return best, errors

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma
 
-from gpytorch_het._evidence import Evidence, has_tied_sites
+from gpytorch_het._evidence import Evidence
 from gpytorch_het._priors import NOISE_RATIO
-from gpytorch_het.fitting.gram import Array
+from gpytorch_het.fitting.gram import Array, correlation
 from gpytorch_het.fitting.lean import LeanObjective, NormalTerm, Values
 from gpytorch_het.fitting.optimizer import ascend, try_point
 from gpytorch_het.kernels.families import Family
@@ -24,6 +24,8 @@ _FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale")
 _TOLERANCE = 1e-3
 # The same for the constant-noise fit that only provides a start.
 _ROUGH_TOLERANCE = 0.5
+# A noise field that averages over fewer runs than this describes outliers, not the inputs.
+_FEWEST_RUNS = 20
 
 
 class Outcome(NamedTuple):
@@ -32,6 +34,8 @@ class Outcome(NamedTuple):
     objective: float
     converged: bool
     iterations: int
+    held: bool = False
+    """Whether the kernels were held while the noise field was fitted."""
 
 
 class Fit(NamedTuple):
@@ -72,27 +76,42 @@ class LeanProblem:
         found = objective.unflatten(end.x) | {n: values[n] for n in self.fixed & set(values)}
         return Fit(found, Outcome(end.value, end.converged, end.iterations))
 
-    def holds_signal(self, values: Values) -> bool:
-        """Whether the mean's hyperparameters must stay at those of the constant-noise fit.
+    def is_too_rough(self, values: Values, usual: Values) -> bool:
+        """Whether the noise field follows single runs, much more than at its ``usual`` lengthscale.
 
-        When many sites tie, a flat mean fits them perfectly, and the objective would trade a real
-        peak for that by calling it noise.
+        Skewed or heavy-tailed noise rewards that. The mean then follows the mode of the runs, and
+        between the sites the noise explodes.
         """
-        return "latents" in values and has_tied_sites(self.data)
+        if "latents" not in values:
+            return False
+        sites, runs = self.data.sites.cpu().numpy().T, 1 + self.evidence.degrees.cpu().numpy()
 
-    def climb_from_scratch(self, start: Values, keep: frozenset[str], max_iterations: int) -> Fit:
-        """Fit constant noise, then any noise field. Names in ``keep`` start as they are."""
+        def runs_in_reach(each: Values) -> float:
+            z = sites * (self.family.rate * np.exp(-each["noise_lengthscale"]))[:, None]
+            return np.mean(correlation(z[:, :: 1 + len(runs) // 50], z, self.family) @ runs)
+
+        reach = runs_in_reach(values)
+        return reach < _FEWEST_RUNS and reach < 0.5 * runs_in_reach(usual)
+
+    def climb_from_scratch(
+        self, start: Values, keep: frozenset[str], max_iterations: int, hold: bool = False
+    ) -> Fit:
+        """Fit constant noise, then any noise field. Names in ``keep`` start as they are.
+
+        With ``hold``, the mean keeps its constant-noise fit and the noise kernel its start.
+        """
         if "latents" not in start:
             return self._climb_signal(start, keep, max_iterations, _TOLERANCE)
         signal = {name: value for name, value in start.items() if name not in _FIELD_NAMES}
-        tolerance = _TOLERANCE if self.holds_signal(start) else _ROUGH_TOLERANCE
+        tolerance = _TOLERANCE if hold else _ROUGH_TOLERANCE
         signal, rough = self._climb_signal(signal, keep, max_iterations, tolerance)
         if not math.isfinite(rough.objective):
             return Fit(start, rough)
         guess, problem = self._guess_field(signal, start), self
-        if self.holds_signal(start):
-            problem = dataclasses.replace(self, fixed=self.fixed | set(signal) - {"noise"})
-        values = start | signal | {name: guess[name] for name in set(guess) - keep}
+        moving = ({"noise", "latents"} if hold else set(start)) - self.fixed
+        if hold:
+            problem = dataclasses.replace(self, fixed=frozenset(start) - moving)
+        values = start | signal | {name: guess[name] for name in (set(guess) & moving) - keep}
         found, outcome = problem.climb(values, max_iterations)
         return Fit(found, outcome._replace(iterations=outcome.iterations + rough.iterations))
 

@@ -20,6 +20,8 @@ from gpytorch_het.local.selection import Sites, select
 _BATCH_ENTRIES = 400_000
 # With less noise than this, rounding would choose the design.
 _LEAST_DESIGN_NUGGET = 1e-8
+# The noise shape comes from a subset, and is believed up to this log factor either way.
+_WIDEST_SHAPE = 5.0
 
 
 class NoiseShape(NamedTuple):
@@ -60,6 +62,8 @@ class Engine:
     centre: Array
     free: NDArray[np.bool_]
     noise_shape: NoiseShape | None
+    skipped: int = 0
+    """Nearest sites to leave out; 1 predicts a site from the others."""
 
     def log_shape(self, X: Array) -> Array:
         """``(B, m, d)`` to ``(B, m)``."""
@@ -68,9 +72,8 @@ class Engine:
         lengthscale, knots, weights, level = self.noise_shape
         scale = self.family.rate / lengthscale
         right = np.ascontiguousarray((knots * scale).T)
-        return (
-            np.stack([correlation((x * scale).T, right, self.family) @ weights for x in X]) - level
-        )
+        logs = np.stack([correlation((x * scale).T, right, self.family) @ weights for x in X])
+        return (logs - level).clip(-_WIDEST_SHAPE, _WIDEST_SHAPE)
 
     def _offsets(self, X: Array, rows: NDArray[np.intp]) -> Array:
         offsets = (self.inputs[rows] - X[:, None]) * (self.family.rate / self.lengthscale)
@@ -80,10 +83,10 @@ class Engine:
         return Sites(*(part[rows] for part in self.sites))
 
     def nearest(self, X: Array, count: int) -> NDArray[np.intp]:
-        found = self.tree.query((X - self.inputs[0]) / self.lengthscale, k=count)[1]
+        found = self.tree.query((X - self.inputs[0]) / self.lengthscale, k=count + self.skipped)[1]
         if found.max() >= len(self.inputs):
             raise ValueError("X is so far from the data that distances overflow. Check its units.")
-        return found.reshape(len(X), count)
+        return found.reshape(len(X), -1)[:, self.skipped :]
 
     def _design(self, X: Array, parameters: Array, level: Array) -> NDArray[np.intp]:
         if self.method == "nn":

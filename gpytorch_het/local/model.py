@@ -28,6 +28,7 @@ from gpytorch_het.replicates import Replicates
 __all__ = ["LocalFits", "LocalGP"]
 
 _FIRST_NUGGET = 0.01
+_NOISE_FREE_NUGGET = 1e-7
 
 
 class LocalFits(NamedTuple):
@@ -55,19 +56,19 @@ class LocalGP(LargeSurrogate):
         train_X: Inputs of the raw runs, ``(N, d)``, or a `Replicates` with no ``train_Y``.
         train_Y: Outputs, ``(N,)`` or ``(N, 1)``.
         size: Sites in each local design; replicates share one place. With all the sites it is
-            the exact GP.
+            one exact GP of the same kind.
         method: ``"alc"`` adds the site that most lowers the variance at the point, ``"mspe"``
             also allows for the unknown lengthscale, and ``"nn"`` takes the nearest sites.
         scale: Measure distances in the lengthscales of a global fit on a subset, which also
             says how the noise varies inside a design. False is the paper's method, with inputs
             scaled to the unit cube.
         kernel: ``"gaussian"``, ``"matern52"`` or ``"matern32"``.
-        isotropic: Fit one local factor on all lengthscales. False fits one for each input.
+        separable: Fit a local lengthscale for each input, not one factor on them all.
         stages: With 2, designs are chosen again under the fitted local parameters.
         smooth: Between stages, average the log lengthscales over each test point's neighbours.
             Then a prediction depends on which other points are predicted with it.
         start: Nearest sites that a greedy design begins with.
-        candidates: Nearest sites that it chooses among. By default ten times ``size``.
+        num_candidates: Nearest sites that it chooses among. By default ten times ``size``.
         seed: Chooses the subset.
     """
 
@@ -77,16 +78,16 @@ class LocalGP(LargeSurrogate):
         self,
         train_X: ArrayLike | Replicates,
         train_Y: ArrayLike = None,
+        *,
         size: int = 50,
         method: str = "alc",
-        *,
         scale: bool = True,
         kernel: str = "gaussian",
-        isotropic: bool = True,
+        separable: bool = False,
         stages: int = 1,
         smooth: bool = False,
         start: int = 6,
-        candidates: int | None = None,
+        num_candidates: int | None = None,
         seed: int = 0,
     ) -> None:
         require_choice(method, "method", ("alc", "mspe", "nn"))
@@ -98,13 +99,13 @@ class LocalGP(LargeSurrogate):
             "method": method,
             "scale": bool(scale),
             "kernel": family_named(kernel).name,
-            "isotropic": bool(isotropic),
+            "separable": bool(separable),
             "stages": stages,
             "smooth": bool(smooth),
             "start": as_count(start, "start"),
-            "candidates": 10 * size
-            if candidates is None
-            else as_count(candidates, "candidates", size),
+            "num_candidates": 10 * size
+            if num_candidates is None
+            else as_count(num_candidates, "num_candidates", size),
             "seed": as_count(seed, "seed", 0),
         }
         super().__init__(train_X, train_Y)
@@ -117,9 +118,8 @@ class LocalGP(LargeSurrogate):
     def hyperparameters(self) -> dict[str, Tensor]:
         """The ``lengthscale``, ``(d,)``, and ``nugget`` that local fits start from."""
         fitted = self._fit_once()
-        known = {"mean": self._given["mean"].clone()} if "mean" in self._given else {}
         lengthscale = fitted["lengthscale"] * math.exp(fitted["stretch"])
-        return {"lengthscale": lengthscale, "nugget": fitted["nugget"].clone()} | known
+        return {"lengthscale": lengthscale, "nugget": fitted["nugget"].clone()}
 
     def start_from(self, **values: ArrayLike) -> Self:
         """Set the ``lengthscale`` or ``nugget`` that designs and local fits start from."""
@@ -169,9 +169,14 @@ class LocalGP(LargeSurrogate):
         engine = self._build_engine(fitted)
         with one_blas_pool():
             stretch, nugget = pilot.probe(engine, options["seed"])
-        if options["scale"] and "lengthscale" not in given:
-            fitted["stretch"] = stretch
-        fitted["nugget"] = given.get("nugget", data.sites.new_tensor(math.exp(nugget)))
+            if nugget < math.log(_NOISE_FREE_NUGGET):  # what the subset took for noise was not
+                fitted["noise_shape"], engine = None, dataclasses.replace(engine, noise_shape=None)
+            fitted["nugget"] = given.get("nugget", data.sites.new_tensor(math.exp(nugget)))
+            if options["scale"] and "lengthscale" not in given:
+                engine = dataclasses.replace(
+                    engine, centre=self._centre(fitted | {"stretch": stretch})
+                )
+                fitted["stretch"] = pilot.best_stretch(engine, options["seed"])
         self._fitted, self._engine = (
             fitted,
             dataclasses.replace(engine, centre=self._centre(fitted)),
@@ -179,7 +184,7 @@ class LocalGP(LargeSurrogate):
         return self
 
     def _centre(self, fitted: Record) -> Array:
-        stretches = 1 if self._options["isotropic"] else len(fitted["lengthscale"])
+        stretches = len(fitted["lengthscale"]) if self._options["separable"] else 1
         return np.array([fitted["stretch"]] * stretches + [math.log(fitted["nugget"])])
 
     def _units(self) -> tuple[float, float]:
@@ -208,7 +213,7 @@ class LocalGP(LargeSurrogate):
             options["method"],
             size,
             min(options["start"], size),
-            min(options["candidates"], len(inputs)),
+            min(options["num_candidates"], len(inputs)),
             "mean" in self._given,
             centre,
             np.array(free),
@@ -294,7 +299,7 @@ class LocalGP(LargeSurrogate):
         }
         if self._fitted is None:
             return self._summary(rows | {"fit": "not fitted"})
-        for name, value in self.hyperparameters.items():
+        for name, value in (self._given | self.hyperparameters).items():
             rows[name] = format_numbers(value) + (" (fixed)" if name in self._fixed else " (start)")
         return self._summary(rows)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
@@ -10,13 +11,15 @@ from scipy.spatial.distance import pdist
 
 from gpytorch_het.fitting.gram import Array
 from gpytorch_het.kriging import whiten
-from gpytorch_het.local.engine import Engine, NoiseShape
+from gpytorch_het.local.engine import Engine, NoiseShape, run_chunk
 from gpytorch_het.models import HetGP, HomGP, training
 from gpytorch_het.noise.latent import NoiseField
 from gpytorch_het.replicates import Replicates
 
 _SUBSET = 500
 _PROBES = 24
+_VALIDATION_SITES = 128
+_SHRINKAGES = (1.0, 3.0, 10.0)
 # With a smaller share of noise in the outputs' variance, its shape is not worth fitting.
 _NOISE_FREE = 1e-5
 
@@ -76,3 +79,25 @@ def probe(engine: Engine, seed: int) -> tuple[float, float]:
     best = np.where((fits[0][1] >= fits[1][1])[:, None], fits[0][0], fits[1][0])
     stretch, nugget = np.median(best, axis=0)
     return stretch, nugget
+
+
+def best_stretch(engine: Engine, seed: int) -> float:
+    """The log stretch for choosing designs: the present one, unless a shorter one predicts better.
+
+    Long lengthscales send ALC far afield, which pays on smooth functions and not near kinks.
+    """
+    others, stretch = len(engine.inputs) - 1, engine.centre[0]
+    if engine.method == "nn" or engine.size >= others or engine.size > 100:
+        return stretch
+    rows, errors = _subset(len(engine.inputs), _VALIDATION_SITES, seed), []
+    for shrinkage in _SHRINKAGES:
+        centre = np.append(engine.centre[:-1] - math.log(shrinkage), engine.centre[-1])
+        trial = dataclasses.replace(
+            engine, centre=centre, candidates=min(engine.candidates, others), skipped=1
+        )
+        means = run_chunk(trial, (engine.inputs[rows], np.tile(centre, (len(rows), 1)))).moments[
+            :, 0
+        ]
+        errors.append(np.mean((means - engine.sites.means[rows]) ** 2))
+    errors[0] *= 0.8  # a small gain on so few sites is chance
+    return stretch - math.log(_SHRINKAGES[np.argmin(np.nan_to_num(errors, nan=np.inf))])

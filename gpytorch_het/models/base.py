@@ -24,6 +24,7 @@ from gpytorch_het._resources import require_memory
 from gpytorch_het._surrogate import as_replicates
 from gpytorch_het.kernels.defaults import default_kernel
 from gpytorch_het.kernels.families import family_named
+from gpytorch_het.kernels.frozen import parameter_values
 from gpytorch_het.kernels.warp import InputWarp, WarpedKernel
 from gpytorch_het.kriging import in_chunks
 from gpytorch_het.likelihoods import ReplicatedLikelihood
@@ -37,27 +38,7 @@ from gpytorch_het.replicates import Replicates
 
 
 class ReplicatedGP(BoTorchGP):
-    """An exact GP or Student-t process on replicated runs. Subclasses choose the noise model.
-
-    Args:
-        train_X: Inputs of the raw runs, ``(N, d)``, in any units and order; equal rows are
-            replicates. Or a `Replicates`, with no ``train_Y``.
-        train_Y: Outputs, ``(N,)`` or ``(N, 1)``.
-        train_Yvar: The known noise variance of each row of ``train_Y`` (the square of its
-            standard error), in ``train_Y``'s units squared. `HetGP` and `HetTP` take it. The
-            rows are conditioned on with exactly these variances, and the noise GP learns from
-            them what a new row elsewhere would report. For sample variances of a few runs, use
-            `Replicates.from_summary`, which allows for their error.
-        covar_module: Any GPyTorch kernel, on transformed inputs, in place of ``kernel``.
-        mean_module: Any GPyTorch mean. By default a constant is estimated.
-        outcome_transform: By default outputs are standardised. None leaves them alone.
-        input_transform: By default inputs are scaled to the unit cube. None leaves them alone.
-        kernel: ``"matern52"`` (the default), ``"matern32"`` or ``"gaussian"``. The Matérn
-            kernels are products over coordinates.
-        isotropic: One lengthscale for all inputs, which must then share their units.
-        warp: Learn a monotone warp of each input, shrunk toward the identity.
-        ordinary_kriging: Add the uncertainty of the estimated constant mean to predictions.
-    """
+    """An exact GP or Student-t process on replicated runs. Subclasses choose the noise model."""
 
     # Ax looks for the modules and transforms among the positional arguments.
     def __init__(
@@ -75,6 +56,27 @@ class ReplicatedGP(BoTorchGP):
         warp: bool = False,
         ordinary_kriging: bool = False,
     ) -> None:
+        """Summarise the runs and build the model, which is not fitted yet.
+
+        Args:
+            train_X: Inputs of the raw runs, ``(N, d)``, in any units and order; equal rows are
+                replicates. Or a `Replicates`, with no ``train_Y``.
+            train_Y: Outputs, ``(N,)`` or ``(N, 1)``.
+            train_Yvar: The known noise variance of each row of ``train_Y`` (the square of its
+                standard error), in ``train_Y``'s units squared. `HetGP` and `HetTP` take it. The
+                rows are conditioned on with exactly these variances, and the noise GP learns from
+                them what a new row elsewhere would report. For sample variances of a few runs, use
+                `Replicates.from_summary`, which allows for their error.
+            covar_module: Any GPyTorch kernel, on transformed inputs, in place of ``kernel``.
+            mean_module: Any GPyTorch mean. By default a constant is estimated.
+            outcome_transform: By default outputs are standardised. None leaves them alone.
+            input_transform: By default inputs are scaled to the unit cube. None leaves them alone.
+            kernel: ``"matern52"`` (the default), ``"matern32"`` or ``"gaussian"``. The Matérn
+                kernels are products over coordinates.
+            isotropic: One lengthscale for all inputs, which must then share their units.
+            warp: Learn a monotone warp of each input, shrunk toward the identity.
+            ordinary_kriging: Add the uncertainty of the estimated constant mean to predictions.
+        """
         _check_modules(covar_module, mean_module, kernel is not None or isotropic, ordinary_kriging)
         self._family = family_named("matern52" if kernel is None else kernel).name
         self._isotropic, self._ordinary_kriging = bool(isotropic), bool(ordinary_kriging)
@@ -116,6 +118,7 @@ class ReplicatedGP(BoTorchGP):
         own = Hyperparameters(self)
         own.centre_priors()
         own.assign(own.defaults())
+        self._unfitted = parameter_values(self)
         transforms = {"input_transform": input_transform, "outcome_transform": outcome_transform}
         self._default_transforms = [name for name, given in transforms.items() if given is DEFAULT]
         named = {id(own[name]) for name in own.paths}
@@ -225,13 +228,20 @@ class ReplicatedGP(BoTorchGP):
         """
         if self.batch_shape:
             raise UnsupportedError("A batch of fantasies has no single prediction. Use posterior.")
-        state = self._state
+        points, state = self._as_points(X), self._state
+        untouched = not (self._progress.runs_at_restart or self._progress.started)
+        if untouched and torch.equal(self._unfitted.to(points), parameter_values(self)):
+            warnings.warn(
+                "The model has not been fitted, so it predicts from its starting values. "
+                "Call fit() first.",
+                stacklevel=2,
+            )
 
         def moments(points: Tensor) -> list[Tensor]:
             x = self.transform_inputs(points)
             return [*state.signal.project(x)[1:3], state.noise(x)]
 
-        mean, variance, noise = in_chunks(moments, self._as_points(X), state.data.num_sites)
+        mean, variance, noise = in_chunks(moments, points, state.data.num_sites)
         df = None if state.df is None else torch.full_like(mean, state.df)
         return self._in_user_units(mean, state.inflation * variance, state.inflation * noise, df)
 

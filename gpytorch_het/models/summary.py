@@ -39,6 +39,8 @@ def describe(model: ReplicatedGP) -> str:
         rows["noise sd at the sites"] = " to ".join(ends)
     if steps:
         rows["outputs above are after"] = ", ".join(type(step).__name__ for step in steps)
+    if progress.held:
+        rows["noise field"] = "held smooth, as the outputs have many ties or outliers"
     ending = "converged" if progress.converged else "not converged"
     fitted = progress.runs_at_restart > 0
     rows["fit"] = f"{ending} after {progress.iterations} iterations" if fitted else "not fitted"

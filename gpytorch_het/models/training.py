@@ -12,6 +12,7 @@ import torch
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
+from gpytorch_het._evidence import has_tied_sites
 from gpytorch_het._resources import one_blas_pool
 from gpytorch_het.fitting import general
 from gpytorch_het.fitting.lean import Values
@@ -40,6 +41,7 @@ class Progress:
 
     converged: bool = False
     iterations: int = 0
+    held: bool = False
     runs_at_restart: int = 0
     """The number of runs at the last fit from scratch; 0 before the first fit."""
     started: list[str] = field(default_factory=list)
@@ -116,7 +118,8 @@ def fit(model: ReplicatedGP, max_iterations: int) -> bool:
                     outcomes = [_fit_general(model, own, keep, restart, max_iterations)]
     converged = all(outcome.converged for outcome in outcomes)
     iterations = sum(outcome.iterations for outcome in outcomes)
-    model._progress = Progress(converged, iterations, runs if restart else progress.runs_at_restart)
+    runs = runs if restart else progress.runs_at_restart
+    model._progress = Progress(converged, iterations, outcomes[0].held, runs)
     return converged or "smoothing" in own.paths  # the joint fit is meant to stop early
 
 
@@ -188,18 +191,21 @@ def _fit_lean(
     def renamed(values: Values) -> Values:
         return {name: values[own_name] for name, own_name in names.items()}
 
-    current, fits = renamed(own.values()), []
-    held = problem.holds_signal(current)  # then a warm climb would undo the holding
-    if restart or held:
-        keep = frozenset(name for name, own_name in names.items() if own_name in keep)
-        start = renamed(own.defaults()) | {name: current[name] for name in keep}
-        fits.append(problem.climb_from_scratch(start, keep, max_iterations))
+    current, keep = renamed(own.values()), frozenset(n for n in names if names[n] in keep)
+    start = renamed(own.defaults()) | {name: current[name] for name in keep}
+    # Tied sites reward a flat mean under a rough noise field, so both kernels are then held.
+    hold, fits = "latents" in names and has_tied_sites(problem.data), []
+    if restart or hold:
+        fits.append(problem.climb_from_scratch(start, keep, max_iterations, hold))
     fitted_before = own.model._progress.runs_at_restart > 0
-    if not held and (
+    if not hold and (
         not fits or fitted_before or problem.value(current) > fits[0].outcome.objective
     ):
         fits.append(problem.climb(current, max_iterations))
     best = max(fits, key=lambda each: each.outcome.objective)
+    if not hold and "noise_lengthscale" not in keep and problem.is_too_rough(best.values, start):
+        best, hold = problem.climb_from_scratch(start, keep, max_iterations, hold=True), True
+    best = best._replace(outcome=best.outcome._replace(held=hold))
     if not math.isfinite(best.outcome.objective):
         raise ValueError(
             "The covariance matrix cannot be factorised at the starting values. "
@@ -218,13 +224,13 @@ def infer_latents(model: ReplicatedGP) -> None:
             own.assign(problem.climb(own.values(), 100).values)
 
 
-def _pilot_values(model: ReplicatedGP) -> Values:
+def _pilot(model: ReplicatedGP) -> ReplicatedGP:
     """The fit of the same kind of model with the built-in kernel and mean."""
     options = {"kernel": model._family, "isotropic": model._isotropic}
     kind = next(c for c in type(model).__mro__ if c.__module__.startswith("gpytorch_het."))
     pilot = kind(model.likelihood.data, outcome_transform=None, input_transform=None, **options)
     fit(pilot, 50)
-    return Hyperparameters(pilot).values()
+    return pilot
 
 
 def _fit_general(
@@ -234,15 +240,18 @@ def _fit_general(
     restart: bool,
     max_iterations: int,
 ) -> Outcome:
-    if not restart:
+    if not (restart or model._progress.held):
         return general.climb(model, max_iterations)
     with torch.no_grad():
         start = general.objective_value(model).item()
     back_to_start = general.saved_parameters(model)
     # L-BFGS is slow to find n latents, so the lean route finds them under the built-in kernel.
-    pilot = _pilot_values(model)
-    own.assign({name: pilot[name] for name in (set(pilot) & set(own.paths)) - keep})
-    general.climb(model, max_iterations, skip="likelihood.")
+    pilot = _pilot(model)
+    values = Hyperparameters(pilot).values()
+    own.assign({name: values[name] for name in (set(values) & set(own.paths)) - keep})
+    outcome = general.climb(model, max_iterations, skip="likelihood.")
+    if pilot._progress.held:
+        return outcome._replace(held=True)
     outcome = general.climb(model, max_iterations)
     if outcome.objective >= start:
         return outcome

@@ -76,7 +76,9 @@ class KnownNoise(SiteNoise):
             freeze(self.covar_module), self.level.item(), logs.sites, logs.means, noise
         )
         # From a typical log to a mean variance, without assuming that the scatter is log-normal.
-        factor = (variances / smoother.project(logs.sites).mean.exp()).mean()
+        # The largest tenth is capped, or one discounted run would raise the noise everywhere.
+        ratios = variances / smoother.project(logs.sites).mean.exp()
+        factor = ratios.clamp(max=ratios.quantile(0.9, interpolation="lower")).mean()
         return _KnownOrSmoothed(variances, smoother, factor)
 
 

@@ -184,7 +184,7 @@ def test_an_emptied_cluster_does_no_harm(monkeypatch):
 
 @pytest.mark.parametrize("clusters", ["auto", 10])
 def test_the_cap_holds_with_many_clusters(clusters):
-    model = ClusteredGP(*runs(200), clusters, max_cluster_size=22).fit(max_iterations=3)
+    model = ClusteredGP(*runs(200), clusters=clusters, max_cluster_size=22).fit(max_iterations=3)
     assert model.labels.bincount().max() <= 22
     close(model.gate_probabilities(points(5)).sum(dim=-1), np.ones(5))
 
@@ -230,3 +230,19 @@ def test_plot():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         ClusteredGP(*runs(), **options)
+
+
+def test_auto_keeps_one_gp_for_a_smooth_noisy_function():
+    random = np.random.default_rng(0)
+    inputs = random.random((100, 5))
+    outputs = (
+        np.sin(3 * inputs[:, 0]) + 0.3 * inputs[:, 1:].sum(axis=1) + 0.1 * random.normal(size=100)
+    )
+    assert ClusteredGP(inputs, outputs, patience=10).num_clusters == 1
+
+
+def test_an_update_goes_on_from_the_present_clusters(monkeypatch):
+    model = ClusteredGP(*two_regimes(), clusters=2).fit()
+    before = model.labels
+    monkeypatch.setattr(em, "k_means", None)
+    assert torch.equal(model.update([215.0], [2215.0]).labels[:-1], before)

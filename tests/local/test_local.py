@@ -28,7 +28,9 @@ METHODS = ["nn", "alc", "mspe"]
 @pytest.mark.parametrize("method", METHODS)
 def test_equals_lagp(method):
     case = REFERENCE["local"]
-    model = LocalGP(case["X"], case["y"], case["size"], method, candidates=len(case["y"]))
+    model = LocalGP(
+        case["X"], case["y"], size=case["size"], method=method, num_candidates=len(case["y"])
+    )
     model.fix(lengthscale=(case["theta"] / 2) ** 0.5, nugget=case["nugget"], mean=0)
     rows, found = model.local_fits([case["at"]]).rows[0].tolist(), model.predict([case["at"]])
     unordered = case["size"] if method == "nn" else case["start"]
@@ -49,7 +51,7 @@ def dense_local(kernel, X, Y, lengthscale, nugget):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_alc_is_the_greedy_choice_among_replicated_sites(kernel):
     (X, Y), at, lengthscale = runs(40, most=9), points(1), [30, 0.2]
-    model = LocalGP(X, Y, 12, kernel=kernel).fix(lengthscale=lengthscale, nugget=0.05)
+    model = LocalGP(X, Y, size=12, kernel=kernel).fix(lengthscale=lengthscale, nugget=0.05)
     rows, sites = model.local_fits(at).rows[0].tolist(), model.replicates.sites
 
     def variance(chosen):
@@ -65,7 +67,7 @@ def test_alc_is_the_greedy_choice_among_replicated_sites(kernel):
 @pytest.mark.parametrize("known_mean", [False, True])
 def test_predictions_equal_the_dense_student_t_on_the_chosen_runs(size, known_mean):
     (X, Y), at = runs(15), points(3)
-    model = LocalGP(X, Y, size, scale=False, isotropic=False).fix(
+    model = LocalGP(X, Y, size=size, scale=False, separable=True).fix(
         **({"mean": 5000} if known_mean else {})
     )
     fits, found = model.local_fits(at), model.predict(at)
@@ -112,11 +114,9 @@ def test_the_local_fit_finds_the_optimum(kernel, stretches, known_mean):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(
-    "options", [{}, {"stages": 2, "smooth": True, "isotropic": False}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"stages": 2, "smooth": True, "separable": True}], ids=str)
 def test_results_do_not_depend_on_the_chunk_size(method, options):
-    model = LocalGP(*runs(80), 15, method, **options)
+    model = LocalGP(*runs(80), size=15, method=method, **options)
     whole, pieces = (model.predict(points(11), chunk_size=size) for size in (256, 1))
     close(pieces.mean, whole.mean, 1e-12)
     close(pieces.total_variance, whole.total_variance, 1e-12)
@@ -138,12 +138,12 @@ def test_scaling_and_local_fits_lower_the_error():
     Y = torch.sin(8 * X[:, 0]) * X[:, 1] + 0.1 * X[:, 2:].sum(dim=-1)
 
     def error(fixed=None, **options):
-        model = LocalGP(X[:1000], Y[:1000], 30, **options).fix(**(fixed or {}))
+        model = LocalGP(X[:1000], Y[:1000], size=30, **options).fix(**(fixed or {}))
         return evaluate(model, X[1000:], Y[1000:]).rmse
 
     plain = error(scale=False)
     assert error() < 0.1 * plain
-    assert error(scale=False, isotropic=False, stages=2) < 0.5 * plain
+    assert error(scale=False, separable=True, stages=2) < 0.5 * plain
     assert plain < error({"lengthscale": 0.2}, scale=False, method="nn")
 
 
@@ -165,9 +165,17 @@ def test_a_noise_free_function_is_interpolated():
         ({"method": "far"}, "method must be"),
         ({"size": 1}, "at least 2"),
         ({"smooth": True}, "stages=2"),
-        ({"candidates": 9}, "at least 50"),
+        ({"num_candidates": 9}, "at least 50"),
     ],
 )
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         LocalGP(*runs(), **options)
+
+
+def test_a_kink_in_noise_free_data_spoils_neither_the_scaling_nor_the_noise():
+    X = np.random.default_rng(0).random((1200, 2))
+    Y = np.maximum(X.sum(axis=1) - 1, 0)
+    found = LocalGP(X[:1000], Y[:1000]).predict(X[1000:])
+    assert np.std(found.mean.numpy() - Y[1000:]) < 0.004
+    assert found.total_variance.max() < 0.05**2

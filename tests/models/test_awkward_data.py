@@ -89,7 +89,7 @@ def test_bad_points(method):
 
 
 def test_no_points():
-    assert HetGP(*runs()).predict(points(0)).total_variance.shape == (0,)
+    assert HetGP(*runs()).fit().predict(points(0)).total_variance.shape == (0,)
 
 
 def test_too_many_sites_are_refused_before_any_matrix_is_made():

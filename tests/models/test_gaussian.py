@@ -241,7 +241,7 @@ def test_nothing_global_changes_and_nothing_is_printed(capsys):
 def test_data_frame_columns_are_checked_by_name():
     X, Y = runs()
     frame = pd.DataFrame(X.numpy(), columns=["dose", "time"])
-    model = HetGP(frame, pd.DataFrame(Y.numpy()))
+    model = HetGP(frame, pd.DataFrame(Y.numpy())).fit()
     close(model.predict(frame).mean, model.predict(X.tolist()).mean)
     with pytest.raises(ValueError, match="in that order"):
         model.predict(frame[["time", "dose"]])
@@ -251,3 +251,8 @@ def test_a_line_search_that_stalls_at_the_optimum_has_converged():
     x = np.repeat(np.linspace(0, 1, 20), 3)
     y = 1000 * x**2 + np.random.default_rng(0).normal(size=60) * (0.1 + x)
     assert HetGP(x, y, covar_module=ScaleKernel(MaternKernel())).fit().converged
+
+
+def test_predicting_before_any_fit_warns():
+    with pytest.warns(UserWarning, match="has not been fitted"):
+        HetGP(*runs()).predict(points(1))

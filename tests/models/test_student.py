@@ -156,7 +156,7 @@ def test_gaussian_shortcuts_are_refused(model):
         lambda: ModelListGP(model, model).posterior(TEST_X),
         lambda: draw_matheron_paths(model, torch.Size([1])),
         lambda: model(TEST_X),
-        lambda: HomTP(X, Y, outcome_transform=Log()).predict(TEST_X),
+        lambda: HomTP(X, Y, outcome_transform=Log()).fit().predict(TEST_X),
     ):
         with pytest.raises(UnsupportedError, match="Student-t"):
             call()

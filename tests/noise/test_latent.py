@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from gpytorch.means import ConstantMean
 from scipy.special import logsumexp
 from scipy.stats import norm
 
@@ -110,3 +111,24 @@ def test_noise_is_differentiable_and_batched():
     X = points(2, 3).requires_grad_()
     assert model.noise(X).shape == (2, 3)
     assert torch.autograd.gradcheck(model.noise, X, atol=1e-2, rtol=1e-4)
+
+
+AWKWARD_NOISE = {
+    "counts": lambda random, mean: random.poisson(mean),
+    "zero-inflated": lambda random, mean: mean * (random.random(len(mean)) < 0.3) / 0.3,
+    "log-normal": lambda random, mean: mean * np.exp(random.standard_normal(len(mean)) - 0.5),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD_NOISE)
+@pytest.mark.parametrize("general", [False, True])
+def test_ties_and_outliers_are_not_fitted_one_by_one(name, general):
+    random = np.random.default_rng(0)
+    X = random.random((300, 2))
+    truth = np.exp(6 * X[:, 0] - 4 if name == "counts" else X[:, 0])
+    Y = AWKWARD_NOISE[name](random, truth)
+    model = HetGP(X, Y, mean_module=ConstantMean() if general else None).fit()
+    found = model.predict(random.random((300, 2)))
+    assert "held smooth" in str(model)
+    assert found.total_variance.max() < 10 * Y.var()
+    assert abs(model.predict(X).mean.mean() / truth.mean() - 1) < 0.25

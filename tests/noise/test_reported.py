@@ -39,3 +39,13 @@ def test_the_plugin_takes_reports():
     X = points(10)
     likelihood = HeteroskedasticLikelihood(Replicates.from_runs(X, simulate(X), true_noise(X)))
     close(likelihood.noise_covar.variance(X), true_noise(X))
+
+
+def test_one_discounted_run_does_not_raise_the_noise_everywhere():
+    X, reports = points(30), torch.tensor([1e8] + [1.0] * 29)
+    assert 0.5 < HetGP(X, simulate(X), reports).fit().noise(points(50, seed=2)).median() < 2
+
+
+def test_a_report_of_zero_among_others_is_pointed_out():
+    with pytest.warns(UserWarning, match="Yvar is zero in row 1"):
+        HetGP([0, 1, 2], [0, 1, 0], [1, 0, 1])
