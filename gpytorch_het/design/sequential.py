@@ -27,7 +27,7 @@ from gpytorch_het._inputs import (
 )
 from gpytorch_het._parallel import require_executor, run_all
 from gpytorch_het._resources import progress_bar
-from gpytorch_het.acquisition import IMSPE, ContourSUR, LogNoisyEI, optimize_lookahead
+from gpytorch_het.acquisition import IMSPE, ContourSUR, LogNoisyEI, Step, optimize_lookahead
 from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.horizon import as_ratio, draw_horizon, next_horizon
 from gpytorch_het.acquisition.nodes import sobol
@@ -39,6 +39,8 @@ Simulator = Callable[[np.ndarray], ArrayLike]
 
 # A replicate also measures the noise and keeps the model small, which no criterion counts.
 _REPLICATE_MARGIN = 0.02
+# An input is well known when the model is as sure of it as this many runs there would make it.
+_WELL_KNOWN = 4
 
 
 class Recommendation(NamedTuple):
@@ -322,14 +324,7 @@ class SequentialDesign:
             return imspe, imspe
         return LogNoisyEI(self.model, self._goal == "maximize"), imspe
 
-    def _next_by_lookahead(self, criterion: Criterion, imspe: IMSPE) -> tuple[Tensor, float]:
-        # Each proposal has a seed of its own, so a saved design needs no generator's state.
-        seed = int(np.random.SeedSequence([self._seed, self._proposals]).generate_state(1)[0])
-        self._proposals += 1
-        horizon = draw_horizon(imspe, seed) if self._rule == "adapt" else self._horizon
-        known = self._ledger.known
-        if self._rule and self._candidates is not None and len(known) >= len(self._candidates):
-            horizon = max(horizon, 0)  # there may be no new site left
+    def _search(self, criterion: Criterion, horizon: int, seed: int) -> Step:
         criterion.set_X_pending(self.pending)
         search = partial(
             optimize_lookahead,
@@ -339,12 +334,29 @@ class SequentialDesign:
             seed=seed,
         )
         step = search(horizon, candidates=self._candidates)
-        if self._ledger.likely_to_fail(step.X):
-            others = self._candidates
-            if others is None:
-                others = self._bounds[0].lerp(self._bounds[1], sobol(1024, self._bounds, seed))
-            safe = others[~self._ledger.likely_to_fail(others)]
-            step = search(max(horizon, 0), candidates=safe) if len(safe) else step
+        if not self._ledger.likely_to_fail(step.X):
+            return step
+        others = self._candidates
+        if others is None:
+            others = self._bounds[0].lerp(self._bounds[1], sobol(1024, self._bounds, seed))
+        safe = others[~self._ledger.likely_to_fail(others)]
+        return search(max(horizon, 0), candidates=safe) if len(safe) else step
+
+    def _next_by_lookahead(self, criterion: Criterion, imspe: IMSPE) -> tuple[Tensor, float]:
+        # Each proposal has a seed of its own, so a saved design needs no generator's state.
+        seed = int(np.random.SeedSequence([self._seed, self._proposals]).generate_state(1)[0])
+        self._proposals += 1
+        horizon = draw_horizon(imspe, seed) if self._rule == "adapt" else self._horizon
+        known = self._ledger.known
+        if self._rule and self._candidates is not None and len(known) >= len(self._candidates):
+            horizon = max(horizon, 0)  # there may be no new site left
+        step = self._search(criterion, horizon, seed)
+        if isinstance(criterion, LogNoisyEI) and self._proposals % 2:
+            # EI trusts the fit, and can polish a lesser peak for ever. Once a run there would
+            # teach little, every other one goes to the model as a whole.
+            found = self.model.predict(step.X)
+            if _WELL_KNOWN * found.variance < found.noise:
+                step = self._search(imspe, horizon, seed)
         if self._target_ratio is not None:
             ratio = first_at_site(torch.cat([known, step.X])).double().mean().item()
             self._horizon = next_horizon(horizon, ratio, self._target_ratio, step.is_replicate)
