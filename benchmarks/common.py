@@ -6,7 +6,6 @@ import argparse
 import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,7 +78,13 @@ def print_tables(arguments: argparse.ArgumentParser, tables: dict[str, Any]) -> 
         print_table(header, rows(**options))
 
 
-def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
-    """So that peak memory is this work's own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
+def in_fresh_process(
+    work: Callable[..., Any], *arguments: Any, timeout: float | None = None
+) -> Any:
+    """So that peak memory is this work's own. After ``timeout`` it raises TimeoutError."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        result = pool.apply_async(work, arguments)
+        result.wait(timeout)
+        if not result.ready():
+            raise TimeoutError
+        return result.get()

@@ -73,7 +73,8 @@ class Problem:
 
     def accuracy_of(self, model):
         found = model.predict(self.grid)
-        return self.accuracy(found.mean, found.total_variance, model.replicates.num_sites)
+        figures = self.accuracy(found.mean, found.total_variance, model.replicates.num_sites)
+        return *figures, self.accuracy(found.mean, found.variance + self.noise, 0)[1]
 
     def regret(self, X):
         if self.name == "Bumps":
@@ -132,7 +133,7 @@ def methods(goal, problem, budget):
 
 # The budget, and what is measured.
 GOALS = {
-    "imspe": (150, ["RMSE", "Score", "Sites"]),
+    "imspe": (150, ["RMSE", "Score", "Sites", "Score given the true noise"]),
     "maximize": (60, ["Regret"]),
     "contour": (150, ["Misclassified, %"]),
 }

@@ -172,15 +172,20 @@ def in_this_process(task, threads):
     return result._replace(gigabytes=result.gigabytes or peak_gigabytes())
 
 
-def measure(task, threads=None):
-    return in_fresh_process(in_this_process, task, threads)
+def measure(task, threads=None, timeout=None):
+    return in_fresh_process(in_this_process, task, threads, timeout=timeout)
 
 
 def comparison(work, task, methods):
     ours = None
     for method in methods:
-        counts = [None] if method.startswith("HetGP") else sorted({1, os.cpu_count()})
-        results = {count: measure(partial(task, method), count) for count in counts}
+        first = None if method.startswith("HetGP") else 1
+        elapsed, result = timed(partial(measure, partial(task, method), first))
+        results = {first: result}
+        if first:
+            with contextlib.suppress(TimeoutError):  # by then it has lost to one thread
+                cores = os.cpu_count()
+                results[cores] = measure(partial(task, method), cores, timeout=elapsed + 10)
         count, result = min(results.items(), key=lambda item: item[1].seconds)
         ours = ours or result.seconds
         figures = f"{result.seconds:.3g}", f"{result.seconds / ours:.1f}", f"{result.gigabytes:.2f}"

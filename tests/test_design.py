@@ -172,9 +172,14 @@ def test_a_rounded_input_answers_its_pending_run():
     assert len(design.tell(X.round(decimals=2), X[:, 0]).pending) == 0
 
 
-def test_optimisation_does_not_stay_on_a_quiet_lesser_peak():
-    # The noisy peak at 0.28 is the higher, but its first runs came out low.
+def test_optimisation_keeps_exploring_beside_a_well_known_peak(monkeypatch):
     X = tensor([0, 0.15, 0.3, 0.45, 0.6, 0.7, 0.7, 0.7, 0.7, 0.8, 1])
     Y = tensor([-1.7, -1.3, -0.9, -0.5, -0.15, 0.05, -0.1, 0.1, -0.05, -0.2, -2])
-    design = SequentialDesign([0, 1], "maximize", 0).tell(X, Y).run(Bumps(0), 50)
-    assert 0.15 < design.best().X < 0.4
+
+    def runs_elsewhere():
+        design = SequentialDesign([0, 1], "maximize", 0).tell(X, Y).run(Bumps(0), 31)
+        return ((design.history.X[11:] - 0.7).abs() > 0.1).sum()
+
+    found = runs_elsewhere()
+    monkeypatch.setattr("gpytorch_het.design.sequential._WELL_KNOWN", np.inf)
+    assert runs_elsewhere() + 4 < found <= 14
