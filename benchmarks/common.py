@@ -87,4 +87,6 @@ def in_fresh_process(
         result.wait(timeout)
         if not result.ready():
             raise TimeoutError
+        pool.close()
+        pool.join()  # a clean exit releases the worker's locks
         return result.get()

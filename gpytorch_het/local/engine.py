@@ -19,7 +19,7 @@ from gpytorch_het.local.selection import Sites, select
 # Entries of the arrays that are worked on at once; about what the processor's cache holds.
 _BATCH_ENTRIES = 400_000
 # With less noise than this, rounding would choose the design.
-_LEAST_DESIGN_NUGGET = 1e-8
+_LEAST_DESIGN_NUGGET = 1e-6
 # The noise shape comes from a subset, and is believed up to this log factor either way.
 _WIDEST_SHAPE = 5.0
 

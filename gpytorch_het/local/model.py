@@ -68,7 +68,8 @@ class LocalGP(LargeSurrogate):
         smooth: Between stages, average the log lengthscales over each test point's neighbours.
             Then a prediction depends on which other points are predicted with it.
         start: Nearest sites that a greedy design begins with.
-        num_candidates: Nearest sites that it chooses among. By default ten times ``size``.
+        num_candidates: Nearest sites that it chooses among. By default (4 + 2d) times ``size``,
+            and at most 20 times.
         seed: Chooses the subset.
     """
 
@@ -103,7 +104,7 @@ class LocalGP(LargeSurrogate):
             "stages": stages,
             "smooth": bool(smooth),
             "start": as_count(start, "start"),
-            "num_candidates": 10 * size
+            "num_candidates": None
             if num_candidates is None
             else as_count(num_candidates, "num_candidates", size),
             "seed": as_count(seed, "seed", 0),
@@ -153,30 +154,32 @@ class LocalGP(LargeSurrogate):
     def fit(self) -> Self:
         """Find the scaling and the starting values. The local fits happen in `predict`."""
         data, options, given = self._replicates, self._options, self._given
-        shape = None
-        if options["scale"] and not {"lengthscale", "nugget"} <= set(self._fixed):
-            lengthscale, shape = pilot.global_fit(data, options["kernel"], options["seed"])
-        else:
-            lengthscale = pilot.quantile_lengthscale(data, options["seed"])
+        scaled, kernel, seed = options["scale"], options["kernel"], options["seed"]
+        lengthscale = given.get("lengthscale")
+        if lengthscale is None and scaled:
+            lengthscale = pilot.global_lengthscale(data, kernel, seed)
+        elif lengthscale is None:
+            lengthscale = data.sites.new_tensor(pilot.quantile_lengthscale(data, seed))
+        nugget = given.get("nugget", data.sites.new_tensor(_FIRST_NUGGET))
         fitted: Record = {
-            "lengthscale": given.get("lengthscale", data.sites.new_tensor(lengthscale)),
+            "lengthscale": lengthscale,
             "stretch": 0.0,
-            "nugget": given.get("nugget", data.sites.new_tensor(_FIRST_NUGGET)),
+            "nugget": nugget,
             "noise_shape": None,
         }
-        if shape is not None and "nugget" not in self._fixed:
-            fitted["noise_shape"] = [torch.from_numpy(part) for part in shape]
         engine = self._build_engine(fitted)
         with one_blas_pool():
-            stretch, nugget = pilot.probe(engine, options["seed"])
-            if nugget < math.log(_NOISE_FREE_NUGGET):  # what the subset took for noise was not
-                fitted["noise_shape"], engine = None, dataclasses.replace(engine, noise_shape=None)
-            fitted["nugget"] = given.get("nugget", data.sites.new_tensor(math.exp(nugget)))
-            if options["scale"] and "lengthscale" not in given:
-                engine = dataclasses.replace(
-                    engine, centre=self._centre(fitted | {"stretch": stretch})
+            stretch, log_nugget = pilot.probe(engine, seed)
+            if scaled and "nugget" not in self._fixed and log_nugget > math.log(_NOISE_FREE_NUGGET):
+                fitted["noise_shape"] = pilot.noise_shape(data, kernel, seed, lengthscale)
+                engine = self._build_engine(fitted)
+                stretch, log_nugget = pilot.probe(engine, seed)
+            fitted["nugget"] = given.get("nugget", data.sites.new_tensor(math.exp(log_nugget)))
+            if scaled and "lengthscale" not in given:
+                centre = self._centre(fitted | {"stretch": stretch})
+                fitted["stretch"] = pilot.best_stretch(
+                    dataclasses.replace(engine, centre=centre), seed
                 )
-                fitted["stretch"] = pilot.best_stretch(engine, options["seed"])
         self._fitted, self._engine = (
             fitted,
             dataclasses.replace(engine, centre=self._centre(fitted)),
@@ -199,6 +202,7 @@ class LocalGP(LargeSurrogate):
         free = [
             name not in self._fixed for name in ["lengthscale"] * (len(centre) - 1) + ["nugget"]
         ]
+        candidates = options["num_candidates"] or size * min(20, 4 + 2 * inputs.shape[1])
         return Engine(
             inputs,
             Sites(
@@ -213,7 +217,7 @@ class LocalGP(LargeSurrogate):
             options["method"],
             size,
             min(options["start"], size),
-            min(options["num_candidates"], len(inputs)),
+            min(candidates, len(inputs)),
             "mean" in self._given,
             centre,
             np.array(free),

@@ -8,10 +8,11 @@ import math
 import numpy as np
 import torch
 from scipy.spatial.distance import pdist
+from torch import Tensor
 
 from gpytorch_het.fitting.gram import Array
 from gpytorch_het.kriging import whiten
-from gpytorch_het.local.engine import Engine, NoiseShape, run_chunk
+from gpytorch_het.local.engine import Engine, run_chunk
 from gpytorch_het.models import HetGP, HomGP, training
 from gpytorch_het.noise.latent import NoiseField
 from gpytorch_het.replicates import Replicates
@@ -19,9 +20,7 @@ from gpytorch_het.replicates import Replicates
 _SUBSET = 500
 _PROBES = 24
 _VALIDATION_SITES = 128
-_SHRINKAGES = (1.0, 3.0, 10.0)
-# With a smaller share of noise in the outputs' variance, its shape is not worth fitting.
-_NOISE_FREE = 1e-5
+_SHRINKAGES = (2.0, 6.0, 20.0)
 
 
 def _subset(count: int, size: int, seed: int) -> np.ndarray:
@@ -35,15 +34,21 @@ def quantile_lengthscale(data: Replicates, seed: int) -> Array:
     return width * (np.quantile(distances, 0.1) / math.sqrt(2) if len(distances) else 1.0)
 
 
-def global_fit(data: Replicates, kernel: str, seed: int) -> tuple[Array, NoiseShape | None]:
-    """Lengthscales in the user's units and, for noisy data, how the noise varies."""
-    subset = data._select(torch.from_numpy(_subset(data.num_sites, _SUBSET, seed)))
-    constant = HomGP(subset, kernel=kernel)
-    training.fit(constant, 50)
-    if constant.hyperparameters["noise"] < _NOISE_FREE * subset._moments[1]:
-        return constant.hyperparameters["lengthscale"].cpu().numpy(), None
-    model = HetGP(subset, kernel=kernel)
-    model.start_from(lengthscale=constant.hyperparameters["lengthscale"])
+def _global_subset(data: Replicates, seed: int) -> Replicates:
+    return data._select(torch.from_numpy(_subset(data.num_sites, _SUBSET, seed)))
+
+
+def global_lengthscale(data: Replicates, kernel: str, seed: int) -> Tensor:
+    """Of a constant-noise fit, in the user's units."""
+    model = HomGP(_global_subset(data, seed), kernel=kernel)
+    training.fit(model, 50)
+    return model.hyperparameters["lengthscale"]
+
+
+def noise_shape(data: Replicates, kernel: str, seed: int, lengthscale: Tensor) -> list[Tensor]:
+    """The fields of a `NoiseShape`, from a heteroskedastic fit."""
+    subset = _global_subset(data, seed)
+    model = HetGP(subset, kernel=kernel).start_from(lengthscale=lengthscale)
     training.fit(model, 50)
     noise = model.likelihood.noise_covar._frozen()
     assert isinstance(noise, NoiseField)
@@ -55,8 +60,7 @@ def global_fit(data: Replicates, kernel: str, seed: int) -> tuple[Array, NoiseSh
     level = (
         field.targets - field.noise * weights
     ).mean() - model.likelihood.noise_covar.level.item()
-    parts = values["noise_lengthscale"], subset.sites, values["noise_outputscale"] * weights, level
-    return values["lengthscale"].cpu().numpy(), NoiseShape(*(part.cpu().numpy() for part in parts))
+    return [values["noise_lengthscale"], subset.sites, values["noise_outputscale"] * weights, level]
 
 
 def probe(engine: Engine, seed: int) -> tuple[float, float]:
@@ -82,7 +86,7 @@ def probe(engine: Engine, seed: int) -> tuple[float, float]:
 
 
 def best_stretch(engine: Engine, seed: int) -> float:
-    """The log stretch for choosing designs: the present one, unless a shorter one predicts better.
+    """The log stretch for choosing designs: half the fitted one, unless less predicts better.
 
     Long lengthscales send ALC far afield, which pays on smooth functions and not near kinks.
     """
