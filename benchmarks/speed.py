@@ -64,9 +64,9 @@ def single_task_fit(X, Y):
 def botorch_predict(model, X):
     with torch.no_grad():
         parts = [model.posterior(x, observation_noise=True) for x in torch.as_tensor(X).split(500)]
-        return (
-            torch.cat([getattr(p, n)[:, 0] for p in parts]).numpy() for n in ("mean", "variance")
-        )
+        return [
+            torch.cat([getattr(p, n) for p in parts]).numpy()[:, 0] for n in ("mean", "variance")
+        ]
 
 
 FITS = {

@@ -127,7 +127,9 @@ class _Process:
     """One of the two GPs at the sites: covariance K + diag(``diagonal``), and its residual."""
 
     def __init__(self, point: _Point, prefix: str, diagonal: Array, residual: Array) -> None:
-        self.point, self.prefix, self.diagonal, self.residual = point, prefix, diagonal, residual
+        # No reference to the point: a cycle would keep its matrices until the next collection.
+        self.objective, self.warp_jacobian = point.objective, point.warp_jacobian
+        self.prefix, self.diagonal, self.residual = prefix, diagonal, residual
         family = point.objective.family
         self.scale = family.rate * np.exp(-point.values[prefix + "lengthscale"])[:, None]
         outputscale = math.exp(point.values[prefix + "outputscale"][0])
@@ -141,18 +143,18 @@ class _Process:
         Returns:
             The product (∂K) weights for each hyperparameter, ``(p, n)``.
         """
-        point, slots = self.point, self.point.objective.slots
+        slots = self.objective.slots
         jacobian = -self.gram.z[..., None]
-        if point.warp_jacobian is not None:
-            jacobian = np.concatenate([jacobian, point.warp_jacobian * self.scale[..., None]], -1)
+        if self.warp_jacobian is not None:
+            jacobian = np.concatenate([jacobian, self.warp_jacobian * self.scale[..., None]], -1)
         slopes, moves = self.gram.differentiate(twice_derivative, self.weights, jacobian)
-        products = np.zeros((point.objective.num_hyperparameters, len(self.weights)))
+        products = np.zeros((self.objective.num_hyperparameters, len(self.weights)))
 
         lengthscale = slots[self.prefix + "lengthscale"]
         isotropic = len(self.scale) < len(slopes)
         gradient[lengthscale] += slopes[:, 0].sum() if isotropic else slopes[:, 0]
         products[lengthscale] = moves[..., 0].sum(axis=0) if isotropic else moves[..., 0]
-        if point.warp_jacobian is not None:
+        if self.warp_jacobian is not None:
             gradient[slots["warp"]] += slopes[:, 1:].reshape(-1)
             products[slots["warp"]] = moves[..., 1:].swapaxes(1, 2).reshape(-1, len(self.weights))
         outputscale, kernel = slots[self.prefix + "outputscale"], self.gram.upper

@@ -183,8 +183,9 @@ class ReplicatedGP(BoTorchGP):
     def fit(self, *, max_iterations: int = 200) -> Self:
         """Optimise the hyperparameters, and return the model in eval mode.
 
-        The fit is deterministic and never lowers the objective. It warns if it does not converge
-        within ``max_iterations`` steps; calling it again goes on from there.
+        The fit is deterministic. It never lowers the objective, except to give up a noise field
+        that follows ties or outliers. It warns if it does not converge within ``max_iterations``
+        steps; calling it again goes on from there.
         """
         self._require_own_data("be fitted")
         if not training.fit(self, as_count(max_iterations, "max_iterations")):

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -50,3 +52,14 @@ def test_a_prior_added_by_the_user_is_not_ignored():
     model = HomGP(*runs())
     model.covar_module.register_prior("tight", NormalPrior(7.0, 0.01), "outputscale")
     assert model.fit().covar_module.outputscale.item() == pytest.approx(7.0, abs=0.01)
+
+
+def test_matrices_are_freed_without_the_garbage_collector():
+    model = HetGP(*runs())
+    values = Hyperparameters(model).values()
+    lean = lean_problem(model).objective(values)
+    point = lean(lean.flatten(values))
+    point.slope()
+    matrix = weakref.ref(point.signal.gram.upper)
+    del point
+    assert matrix() is None
