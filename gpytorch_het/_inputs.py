@@ -110,6 +110,11 @@ def as_outputs(Y: ArrayLike, name: str, rows: int, device: torch.device | None =
     return values
 
 
+def in_box(X: Tensor, box: Tensor) -> Tensor:
+    """Whether each row of ``X``, ``(m, d)``, is inside ``box``, ``(2, d)``, or on its edge."""
+    return ((box[0] <= X) & (box[1] >= X)).all(dim=-1)
+
+
 def as_bounds(
     bounds: ArrayLike, columns: int | None = None, device: torch.device | None = None
 ) -> Tensor:

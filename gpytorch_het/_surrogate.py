@@ -81,9 +81,13 @@ class Surrogate:
         )
         return "\n".join([head, *(f"  {label:{width}}  {text}" for label, text in rows.items())])
 
+    @classmethod
+    def _builtin_class(cls) -> Any:
+        """This class or, for a user's subclass, the model that it extends."""
+        return next(c for c in cls.__mro__ if c.__module__.startswith("gpytorch_het."))
+
     def _record(self) -> Record:
-        # A user's subclass is saved as the model that it extends.
-        kind = next(c for c in type(self).__mro__ if c.__module__.startswith("gpytorch_het."))
+        kind = self._builtin_class()
         data = self._replicates._tensors()
         return {"kind": kind.__name__, "data": data, "column_names": self._column_names}
 

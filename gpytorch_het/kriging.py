@@ -117,6 +117,10 @@ class Kriging:
     def log_det(self) -> Tensor:
         return 2 * self.root.diagonal().log().sum()
 
+    def inverse_root(self) -> Tensor:
+        """L⁻ᵀ, ``(n, n)``, in O(n³)."""
+        return whiten(self.root, torch.diag(torch.ones_like(self.noise)))
+
     def project(self, x: Tensor) -> Projection:
         """The posterior at ``x``, ``(..., m, d)``; differentiable in ``x``."""
         white, offset = self._white_and_offset
@@ -141,7 +145,7 @@ class Kriging:
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Latent mean and variance at each point, given all the others."""
-        inverse_root = whiten(self.root, torch.diag(torch.ones_like(self.noise)))
+        inverse_root = self.inverse_root()
         precision = inverse_root.square().sum(dim=-1)
         if self.ordinary:
             ones = self.white_ones / self.white_ones.norm()

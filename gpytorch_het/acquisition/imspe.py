@@ -150,7 +150,7 @@ class IMSPE(Criterion):
         """√(r diag(Υ⁻¹WΥ⁻¹)) at the sites, scaled to sum to 1."""
         self.model._require_own_data("allocate replicates")
         self._refresh()
-        inverse_root = whiten(self._signal.root, torch.diag(torch.ones_like(self._signal.noise)))
+        inverse_root = self._signal.inverse_root()
         sensitivity = ((inverse_root @ self._overlap.white) * inverse_root).sum(dim=-1)
         shares = (self.model._state.site_noise * sensitivity.clamp_min(1e-100)).sqrt()
         return shares / shares.sum()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_bounds, as_count, as_number
+from gpytorch_het._inputs import ArrayLike, as_bounds, as_count, as_number, in_box
 from gpytorch_het._resources import one_blas_pool
 from gpytorch_het.acquisition import search
 from gpytorch_het.acquisition.base import Criterion, Pending, Points
@@ -51,7 +51,7 @@ class _Planner:
         self.waiting = torch.arange(len(sites), len(self.X), device=sites.device)
         self.allowed = torch.ones_like(self.X[:, 0], dtype=torch.bool)
         if box is not None:
-            self.allowed = ((box[0] <= self.X) & (box[1] >= self.X)).all(dim=-1)
+            self.allowed = in_box(self.X, box)
 
     def pending(self, paths: Tensor, lengths: Tensor | None = None) -> Pending | None:
         """The runs that are waiting, and the first ``lengths`` of each of ``paths``."""
@@ -163,7 +163,7 @@ def _search_box(
 
 def _unvisited(candidates: Tensor, sites: Tensor, box: Tensor | None) -> Tensor:
     if box is not None:
-        candidates = candidates[((box[0] <= candidates) & (candidates <= box[1])).all(dim=-1)]
+        candidates = candidates[in_box(candidates, box)]
     if len(candidates) == 0:
         raise ValueError("There is no candidate within the bounds. Pass at least one.")
     known, offered = (Replicates.from_runs(X, X.new_zeros(len(X))) for X in (sites, candidates))

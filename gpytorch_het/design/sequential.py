@@ -22,6 +22,7 @@ from gpytorch_het._inputs import (
     as_outputs,
     as_vector,
     column_names,
+    in_box,
     require_choice,
     require_names,
 )
@@ -219,7 +220,7 @@ class SequentialDesign:
         By default the best is the highest, unless the goal is ``"minimize"``.
         """
         data = self.model.replicates
-        inside = ((self._bounds[0] <= data.sites) & (data.sites <= self._bounds[1])).all(dim=-1)
+        inside = in_box(data.sites, self._bounds)
         if not inside.any():
             raise ValueError("No finished run is within the bounds. Run the design first.")
         maximize = self._goal != "minimize" if maximize is None else maximize
@@ -373,7 +374,7 @@ _SAVED_FIELDS = (
 
 def _as_candidates(candidates: ArrayLike, box: Tensor) -> Tensor:
     X = as_inputs(candidates, "candidates", box.shape[1], box.device).detach()
-    if len(X) == 0 or ((box[0] > X) | (box[1] < X)).any():
+    if len(X) == 0 or not in_box(X, box).all():
         raise ValueError("candidates must have at least one row, and all within the bounds.")
     return X.unique(dim=0)
 

@@ -11,7 +11,6 @@ from scipy.spatial.distance import pdist
 from torch import Tensor
 
 from gpytorch_het.fitting.gram import Array
-from gpytorch_het.kriging import whiten
 from gpytorch_het.local.engine import Engine, run_chunk
 from gpytorch_het.models import HetGP, HomGP, training
 from gpytorch_het.noise.latent import NoiseField
@@ -53,7 +52,7 @@ def noise_shape(data: Replicates, kernel: str, seed: int, lengthscale: Tensor) -
     noise = model.likelihood.noise_covar._frozen()
     assert isinstance(noise, NoiseField)
     values, field = model.hyperparameters, noise.log_noise
-    inverse_root = whiten(field.root, torch.diag(torch.ones_like(field.noise)))
+    inverse_root = field.inverse_root()
     weights = inverse_root @ (
         (field.targets - model.likelihood.noise_covar.level.item()) @ inverse_root
     )

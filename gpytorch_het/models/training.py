@@ -227,7 +227,7 @@ def infer_latents(model: ReplicatedGP) -> None:
 def _pilot(model: ReplicatedGP) -> ReplicatedGP:
     """The fit of the same kind of model with the built-in kernel and mean."""
     options = {"kernel": model._family, "isotropic": model._isotropic}
-    kind = next(c for c in type(model).__mro__ if c.__module__.startswith("gpytorch_het."))
+    kind = model._builtin_class()
     pilot = kind(model.likelihood.data, outcome_transform=None, input_transform=None, **options)
     fit(pilot, 50)
     return pilot
