@@ -7,9 +7,11 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ import torch
 from torch import Tensor
 
 FORMAT = "gpytorch_het"
-VERSION = 1
+VERSION = 2
 
 PathLike = str | os.PathLike[str]
 Record = dict[str, Any]
@@ -45,6 +47,10 @@ def write(path: PathLike, record: Record) -> None:
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
+            if target.exists():  # before there is anything to read in it
+                shutil.copymode(target, temporary)
+                with suppress(OSError, AttributeError):  # Windows has no groups
+                    os.chown(temporary, -1, target.stat().st_gid)
             np.savez(file, manifest=np.frombuffer(manifest.encode(), dtype=np.uint8), **arrays)
             file.flush()
             os.fsync(file.fileno())

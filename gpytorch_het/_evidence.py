@@ -14,12 +14,12 @@ from gpytorch_het.replicates import Replicates
 # The noise of a site mean is kept above this share of the outputs' variance, so that
 # noise-free data can still be factorised.
 MEAN_NOISE_FLOOR = 1e-10
-# A sample variance below this share of the outputs' variance is rounding error.
-_SILENCE = 1e-24
 # The noise of a noise-free simulator, as a share of the outputs' variance.
 _NOISE_FREE = 1e-12
 # Ties between a few runs happen by chance and are believed; longer ties count as no more.
 _SILENT_DEGREES = 2.0
+# A sample variance below this share of the outputs' variance is rounding error.
+_SILENCE = 1e-24
 # A silent site is taken to be this much quieter than the nearest site that is not.
 _SILENT_RATIO = 1e-3
 _TIED_SHARE = 0.25
@@ -28,6 +28,8 @@ _TIED_SHARE = 0.25
 class Evidence(NamedTuple):
     """Within-site statistics as the likelihood uses them."""
 
+    counts: Tensor
+    """The runs that each site's mean is worth, ``(n,)``."""
     degrees: Tensor
     """Degrees of freedom, ``(n,)``: the count minus 1, except at silent sites."""
     sum_squares: Tensor
@@ -35,10 +37,23 @@ class Evidence(NamedTuple):
     """The least noise variance of a site mean."""
 
 
+def is_silent(data: Replicates) -> Tensor:
+    """Marks the sites whose replicates are all equal, or too close to tell from equal."""
+    least = MEAN_NOISE_FLOOR * data._moments[1] * (data.counts - 1)
+    return (data.counts > 1) & (data.sum_squares <= least)
+
+
+def nearest_among(data: Replicates, chosen: Tensor, count: int = 1) -> Tensor:
+    """The ``count`` nearest of the ``chosen`` sites to each site, ``(n, count)``."""
+    points, rows = (data.sites / data._box()[1]).cpu().numpy(), chosen.nonzero()[:, 0]
+    found = KDTree(points[rows.cpu().numpy()]).query(points, min(count, len(rows)))[1]
+    return rows[torch.from_numpy(found.reshape(len(points), -1))]
+
+
 def exact_evidence(data: Replicates) -> Evidence:
     """The statistics as they are."""
     floor = MEAN_NOISE_FLOOR * data._moments[1]
-    return Evidence((data.counts - 1).double(), data.sum_squares, floor)
+    return Evidence(data.counts.double(), (data.counts - 1).double(), data.sum_squares, floor)
 
 
 def refuse_reports(data: Replicates) -> None:
@@ -59,7 +74,7 @@ def pooled_evidence(data: Replicates, variance: float | None = None) -> Evidence
     degrees, sum_squares = (data.counts - 1).double(), data.sum_squares
     if sum_squares.sum() <= _SILENCE * variance * degrees.sum():
         sum_squares = _NOISE_FREE * variance * degrees
-    return Evidence(degrees, sum_squares, MEAN_NOISE_FLOOR * variance)
+    return Evidence(degrees + 1, degrees, sum_squares, MEAN_NOISE_FLOOR * variance)
 
 
 def local_evidence(data: Replicates) -> Evidence:
@@ -71,18 +86,18 @@ def local_evidence(data: Replicates) -> Evidence:
     spread at all, however small, is left as it is.
     """
     refuse_reports(data)
-    (degrees, sum_squares, floor), variance = exact_evidence(data), data._moments[1]
+    (counts, degrees, sum_squares, floor), variance = exact_evidence(data), data._moments[1]
     noisy = sum_squares > _SILENCE * variance * degrees
     silent = (degrees > 0) & ~noisy
     if not silent.any():
-        return Evidence(degrees, sum_squares, floor)
+        return Evidence(counts, degrees, sum_squares, floor)
     level = torch.full_like(sum_squares, _NOISE_FREE * variance)
     if noisy.any():
-        points = (data.sites / data._box()[1]).cpu()
-        nearest = KDTree(points[noisy.cpu()].numpy()).query(points.numpy())[1]
-        level = _SILENT_RATIO * data.variances[noisy][torch.from_numpy(nearest)]
+        level = _SILENT_RATIO * data.variances[nearest_among(data, noisy)[:, 0]]
+        if data._tie_variances is not None:
+            level = level.maximum(data._tie_variances)
     degrees = degrees.where(~silent, degrees.clamp(max=_SILENT_DEGREES))
-    return Evidence(degrees, sum_squares.where(~silent, level * degrees), floor)
+    return Evidence(counts, degrees, sum_squares.where(~silent, level * degrees), floor)
 
 
 def typical_log_noise(data: Replicates, evidence: Evidence) -> float:

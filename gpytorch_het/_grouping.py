@@ -7,9 +7,62 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 Index = NDArray[np.intp]
+Array = NDArray[np.float64]
+
+_FEW_BITS = 4 * np.finfo(float).eps
+# Values that differ by more than this share of their column's width differ on purpose.
+_WIDEST_ROUNDING = 1e-3
 
 
-def _row_hashes(rows: NDArray[np.float64]) -> NDArray[np.uint64]:
+def differ_by_rounding(first: Array, second: Array, width: float) -> NDArray[np.bool_]:
+    """Whether values of a column are equal but for their last bits, or one is a float32 copy."""
+    gap, size = np.abs(first - second), np.maximum(np.abs(first), np.abs(second))
+    with np.errstate(over="ignore"):
+        copied = (first.astype(np.float32) == second) | (second.astype(np.float32) == first)
+    copied &= gap > 10 * _FEW_BITS * size  # not just close to a round number
+    return (copied | (gap <= _FEW_BITS * size)) & (gap <= _WIDEST_ROUNDING * width)
+
+
+def _is_left_of_zero(values: Array) -> bool:
+    """What a subtraction leaves of zero is tiny and, unlike a small quantity, has few bits."""
+    return bool(np.abs(values).max() < 1e-12 and (np.ldexp(values, 64) % 1 == 0).all())
+
+
+def is_constant(values: Array) -> bool:
+    """Whether the sorted, distinct values of a column are one value up to rounding."""
+    size, spread = np.abs(values[[0, -1]]).max(), values[-1] - values[0]
+    # Large numbers, such as dates, have a float32 copy that is another setting.
+    if spread < 1e-2 and len(values) < 10 and differ_by_rounding(values[0], values, 10).all():
+        return True
+    return bool(spread <= 16 * _FEW_BITS * size) or _is_left_of_zero(values)
+
+
+def level_constant_columns(rows: Array) -> None:
+    """Make each column that is constant up to rounding exactly so, in place."""
+    for column, ends in zip(rows.T, np.stack([rows.min(0), rows.max(0)], axis=1), strict=True):
+        if is_constant(ends) and is_constant(values := np.unique(column)):
+            column[:] = 0.0 if _is_left_of_zero(values) else column[0]
+
+
+def without_rounding(rows: Array) -> Array:
+    """``rows`` with one stand-in for the values of a column that differ by rounding alone."""
+    result = rows
+    for column, entries in enumerate(rows.T):
+        values = np.sort(entries)
+        values = values[np.append(True, values[1:] != values[:-1])]
+        joined = np.diff(values) <= 2e-7 * np.abs(values[1:])
+        near = np.flatnonzero(joined)
+        joined[near] = differ_by_rounding(values[near], values[near + 1], values[-1] - values[0])
+        joined |= is_constant(values)
+        if joined.any():
+            result = rows.copy() if result is rows else result
+            leaders = values[np.append(True, ~joined)]
+            moved = np.flatnonzero(np.isin(entries, values[1:][joined]))
+            result[moved, column] = leaders[np.searchsorted(leaders, entries[moved], "right") - 1]
+    return result
+
+
+def _row_hashes(rows: Array) -> NDArray[np.uint64]:
     hashes = np.zeros(len(rows), dtype=np.uint64)
     for column in rows.T:
         hashes ^= (column + 0.0).view(np.uint64)  # adding zero turns −0.0 into 0.0
@@ -26,7 +79,7 @@ def _in_order_of_appearance(labels: Index) -> tuple[Index, Index]:
     return first[order], np.argsort(order)[labels]
 
 
-def group_equal_rows(rows: NDArray[np.float64]) -> tuple[Index, Index]:
+def group_equal_rows(rows: Array) -> tuple[Index, Index]:
     """Return the first row of each group, in order of appearance, and each row's group."""
     # Sorting one hash per row is several times faster than sorting the rows.
     hashes = _row_hashes(rows)
@@ -40,19 +93,31 @@ def group_equal_rows(rows: NDArray[np.float64]) -> tuple[Index, Index]:
 
 
 def group_close_rows(
-    rows: NDArray[np.float64], tolerance: NDArray[np.float64], keep: int = 0
+    rows: Array, tolerance: Array | None = None, keep: int = 0
 ) -> tuple[Index, Index]:
-    """Like `group_equal_rows`, for rows within ``tolerance`` of a group's first row.
+    """Like `group_equal_rows`, up to rounding or within ``tolerance`` of a group's first row.
 
     Groups do not chain: every row is within the tolerance of its group's first row, in each
     column. The first ``keep`` rows, which must be distinct, stay in groups of their own.
     """
     first, groups = group_equal_rows(rows)
-    if not tolerance.any():
+    distinct = rows if len(first) == len(rows) else rows[first]
+    points = without_rounding(distinct)
+    if tolerance is not None and tolerance.any():
+        leaders = _leaders_within(points, tolerance, keep)
+    elif points is not distinct:
+        leaders = np.take(*group_equal_rows(points))
+        leaders[:keep] = np.arange(keep)
+    else:
         return first, groups
+    kept, labels = np.unique(leaders, return_inverse=True)
+    return first[kept], labels[groups]
+
+
+def _leaders_within(rows: Array, tolerance: Array, keep: int) -> Index:
     columns = [
         (column - column.min()) / width if width else 2.0 * np.unique(column, True, True)[2]
-        for column, width in zip(rows[first].T, tolerance, strict=True)
+        for column, width in zip(rows.T, tolerance, strict=True)
     ]
     points = np.stack(columns, axis=1)
     tree = KDTree(points)
@@ -62,5 +127,4 @@ def group_close_rows(
         if leaders[row] in (-1, row):
             close = np.array(tree.query_ball_point(point, r=1 + 1e-9, p=np.inf))
             leaders[close[leaders[close] < 0]] = row
-    kept, labels = np.unique(leaders, return_inverse=True)
-    return first[kept], labels[groups]
+    return leaders

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -11,10 +13,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpytorch_het._labels import Names, column_names, is_positional, require_names
+
 ArrayLike: TypeAlias = Any
 """A tensor, a NumPy array, a nested list or a pandas object."""
 
+Seed: TypeAlias = Any
+"""Whatever ``numpy.random.default_rng`` takes."""
+
 _ROWS_SHOWN = 10
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's code that called the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gpytorch_het."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def as_tensor(values: ArrayLike, name: str, device: torch.device | None = None) -> Tensor:
@@ -41,9 +56,9 @@ def as_tensor(values: ArrayLike, name: str, device: torch.device | None = None) 
     return values.to(device=device, dtype=torch.float64)
 
 
-def name_rows(mask: Tensor) -> str:
-    """Name the rows that a boolean vector marks, for an error message."""
-    rows = mask.nonzero()[:, 0]
+def name_rows(rows: Tensor) -> str:
+    """Name rows, given as indices or as a boolean vector, for a message."""
+    rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
     shown = ", ".join(str(row) for row in rows[:_ROWS_SHOWN].tolist())
     more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
     return f"row{'s' if len(rows) > 1 else ''} {shown}{more} (counting from 0)"
@@ -115,10 +130,13 @@ def in_box(X: Tensor, box: Tensor) -> Tensor:
     return ((box[0] <= X) & (box[1] >= X)).all(dim=-1)
 
 
-def as_bounds(
-    bounds: ArrayLike, columns: int | None = None, device: torch.device | None = None
-) -> Tensor:
-    """Return a box of shape ``(2, d)``: lower bounds, then upper bounds."""
+def as_bounds(bounds: ArrayLike, sites: Tensor | None = None, names: Names = None) -> Tensor:
+    """Return a box of shape ``(2, d)``, lower bounds then upper bounds, for these ``sites``."""
+    found = column_names(bounds)
+    if found and found[0].strip().lower() in ("lo", "low", "lower", "lb", "min"):
+        raise ValueError("bounds must have one column for each input, not one row. Pass bounds.T.")
+    require_names(bounds, names, "bounds")
+    columns, device = (None, None) if sites is None else (sites.shape[1], sites.device)
     box = as_tensor(bounds, "bounds", device).detach().clone()
     if box.shape == (2,):
         box = box.unsqueeze(-1)
@@ -131,6 +149,18 @@ def as_bounds(
         raise ValueError(
             f"bounds must be finite, with the lower bounds in the first row; got {box.tolist()}."
         )
+    if box.shape == (2, 2) and (box[:, 0] <= box[:, 1]).all() and (box[:, 0] < box[:, 1]).any():
+        if sites is None:  # a tensor follows BoTorch's convention
+            doubtful = not isinstance(bounds, Tensor) and (found is None or is_positional(found))
+        else:
+            span = torch.stack(sites.aminmax(dim=0))
+            doubtful = bool((box.T - span).abs().sum() < (box - span).abs().sum())
+        if doubtful:
+            warn(
+                f"bounds could be read either way. They are taken as lower bounds {box[0].tolist()}"
+                f" and upper bounds {box[1].tolist()}. If they are one (low, high) pair for each "
+                f"input, pass torch.tensor({box.T.tolist()}); if not, pass them as a tensor."
+            )
     return box
 
 
@@ -139,6 +169,17 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
     return int(value)
+
+
+def as_seed(seed: Seed) -> int:
+    """Return a whole number for anything that ``numpy.random.default_rng`` takes."""
+    try:
+        random = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be a whole number of at least 0, or another NumPy seed; got {seed!r}."
+        ) from None
+    return int(seed if isinstance(seed, Integral) else random.integers(2**63))
 
 
 def as_number(value: Any, name: str, minimum: float = -math.inf) -> float:
@@ -154,19 +195,3 @@ def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
-
-
-def column_names(X: ArrayLike) -> list[str] | None:
-    """The column names of a data frame, or None for other tables and unnamed columns."""
-    names = list(getattr(X, "columns", ()))
-    return names if names and all(isinstance(name, str) for name in names) else None
-
-
-def require_names(X: ArrayLike, expected: list[str] | None, name: str) -> None:
-    """Raise if a data frame's columns differ from those of the training data."""
-    found = column_names(X)
-    if found is not None and expected is not None and found != expected:
-        raise ValueError(
-            f"{name} has columns {found}, but the training data had {expected}. "
-            f"Select them in that order: {name}[{expected}]."
-        )

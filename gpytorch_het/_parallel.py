@@ -34,6 +34,11 @@ def _cancel(future: Any) -> None:
         future.cancel()
 
 
+def _as_own_task(function: Callable[[Any], Any], item: Any, token: str) -> Any:
+    """Dask runs tasks with equal arguments only once, so each replicate gets its own token."""
+    return function(item)
+
+
 def run_all(
     executor: Any, function: Callable[[Any], Any], items: Sequence[Any], keep: Callable[..., Any]
 ) -> None:
@@ -45,9 +50,7 @@ def run_all(
         for index, item in enumerate(items):
             keep(index, function(item))
         return
-    # Dask would otherwise run equal tasks, such as replicates, only once.
-    options = {"pure": False} if _is_dask(executor) else {}
-    futures = [executor.submit(function, item, **options) for item in items]
+    futures = [executor.submit(_as_own_task, function, item, uuid.uuid4().hex) for item in items]
     errors: list[BaseException] = []
     waiting = True
     for index, future in enumerate(futures):

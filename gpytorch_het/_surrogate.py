@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from gpytorch_het import _archive
 from gpytorch_het._archive import PathLike, Record
 from gpytorch_het._evidence import refuse_reports
-from gpytorch_het._inputs import (
-    ArrayLike,
-    as_inputs,
-    as_outputs,
-    column_names,
-    require_columns,
-    require_names,
-)
+from gpytorch_het._inputs import ArrayLike, as_inputs, as_outputs, require_columns
+from gpytorch_het._labels import Names, agreed_names, column_names, require_aligned, require_names
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.replicates import Replicates
+from gpytorch_het.screening import Verdict, judge
 
 
 def as_replicates(
@@ -29,13 +26,31 @@ def as_replicates(
         if Y is not None or Yvar is not None:
             raise ValueError(f"A Replicates holds its outputs already. Leave out {prefix}Y.")
         return X
+    require_aligned(**{f"{prefix}X": X, f"{prefix}Y": Y, f"{prefix}Yvar": Yvar})
     inputs = as_inputs(X, f"{prefix}X")
     if len(inputs) == 0:
         raise ValueError(f"{prefix}X is empty. Pass at least one run.")
     outputs = as_outputs(Y, f"{prefix}Y", len(inputs), inputs.device)
     if Yvar is not None:
         Yvar = as_outputs(Yvar, f"{prefix}Yvar", len(inputs), inputs.device)
-    return Replicates.from_runs(inputs, outputs, Yvar)
+    return replace(Replicates.from_runs(inputs, outputs, Yvar), _names=column_names(X))
+
+
+def data_record(data: Replicates) -> Record:
+    rows = {}
+    if data._given is not None and data._given.num_sites > data.num_sites:
+        rows = {"rows": data._given._tensors()}
+        if (data._given.counts == 1).all():
+            del rows["rows"]["counts"], rows["rows"]["sum_squares"]
+    return data._tensors() | rows
+
+
+def restore_data(record: Record, names: Names) -> Replicates:
+    fields, given = {name: part for name, part in record.items() if name != "rows"}, None
+    if rows := record.get("rows"):
+        singles = {"counts": torch.ones_like(rows["sites"]), "sum_squares": 0 * rows["means"]}
+        given = Replicates(**singles | rows)
+    return Replicates(**fields, _given=given, _names=names)
 
 
 def format_numbers(values: Tensor) -> str:
@@ -46,7 +61,15 @@ class Surrogate:
     """A model of a simulator, built from runs and read with `predict`."""
 
     _replicates: Replicates
-    _column_names: list[str] | None
+    _verdict: Verdict
+    _believed: Replicates
+    """The runs that the verdict keeps."""
+    _kept: Tensor
+    """The index of each of their sites in `replicates`."""
+
+    @property
+    def _column_names(self) -> Names:
+        return self._replicates._names
 
     @property
     def replicates(self) -> Replicates:
@@ -67,13 +90,14 @@ class Surrogate:
         return as_inputs(X, name, sites.shape[1], sites.device)
 
     def _as_new_runs(self, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike = None) -> Replicates:
-        require_names(X, self._column_names, "new_X")
         runs = as_replicates(X, Y, Yvar, "new_")
+        agreed_names(runs._names, self._column_names, "new_X")
         require_columns(runs.sites, self._replicates.sites.shape[1], "new_X")
         return runs._to(self._replicates.sites.device)
 
     def _summary(self, rows: dict[str, str]) -> str:
         """A heading with the size of the data, then aligned rows."""
+        rows = rows | self._verdict.describe()
         data, width = self._replicates, max(map(len, rows))
         head = (
             f"{type(self).__name__}: {data.num_runs:,} runs on {data.num_sites:,} sites "
@@ -88,8 +112,13 @@ class Surrogate:
 
     def _record(self) -> Record:
         kind = self._builtin_class()
-        data = self._replicates._tensors()
-        return {"kind": kind.__name__, "data": data, "column_names": self._column_names}
+        data, verdict = data_record(self._replicates), vars(self._verdict)
+        return {
+            "kind": kind.__name__,
+            "data": data,
+            "column_names": self._column_names,
+            "verdict": verdict,
+        }
 
     @classmethod
     def _restore(cls, record: Record, modules: dict[str, Any]) -> Self:
@@ -106,9 +135,13 @@ class LargeSurrogate(Surrogate):
 
     def __init__(self, train_X: ArrayLike | Replicates, train_Y: ArrayLike) -> None:
         self._replicates = as_replicates(train_X, train_Y)
-        self._column_names = column_names(train_X)
         self._fitted: Record | None = None
         refuse_reports(self._replicates)
+        self._screen(None)
+
+    def _screen(self, earlier: Verdict | None) -> None:
+        self._verdict = judge(self._replicates, self._options["robust"], earlier)
+        self._believed, self._kept = self._verdict.apply(self._replicates)
 
     def fit(self) -> Self:
         raise NotImplementedError
@@ -137,6 +170,7 @@ class LargeSurrogate(Surrogate):
         refuse_reports(runs)
         try:
             self._replicates = self._replicates.merge(runs)
+            self._screen(self._verdict)
             if refit:
                 return self._refit(before["_replicates"].num_sites)
             self._take_new_sites(before["_replicates"].num_sites)
@@ -153,8 +187,10 @@ class LargeSurrogate(Surrogate):
     def _restore(cls, record: Record, modules: dict[str, Any]) -> Self:
         if modules:
             raise ValueError(f"A {cls.__name__} has no modules. Call load(path) alone.")
-        model = cls(Replicates(**record["data"]), None, **record["options"])
-        vars(model).update(
-            {f"_{name}": record[name] for name in ("column_names", "fitted", *cls._saved)}
-        )
+        data = restore_data(record["data"], record["column_names"])
+        model = cls(data, None, **record["options"] | {"robust": False})
+        vars(model).update({f"_{name}": record[name] for name in ("fitted", *cls._saved)})
+        model._options["robust"] = record["options"].get("robust", True)
+        model._verdict = Verdict(**record["verdict"]) if "verdict" in record else Verdict.trusting()
+        model._believed, model._kept = model._verdict.apply(data)
         return model

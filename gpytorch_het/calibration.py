@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from gpytorch_het._inputs import ArrayLike, as_inputs, as_outputs, as_tensor, require_finite
+from gpytorch_het._labels import by_column, require_aligned, require_names
 from gpytorch_het.kriging import whiten
 from gpytorch_het.models import units
 from gpytorch_het.models.base import ReplicatedGP
@@ -47,18 +48,27 @@ def field_log_likelihood(
         raise TypeError("Calibration needs a joint distribution. Use an exact model such as HetGP.")
     model._require_own_data("be calibrated")
     device, columns = model.replicates.sites.device, model.replicates.sites.shape[1]
+    require_aligned(field_X=field_X, field_Y=field_Y, field_noise=field_noise)
+    count = (
+        len(parameters)
+        if isinstance(parameters, Mapping)
+        else torch.atleast_1d(as_tensor(parameters, "parameters")).shape[-1]
+    )
+    chosen = list(
+        range(columns - count, columns) if parameter_columns is None else parameter_columns
+    )
+    order = [column for column in range(columns) if column not in chosen] + chosen
+    names = model._column_names
+    if names and len(order) == columns:
+        require_names(field_X, [names[column] for column in order[: columns - count]], "field_X")
+        parameters = by_column(parameters, [names[column] for column in chosen], "parameters")
     values = torch.atleast_1d(as_tensor(parameters, "parameters", device))
     require_finite(values, "parameters")
-    count = values.shape[-1]
     if field_X is None:
         field_X = values.new_empty(as_tensor(field_Y, "field_Y").numel(), 0)
     else:
         field_X = as_inputs(field_X, "field_X", device=device)
     Y = as_outputs(field_Y, "field_Y", len(field_X), device)
-    chosen = list(
-        range(columns - count, columns) if parameter_columns is None else parameter_columns
-    )
-    order = [column for column in range(columns) if column not in chosen] + chosen
     if field_X.shape[1] + count != columns or len(chosen) != count or len(order) != columns:
         raise ValueError(
             f"The model has {columns} inputs, but field_X has {field_X.shape[1]} column(s) and "

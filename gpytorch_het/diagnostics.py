@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from gpytorch_het._grouping import group_equal_rows
-from gpytorch_het._inputs import ArrayLike, as_count, as_outputs
+from gpytorch_het._inputs import ArrayLike, Seed, as_count, as_outputs, as_seed
+from gpytorch_het._labels import agreed_names, require_aligned
 from gpytorch_het._surrogate import Surrogate
 from gpytorch_het.models import training, units
 from gpytorch_het.models.base import ReplicatedGP
@@ -72,6 +73,7 @@ def _require_exact(model: Surrogate, action: str) -> ReplicatedGP:
 
 
 def _held_out(model: Surrogate, X: ArrayLike, Y: ArrayLike) -> tuple[Prediction, Tensor]:
+    require_aligned(X=X, Y=Y)
     points = model._as_points(X).detach()
     if len(points) == 0:
         raise ValueError("X is empty. Pass at least one held-out run.")
@@ -103,17 +105,25 @@ def leave_one_out(model: Surrogate) -> Prediction:
     if state.base.ordinary and state.data.num_sites == 1:
         raise ValueError("Ordinary kriging cannot predict from no site. Add a second one.")
     mean, variance = state.base.leave_one_out()
-    if state.df is None:
-        return model._in_user_units(mean, variance, state.site_noise, None)
     own = (state.data.means - mean).square() / (variance + state.base.noise)
     own = own + state.data.sum_squares / state.site_noise
-    df = state.df - state.data.counts.double()
+    parts = [mean, variance, state.site_noise, own, state.data.counts.double()]
+    if len(model._kept) < model.replicates.num_sites:  # a wild site has been left out already
+        x = model.transform_inputs(model.replicates.sites)
+        whole = [*state.base.marginals(x), state.noise(x), *x.new_zeros(2, len(x))]
+        parts = [
+            each.index_copy(0, model._kept, part) for each, part in zip(whole, parts, strict=True)
+        ]
+    mean, variance, noise, own, counts = parts
+    if state.df is None:
+        return model._in_user_units(mean, variance, noise, None)
+    df = state.df - counts
     inflation = (state.inflation * (state.df - 2) - own) / (df - 2)
-    return model._in_user_units(mean, inflation * variance, inflation * state.site_noise, df)
+    return model._in_user_units(mean, inflation * variance, inflation * noise, df)
 
 
 def log_likelihood(model: Surrogate) -> float:
-    """The exact log density of all training runs, in Y's units, at the fitted noise function.
+    """The exact log density of the runs in use, in Y's units, at the fitted noise function.
 
     It has no penalty for the flexibility of that function: to choose a model, use `compare`.
     """
@@ -126,7 +136,7 @@ def log_likelihood(model: Surrogate) -> float:
     if data._reports is not None:  # the rows of a site have variances of their own
         value = value - 0.5 * data.counts.double() @ (data._reported()[1] - state.site_noise.log())
     if units.models_logs(model._outcome_transform):
-        value = value - model._straight.counts.double() @ model._straight.means
+        value = value - model._believed.counts.double() @ model._believed.means
     return value.item() - data.num_runs * math.log(scale)
 
 
@@ -146,7 +156,7 @@ def compare(
     Y: ArrayLike = None,
     *,
     folds: int = 10,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> Comparison:
     """Compare two models on unseen runs. ``compare(het, hom)`` asks if the noise really varies.
 
@@ -161,13 +171,14 @@ def compare(
     """
     if X is None and Y is None:
         models = [_require_exact(model, "be cross-validated") for model in (first, second)]
+        agreed_names(second._column_names, first._column_names, "second")
         orders = [torch.from_numpy(np.lexsort(m.replicates.sites.cpu().numpy().T)) for m in models]
         data, other = (m.replicates._select(order) for m, order in zip(models, orders, strict=True))
         same = torch.equal(data.sites, other.sites) and torch.equal(data.counts, other.counts)
         if not (same and (data.means - other.means).abs().max() <= 1e-6 * data._moments[1] ** 0.5):
             raise ValueError("The models have different data. Pass held-out X and Y.")
         _require_sites(data.num_sites)
-        shuffled = np.random.default_rng(as_count(seed, "seed", 0)).permutation(data.num_sites)
+        shuffled = np.random.default_rng(as_seed(seed)).permutation(data.num_sites)
         fold_of_site = torch.from_numpy(shuffled % as_count(folds, "folds", 2)).to(
             data.sites.device
         )

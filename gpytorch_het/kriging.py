@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpytorch_het.kernels.families import JITTER
 from gpytorch_het.kernels.frozen import FrozenKernel
 from gpytorch_het.woodbury import add_diagonal, cholesky
 
@@ -84,7 +85,7 @@ class Kriging:
         ordinary: bool = False,
     ) -> Kriging:
         (matrix,) = in_chunks(lambda part: [kernel(part, points)], points, len(points))
-        matrix.diagonal().add_(noise)
+        matrix.diagonal().mul_(1 + JITTER).add_(noise)
         return cls(kernel, prior_mean, points, targets, noise, cholesky(matrix), ordinary)
 
     def __deepcopy__(self, memo: object) -> Kriging:
@@ -157,7 +158,11 @@ class Kriging:
     def extended(self, x: Tensor, targets: Tensor, noise: Tensor) -> Kriging:
         """With q more points, in O(n²q)."""
         cross = whiten(self.root, self.kernel(x, self.points))
-        corner = cholesky(add_diagonal(self.kernel(x, x) - cross @ cross.T, noise))
+        corner = cholesky(
+            add_diagonal(
+                self.kernel(x, x) - cross @ cross.T, noise + JITTER * self.kernel.diagonal(x)
+            )
+        )
         root = torch.block_diag(self.root, corner)
         root[len(self.points) :, : len(self.points)] = cross
         return dataclasses.replace(

@@ -8,17 +8,20 @@ whose noise is r.
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 import torch
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
+from linear_operator import to_linear_operator
 from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
+from gpytorch_het._callers import calling_module
+from gpytorch_het._inputs import warn
 from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.noise.base import ConstantNoise, SiteNoise, TrainingTerms
 from gpytorch_het.noise.known import ReportedNoise
@@ -29,6 +32,10 @@ __all__ = ["HeteroskedasticLikelihood", "HomoskedasticLikelihood"]
 
 # The noise moves on a log scale, so from this far off it outruns a kernel with linear steps.
 _FAR_START = 4.0
+_IGNORES_REPLICATES = (
+    "This would ignore the spread of the runs within the sites. Train an ExactGP on all the sites "
+    "with WoodburyMarginalLogLikelihood, and with no observation_nan_policy."
+)
 
 
 class _CholeskyOperator(AddedDiagLinearOperator):
@@ -57,7 +64,9 @@ class _SiteMeansNormal(MultivariateNormal):
     objective: Callable[[Tensor], Tensor] | None = None
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return super().log_prob(value) if self.objective is None else self.objective(value)
+        if self.objective is None:  # it was sliced, expanded or shifted
+            raise NotImplementedError(_IGNORES_REPLICATES)
+        return self.objective(value)
 
 
 class ReplicatedLikelihood(_GaussianLikelihoodBase):
@@ -75,6 +84,14 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
         return self.noise_covar.data
 
     @property
+    def noise(self) -> Tensor:
+        return self.noise_covar.noise  # which says why there is none
+
+    @noise.setter
+    def noise(self, value: Tensor | float) -> None:
+        self.noise_covar.noise = value
+
+    @property
     def _df(self) -> Tensor | None:
         """The Student-t models give their likelihood the parameter ``raw_df``."""
         return 2 + self.raw_df.exp() if "raw_df" in self._parameters else None
@@ -82,7 +99,9 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
     def _shaped_noise_covar(
         self, base_shape: torch.Size, *params: Any, **kwargs: Any
     ) -> LinearOperator:
-        if not (self.training or params or kwargs.get("noise") is not None):
+        if self.training and kwargs.get("noise") is None:  # as the variational objectives ask
+            raise NotImplementedError(_IGNORES_REPLICATES)
+        if not params and kwargs.get("noise") is None:
             raise ValueError(
                 "In eval mode a call without inputs is ambiguous: it could mean new runs or the "
                 "training means. For new runs call likelihood(model(x), x); for the training "
@@ -99,13 +118,23 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
         if isinstance(inputs, list | tuple) and not self.training:
             noise = self._shaped_noise_covar(function_dist.mean.shape, *params, **kwargs)
             covariance = function_dist.lazy_covariance_matrix.evaluate_kernel()
+            if isinstance(covariance, AddedDiagLinearOperator):  # SGPR looks for its low-rank part
+                covariance, noise = covariance._linear_op, noise + covariance._diag_tensor
             noisy = _CholeskyOperator(covariance, noise.to(covariance.dtype))
             return MultivariateNormal(function_dist.mean, noisy)
         if not self.training or kwargs.get("noise") is not None:
             return super().marginal(function_dist, *params, **kwargs)
         return self._training_marginal(function_dist, inputs)
 
+    def log_marginal(self, observations: Tensor, *arguments: Any, **kwargs: Any) -> Tensor:
+        if self.training and kwargs.get("noise") is None:
+            raise NotImplementedError(_IGNORES_REPLICATES)
+        return super().log_marginal(observations, *arguments, **kwargs)
+
     def _training_marginal(self, prior: MultivariateNormal, inputs: Any) -> MultivariateNormal:
+        is_masked = settings.observation_nan_policy.value() == "mask"
+        if is_masked or calling_module() == "leave_one_out_pseudo_likelihood":
+            raise NotImplementedError(_IGNORES_REPLICATES)
         if inputs is not None:
             self.noise_covar._require_sites(inputs if isinstance(inputs, Tensor) else inputs[0])
         if prior.event_shape != self.data.means.shape:
@@ -121,7 +150,7 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
             self._check_scale(
                 mean.detach(), (covariance.diagonal(0, -2, -1) + noise.diagonal()).detach()
             )
-        marginal = _SiteMeansNormal(mean, _CholeskyOperator(covariance, noise))
+        marginal = _SiteMeansNormal(mean, _CholeskyOperator(to_linear_operator(covariance), noise))
         marginal.objective = partial(self._objective, mean, covariance, terms)
         return marginal
 
@@ -129,11 +158,10 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
         self._scale_checked = True
         distance = ((self.data.means - mean).square().mean() / variance.mean()).sqrt()
         if distance > _FAR_START:
-            warnings.warn(
+            warn(
                 f"The outputs are about {distance:.0f} standard deviations from the model's prior, "
                 "so training may take the signal for noise. Standardise them before "
-                "Replicates.from_runs, or start the mean and the outputscale near the data's.",
-                stacklevel=2,
+                "Replicates.from_runs, or start the mean and the outputscale near the data's."
             )
 
     def _objective(
@@ -146,9 +174,8 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
                 "data.means as it is: transform the runs before Replicates.from_runs, and give a "
                 "BoTorch model outcome_transform=None."
             )
-        counts, evidence = self.data.counts, self.noise_covar.evidence
         return terms.penalty + runs_log_density(
-            covariance, means - mean, terms.log_noise, counts, evidence, self._df
+            covariance, means - mean, terms.log_noise, self.noise_covar.evidence, self._df
         )
 
     def get_fantasy_likelihood(self, noise: Tensor | None = None) -> Self:
@@ -164,16 +191,22 @@ class HeteroskedasticLikelihood(ReplicatedLikelihood):
         data: The runs. The model must be given ``data.sites`` and ``data.means``. If they
             have reported variances, those are the noise at the sites, and a GP extends them.
         noise_gp: A `LatentNoiseGP` on the same data, to choose its kernel or objective.
+        robust: Give a site with a wild run no weight, with a warning, and count a pasted row once.
+            False takes every run as it is. A ``noise_gp`` has its own setting.
 
     Attributes:
         noise_covar: The `LatentNoiseGP`. ``noise_covar.variance(x)`` is the noise of one run.
     """
 
-    def __init__(self, data: Replicates, noise_gp: LatentNoiseGP | None = None) -> None:
+    def __init__(
+        self, data: Replicates, noise_gp: LatentNoiseGP | None = None, *, robust: bool = True
+    ) -> None:
         if noise_gp is not None and getattr(noise_gp, "data", None) is not data:
             raise ValueError("noise_gp must be LatentNoiseGP(data, ...) on the same `data`.")
+        if noise_gp is not None and not robust:
+            raise ValueError("Pass robust=False to the LatentNoiseGP instead.")
         default = LatentNoiseGP if getattr(data, "_reports", None) is None else ReportedNoise
-        super().__init__(default(data) if noise_gp is None else noise_gp)
+        super().__init__(default(data, robust=robust) if noise_gp is None else noise_gp)
 
 
 class HomoskedasticLikelihood(ReplicatedLikelihood):
@@ -181,10 +214,11 @@ class HomoskedasticLikelihood(ReplicatedLikelihood):
 
     Args:
         data: The runs. The model must be given ``data.sites`` and ``data.means``.
+        robust: As for `HeteroskedasticLikelihood`.
     """
 
-    def __init__(self, data: Replicates) -> None:
-        super().__init__(ConstantNoise(data))
+    def __init__(self, data: Replicates, *, robust: bool = True) -> None:
+        super().__init__(ConstantNoise(data, robust))
 
     @property
     def noise(self) -> Tensor:

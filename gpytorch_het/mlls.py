@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
@@ -37,6 +39,8 @@ class WoodburyMarginalLogLikelihood(ExactMarginalLogLikelihood):
             )
         if model.likelihood is not likelihood:
             raise ValueError("The model has another likelihood. Pass model.likelihood.")
+        if any(value.dtype != torch.float64 for value in model.parameters()):
+            _require_float64_inputs(model)
         super().__init__(likelihood, model)
 
     def forward(
@@ -49,8 +53,21 @@ class WoodburyMarginalLogLikelihood(ExactMarginalLogLikelihood):
             inputs = self.model.train_inputs[0]
             transform = getattr(self.model, "transform_inputs", None)
             params = (inputs if transform is None else transform(inputs),)
-        return super().forward(function_dist, target, *params, **kwargs)
+        with settings.observation_nan_policy("ignore"):  # site means are never NaN
+            return super().forward(function_dist, target, *params, **kwargs)
 
     def compute_custom_loss(self, **kwargs: Any) -> Tensor:
         """The loss that ``fit_gpytorch_mll`` minimises."""
         return -self(self.model(*self.model.train_inputs), self.model.train_targets, **kwargs)
+
+
+def _require_float64_inputs(model: ExactGP) -> None:
+    """Most float32 modules take the float64 sites, but one that multiplies matrices does not."""
+    try:
+        with torch.no_grad():
+            model.forward(*(part[..., :2, :] for part in model.train_inputs)).covariance_matrix  # noqa: B018
+    except RuntimeError as error:
+        if "dtype" in str(error) or "scalar type" in str(error):
+            raise TypeError(
+                "The sites are float64, and the model cannot take them. Call model.double()."
+            ) from error

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het._inputs import ArrayLike, as_outputs
+from gpytorch_het._labels import by_column, is_positional, require_aligned
 from gpytorch_het._surrogate import Surrogate
 from gpytorch_het.clustered.model import ClusteredGP
 from gpytorch_het.design import SequentialDesign
@@ -52,7 +53,7 @@ def _array(values: Tensor) -> np.ndarray:
 
 
 def _label(model: Surrogate, column: int) -> str:
-    if model._column_names is not None:
+    if model._column_names and not is_positional(model._column_names):
         return model._column_names[column]
     return "x" if model.replicates.sites.shape[1] == 1 else f"x[{column}]"
 
@@ -69,6 +70,7 @@ def _slice(model: Surrogate, columns: list[int], at: ArrayLike) -> tuple[list[An
     """The ticks of each plotted column, and the inputs on their grid."""
     lower, upper = model.replicates.sites.aminmax(dim=0)
     width = model.replicates._box()[1]
+    at = by_column(at, model._column_names, "at")
     centre = (lower + upper) / 2 if at is None else as_outputs(at, "at", len(lower), lower.device)
     unit = torch.linspace(0, 1, 300 if len(columns) == 1 else 50).to(lower)
     ticks = [lower[column] + unit * width[column] for column in columns]
@@ -105,6 +107,7 @@ def plot_fit(
         )
     ax.plot(ticks, _array(found.mean), color="C0", label="mean")
     if runs is not None:
+        require_aligned(X=runs[0], Y=runs[1])
         inputs = model._as_points(runs[0])
         outputs = as_outputs(runs[1], "Y", len(inputs))
         ax.plot(_array(inputs[:, column]), _array(outputs), "k.", ms=4, label="runs")

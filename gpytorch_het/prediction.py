@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from gpytorch_het._inputs import ArrayLike, as_number, as_outputs
+from gpytorch_het._labels import require_same_rows, row_labels
 from gpytorch_het.replicates import Replicates
 from gpytorch_het.woodbury import log_density
 
@@ -31,7 +33,7 @@ class Prediction:
     or Student-t, with degrees of freedom in the further attribute ``df``.
 
     Attributes:
-        mean: Mean of the latent function.
+        mean: Mean of a run, E[Y | x], which is that of the latent function.
         variance: Variance of the latent function.
         noise: Variance of one run about the latent function.
     """
@@ -56,7 +58,14 @@ class Prediction:
 
     def log_prob(self, Y: ArrayLike) -> Tensor:
         """The log density of one new run at each point; ``Y`` is ``(m,)`` or ``(m, 1)``."""
+        require_same_rows(X=vars(self).get("_row_labels"), Y=row_labels(Y))
         return self._log_prob(as_outputs(Y, "Y", len(self.mean), self.mean.device))
+
+    def _at(self, X: ArrayLike) -> Self:
+        """Remember the index of the table ``X``, so that outputs in another order are refused."""
+        if (labels := row_labels(X)) is not None:
+            vars(self)["_row_labels"] = labels
+        return self
 
     def _runs_log_prob(self, data: Replicates) -> Tensor:
         """The joint log density of the runs at each point, given their summaries."""
@@ -98,21 +107,18 @@ class StudentPrediction(Prediction):
 
 @dataclass(frozen=True, eq=False)
 class LogNormalPrediction(Prediction):
-    """Predictions of a model of log Y. ``noise`` is what a new run adds to ``variance``."""
+    """Predictions of a model of log Y. The latent function is E[Y | x] = exp(f + r/2)."""
 
     logs: Prediction
 
     @classmethod
     def from_logs(cls, logs: Prediction) -> LogNormalPrediction:
-        def variance(log_variance: Tensor) -> Tensor:
-            return log_variance.expm1() * (2 * logs.mean + log_variance).exp()
-
-        latent = variance(logs.variance)
-        mean = (logs.mean + logs.variance / 2).exp()
-        return cls(mean, latent, variance(logs.total_variance) - latent, logs)
+        mean = (logs.mean + logs.total_variance / 2).exp()
+        noise = mean.square() * logs.variance.exp() * logs.noise.expm1()
+        return cls(mean, mean.square() * logs.variance.expm1(), noise, logs)
 
     def _quantile(self, probability: float, latent: bool) -> Tensor:
-        return self.logs._quantile(probability, latent).exp()
+        return (self.logs._quantile(probability, latent) + latent * self.logs.noise / 2).exp()
 
     def _runs_log_prob(self, data: Replicates) -> Tensor:
         """Here ``data`` summarises log Y."""

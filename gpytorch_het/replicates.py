@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het._grouping import group_close_rows
+from gpytorch_het._grouping import group_close_rows, level_constant_columns
 from gpytorch_het._inputs import (
     ArrayLike,
     as_inputs,
@@ -21,7 +20,9 @@ from gpytorch_het._inputs import (
     as_vector,
     name_rows,
     require_columns,
+    warn,
 )
+from gpytorch_het._labels import Names, agreed_names, by_column, column_names, require_aligned
 
 __all__ = ["Replicates"]
 
@@ -47,6 +48,11 @@ class Replicates:
     # Of the variances reported at each site: the sum of their inverses, and the mean and sum of
     # squares of their logs, (n, 3).
     _reports: Tensor | None = None
+    # Set once the runs are screened: the least variance that ties at each site stand for, (n,).
+    _tie_variances: Tensor | None = None
+    # The rows as they were given. Their ``sites`` are indices into this object's, (N,).
+    _given: Replicates | None = None
+    _names: Names = None
 
     @classmethod
     def from_runs(
@@ -61,14 +67,13 @@ class Replicates:
                 ``means`` and ``sum_squares`` weigh the rows of a site by their precisions.
             tolerance: A row joins an earlier site if it is at most this far from it in every
                 column. One number or one per column, in ``X``'s units. By default rows must
-                be equal.
+                be equal, but for their last bits or a trip through float32.
         """
+        require_aligned(X=X, Y=Y, Yvar=Yvar)
         inputs = _as_sites(X, "X")
         outputs = as_outputs(Y, "Y", len(inputs), inputs.device).detach()
         reports = None if Yvar is None else _single_reports(Yvar, outputs)
-        counts = torch.ones((), dtype=torch.int64, device=inputs.device).expand(len(inputs))
-        no_spread = outputs.new_zeros(()).expand(len(inputs))
-        return cls(inputs, outputs, counts, no_spread, reports)._pooled(tolerance)
+        return _single_runs(inputs, outputs, reports)._pooled(tolerance, column_names(X))
 
     @classmethod
     def from_summary(
@@ -84,6 +89,7 @@ class Replicates:
                 None, where the count is 1.
             counts: Number of runs at each site, ``(n,)``, or one number for all.
         """
+        require_aligned(sites=sites, means=means, variances=variances, counts=counts)
         inputs = _as_sites(sites, "sites")
         rows, device = len(inputs), inputs.device
         centres = as_outputs(means, "means", rows, device).detach()
@@ -98,7 +104,9 @@ class Replicates:
                 f"variances is missing, infinite or negative in {name_rows(bad)}. "
                 "It may be missing only where the count is 1."
             )
-        return cls(inputs, centres, runs.long(), spread * (runs - 1))._pooled(0.0)
+        return cls(inputs, centres, runs.long(), spread * (runs - 1))._pooled(
+            0.0, column_names(sites)
+        )
 
     def merge(self, other: Replicates, *, tolerance: ArrayLike = 0.0) -> Replicates:
         """Return these runs together with those of ``other``.
@@ -113,9 +121,11 @@ class Replicates:
                 "Runs with and without reported variances (train_Yvar) cannot be mixed. "
                 "Pass variances with all runs or with none."
             )
-        old, new = self._tensors(), other._to(self.sites.device)._tensors()
-        joined = Replicates(**{name: torch.cat([old[name], new[name]]) for name in old})
-        return joined._pooled(tolerance, keep=self.num_sites)
+        names = agreed_names(other._names, self._names, "X")
+        other = other._to(self.sites.device)
+        later = replace(other._rows, sites=other._rows.sites + self.num_sites)
+        joined = replace(_join(self, other), _given=_join(self._rows, later))
+        return joined._pooled(tolerance, names, keep=self.num_sites)
 
     @property
     def num_sites(self) -> int:
@@ -139,14 +149,27 @@ class Replicates:
         )
 
     def _tensors(self) -> dict[str, Tensor]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
+        """The fields that have a row for each site."""
+        return {name: vars(self)[name] for name in _PER_SITE if vars(self)[name] is not None}
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Replicates:
+        values: dict[str, Any] = {name: function(part) for name, part in self._tensors().items()}
+        return Replicates(**values, _names=self._names)
 
     def _to(self, device: torch.device) -> Replicates:
-        return Replicates(**{name: value.to(device) for name, value in self._tensors().items()})
+        given = None if self._given is None else self._given._to(device)
+        return replace(self._map(lambda part: part.to(device)), _given=given)
 
     def _select(self, rows: Any) -> Replicates:
-        return Replicates(**{name: value[rows] for name, value in self._tensors().items()})
+        return self._map(lambda part: part[rows])
+
+    @property
+    def _rows(self) -> Replicates:
+        """The rows as they were given or, if they are not known, one for each site."""
+        sites = torch.arange(self.num_sites, device=self.sites.device)
+        return self._given or Replicates(
+            sites, self.means, self.counts, self.sum_squares, self._reports
+        )
 
     def _reported(self) -> tuple[Tensor, ...]:
         assert self._reports is not None
@@ -179,16 +202,26 @@ class Replicates:
             reports = torch.stack(
                 [precision * scale**2, centre - 2 * np.log(scale), spread], dim=-1
             )
+        ties = None if self._tie_variances is None else self._tie_variances / scale**2
         means = (self.means - offset) / scale
-        return Replicates(sites, means, self.counts, self.sum_squares / scale**2, reports)
+        return Replicates(sites, means, self.counts, self.sum_squares / scale**2, reports, ties)
 
-    def _pooled(self, tolerance: ArrayLike, keep: int = 0) -> Replicates:
+    def _pooled(self, tolerance: ArrayLike, names: Names, keep: int = 0) -> Replicates:
         """Pool the rows that are the same site."""
-        widths = _as_tolerance(tolerance, self.sites.shape[1])
-        first, groups = (
-            torch.from_numpy(index).to(self.sites.device)
-            for index in group_close_rows(self.sites.cpu().numpy(), widths, keep)
+        inputs = self.sites.cpu().numpy()
+        widths = _as_tolerance(by_column(tolerance, names, "tolerance"), inputs.shape[1])
+        first, groups = group_close_rows(inputs, widths, keep)
+        level_constant_columns(sites := inputs[first])
+        pooled = self._grouped(
+            *(torch.from_numpy(part).to(self.sites.device) for part in (sites, first, groups))
         )
+        given = self._given or replace(self, means=self.means.clone())
+        index = torch.from_numpy(groups).to(self.sites.device)
+        given = replace(given, sites=index if self._given is None else index[given.sites])
+        return replace(pooled, _given=given, _names=names)
+
+    def _grouped(self, sites: Tensor, first: Tensor, groups: Tensor) -> Replicates:
+        """Pool the rows by ``groups``. Each group has one of ``sites`` and a ``first`` row."""
         reports = None
         if self._reports is None:
             counts, means, sum_squares = _pool(
@@ -203,7 +236,23 @@ class Replicates:
             reports = torch.stack([precision, centre, spread], dim=-1)
         if not torch.isfinite(sum_squares.sum() + (means - means[0]).square().sum()):
             raise ValueError("The variance of the outputs overflows float64. Rescale them.")
-        return Replicates(self.sites[first], means, counts, sum_squares, reports)
+        return Replicates(sites, means, counts, sum_squares, reports)
+
+
+_PER_SITE = ("sites", "means", "counts", "sum_squares", "_reports", "_tie_variances")
+
+
+def _single_runs(sites: Tensor, outputs: Tensor, reports: Tensor | None = None) -> Replicates:
+    counts = torch.ones((), dtype=torch.int64, device=sites.device).expand(len(sites))
+    return Replicates(sites, outputs, counts, outputs.new_zeros(()).expand(len(sites)), reports)
+
+
+def _join(first: Replicates, second: Replicates) -> Replicates:
+    old, new = first._tensors(), second._tensors()
+    joined: dict[str, Any] = {
+        name: torch.cat([old[name], new[name]]) for name in old if name in new
+    }
+    return Replicates(**joined)
 
 
 def _pool(
@@ -245,10 +294,9 @@ def _single_reports(Yvar: ArrayLike, outputs: Tensor) -> Tensor:
     # Zero has no logarithm, so it counts as far below every other report.
     positive = variances[variances > 0]
     if 0 < len(positive) < len(variances):
-        warnings.warn(
+        warn(
             f"Yvar is zero in {name_rows(variances == 0)}, so those outputs are taken as exact. If "
-            "the variances were estimated from a few runs, pass the runs or use from_summary.",
-            stacklevel=2,
+            "the variances were estimated from a few runs, pass the runs or use from_summary."
         )
     spread = outputs.var(correction=0).item() or 1.0
     floor = 1e-2 * positive.min().item() if len(positive) else 1e-12 * spread

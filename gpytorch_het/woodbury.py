@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gpytorch_het._evidence import Evidence
+from gpytorch_het.kernels.families import JITTER
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
@@ -35,24 +35,27 @@ class _SolveTerms(torch.autograd.Function):
         root = cholesky(matrix)
         weights = torch.cholesky_solve(residual.unsqueeze(-1), root)
         inverse = torch.cholesky_inverse(root)
-        ctx.save_for_backward(root, inverse, weights)
+        ctx.save_for_backward(matrix, residual, root, inverse, weights)
         ctx.set_materialize_grads(False)
         log_det = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
         return weights.squeeze(-1), inverse.diagonal(dim1=-2, dim2=-1).clone(), log_det
 
     @staticmethod
-    @once_differentiable
     def backward(
         ctx: Any, by_weights: Tensor | None, by_diagonal: Tensor | None, by_log_det: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        root, inverse, weights = ctx.saved_tensors
+        matrix, residual, root, inverse, weights = ctx.saved_tensors
+        if torch.is_grad_enabled():  # second derivatives need these with their graph
+            root = cholesky(matrix)
+            inverse = torch.cholesky_inverse(root)
+            weights = torch.cholesky_solve(residual.unsqueeze(-1), root)
         by_matrix = inverse * (0.0 if by_log_det is None else by_log_det[..., None, None])
         if by_diagonal is not None:
-            by_matrix -= (inverse * by_diagonal.unsqueeze(-2)) @ inverse
+            by_matrix = by_matrix - (inverse * by_diagonal.unsqueeze(-2)) @ inverse
         if by_weights is None:
             return by_matrix, None
         by_residual = torch.cholesky_solve(by_weights.unsqueeze(-1), root)
-        return by_matrix.addcmul_(by_residual, weights.mT, value=-1), by_residual.squeeze(-1)
+        return by_matrix.addcmul(by_residual, weights.mT, value=-1), by_residual.squeeze(-1)
 
 
 def solve_terms(matrix: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,7 +84,6 @@ def runs_log_density(
     covariance: Tensor,
     residual: Tensor,
     log_noise: Tensor,
-    counts: Tensor,
     evidence: Evidence,
     df: Tensor | None = None,
 ) -> Tensor:
@@ -91,13 +93,15 @@ def runs_log_density(
         covariance: Prior covariance of the latent function at the sites, ``(..., n, n)``.
         residual: Site means minus the prior mean, ``(..., n)``.
         log_noise: Log of the noise variance of one run at each site, ``(n,)``.
-        counts: Runs at each site, ``(n,)``.
         evidence: The spread within the sites.
         df: Degrees of freedom of a Student-t process, or None for a Gaussian one.
     """
-    noise = log_noise.exp()
-    matrix = add_diagonal(covariance, site_mean_noise(noise, counts, evidence.floor))
+    noise, counts = log_noise.exp(), evidence.counts
+    matrix = add_diagonal(
+        covariance,
+        JITTER * covariance.diagonal(0, -2, -1) + site_mean_noise(noise, counts, evidence.floor),
+    )
     weights, _, log_det = solve_terms(matrix, residual)
     quadratic = (residual * weights).sum(dim=-1) + (evidence.sum_squares / noise).sum()
-    log_det = log_det + (evidence.degrees * log_noise + counts.double().log()).sum()
+    log_det = log_det + (evidence.degrees * log_noise + counts.log()).sum()
     return log_density(quadratic, log_det, len(counts) + evidence.degrees.sum().item(), df)

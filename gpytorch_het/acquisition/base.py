@@ -7,7 +7,7 @@ the mean alone and lowers the covariance, exactly as a real run with the local n
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -16,6 +16,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from gpytorch_het._inputs import ArrayLike, require_finite
+from gpytorch_het.acquisition.space import Space
 from gpytorch_het.kriging import Kriging, Projection, in_chunks, whiten
 from gpytorch_het.models import units
 from gpytorch_het.models.base import ReplicatedGP
@@ -124,6 +125,10 @@ class Criterion(AcquisitionFunction):
     def _prepare(self) -> None:
         """Compute what depends on the model alone."""
 
+    def _within(self, space: Space) -> Self:
+        """The prepared criterion for a user who can choose only from ``space``."""
+        return self
+
     def _extra(self, at: Projection) -> tuple[Tensor, ...]:
         """Compute what depends on one point alone."""
         return ()
@@ -137,9 +142,14 @@ class Criterion(AcquisitionFunction):
         return total.exp()
 
     def _points(self, X: Tensor) -> Points:
-        x = self.model.transform_inputs(X)
-        at = self._signal.project(x)
-        return Points(at, self._noise(x).hypot(x.new_tensor(self._floor)), self._extra(at))
+        at, noise = self._project(self.model.transform_inputs(X))
+        return Points(at, noise, self._extra(at))
+
+    def _project(self, x: Tensor) -> tuple[Projection, Tensor]:
+        at, noise = self._signal.project(x), self._noise(x).hypot(x.new_tensor(self._floor))
+        if self._models_logs:  # the log of the mean of a run is f + r/2
+            at = at._replace(mean=at.mean + self._scale * self._inflation * noise / 2)
+        return at, noise
 
     def _many_points(self, X: Tensor) -> Points:
         size = self._signal.points.numel()

@@ -159,7 +159,9 @@ class ContourICU(_Contour):
 
     def _prepare(self) -> None:
         x = self.model.transform_inputs(self._rule.nodes)
-        self._nodes = Projection(*in_chunks(self._signal.project, x, len(self._signal.points)))
+        self._nodes = Projection(
+            *in_chunks(lambda part: self._project(part)[0], x, len(self._signal.points))
+        )
         self._total = self._log_errors(self._nodes.variance).logsumexp(dim=-1).exp()
 
     def _log_errors(self, variance: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_count, as_number
+from gpytorch_het._inputs import ArrayLike, Seed, as_count, as_number, as_seed
 from gpytorch_het.acquisition.imspe import IMSPE
 from gpytorch_het.models.base import ReplicatedGP
 
@@ -37,12 +37,12 @@ def draw_horizon(imspe: IMSPE, seed: int) -> int:
     return int(np.random.default_rng(seed).choice(shortfalls.cpu().numpy()))
 
 
-def adapt_horizon(model: ReplicatedGP, bounds: ArrayLike, *, seed: int) -> int:
+def adapt_horizon(model: ReplicatedGP, bounds: ArrayLike, *, seed: Seed) -> int:
     """The "adapt" rule: the runs that a random site lacks under `allocate_replicates`, up to 20.
 
     Give each step of a design another ``seed``.
     """
-    return draw_horizon(IMSPE(model, bounds), as_count(seed, "seed", 0))
+    return draw_horizon(IMSPE(model, bounds), as_seed(seed))
 
 
 def as_ratio(value: float) -> float:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from typing import Self
 
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_number
+from gpytorch_het._inputs import ArrayLike, as_bounds, as_number
 from gpytorch_het.acquisition.base import Criterion, Pending, Points
+from gpytorch_het.acquisition.space import Space
 from gpytorch_het.acquisition.tails import log_improvement
 from gpytorch_het.kriging import in_chunks
 from gpytorch_het.models.base import ReplicatedGP
@@ -21,20 +25,34 @@ class LogNoisyEI(Criterion):
     value too, for as long as its site is uncertain.
 
     Args:
-        model: The model. Under a ``Log`` outcome transform the improvement is that of log Y.
+        model: The model. Under a ``Log`` outcome transform the improvement is that of log E[Y].
         maximize: False to minimise.
+        bounds: The box that will be searched, ``(2, d)``: sites outside it are no incumbents.
+            `optimize_lookahead` sees to that by itself.
         X_pending: Inputs of runs that have not finished, ``(p, d)``.
+        posterior_transform: Only None, which BoTorch's multi-step lookahead passes.
     """
 
     _log = True
 
     def __init__(
-        self, model: ReplicatedGP, maximize: bool = True, *, X_pending: ArrayLike = None
+        self,
+        model: ReplicatedGP,
+        maximize: bool = True,
+        *,
+        bounds: ArrayLike = None,
+        X_pending: ArrayLike = None,
+        posterior_transform: None = None,
     ) -> None:
+        if posterior_transform is not None:
+            raise UnsupportedError("This criterion takes no posterior_transform. Use maximize.")
         if maximize not in (True, False):
             raise ValueError(f"maximize must be True or False; got {maximize!r}.")
         super().__init__(model, X_pending)
-        self._maximize = bool(maximize)
+        self._maximize, sites = bool(maximize), model.replicates.sites
+        self._space = Space(
+            None if bounds is None else as_bounds(bounds, sites, model._column_names)
+        )
 
     @property
     def maximize(self) -> bool:
@@ -45,11 +63,24 @@ class LogNoisyEI(Criterion):
         return points.at.mean if self.maximize else -points.at.mean
 
     def _prepare(self) -> None:
+        self._incumbent = self._best_in(self._space)
+
+    def _best_in(self, space: Space) -> Tensor:
         def utility(x: Tensor) -> list[Tensor]:
-            return [self._utility(Points(self._signal.project(x), self._noise(x), ()))]
+            return [self._utility(Points(*self._project(x), ()))]
 
         sites = self._signal.points
-        self._incumbent = in_chunks(utility, sites, len(sites))[0].max()
+        if space.box is not None:
+            raw = self.model._original_train_inputs
+            sites = self.model.transform_inputs(space.choices(raw))
+        return in_chunks(utility, sites, len(self._signal.points))[0].max()
+
+    def _within(self, space: Space) -> Self:
+        if space.box is None:
+            return self
+        restricted = copy.copy(self)
+        restricted._incumbent = self._best_in(space)
+        return restricted
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
         incumbent = self._incumbent
@@ -73,6 +104,8 @@ class LogRiskAverseEI(LogNoisyEI):
     Args:
         model: The model.
         maximize: False to minimise.
+        bounds: The box that will be searched, ``(2, d)``: sites outside it are no incumbents.
+            `optimize_lookahead` sees to that by itself.
         risk_aversion: How many noise standard deviations to give up. It has no units; for normal
             noise, 1.28 optimises the worst tenth quantile of a run.
         X_pending: Inputs of runs that have not finished, ``(p, d)``.
@@ -84,9 +117,10 @@ class LogRiskAverseEI(LogNoisyEI):
         maximize: bool = True,
         *,
         risk_aversion: float = 1.0,
+        bounds: ArrayLike = None,
         X_pending: ArrayLike = None,
     ) -> None:
-        super().__init__(model, maximize, X_pending=X_pending)
+        super().__init__(model, maximize, bounds=bounds, X_pending=X_pending)
         self._risk_aversion = as_number(risk_aversion, "risk_aversion", minimum=0)
 
     def _utility(self, points: Points) -> Tensor:

@@ -153,7 +153,8 @@ class IMSPE(Criterion):
         inverse_root = self._signal.inverse_root()
         sensitivity = ((inverse_root @ self._overlap.white) * inverse_root).sum(dim=-1)
         shares = (self.model._state.site_noise * sensitivity.clamp_min(1e-100)).sqrt()
-        return shares / shares.sum()
+        everywhere = torch.zeros_like(self.model.replicates.means)
+        return everywhere.index_copy_(0, self.model._kept, shares / shares.sum())
 
     def _prepare(self) -> None:
         self._overlap = overlap_for(self.model, self._signal, self._region)

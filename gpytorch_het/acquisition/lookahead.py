@@ -12,11 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_bounds, as_count, as_number, in_box
+from gpytorch_het._inputs import ArrayLike, Seed, as_bounds, as_count, as_number, as_seed, in_box
 from gpytorch_het._resources import one_blas_pool
 from gpytorch_het.acquisition import search
 from gpytorch_het.acquisition.base import Criterion, Pending, Points
 from gpytorch_het.acquisition.nodes import sobol
+from gpytorch_het.acquisition.space import Space
 from gpytorch_het.kriging import in_chunks
 from gpytorch_het.replicates import Replicates
 
@@ -43,15 +44,13 @@ class Step(NamedTuple):
 class _Planner:
     """A pool of inputs (sites, pending runs, then new sites), and paths as rows of indices."""
 
-    def __init__(self, criterion: Criterion, box: Tensor | None) -> None:
+    def __init__(self, criterion: Criterion, space: Space) -> None:
         self.criterion, sites = criterion, criterion.model.replicates.sites
         waiting = sites[:0] if criterion.X_pending is None else criterion.X_pending
         self.X = torch.cat([sites, waiting])
         self.pool = criterion._many_points(self.X)
         self.waiting = torch.arange(len(sites), len(self.X), device=sites.device)
-        self.allowed = torch.ones_like(self.X[:, 0], dtype=torch.bool)
-        if box is not None:
-            self.allowed = in_box(self.X, box)
+        self.allowed = space.holds(self.X)
 
     def pending(self, paths: Tensor, lengths: Tensor | None = None) -> Pending | None:
         """The runs that are waiting, and the first ``lengths`` of each of ``paths``."""
@@ -170,7 +169,6 @@ def _unvisited(candidates: Tensor, sites: Tensor, box: Tensor | None) -> Tensor:
     return known.merge(offered).sites[known.num_sites :]
 
 
-@torch.no_grad()
 def optimize_lookahead(
     acq_function: Criterion,
     bounds: ArrayLike = None,
@@ -180,14 +178,15 @@ def optimize_lookahead(
     replicate_margin: float = 0.0,
     num_restarts: int = 5,
     raw_samples: int | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> Step:
     """Propose the next run, which may be a replicate.
 
     Args:
         acq_function: Any criterion of this package. Its pending runs are taken into account, and
             may be replicated.
-        bounds: The box to search, ``(2, d)``. Sites outside it are not replicated.
+        bounds: The box to search, ``(2, d)``. Sites outside it are not replicated, and are no
+            incumbents.
         horizon: −1 proposes the best new site. 0 takes the better of that and the best
             replicate. h plans h further runs, which favours replicates the more, the larger it is.
         candidates: A finite set of inputs, ``(m, d)``, to take new sites from; then ``bounds``
@@ -206,15 +205,41 @@ def optimize_lookahead(
     if bounds is None and candidates is None:
         raise ValueError("Pass bounds to search, or candidates to choose from.")
     horizon, sites = as_count(horizon, "horizon", -1), acq_function.model.replicates.sites
-    box = None if bounds is None else as_bounds(bounds, sites.shape[1], sites.device)
-    samples = min(128 * sites.shape[1], 1024) if raw_samples is None else raw_samples
-    effort = as_count(num_restarts, "num_restarts"), as_count(samples, "raw_samples")
-    margin = _TIE + math.log1p(as_number(replicate_margin, "replicate_margin", minimum=0))
-    acq_function._refresh()
-    planner = _Planner(acq_function, box)
+    box = None if bounds is None else as_bounds(bounds, sites, acq_function.model._column_names)
+    if candidates is not None:
+        candidates = acq_function.model._as_points(candidates, "candidates")
+    return plan(
+        acq_function,
+        Space(box),
+        horizon,
+        candidates,
+        as_number(replicate_margin, "replicate_margin", minimum=0),
+        as_seed(seed),
+        as_count(num_restarts, "num_restarts"),
+        None if raw_samples is None else as_count(raw_samples, "raw_samples"),
+    )
+
+
+@torch.no_grad()
+def plan(
+    criterion: Criterion,
+    space: Space,
+    horizon: int,
+    candidates: Tensor | None,
+    replicate_margin: float,
+    seed: int,
+    num_restarts: int = 5,
+    raw_samples: int | None = None,
+) -> Step:
+    """`optimize_lookahead` on checked arguments. Only sites in ``space`` are replicated."""
+    sites, box = criterion.model.replicates.sites, space.box
+    effort = num_restarts, raw_samples or min(128 * sites.shape[1], 1024)
+    margin = _TIE + math.log1p(replicate_margin)
+    criterion._refresh()
+    planner = _Planner(criterion._within(space), space)
     known = planner.X
     if candidates is not None:
-        candidates = _unvisited(acq_function.model._as_points(candidates, "candidates"), known, box)
+        candidates = _unvisited(candidates, known, box)
     if not planner.allowed.any():
         horizon = -1
 
@@ -230,9 +255,7 @@ def optimize_lookahead(
     if candidates is None:
         assert box is not None
         with one_blas_pool():
-            new_X, new_gains = _search_box(
-                planner, pending, box, horizon < 0, *effort, as_count(seed, "seed", 0)
-            )
+            new_X, new_gains = _search_box(planner, pending, box, horizon < 0, *effort, seed)
     else:
         new_gains, best = planner.scan(candidates, pending).max(dim=-1)
         new_X = candidates[best]

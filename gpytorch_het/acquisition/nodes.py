@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from gpytorch_het._inputs import ArrayLike, as_bounds, as_outputs
+from gpytorch_het._inputs import ArrayLike, as_bounds, as_outputs, as_seed
+from gpytorch_het._labels import require_aligned
 from gpytorch_het.kernels.integrals import gauss_legendre
 from gpytorch_het.models.base import ReplicatedGP
 
@@ -20,6 +21,7 @@ class Rule(NamedTuple):
 
 def sobol(count: int, like: Tensor, seed: int) -> Tensor:
     """Scrambled Sobol points in the unit cube with the columns of ``like``."""
+    seed = seed if seed < 2**64 else as_seed([seed])  # torch takes no more bits
     engine = SobolEngine(like.shape[-1], scramble=True, seed=seed)
     return engine.draw(count, dtype=torch.float64).to(like.device)
 
@@ -48,7 +50,8 @@ def box_or_rule(
     if (bounds is None) == (nodes is None) or (weights is not None and nodes is None):
         raise ValueError("Pass either bounds, or nodes with optional weights.")
     if nodes is None:
-        return as_bounds(bounds, sites.shape[1], sites.device)
+        return as_bounds(bounds, sites, model._column_names)
+    require_aligned(nodes=nodes, weights=weights)
     points = model._as_points(nodes, "nodes").detach().clone()
     if len(points) == 0:
         raise ValueError("nodes is empty. Pass at least one.")

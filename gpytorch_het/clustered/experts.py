@@ -11,12 +11,11 @@ import torch
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from gpytorch_het import _priors
 from gpytorch_het._evidence import Evidence, pooled_evidence, typical_log_noise
 from gpytorch_het._resources import one_blas_pool
 from gpytorch_het.fitting.gram import Array, Gram, correlation
 from gpytorch_het.fitting.lean import NormalTerm, Values
-from gpytorch_het.fitting.schedule import LeanProblem
+from gpytorch_het.fitting.schedule import LeanProblem, default_priors
 from gpytorch_het.kernels.families import Family
 from gpytorch_het.replicates import Replicates
 
@@ -42,9 +41,7 @@ class Training:
 
     @classmethod
     def of(cls, data: Replicates, family: Family, isotropic: bool) -> Training:
-        centres, evidence = _priors.centres(data, isotropic), pooled_evidence(data)
-        start = {name: np.atleast_1d(np.asarray(centres[name][0], dtype=float)) for name in NAMES}
-        priors = [NormalTerm(n, start[n], np.full_like(start[n], centres[n][1])) for n in NAMES]
+        (priors, start), evidence = default_priors(data, isotropic), pooled_evidence(data)
         noise = np.array([typical_log_noise(data, evidence)])
         return cls(data, evidence, family, priors, start | {"noise": noise})
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpytorch_het._archive import Record
 from gpytorch_het._evidence import MEAN_NOISE_FLOOR
-from gpytorch_het._inputs import ArrayLike, as_count, require_choice
+from gpytorch_het._inputs import ArrayLike, Seed, as_count, as_seed, require_choice
 from gpytorch_het._parallel import workers
 from gpytorch_het._resources import one_blas_pool, progress_bar, require_memory
 from gpytorch_het._surrogate import LargeSurrogate, format_numbers
@@ -56,6 +56,7 @@ class ClusteredGP(LargeSurrogate):
         isotropic: One lengthscale for all inputs, which must then share their units.
         patience: Stop after this many iterations without progress. By default from 100 on small
             data down to 2 on large.
+        robust: Leave out wild runs and count pasted rows once, as `HetGP` does.
     """
 
     def __init__(
@@ -64,12 +65,13 @@ class ClusteredGP(LargeSurrogate):
         train_Y: ArrayLike = None,
         *,
         clusters: int | str = "auto",
-        seed: int = 0,
+        seed: Seed = 0,
         max_cluster_size: int | None = None,
         gate: str = "logistic",
         kernel: str = "matern52",
         isotropic: bool = False,
         patience: int | None = None,
+        robust: bool = True,
     ) -> None:
         require_choice(gate, "gate", GATES)
         counts = {"max_cluster_size": max_cluster_size, "patience": patience}
@@ -77,7 +79,8 @@ class ClusteredGP(LargeSurrogate):
             "clusters": clusters
             if clusters == "auto"
             else as_count(clusters, 'clusters, if not "auto",'),
-            "seed": as_count(seed, "seed", 0),
+            "seed": as_seed(seed),
+            "robust": bool(robust),
             "gate": gate,
             "kernel": family_named(kernel).name,
             "isotropic": bool(isotropic),
@@ -92,7 +95,7 @@ class ClusteredGP(LargeSurrogate):
 
     def _plan(self) -> tuple[list[int], int]:
         """The numbers of clusters to try, and the cap on their size."""
-        sites, columns = self._replicates.sites.shape
+        sites, columns = self._believed.sites.shape
         clusters, capacity = self._options["clusters"], self._options["max_cluster_size"]
         if clusters == "auto":
             capacity = capacity or _AUTO_CAPACITY
@@ -111,7 +114,7 @@ class ClusteredGP(LargeSurrogate):
         return counts, capacity
 
     def _in_own_units(self, fitted: Record) -> Replicates:
-        data = self._replicates._to(torch.device("cpu"))
+        data = self._believed._to(torch.device("cpu"))
         lower, width = (part.cpu() for part in fitted["box"])
         return data._rescaled((data.sites - lower) / width, *fitted["units"])
 
@@ -130,12 +133,23 @@ class ClusteredGP(LargeSurrogate):
         chosen = len(fitted["mean"])
         if counts[0] == 1 and chosen > 1 and not self._beats_one_gp(chosen, limit, executor):
             fitted = self._best_of([1], limit, executor, progress)
-        self._fitted, self._experts = fitted | {"sites_at_restart": len(fitted["labels"])}, {}
+        self._keep(fitted, len(fitted["labels"]))
         return self
+
+    def _keep(self, fitted: Record, sites_at_restart: int) -> None:
+        """A site that was left out as wild gets its label from the gate."""
+        self._fitted, self._experts = fitted | {"sites_at_restart": sites_at_restart}, {}
+        if len(self._kept) < self._replicates.num_sites:
+            labels = self._likeliest(self._replicates.sites)
+            self._fitted["labels"] = labels.index_copy_(0, self._kept.cpu(), fitted["labels"])
+
+    def _likeliest(self, X: Tensor) -> Tensor:
+        _, options, log_gate = self._gate(X)
+        return options.gather(1, log_gate.argmax(dim=1, keepdim=True))[:, 0]
 
     def _beats_one_gp(self, clusters: int, limit: int, executor: Any) -> bool:
         """Whether runs at sites that the EM has not seen have a higher density with clusters."""
-        data, gain = self._replicates, 0.0
+        data, gain = self._believed, 0.0
         order = np.random.default_rng(self._options["seed"]).permutation(data.num_sites)
         for fold in range(_FOLDS):
             held = torch.from_numpy(order % _FOLDS == fold)
@@ -152,13 +166,17 @@ class ClusteredGP(LargeSurrogate):
     def _refit(self, previous: int) -> Self:
         if self._fitted is not None:
             self._take_new_sites(previous)
-            labels, restart = self._fitted["labels"].cpu(), self._fitted["sites_at_restart"]
+            labels, restart = (
+                self._fitted["labels"].cpu()[self._kept.cpu()],
+                self._fitted["sites_at_restart"],
+            )
             if (
                 len(labels) < _RESTART_GROWTH * restart
                 and labels.bincount().max() <= self._plan()[1]
             ):
-                fitted = self._best_of([self.num_clusters], 100, None, None, labels.numpy())
-                self._fitted = fitted | {"sites_at_restart": restart}
+                self._keep(
+                    self._best_of([self.num_clusters], 100, None, None, labels.numpy()), restart
+                )
                 return self
         return self.fit()
 
@@ -167,7 +185,7 @@ class ClusteredGP(LargeSurrogate):
     ) -> Record:
         """Run the EM for each number of clusters, from k-means or from the labels ``start``."""
         capacity = self._plan()[1]
-        data, options = self._replicates, self._options
+        data, options = self._believed, self._options
         mean, variance = data._moments
         fitted: Record = {
             "box": data._box(options["isotropic"]),
@@ -203,8 +221,7 @@ class ClusteredGP(LargeSurrogate):
         """A new site joins the cluster that the gate finds most likely, even beyond the cap."""
         self._experts = {}
         if self._fitted is not None:
-            options, log_gate = self._gate(self._replicates.sites[previous:])[1:]
-            joined = options.gather(1, log_gate.argmax(dim=1, keepdim=True))[:, 0]
+            joined = self._likeliest(self._replicates.sites[previous:])
             self._fitted = self._fitted | {
                 "labels": torch.cat([self._fitted["labels"].cpu(), joined])
             }
@@ -260,7 +277,7 @@ class ClusteredGP(LargeSurrogate):
             lengthscale, outputscale, mean, noise = (fitted[name][cluster].cpu() for name in NAMES)
             family, own = (
                 family_named(self._options["kernel"]),
-                data._select(fitted["labels"].cpu() == cluster),
+                data._select(fitted["labels"].cpu()[self._kept.cpu()] == cluster),
             )
             kernel = ProductForm(family, lengthscale.exp(), outputscale.exp().item())
             mean_noise = site_mean_noise(noise.exp(), own.counts, MEAN_NOISE_FLOOR)
@@ -286,7 +303,7 @@ class ClusteredGP(LargeSurrogate):
             fitted["units"],
         )
         components = Prediction(offset + scale * mean, scale**2 * variance, scale**2 * noise)
-        return MixturePrediction.from_components(log_gate.T.exp().to(points), components)
+        return MixturePrediction.from_components(log_gate.T.exp().to(points), components)._at(X)
 
     def __repr__(self) -> str:
         rows = {"kernel": self._options["kernel"], "gate": self._options["gate"]}

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_het._grouping import group_equal_rows
+from gpytorch_het._grouping import group_close_rows, group_equal_rows
+from gpytorch_het._inputs import name_rows, warn
+from gpytorch_het.design.matching import answered_rows, snapped
 from gpytorch_het.replicates import Replicates
-
-# Inputs often come back rounded. A run within this share of the box answers a pending one.
-_SLACK = 0.02
 
 
 class History(NamedTuple):
@@ -34,7 +33,7 @@ def first_at_site(X: Tensor) -> Tensor:
     """Marks the rows that repeat no earlier row."""
     first = torch.zeros(len(X), dtype=torch.bool, device=X.device)
     if len(X):
-        first[group_equal_rows(X.cpu().numpy())[0]] = True
+        first[group_close_rows(X.cpu().numpy())[0]] = True
     return first
 
 
@@ -85,22 +84,39 @@ class Ledger(NamedTuple):
 
     def _answered(self, X: Tensor) -> tuple[Tensor, Ledger]:
         """The pending row that each of ``X`` answers, or −1, and the ledger without those."""
-        rows = torch.full((len(X),), -1, device=X.device)
-        left = torch.ones(len(self.pending), dtype=torch.bool, device=X.device)
-        distances = self.distances(X, self.pending, torch.inf)
-        for _ in range(min(distances.shape)):  # the closest pairs first
-            run, row = divmod(int(distances.argmin()), len(left))
-            if distances[run, row] > _SLACK:
-                break
-            rows[run], left[row], distances[run], distances[:, row] = (
-                row,
-                False,
-                torch.inf,
-                torch.inf,
-            )
+        parts = X, self.pending, self.bounds[1] - self.bounds[0]
+        rows = torch.from_numpy(answered_rows(*(part.cpu().numpy() for part in parts))).to(X.device)
+        left = ~torch.isin(torch.arange(len(self.pending), device=X.device), rows)
         return rows, self._replace(
             pending=self.pending[left], pending_horizons=self.pending_horizons[left]
         )
+
+    def as_known(self, X: Tensor, candidates: Tensor | None) -> Tensor:
+        """``X`` as it was before any trip through float32 or loss of its last bits."""
+        known = torch.cat([self.bounds, self.known, X[:0] if candidates is None else candidates])
+        parts = X, known, self.bounds[1] - self.bounds[0]
+        return torch.from_numpy(snapped(*(part.cpu().numpy() for part in parts))).to(X.device)
+
+    def warn_of_slips(self, X: Tensor, Y: Tensor) -> None:
+        """Point out runs far outside the box, and a batch that has been told before."""
+        lower, upper = self.bounds
+        reach = (upper - lower).where(upper > lower, upper.abs().where(upper != 0, torch.inf))
+        if (far := ((X - X.clamp(lower, upper)).abs() > reach).any(dim=-1)).any():
+            warn(
+                f"X is far outside the bounds in {name_rows(far)}, as at {X[far][0].tolist()}. "
+                "The model learns from such runs, but they are never proposed. Check their units."
+            )
+        runs = torch.column_stack([torch.cat([self.X, X]), torch.cat([self.Y, Y])])
+        first, groups = group_equal_rows(runs.cpu().numpy())
+        is_old = torch.from_numpy(first[groups[len(self.Y) :]] < len(self.Y)).to(X.device)
+        again = is_old & (self._answered(X)[0] < 0)
+        # Counts tie by chance, but then some of them also differ from the earlier runs.
+        is_varied = len(Y[again].unique()) > max(1, int(again.sum()) / 2)
+        if is_varied and (again.all() or len(self.Y.unique()) > 0.9 * len(self.Y)):
+            warn(
+                f"The runs in {name_rows(again)} were not asked for, and equal earlier runs in "
+                "both input and output. Tell each run once."
+            )
 
     def cancelled(self, X: Tensor) -> Ledger:
         rows, rest = self._answered(X)

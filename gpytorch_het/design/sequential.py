@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,28 +13,33 @@ from torch import Tensor
 
 from gpytorch_het import _archive, models
 from gpytorch_het._archive import PathLike, Record
+from gpytorch_het._evidence import is_silent
 from gpytorch_het._inputs import (
     ArrayLike,
+    Seed,
     as_bounds,
     as_count,
     as_inputs,
     as_number,
     as_outputs,
+    as_seed,
     as_vector,
-    column_names,
     in_box,
     require_choice,
-    require_names,
 )
+from gpytorch_het._labels import agreed_names, column_names, require_aligned, require_names
 from gpytorch_het._parallel import require_executor, run_all
 from gpytorch_het._resources import progress_bar
-from gpytorch_het.acquisition import IMSPE, ContourSUR, LogNoisyEI, Step, optimize_lookahead
+from gpytorch_het.acquisition import IMSPE, ContourSUR, LogNoisyEI, Step
 from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.horizon import as_ratio, draw_horizon, next_horizon
+from gpytorch_het.acquisition.lookahead import plan
 from gpytorch_het.acquisition.nodes import sobol
+from gpytorch_het.acquisition.space import Space
 from gpytorch_het.design.ledger import History, Ledger, first_at_site
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.prediction import Prediction
+from gpytorch_het.replicates import Replicates
 
 Simulator = Callable[[np.ndarray], ArrayLike]
 
@@ -45,7 +50,7 @@ _WELL_KNOWN = 4
 
 
 class Recommendation(NamedTuple):
-    """The site with the best posterior mean.
+    """The choice with the best posterior mean.
 
     Attributes:
         X: Its input, ``(1, d)``.
@@ -72,7 +77,7 @@ class SequentialDesign:
         seed: The same seed and the same results give the same proposals.
         threshold: The level for ``goal="contour"``, in Y's units.
         target_ratio: Sites over runs, for ``horizon="target"``.
-        candidates: A finite set of inputs, ``(m, d)``, to take new sites from.
+        candidates: A finite set of inputs, ``(m, d)``, that all proposals come from.
         initial_sites: Size of the space-filling start. By default 10 or 5d, whichever is larger,
             and none if the user's own data has at least d + 2 sites.
         model_class: `HetGP`, `HomGP`, `HetTP` or `HomTP`.
@@ -84,7 +89,7 @@ class SequentialDesign:
         bounds: ArrayLike,
         goal: str = "imspe",
         horizon: int | str = "adapt",
-        seed: int = 0,
+        seed: Seed = 0,
         *,
         threshold: float | None = None,
         target_ratio: float | None = None,
@@ -93,6 +98,9 @@ class SequentialDesign:
         model_class: type[ReplicatedGP] = models.HetGP,
         model_options: Mapping[str, Any] | None = None,
     ) -> None:
+        self._column_names = agreed_names(
+            column_names(candidates), column_names(bounds), "candidates"
+        )
         box = as_bounds(bounds)
         if torch.equal(box[0], box[1]):
             raise ValueError("bounds is a single point. Widen it in at least one input.")
@@ -103,7 +111,7 @@ class SequentialDesign:
             raise ValueError('Pass a threshold with goal="contour", and only then.')
         if (horizon == "target") != (target_ratio is not None):
             raise ValueError('Pass a target_ratio with horizon="target", and only then.')
-        self._goal, self._seed = goal, as_count(seed, "seed", 0)
+        self._goal, self._seed = goal, as_seed(seed)
         self._rule = horizon if isinstance(horizon, str) else None
         self._horizon = 0 if self._rule else as_count(horizon, "horizon", -1)
         self._threshold = None if threshold is None else as_number(threshold, "threshold")
@@ -114,7 +122,6 @@ class SequentialDesign:
         )
         self._model_options = _checked_options(model_class, model_options, box)
         self._model_name = model_class.__name__
-        self._column_names = column_names(bounds) or column_names(candidates)
         self._ledger = Ledger.empty(box)
         self._proposals = self._filled = 0
         self._model: ReplicatedGP | None = None
@@ -128,13 +135,13 @@ class SequentialDesign:
         seen = 0 if self._model is None else self._model.replicates.num_runs
         if seen > len(self._ledger.Y):
             raise ValueError("The design's model was updated directly. Add runs with tell(X, Y).")
-        X, Y = self._ledger.X[seen:], self._ledger.Y[seen:]
-        if self._model is None:
-            model = getattr(models, self._model_name)(X, Y, **self._model_options).fit()
-            model._column_names = self._column_names
-            self._model = model
-        elif len(X):
-            self._model.update(X, Y)
+        if seen < len(self._ledger.Y):
+            runs = Replicates.from_runs(self._ledger.X[seen:], self._ledger.Y[seen:])
+            runs = replace(runs, _names=self._column_names)
+            if self._model is None:
+                self._model = getattr(models, self._model_name)(runs, **self._model_options).fit()
+            else:
+                self._model.update(runs)
         assert self._model is not None
         return self._model
 
@@ -156,6 +163,8 @@ class SequentialDesign:
             for _ in range(count):
                 if self._needs_filling():
                     X, horizon = self._next_filler(), np.nan
+                elif len(doubtful := self._to_confirm()):
+                    X, horizon = doubtful[:1], np.nan
                 else:
                     criteria = criteria or self._criteria()
                     X, horizon = self._next_by_lookahead(*criteria)
@@ -167,10 +176,12 @@ class SequentialDesign:
 
     def tell(self, X: ArrayLike, Y: ArrayLike) -> Self:
         """Add finished runs, asked for or not, and refit. ``X`` is ``(m, d)``, ``Y`` ``(m,)``."""
+        require_aligned(X=X, Y=Y)
         inputs = self._as_inputs(X)
         outputs = as_outputs(Y, "Y", len(inputs), inputs.device).detach()
         if len(inputs):
-            self._column_names = self._column_names or column_names(X)
+            self._ledger.warn_of_slips(inputs, outputs)
+            self._column_names = agreed_names(column_names(X), self._column_names, "X")
             self._ledger = self._ledger.with_runs(inputs, outputs)
             self.model  # noqa: B018  (fitting now keeps proposals independent of when it is read)
         return self
@@ -217,17 +228,18 @@ class SequentialDesign:
     def best(self, maximize: bool | None = None) -> Recommendation:
         """The site in the box with the best posterior mean, and how sure the model is of it.
 
-        By default the best is the highest, unless the goal is ``"minimize"``.
+        By default the best is the highest, unless the goal is ``"minimize"``. The nearest
+        candidate stands in for a site that is none, and the nearest point of the box for a site
+        outside it if there is no site inside.
         """
         data = self.model.replicates
-        inside = in_box(data.sites, self._bounds)
-        if not inside.any():
-            raise ValueError("No finished run is within the bounds. Run the design first.")
+        choices = self._space.choices(self.model._believed.sites)
         maximize = self._goal != "minimize" if maximize is None else maximize
-        means = self.model.predict(data.sites).mean
-        site = (means if maximize else -means).where(inside, -torch.inf).argmax()
-        X = data.sites[site].unsqueeze(0).clone()
-        return Recommendation(X, self.model.predict(X), int(data.counts[site]))
+        means = self.model.predict(choices).mean
+        X = choices[(means if maximize else -means).argmax()].unsqueeze(0).clone()
+        return Recommendation(
+            X, self.model.predict(X), int(data.counts[(data.sites == X).all(-1)].sum())
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the design to one file, atomically. Loaded, it makes the same next proposals."""
@@ -261,7 +273,12 @@ class SequentialDesign:
 
     def _as_inputs(self, X: ArrayLike) -> Tensor:
         require_names(X, self._column_names, "X")
-        return as_inputs(X, "X", self._bounds.shape[1], self._bounds.device).detach()
+        inputs = as_inputs(X, "X", self._bounds.shape[1], self._bounds.device).detach()
+        return self._ledger.as_known(inputs, self._candidates)
+
+    @property
+    def _space(self) -> Space:
+        return Space(self._bounds, self._candidates)
 
     @property
     def _bounds(self) -> Tensor:
@@ -316,6 +333,28 @@ class SequentialDesign:
         )
         return self._candidates[distance.argmin()].unsqueeze(0)
 
+    def _to_confirm(self) -> Tensor:
+        """Inputs of lone wild runs that may be real and would matter. Each is repeated once."""
+        data, wild = self.model.replicates, self.model._verdict.wild
+        sites = data._rows.sites[wild]
+        X, Y = data.sites[sites], data._rows.means[wild]
+        chosen = (data.counts[sites] == 1) & self._space.holds(X)
+        chosen &= (
+            self._ledger.distances(X, torch.cat([self.pending, self._ledger.failed])) > 0
+        ).all(-1)
+        if self._goal in ("maximize", "minimize") and chosen.any():
+            chosen &= (self.best().prediction.mean < Y) == (self._goal == "maximize")
+        # A value that recurs is a code for "missing".
+        return X[chosen & ((Y[:, None] == Y).sum(dim=-1) == 1)]
+
+    def _is_noise_free(self) -> bool:
+        """Whether no replicate has differed yet, and the model sees next to no noise either."""
+        data, silent = self.model.replicates, is_silent(self.model.replicates)
+        if ((data.counts > 1) & ~silent).any():
+            return False
+        noise = self.model.noise(data.sites).median() / self.model._believed._moments[1]
+        return bool(noise < (0.02 if silent.any() else 1e-5))
+
     def _criteria(self) -> tuple[Criterion, IMSPE]:
         """The goal's criterion, and the IMSPE that the adapt rule reads."""
         imspe = IMSPE(self.model, self._bounds)
@@ -327,21 +366,24 @@ class SequentialDesign:
 
     def _search(self, criterion: Criterion, horizon: int, seed: int) -> Step:
         criterion.set_X_pending(self.pending)
-        search = partial(
-            optimize_lookahead,
-            criterion,
-            self._bounds,
-            replicate_margin=_REPLICATE_MARGIN,
-            seed=seed,
-        )
-        step = search(horizon, candidates=self._candidates)
+        if self._is_noise_free() and self._has_new_site():
+            horizon = -1
+        step = plan(criterion, self._space, horizon, self._candidates, _REPLICATE_MARGIN, seed)
         if not self._ledger.likely_to_fail(step.X):
             return step
         others = self._candidates
         if others is None:
             others = self._bounds[0].lerp(self._bounds[1], sobol(1024, self._bounds, seed))
         safe = others[~self._ledger.likely_to_fail(others)]
-        return search(max(horizon, 0), candidates=safe) if len(safe) else step
+        if len(safe) == 0:
+            return step
+        return plan(criterion, self._space, max(horizon, 0), safe, _REPLICATE_MARGIN, seed)
+
+    def _has_new_site(self) -> bool:
+        if self._candidates is None:
+            return True
+        known = self._ledger.known
+        return bool(first_at_site(torch.cat([known, self._candidates]))[len(known) :].any())
 
     def _next_by_lookahead(self, criterion: Criterion, imspe: IMSPE) -> tuple[Tensor, float]:
         # Each proposal has a seed of its own, so a saved design needs no generator's state.
@@ -349,8 +391,8 @@ class SequentialDesign:
         self._proposals += 1
         horizon = draw_horizon(imspe, seed) if self._rule == "adapt" else self._horizon
         known = self._ledger.known
-        if self._rule and self._candidates is not None and len(known) >= len(self._candidates):
-            horizon = max(horizon, 0)  # there may be no new site left
+        if self._rule and not self._has_new_site():
+            horizon = max(horizon, 0)
         step = self._search(criterion, horizon, seed)
         if isinstance(criterion, LogNoisyEI) and self._proposals % 2:
             # EI trusts the fit, and can polish a lesser peak for ever. Once a run there would

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -11,6 +12,7 @@ from botorch.optim.closures.core import ForwardBackwardClosure
 from botorch.optim.core import OptimizationStatus, scipy_minimize
 from botorch.optim.utils import get_parameters_and_bounds
 from gpytorch.models import ExactGP
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from gpytorch_het.fitting.schedule import Outcome
@@ -70,14 +72,16 @@ def climb(
     closure = ForwardBackwardClosure(lambda: (start - objective(model)) / sites, parameters)
     limits = {name: limit for name, limit in limits.items() if name in parameters}
     options = {"maxiter": max_iterations, "ftol": 1e-7, "maxcor": 30}
-    result = scipy_minimize(closure, parameters, bounds=limits, options=options)
+    with warnings.catch_warnings():  # a trial step may go where no matrix can be factorised
+        warnings.simplefilter("ignore", NumericalWarning)
+        result = scipy_minimize(closure, parameters, bounds=limits, options=options)
     if not (math.isfinite(result.fval) and result.fval <= 0):
         restore()
         return Outcome(start, False, result.step)
     converged = result.status == OptimizationStatus.SUCCESS
     if result.status == OptimizationStatus.FAILURE:
         # A line search also fails at an optimum, from rounding. A fresh one then gains nothing.
-        if -result.fval * sites < _NEGLIGIBLE_GAIN:
+        if result.step == 0 or -result.fval * sites < _NEGLIGIBLE_GAIN:
             converged = True
         elif result.step < max_iterations:
             rest = climb(model, max_iterations - result.step, skip, objective)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
-from gpytorch_het.kernels.families import COLUMNS_PER_EXPONENTIAL, LARGEST_EXPONENT, Family
+from gpytorch_het.kernels.families import COLUMNS_PER_EXPONENTIAL, JITTER, LARGEST_EXPONENT, Family
 
 Array = NDArray[np.float64]
 
@@ -71,6 +71,7 @@ class Gram:
             block = correlation(z[:, rows], z[:, columns], family, far_apart)
             block[:, : len(block)] *= _upper_mask(len(block))
             np.multiply(block, outputscale, out=self.upper[rows, columns])
+        self.upper.reshape(-1)[:: size + 1] *= 1 + JITTER
 
     def differentiate(self, weights: Array, vector: Array, jacobian: Array) -> tuple[Array, Array]:
         """Differentiate with respect to parameters that each move one coordinate.

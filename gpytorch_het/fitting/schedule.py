@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import digamma
 
 from gpytorch_het._evidence import Evidence
-from gpytorch_het._priors import NOISE_RATIO
+from gpytorch_het._priors import NOISE_RATIO, centres
 from gpytorch_het.fitting.gram import Array, correlation
 from gpytorch_het.fitting.lean import LeanObjective, NormalTerm, Values
 from gpytorch_het.fitting.optimizer import ascend, try_point
@@ -41,6 +41,13 @@ class Outcome(NamedTuple):
 class Fit(NamedTuple):
     values: Values
     outcome: Outcome
+
+
+def default_priors(data: Replicates, isotropic: bool = False) -> tuple[list[NormalTerm], Values]:
+    """The priors of a GP with constant noise, and their centres."""
+    found, names = centres(data, isotropic), ("lengthscale", "outputscale", "mean", "noise")
+    start = {name: np.atleast_1d(np.asarray(found[name][0], dtype=float)) for name in names}
+    return [NormalTerm(n, start[n], np.full_like(start[n], found[n][1])) for n in names], start
 
 
 @dataclass(frozen=True)
@@ -101,10 +108,10 @@ class LeanProblem:
         With ``hold``, the mean keeps its constant-noise fit and the noise kernel its start.
         """
         if "latents" not in start:
-            return self._climb_signal(start, keep, max_iterations, _TOLERANCE)
+            return self.climb_signal(start, keep, max_iterations, _TOLERANCE)
         signal = {name: value for name, value in start.items() if name not in _FIELD_NAMES}
         tolerance = _TOLERANCE if hold else _ROUGH_TOLERANCE
-        signal, rough = self._climb_signal(signal, keep, max_iterations, tolerance)
+        signal, rough = self.climb_signal(signal, keep, max_iterations, tolerance)
         if not math.isfinite(rough.objective):
             return Fit(start, rough)
         guess, problem = self._guess_field(signal, start), self
@@ -115,7 +122,7 @@ class LeanProblem:
         found, outcome = problem.climb(values, max_iterations)
         return Fit(found, outcome._replace(iterations=outcome.iterations + rough.iterations))
 
-    def _climb_signal(
+    def climb_signal(
         self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float
     ) -> Fit:
         fit = self.climb(start, max_iterations, tolerance)

@@ -67,10 +67,8 @@ class Matern52(Family):
 
     def decay(self, difference: Any) -> Any:
         # With s = 1 + t this is difference * s / (s² + s + 1).
-        s = abs(difference)
-        s += 1.0
-        denominator = 1.0 / s
-        denominator += s
+        s = abs(difference) + 1.0
+        denominator = 1.0 / s + s
         denominator += 1.0
         return difference / denominator
 
@@ -81,6 +79,9 @@ FAMILIES = {family.name: family for family in (Matern52(), Matern32(), Gaussian(
 COLUMNS_PER_EXPONENTIAL = 8
 # Correlations below exp(−this) are rounded up to it: subnormal numbers slow LAPACK a hundredfold.
 LARGEST_EXPONENT = 150.0
+# This share of the prior variance is added to the noise at each site. Without it, rounding would
+# steer the fit to noise-free data, whose outputscale can be far above the outputs' variance.
+JITTER = 1e-12
 
 
 def family_named(name: str) -> Family:

@@ -32,10 +32,21 @@ def all_modules(module: torch.nn.Module) -> list[torch.nn.Module]:
     return [module, *(part.source for part in module.modules() if isinstance(part, LinkedKernel))]
 
 
-def parameter_values(module: torch.nn.Module) -> Tensor:
-    """All parameters in one vector, to tell whether a snapshot is still current."""
-    parameters = (parameter for part in all_modules(module) for parameter in part.parameters())
-    return torch.cat([parameter.detach().reshape(-1) for parameter in parameters])
+class Fingerprint:
+    """Tells whether a snapshot is still current. GPyTorch's setters leave no other trace."""
+
+    def __init__(self, module: torch.nn.Module, *buffers: Tensor) -> None:
+        self.parts = [part for owner in all_modules(module) for part in owner.modules()]
+        tensors: list[Tensor | None] = [
+            value for part in self.parts for value in part._parameters.values()
+        ]
+        tensors += [part._buffers.get("active_dims") for part in self.parts]
+        found = [value.detach().reshape(-1) for value in (*tensors, *buffers) if value is not None]
+        self.values = torch.cat(found)
+
+    def __eq__(self, other: object) -> bool:
+        same_parts = isinstance(other, Fingerprint) and self.parts == other.parts
+        return same_parts and torch.equal(self.values, other.values.to(self.values))  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
 from gpytorch_het._priors import NOISE_RATIO, set_log_normal_prior
+from gpytorch_het.kernels.product import refuse_last_dim_is_batch
 
 
 class LinkedKernel(Kernel):
@@ -23,14 +24,17 @@ class LinkedKernel(Kernel):
     """
 
     def __init__(self, kernel: Kernel) -> None:
-        super().__init__()
+        source = kernel.base_kernel if isinstance(kernel, ScaleKernel) else kernel
+        super().__init__(active_dims=kernel.active_dims if source.active_dims is None else None)
+        if kernel.batch_shape:
+            raise NotImplementedError("LinkedKernel takes no batched kernel. Drop its batch shape.")
         if not kernel.is_stationary:
             raise ValueError(
                 f"{type(kernel).__name__} is not stationary, so it has no lengthscales to link. "
                 "Give the noise GP a kernel of its own."
             )
         # In a tuple it is not a submodule, whose priors GPyTorch would count twice.
-        self._source = (kernel.base_kernel if isinstance(kernel, ScaleKernel) else kernel,)
+        self._source = (source,)
         self.raw_ratio = torch.nn.Parameter(
             torch.tensor(math.log(NOISE_RATIO.centre), dtype=torch.float64)
         )
@@ -47,4 +51,5 @@ class LinkedKernel(Kernel):
         return self.raw_ratio.exp()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        refuse_last_dim_is_batch(self, params)
         return self.source(x1 / self.ratio, x2 / self.ratio, diag=diag).to_dense()

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gpytorch_het.kernels.families import (
     COLUMNS_PER_EXPONENTIAL,
@@ -37,22 +36,25 @@ def _correlation(z1: Tensor, z2: Tensor, family: Family) -> Tensor:
 class _ProductCorrelation(torch.autograd.Function):
     """Works column by column in both directions, so no ``m × n × d`` array is ever held."""
 
-    @staticmethod
-    def forward(ctx: Any, z1: Tensor, z2: Tensor, family: Family) -> Tensor:
-        result = _correlation(z1, z2, family)
-        ctx.save_for_backward(z1, z2, result)
-        ctx.family = family
-        return result
+    generate_vmap_rule = True
 
     @staticmethod
-    @once_differentiable
+    def forward(z1: Tensor, z2: Tensor, family: Family) -> Tensor:
+        return _correlation(z1, z2, family)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], result: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2], result)
+        ctx.family = inputs[2]
+
+    @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
         z1, z2, result = ctx.saved_tensors
         weights = gradient * result
         first, second = [], []
         for column in range(z1.shape[-1]):
             difference = z1[..., :, None, column] - z2[..., None, :, column]
-            pull = ctx.family.decay(difference).mul_(weights)
+            pull = ctx.family.decay(difference) * weights
             first.append(pull.sum(dim=-1))
             if ctx.needs_input_grad[1]:
                 second.append(pull.sum(dim=-2))
@@ -68,6 +70,11 @@ def product_correlation(z1: Tensor, z2: Tensor, family: Family) -> Tensor:
     if torch.is_grad_enabled() and (z1.requires_grad or z2.requires_grad):
         return _ProductCorrelation.apply(z1, z2, family)
     return _correlation(z1, z2, family)
+
+
+def refuse_last_dim_is_batch(kernel: Kernel, params: dict[str, Any]) -> None:
+    if params.get("last_dim_is_batch"):
+        raise NotImplementedError(f"{type(kernel).__name__} does not support last_dim_is_batch.")
 
 
 class ProductKernel(Kernel):
@@ -88,16 +95,8 @@ class ProductKernel(Kernel):
         super().__init__(**kwargs)
         self._family = family_named(kernel)
 
-    def forward(
-        self,
-        x1: Tensor,
-        x2: Tensor,
-        diag: bool = False,
-        last_dim_is_batch: bool = False,
-        **params: Any,
-    ) -> Tensor:
-        if last_dim_is_batch:
-            raise NotImplementedError("ProductKernel does not support last_dim_is_batch.")
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        refuse_last_dim_is_batch(self, params)
         scale = self._family.rate / self.lengthscale.to(x1.dtype)
         z1, z2 = x1 * scale, x2 * scale
         if diag:

@@ -9,6 +9,8 @@ from gpytorch import Module
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from gpytorch_het.kernels.product import refuse_last_dim_is_batch
+
 # Closer together at the edges, where logarithms and square roots bend most.
 KNOTS = (0.0, 0.05, 0.18, 0.5, 0.82, 0.95, 1.0)
 
@@ -64,4 +66,5 @@ class WarpedKernel(Kernel):
         self.warp = warp
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        refuse_last_dim_is_batch(self, params)
         return self.base_kernel(self.warp(x1), self.warp(x2), diag=diag).to_dense()

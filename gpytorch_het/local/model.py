@@ -13,7 +13,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpytorch_het._archive import Record
-from gpytorch_het._inputs import ArrayLike, as_count, as_tensor, require_choice
+from gpytorch_het._inputs import ArrayLike, Seed, as_count, as_seed, as_tensor, require_choice
+from gpytorch_het._labels import by_column
 from gpytorch_het._parallel import workers
 from gpytorch_het._resources import one_blas_pool, progress_bar, require_memory
 from gpytorch_het._surrogate import LargeSurrogate, format_numbers
@@ -71,6 +72,7 @@ class LocalGP(LargeSurrogate):
         num_candidates: Nearest sites that it chooses among. By default (4 + 2d) times ``size``,
             and at most 20 times.
         seed: Chooses the subset.
+        robust: Leave out wild runs and count pasted rows once, as `HetGP` does.
     """
 
     _saved = ("given", "fixed")
@@ -89,7 +91,8 @@ class LocalGP(LargeSurrogate):
         smooth: bool = False,
         start: int = 6,
         num_candidates: int | None = None,
-        seed: int = 0,
+        seed: Seed = 0,
+        robust: bool = True,
     ) -> None:
         require_choice(method, "method", ("alc", "mspe", "nn"))
         size, stages = as_count(size, "size", 2), as_count(stages, "stages")
@@ -107,7 +110,8 @@ class LocalGP(LargeSurrogate):
             "num_candidates": None
             if num_candidates is None
             else as_count(num_candidates, "num_candidates", size),
-            "seed": as_count(seed, "seed", 0),
+            "seed": as_seed(seed),
+            "robust": bool(robust),
         }
         super().__init__(train_X, train_Y)
         require_memory(min(size, self._replicates.num_sites), torch.device("cpu"))
@@ -139,7 +143,11 @@ class LocalGP(LargeSurrogate):
             require_choice(
                 name, "The hyperparameter", ("lengthscale", "nugget", "mean")[: 2 + fixed]
             )
-            given = as_tensor(value, name, site.device).detach().reshape(-1)
+            given = (
+                as_tensor(by_column(value, self._column_names, name), name, site.device)
+                .detach()
+                .reshape(-1)
+            )
             shape = site.shape if name == "lengthscale" else torch.Size()
             valid = torch.isfinite(given if name == "mean" else given.log()).all()
             if len(given) not in (1, shape.numel()) or not valid:
@@ -153,7 +161,7 @@ class LocalGP(LargeSurrogate):
 
     def fit(self) -> Self:
         """Find the scaling and the starting values. The local fits happen in `predict`."""
-        data, options, given = self._replicates, self._options, self._given
+        data, options, given = self._believed, self._options, self._given
         scaled, kernel, seed = options["scale"], options["kernel"], options["seed"]
         lengthscale = given.get("lengthscale")
         if lengthscale is None and scaled:
@@ -191,11 +199,11 @@ class LocalGP(LargeSurrogate):
         return np.array([fitted["stretch"]] * stretches + [math.log(fitted["nugget"])])
 
     def _units(self) -> tuple[float, float]:
-        mean, variance = self._replicates._moments
+        mean, variance = self._believed._moments
         return float(self._given.get("mean", mean)), math.sqrt(variance)
 
     def _build_engine(self, fitted: Record) -> Engine:
-        data = self._replicates._rescaled(self._replicates.sites, *self._units())
+        data = self._believed._rescaled(self._believed.sites, *self._units())
         options, centre = self._options, self._centre(fitted)
         inputs, lengthscale = data.sites.cpu().numpy(), fitted["lengthscale"].cpu().numpy()
         size, shape = min(options["size"], len(inputs)), fitted["noise_shape"]
@@ -281,7 +289,9 @@ class LocalGP(LargeSurrogate):
         moments = self._local(points, False, executor, chunk_size, progress)[1].moments
         mean, variance, noise, df = torch.from_numpy(moments.T.copy()).to(points.device)
         offset, scale = self._units()
-        return StudentPrediction(offset + scale * mean, scale**2 * variance, scale**2 * noise, df)
+        return StudentPrediction(
+            offset + scale * mean, scale**2 * variance, scale**2 * noise, df
+        )._at(X)
 
     def local_fits(self, X: ArrayLike) -> LocalFits:
         """The designs and the fitted parameters that `predict` uses at ``X``, ``(m, d)``."""
@@ -289,7 +299,7 @@ class LocalGP(LargeSurrogate):
         engine, (rows, parameters, _) = self._local(points, True, None, 256, None)
         level = engine.log_shape(points.detach().cpu().numpy()[:, None])[:, 0] if len(rows) else 0
         parts = (
-            rows,
+            self._kept.cpu().numpy()[rows],
             engine.lengthscale * np.exp(parameters[:, :-1]),
             np.exp(parameters[:, -1] + level),
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -18,23 +17,25 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from gpytorch_het._archive import Record
-from gpytorch_het._inputs import ArrayLike, as_count, as_tensor, column_names, require_finite
+from gpytorch_het._inputs import ArrayLike, as_count, as_tensor, require_finite, warn
 from gpytorch_het._priors import log_lengthscale_centre
 from gpytorch_het._resources import require_memory
 from gpytorch_het._surrogate import as_replicates
 from gpytorch_het.kernels.defaults import default_kernel
 from gpytorch_het.kernels.families import family_named
-from gpytorch_het.kernels.frozen import parameter_values
+from gpytorch_het.kernels.frozen import Fingerprint
 from gpytorch_het.kernels.warp import InputWarp, WarpedKernel
 from gpytorch_het.kriging import in_chunks
 from gpytorch_het.likelihoods import ReplicatedLikelihood
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 from gpytorch_het.models import records, state_dicts, summary, training, units
-from gpytorch_het.models.hyperparameters import Hyperparameters
+from gpytorch_het.models.hyperparameters import Hyperparameters, built_parts
 from gpytorch_het.models.interface import BoTorchGP
+from gpytorch_het.models.state import State
 from gpytorch_het.noise.known import KnownNoise
 from gpytorch_het.prediction import LogNormalPrediction, Prediction, StudentPrediction
 from gpytorch_het.replicates import Replicates
+from gpytorch_het.screening import Verdict, is_screened, judge
 
 
 class ReplicatedGP(BoTorchGP):
@@ -55,6 +56,7 @@ class ReplicatedGP(BoTorchGP):
         isotropic: bool = False,
         warp: bool = False,
         ordinary_kriging: bool = False,
+        robust: bool = True,
     ) -> None:
         """Summarise the runs and build the model, which is not fitted yet.
 
@@ -76,20 +78,29 @@ class ReplicatedGP(BoTorchGP):
             isotropic: One lengthscale for all inputs, which must then share their units.
             warp: Learn a monotone warp of each input, shrunk toward the identity.
             ordinary_kriging: Add the uncertainty of the estimated constant mean to predictions.
+            robust: Leave out wild runs, with a warning that names them, and count a pasted row
+                once. False takes every run as it is.
         """
         _check_modules(covar_module, mean_module, kernel is not None or isotropic, ordinary_kriging)
         self._family = family_named("matern52" if kernel is None else kernel).name
         self._isotropic, self._ordinary_kriging = bool(isotropic), bool(ordinary_kriging)
-        self._column_names = column_names(train_X)
+        self._robust = bool(robust)
         self._replicates = as_replicates(train_X, train_Y, train_Yvar)
         require_memory(self._replicates.num_sites, self._replicates.sites.device)
 
         outcome = units.copy_outcome_transform(outcome_transform)
         # The data after any nonlinear outcome transform, which cannot be applied to summaries.
         self._straight = units.straightened(outcome, self._replicates, train_X, train_Y)
-        units.learn_standardization(outcome, self._straight)
-        inputs = units.learn_input_transform(input_transform, self._replicates, self._isotropic)
-        data = units.transformed(self._straight, inputs, outcome)
+        self._verdict = judge(self._straight, self._robust)
+        self._believed, self._kept = self._verdict.apply(self._straight)
+        self._check_runs(self._replicates, self._believed)
+        units.learn_standardization(outcome, self._believed)
+        labels = units.index_columns(covar_module, self._replicates.sites.shape[1])
+        inputs = units.learn_input_transform(
+            input_transform, self._believed, self._isotropic, labels
+        )
+        data = units.transformed(self._believed, inputs, outcome)
+        units.require_whole_indices(covar_module, data.sites, warp)
 
         self._paths: dict[str, str] = {}  # of the parameters that the model builds itself
         input_warp = InputWarp(*data._box()) if warp else None
@@ -115,10 +126,12 @@ class ReplicatedGP(BoTorchGP):
             self.input_transform = inputs
 
         self._progress = training.Progress()
+        self._first_values: dict[str, Tensor] = {}
+        self._as_built = built_parts(self)
         own = Hyperparameters(self)
         own.centre_priors()
         own.assign(own.defaults())
-        self._unfitted = parameter_values(self)
+        self._unfitted = Fingerprint(self).values
         transforms = {"input_transform": input_transform, "outcome_transform": outcome_transform}
         self._default_transforms = [name for name, given in transforms.items() if given is DEFAULT]
         named = {id(own[name]) for name in own.paths}
@@ -128,6 +141,24 @@ class ReplicatedGP(BoTorchGP):
             for name, value in self.named_parameters()
             if id(value) not in named
         }
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        built_on = ("input_transform", "outcome_transform", "likelihood", "train_targets")
+        # BoTorch's pathwise sampling deletes a transform for a moment, and puts it back.
+        if (
+            name in built_on
+            and "_as_built" in vars(self)
+            and value is not getattr(self, name, value)
+        ):
+            raise UnsupportedError(
+                f"{name} cannot be replaced, as the summary of the runs depends on it. "
+                "Build a new model, or add runs with update(X, Y)."
+            )
+        super().__setattr__(name, value)
+
+    @staticmethod
+    def _check_runs(given: Replicates, believed: Replicates) -> None:
+        """Raise if the model cannot be built on these runs."""
 
     @property
     def _merges_single_runs(self) -> bool:
@@ -188,12 +219,14 @@ class ReplicatedGP(BoTorchGP):
         steps; calling it again goes on from there.
         """
         self._require_own_data("be fitted")
-        if not training.fit(self, as_count(max_iterations, "max_iterations")):
-            warnings.warn(
+        limit, verdict = as_count(max_iterations, "max_iterations"), self._judged(self._straight)
+        if verdict is not self._verdict:
+            self._set_data(self._replicates, self._straight, verdict)
+        if not training.fit(self, limit):
+            warn(
                 "The fit stopped before it converged; its best point is kept. "
                 "Call fit() again, or raise max_iterations.",
                 OptimizationWarning,
-                stacklevel=2,
             )
         return self.eval()
 
@@ -231,20 +264,21 @@ class ReplicatedGP(BoTorchGP):
             raise UnsupportedError("A batch of fantasies has no single prediction. Use posterior.")
         points, state = self._as_points(X), self._state
         untouched = not (self._progress.runs_at_restart or self._progress.started)
-        if untouched and torch.equal(self._unfitted.to(points), parameter_values(self)):
-            warnings.warn(
+        if untouched and torch.equal(self._unfitted.to(points), Fingerprint(self).values):
+            warn(
                 "The model has not been fitted, so it predicts from its starting values. "
-                "Call fit() first.",
-                stacklevel=2,
+                "Call fit() first."
             )
 
         def moments(points: Tensor) -> list[Tensor]:
-            x = self.transform_inputs(points)
+            x = self._transformed(points)
             return [*state.signal.project(x)[1:3], state.noise(x)]
 
         mean, variance, noise = in_chunks(moments, points, state.data.num_sites)
         df = None if state.df is None else torch.full_like(mean, state.df)
-        return self._in_user_units(mean, state.inflation * variance, state.inflation * noise, df)
+        return self._in_user_units(
+            mean, state.inflation * variance, state.inflation * noise, df
+        )._at(X)
 
     def _in_user_units(
         self, mean: Tensor, variance: Tensor, noise: Tensor, df: Tensor | None
@@ -272,7 +306,7 @@ class ReplicatedGP(BoTorchGP):
             return self.predict(points.flatten(end_dim=-2)).noise.reshape(points.shape[:-1])
         state, (_, scale) = self._state, units.offset_and_scale(self._outcome_transform)
         (noise,) = in_chunks(
-            lambda part: [state.noise(self.transform_inputs(part))],
+            lambda part: [state.noise(self._transformed(part))],
             points.flatten(end_dim=-2),
             state.data.num_sites,
         )
@@ -294,13 +328,18 @@ class ReplicatedGP(BoTorchGP):
                 stay as they are, and each new site or replicate costs O(n²). Reported or
                 sample variances do change the noise function, which costs O(n³).
         """
+        return self._add(new_X, new_Y, new_Yvar, refit, screen=True)
+
+    def _add(self, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike, refit: bool, screen: bool) -> Self:
         self._require_own_data("be updated")
-        runs = self._as_new_runs(new_X, new_Y, new_Yvar)
-        added = units.straightened(self._outcome_transform, runs, new_X, new_Y)
+        runs = self._as_new_runs(X, Y, Yvar)
+        added = units.straightened(self._outcome_transform, runs, X, Y)
         replicates = self._replicates.merge(runs)
         straight = replicates if added is runs else self._straight.merge(added)
-        before = None if refit or self._cached is None else self._state
-        self._set_data(replicates, straight)
+        before, verdict = None if refit or self._cached is None else self._state, self._verdict
+        if refit or (screen and (before is None or self._is_surprised(before, added))):
+            verdict = self._judged(straight)
+        self._set_data(replicates, straight, verdict)
         if refit:
             return self.fit()
         if before is not None and self._merges_single_runs:
@@ -308,10 +347,31 @@ class ReplicatedGP(BoTorchGP):
             self._remember(after)
         return self
 
-    def _set_data(self, replicates: Replicates, straight: Replicates) -> None:
-        data = units.transformed(straight, self._input_transform, self._outcome_transform)
+    def _is_surprised(self, state: State, added: Replicates) -> bool:
+        """Whether new runs may be wild or pasted. Others wait for the next fit to be screened."""
+        new = units.transformed(added, self._input_transform, self._outcome_transform)
+        mean, variance = state.base.marginals(new.sites)
+        squares = (new.means - mean).square() + new.sum_squares / new.counts
+        repeated = torch.isin(added._rows.means, self._straight._rows.means).any()
+        return bool(repeated or (squares > 25 * (variance + state.noise(new.sites))).any())
+
+    def _judged(self, straight: Replicates) -> Verdict:
+        if not self._robust or is_screened(straight):
+            return self._verdict
+        return judge(straight, earlier=self._verdict)
+
+    def _set_data(
+        self, replicates: Replicates, straight: Replicates, verdict: Verdict | None = None
+    ) -> None:
+        verdict = verdict or self._verdict
+        believed, kept = verdict.apply(straight)
+        self._check_runs(replicates, believed)
+        data = units.transformed(believed, self._input_transform, self._outcome_transform)
         self.likelihood.noise_covar._set_data(data)  # raises before it changes anything
+        if not verdict.agrees_with(self._verdict):  # the next fit must also start afresh
+            self._progress.runs_at_restart = min(self._progress.runs_at_restart, 1)
         self._replicates, self._straight, self._cached = replicates, straight, None
+        self._verdict, self._believed, self._kept = verdict, believed, kept
         self._show_data()
 
     def condition_on_observations(  # type: ignore[override]
@@ -328,9 +388,10 @@ class ReplicatedGP(BoTorchGP):
             noise: Variances ``(..., q, 1)`` in transformed (standardised) units, as in BoTorch.
                 By default each run has the local noise.
         """
+        X, Y = self._as_conditions(X, Y)
         plain = X.ndim == Y.ndim == 2 and len(X) and not (X.requires_grad or Y.requires_grad)
         if plain and noise is None and self._fantasy_X is None and self._merges_single_runs:
-            return self._copy().update(X, Y, refit=False).eval()
+            return self._copy()._add(X, Y, None, refit=False, screen=False).eval()
         return super().condition_on_observations(X, Y, noise)
 
     def load_state_dict(  # type: ignore[override]
@@ -359,9 +420,10 @@ class ReplicatedGP(BoTorchGP):
         options: Record = {
             "warp": "warp" in self._paths,
             "ordinary_kriging": self._ordinary_kriging,
+            "kernel": self._family,
+            "isotropic": self._isotropic,
+            "robust": self._robust,
         }
-        if "lengthscale" in self._paths:
-            options |= {"kernel": self._family, "isotropic": self._isotropic}
         return options
 
     def _record(self) -> Record:

@@ -75,6 +75,7 @@ class HetGP(ReplicatedGP):
         ordinary_kriging: bool = False,
         noise_covar_module: Kernel | Literal["linked"] | None = None,
         objective: str = "variational",
+        robust: bool = True,
     ) -> None:
         if not isinstance(noise_covar_module, Kernel) and noise_covar_module not in (
             None,
@@ -99,6 +100,7 @@ class HetGP(ReplicatedGP):
             isotropic=isotropic,
             warp=warp,
             ordinary_kriging=ordinary_kriging,
+            robust=robust,
         )
 
     def _build_likelihood(

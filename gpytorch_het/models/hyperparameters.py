@@ -7,13 +7,15 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
-from gpytorch.priors import NormalPrior
+from botorch.exceptions import UnsupportedError
+from gpytorch.priors import NormalPrior, Prior
 from torch import Tensor
 from torch.nn import Parameter
 
 from gpytorch_het import _priors as priors
 from gpytorch_het._evidence import typical_log_noise
 from gpytorch_het._inputs import ArrayLike, as_tensor
+from gpytorch_het._labels import by_column
 from gpytorch_het.fitting.lean import NormalTerm, Values
 from gpytorch_het.models import units
 from gpytorch_het.noise.latent import LEAST_SMOOTHING
@@ -38,10 +40,59 @@ def _set_lengthscale_ratio(model: ReplicatedGP, value: Tensor) -> None:
         own["noise_lengthscale"].data.copy_(own["lengthscale"].detach() + value)
 
 
+# The names that belong to one module, and the last part of that module's path.
+_MODULES = {
+    "covar_module": ("lengthscale", "outputscale"),
+    "mean_module": ("mean",),
+    "likelihood.noise_covar.covar_module": (
+        "noise_lengthscale",
+        "noise_ratio",
+        "noise_outputscale",
+    ),
+}
+
+
+def _parts(model: ReplicatedGP, path: str) -> list[Any]:
+    parts = [part for part in model.get_submodule(path).modules() if not isinstance(part, Prior)]
+    return parts + [part for part in parts if getattr(part, "active_dims", None) is not None]
+
+
+def built_parts(model: ReplicatedGP) -> dict[str, list[Any]]:
+    """The modules and constraints behind the names, by the path of their outermost module."""
+    return {
+        path: _parts(model, path)
+        for path, names in _MODULES.items()
+        if set(names) & set(model._paths)
+    }
+
+
+def _adopt_changes(model: ReplicatedGP) -> None:
+    """Treat a module that the user has replaced or altered as if it had been passed in."""
+    changed = [path for path, parts in model._as_built.items() if parts != _parts(model, path)]
+    if changed and {"warp", "noise_ratio"} & set(model._paths) and changed != ["mean_module"]:
+        raise UnsupportedError(
+            "The kernels of a warped or linked model cannot be changed after it is built. "
+            "Pass covar_module or noise_covar_module to the constructor."
+        )
+    for path in changed:
+        module, sites = model.get_submodule(path), model.likelihood.data.sites
+        units.require_whole_indices(module, sites, False)
+        if path == "mean_module" and model._ordinary_kriging:
+            raise ValueError("ordinary_kriging estimates a constant mean. Leave mean_module alone.")
+        first = module.to(sites).named_parameters(path)
+        model._first_values |= {name: value.detach().clone() for name, value in first}
+        model._paths = {n: where for n, where in model._paths.items() if n not in _MODULES[path]}
+        model._progress.runs_at_restart = min(model._progress.runs_at_restart, 1)
+        del model._as_built[path]
+        if path != "mean_module" and "ratio_prior" in model._modules:
+            del model._modules["ratio_prior"], model._priors["ratio_prior"]
+
+
 class Hyperparameters:
     """A view of a model's raw parameters by their public names."""
 
     def __init__(self, model: ReplicatedGP) -> None:
+        _adopt_changes(model)
         self.model, self.paths = model, model._paths
         self._owners: dict[str, tuple[torch.nn.Module, str]] = {}
         for name, path in self.paths.items():
@@ -109,7 +160,7 @@ class Hyperparameters:
 
     def normal_terms(self) -> list[NormalTerm] | None:
         """The priors for the lean route; None if the model has anything that route lacks."""
-        model, terms = self.model, []
+        model, noise, terms = self.model, self.model.likelihood.noise_covar, []
         for name in self.paths:
             owner, path = self._prior_home(name)
             linked = self._follows_the_mean(name)
@@ -124,6 +175,7 @@ class Hyperparameters:
             len(terms) == len(list(model.named_priors()))
             and len(self.paths) == len(list(model.parameters()))
             and not list(model.added_loss_terms())
+            and not any(getattr(owner, "_constraints", ()) for owner in (model.likelihood, noise))
         )
         return terms if unchanged else None
 
@@ -157,6 +209,7 @@ class Hyperparameters:
                 "Those of a module that you passed in are set on that module."
             )
         parameter, (offset, scale) = self[name].detach(), self._units(name)
+        value = by_column(value, self.model._column_names, name) if name in _LENGTHSCALES else value
         given = as_tensor(value, name, parameter.device).detach().reshape(-1)
         size = len(scale) if isinstance(scale, Tensor) else parameter.numel()
         if len(given) not in (1, size):

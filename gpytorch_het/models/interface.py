@@ -20,9 +20,11 @@ from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from gpytorch_het._callers import calling_module
 from gpytorch_het._inputs import as_tensor, require_columns, require_finite
+from gpytorch_het._labels import require_aligned, require_names
 from gpytorch_het._surrogate import Surrogate
-from gpytorch_het.kernels.frozen import freeze, frozen_copy, parameter_values
+from gpytorch_het.kernels.frozen import Fingerprint, freeze, frozen_copy
 from gpytorch_het.kriging import Kriging, in_chunks
 from gpytorch_het.likelihoods import ReplicatedLikelihood
 from gpytorch_het.models import units
@@ -41,6 +43,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
     likelihood: ReplicatedLikelihood
     _ordinary_kriging: bool
     _straight: Replicates
+    _original_train_inputs: Tensor
     input_transform: Any
     _is_student: ClassVar[bool] = False
 
@@ -49,12 +52,12 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         def __getattr__(self, name: str) -> Any: ...
 
     def _start_with(self, likelihood: ReplicatedLikelihood) -> None:
-        ExactGP.__init__(self, self._replicates.sites, likelihood.data.means, likelihood)
+        ExactGP.__init__(self, self._believed.sites, likelihood.data.means, likelihood)
         likelihood._scale_checked = True  # fit() finds a start of its own
         self._num_outputs = 1
         self._input_batch_shape = self._aug_batch_shape = torch.Size()
         self._supports_cache_root = not self._is_student
-        self._cached: tuple[Tensor, State] | None = None
+        self._cached: tuple[Fingerprint, State] | None = None
         # The raw inputs of the runs that a fantasy appends to the sites.
         self._fantasy_X: Tensor | None = None
         self._show_data()
@@ -67,12 +70,27 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
     def _outcome_transform(self) -> OutcomeTransform | None:
         return getattr(self, "outcome_transform", None)
 
+    @property
+    def train_inputs(self) -> tuple[Tensor, ...]:
+        """The sites: raw in train mode and transformed in eval mode, as in BoTorch."""
+        reader = calling_module()
+        if reader.endswith("entropy_search"):  # which take them for raw in either mode
+            return (self._original_train_inputs,)
+        if reader == "proximal" and self._fantasy_X is None:  # which reads the latest run last
+            latest = self._replicates.sites[self._replicates._rows.sites[-1:]]
+            return (self._transformed(torch.cat([self._original_train_inputs, latest])),)
+        return self._train_inputs
+
+    @train_inputs.setter
+    def train_inputs(self, inputs: tuple[Tensor, ...]) -> None:
+        self._train_inputs = inputs
+
     def _show_data(self) -> None:
         """Keep ``train_inputs`` and ``train_targets`` as BoTorch expects them in this mode."""
-        raw = self._replicates.sites
-        x, self.train_targets = self.likelihood.data.sites, self.likelihood.data.means
+        raw = self._believed.sites
+        x, self._train_targets = self.likelihood.data.sites, self.likelihood.data.means
         if self._fantasy_X is not None:
-            x, self.train_targets, _ = self._state.rows
+            x, self._train_targets, _ = self._state.rows
             parts = [part.expand(*x.shape[:-2], -1, -1) for part in (raw, self._fantasy_X)]
             raw = torch.cat(parts, dim=-2)
         self._input_batch_shape = self._aug_batch_shape = x.shape[:-2]
@@ -106,7 +124,8 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
             self._require_own_data("be moved to another device")
             self._replicates, self._cached = self._replicates._to(device), None
             self._straight = self._straight._to(device)
-        super()._apply(keep_dtype)
+            self._believed, self._kept = self._verdict.apply(self._straight)
+        torch.nn.Module._apply(self, keep_dtype)
         self._show_data()
         return self
 
@@ -128,16 +147,35 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         """The posterior at the current parameters."""
         if self._fantasy_X is not None and self._cached is not None:
             return self._cached[1]  # a fantasy keeps the parameters that it was made with
-        values = parameter_values(self)
-        if self._cached is None or not torch.equal(self._cached[0], values):
+        values = self._fingerprint()
+        if self._cached is None or self._cached[0] != values:
             with torch.inference_mode(False), torch.no_grad():  # it outlives the caller's mode
                 self._cached = (values, self._build_state())
         return self._cached[1]
 
     def _remember(self, state: State | None) -> None:
-        self._cached = None if state is None else (parameter_values(self), state)
+        self._cached = None if state is None else (self._fingerprint(), state)
+
+    def _fingerprint(self) -> Fingerprint:
+        transforms = (self._input_transform, self._outcome_transform)
+        return Fingerprint(
+            self, *(b for each in transforms if each is not None for b in each.buffers())
+        )
+
+    def _require_same_units(self) -> None:
+        now = units.transformed(self._believed, self._input_transform, self._outcome_transform)
+        data = self.likelihood.data
+        if not (
+            torch.allclose(now.sites, data.sites, 1e-9)
+            and torch.allclose(now.means, data.means, 1e-9)
+        ):
+            raise UnsupportedError(
+                "A transform has changed since the model was built. Put it back, or pass the new "
+                "one to the constructor of a new model."
+            )
 
     def _build_state(self) -> State:
+        self._require_same_units()
         noise_model, data, df = (
             self.likelihood.noise_covar,
             self.likelihood.data,
@@ -158,12 +196,23 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
 
     def transform_inputs(self, X: Tensor, input_transform: torch.nn.Module | None = None) -> Tensor:
         """Inputs ``(..., m, d)`` in the model's own units, in float64."""
+        if calling_module() == "joint_entropy_search":  # conditioning would transform them again
+            return X
+        return self._transformed(X, input_transform)
+
+    def _transformed(self, X: Tensor, input_transform: torch.nn.Module | None = None) -> Tensor:
         require_columns(X, self._replicates.sites.shape[1], "X")
         return super().transform_inputs(X.double(), input_transform)
 
+    def _as_conditions(self, X: Any, Y: Any) -> tuple[Tensor, Tensor]:
+        require_names(X, self._column_names, "X")
+        require_aligned(X=X, Y=Y)
+        device = self._replicates.sites.device
+        return as_tensor(X, "X", device), as_tensor(Y, "Y", device)
+
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior. As in BoTorch, ``x`` is raw in train mode and transformed in eval mode."""
-        x = self.transform_inputs(x) if self.training else x
+        x = self._transformed(x) if self.training else x
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
     def __call__(self, x: Tensor) -> MultivariateNormal:
@@ -178,6 +227,8 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
                 )
         if self.training or settings.prior_mode.on():
             return self.forward(x.double())
+        if calling_module() == "max_value_entropy_search":  # GIBBON passes and expects raw units
+            return self.posterior(x).distribution  # type: ignore[attr-defined]
         if self._is_student:
             raise UnsupportedError("A Student-t posterior is not Gaussian. Call posterior(X).")
         state = self._state
@@ -201,8 +252,11 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         """
         if self.training:
             self.eval()
+        if settings.prior_mode.on():
+            raise UnsupportedError("posterior has no prior_mode. Call forward(x) for the prior.")
+        require_names(X, self._column_names, "X")
         X = as_tensor(X, "X", self._replicates.sites.device)
-        x, state = self.transform_inputs(X.unsqueeze(-1) if X.ndim == 1 else X), self._state
+        x, state = self._transformed(X.unsqueeze(-1) if X.ndim == 1 else X), self._state
         require_finite(x, "X")
         noise = None
         if isinstance(observation_noise, Tensor):
@@ -236,12 +290,13 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
     ) -> Self:
         """Condition on raw ``inputs`` and transformed ``targets``, as ``ModelListGP`` does."""
         X = inputs if isinstance(inputs, Tensor) else inputs[0]
-        if X.ndim == 2 and targets.shape == (1, len(X)):
+        is_standardised = units.outcome_steps(self._outcome_transform)[1] is not None
+        if is_standardised and X.ndim == 2 and targets.shape == (1, len(X)):
             targets = targets[0]  # a dimension that Standardize adds to a vector
         return self._with_runs(X, targets, noise)
 
     def _with_runs(self, X: Tensor, targets: Tensor, noise: Tensor | None) -> Self:
-        state, x = self._state, self.transform_inputs(X)
+        state, x = self._state, self._transformed(X)
         for values, name in ((x, "X"), (targets, "Y (after its transform)")):
             if values.numel():
                 require_finite(values, name)
@@ -267,7 +322,8 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
     def _copy(self) -> Self:
         """A deep copy that shares what never changes, including tensors with a graph."""
         noise_model = self.likelihood.noise_covar
-        shared = [self._replicates, self._straight, noise_model.data, noise_model._given_noise]
+        shared: list[Any] = [self._replicates, self._straight, self._believed, self._verdict]
+        shared += [noise_model.data, noise_model._given_noise]
         shared += [*self.train_inputs, self.train_targets]
         return copy.deepcopy(self, {id(part): part for part in shared})
 

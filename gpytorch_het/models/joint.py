@@ -45,7 +45,7 @@ def _fit_constant_noise(model: ReplicatedGP, own: Hyperparameters, keep: frozens
         Hyperparameters(pilot)[name].requires_grad_(False)
     found = Hyperparameters(pilot.fit()).values()
     own.assign({name: found[name] for name in shared - own.fixed})
-    own.assign({"latents": np.full(model.replicates.num_sites, own["noise"].item())})
+    own.assign({"latents": np.full(model._believed.num_sites, own["noise"].item())})
     if not {"lengthscale", "mean"} <= shared or "warp" in own.paths:
         general.climb(model, _ITERATIONS, skip="likelihood.")
 
@@ -62,7 +62,12 @@ def _residual_start(model: ReplicatedGP) -> Values:
     misfit = (model._state.signal.project(data.sites).mean - data.means).square()
     latents = (evidence.sum_squares / (1 + evidence.degrees) + misfit + evidence.floor).log()
     smoother = HomGP(
-        data.sites, latents, outcome_transform=None, input_transform=None, **_kernel(model)
+        data.sites,
+        latents,
+        robust=False,
+        outcome_transform=None,
+        input_transform=None,
+        **_kernel(model),
     )
     found = Hyperparameters(smoother.fit()).values()
     return {
@@ -90,9 +95,10 @@ def fit(model: ReplicatedGP, keep: frozenset[str], max_iterations: int) -> Outco
     own.assign({name: start[name] for name in set(start) & set(own.paths)} | kept)
 
     def guarded(gp: ReplicatedGP) -> Tensor:
-        # Below the homoskedastic fit, flattening the noise field further earns nothing.
+        # Below the homoskedastic fit, flattening the noise field further earns nothing. The change
+        # is spread over a nat: at a cliff, rounding would decide where the search ends.
         runs, latents, priors = _terms(gp)
-        return runs + priors + (latents.clamp(max=0) if runs < constant else latents)
+        return runs + priors + latents - latents.clamp(min=0) * (4 * (constant - runs)).sigmoid()
 
     outcome = general.climb(model, min(max_iterations, _ITERATIONS), objective=guarded)
     with torch.no_grad():

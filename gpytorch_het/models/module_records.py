@@ -6,6 +6,7 @@ recipe is saved by its state dict alone, and must be passed to `load` again.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +14,12 @@ from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome as outcomes
 from gpytorch import constraints, kernels, means, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
+from torch import Tensor
 
 from gpytorch_het._archive import Record
+from gpytorch_het._priors import set_normal_prior
 from gpytorch_het.kernels import ProductKernel
+from gpytorch_het.kernels.frozen import frozen_copy
 
 _SHAPE = ("ard_num_dims", "active_dims")
 # A class's name in files, the class, and the attributes that its constructor takes as they are.
@@ -42,6 +46,7 @@ _CLASSES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "normalize": (inputs.Normalize, ("_d", "indices", "reverse")),
     "input_standardize": (inputs.InputStandardize, ("_d", "indices", "reverse")),
     "log10": (inputs.Log10, ("indices", "reverse")),
+    "filter_features": (inputs.FilterFeatures, ("feature_indices",)),
     "input_chain": (inputs.ChainedInputTransform, ()),
     "standardize": (outcomes.Standardize, ("_m",)),
     "log": (outcomes.Log, ()),
@@ -95,6 +100,13 @@ def _recipe(module: Any) -> Record:
     for key, constraint in getattr(module, "_constraints", {}).items():
         recipe["modules"][key.removeprefix("raw_")] = _recipe(constraint)
     for key, (prior, read, _) in getattr(module, "_priors", {}).items():
+        if (
+            type(prior) is priors.NormalPrior
+            and key.startswith("raw_")
+            and isinstance(read, partial)
+        ):
+            recipe.setdefault("raw_priors", []).append(read.args[0])  # of a built-in kernel
+            continue
         # Only a prior given to the constructor is known to be on the parameter that it names.
         parameter = "constant" if key == "mean_prior" else key.removesuffix("_prior")
         if getattr(read, "__name__", None) != f"_{parameter}_param":
@@ -112,20 +124,46 @@ def _build(recipe: Record) -> Any:
         arguments["indices"] = arguments["indices"].tolist()
     arguments = {k: v for k, v in arguments.items() if v is not None or "transform" in k}
     with torch.random.fork_rng(devices=[]):  # LinearMean draws its first weights
-        return _CLASSES[recipe["class"]][0](*map(_build, recipe.get("parts", ())), **arguments)
+        module = _CLASSES[recipe["class"]][0](*map(_build, recipe.get("parts", ())), **arguments)
+    for name in recipe.get("raw_priors", ()):
+        set_normal_prior(module.double(), name, 0.0, 1.0)  # the state dict has its values
+    return module
 
 
-def record_module(module: torch.nn.Module) -> Record:
-    try:
-        recipe = _recipe(module)
-    except _NoRecipeError:
-        recipe = None
+@torch.no_grad()
+def _response(module: Any, probe: Tensor) -> Tensor:
+    return frozen_copy(module)(probe).to_dense()
+
+
+def _responds_alike(module: Any, record: Record) -> bool:
+    if "probe" not in record:
+        return True
+    probe, expected = record["probe"]
+    found = _response(module, probe)
+    size = expected.abs().max().item()
+    return found.shape == expected.shape and torch.allclose(found, expected, 1e-7, 1e-7 * size)
+
+
+def record_module(module: torch.nn.Module, probe: Tensor | None) -> Record:
+    """``probe`` holds inputs of the module. A recipe is kept only if it gives the same there."""
     fixed = [name for name, value in module.named_parameters() if not value.requires_grad]
-    state = dict(module.state_dict())
-    return {"type": type(module).__name__, "recipe": recipe, "state": state, "fixed": fixed}
+    record: Record = {
+        "type": type(module).__name__,
+        "state": dict(module.state_dict()),
+        "fixed": fixed,
+    }
+    if probe is not None:
+        record["probe"] = [probe, _response(module, probe)]
+    try:
+        record["recipe"] = _recipe(module)
+        if probe is not None:
+            restore_module("module", record, None, probe)
+    except (_NoRecipeError, ValueError, RuntimeError):
+        record["recipe"] = None
+    return record
 
 
-def restore_module(name: str, record: Record, given: Any, like: torch.Tensor) -> Any:
+def restore_module(name: str, record: Record, given: Any, like: Tensor) -> Any:
     """The module that was the argument ``name``; ``given`` stands in where there is no recipe."""
     if given is None and record["recipe"] is None:
         raise ValueError(
@@ -135,9 +173,14 @@ def restore_module(name: str, record: Record, given: Any, like: torch.Tensor) ->
     module = (_build(record["recipe"]) if given is None else given).to(like)
     state, parameters = record["state"], dict(module.named_parameters())
     fits = all(key in state and state[key].shape == p.shape for key, p in parameters.items())
-    if type(module).__name__ != record["type"] or not fits:
+    if fits := fits and type(module).__name__ == record["type"]:
+        for key, value in state.items():  # torch loads no buffer that is None
+            path, _, attribute = key.rpartition(".")
+            if attribute == "active_dims":
+                module.get_submodule(path).active_dims = value
+        module.load_state_dict(state, strict=given is not None)
+    if not (fits and _responds_alike(module, record)):
         raise ValueError(f"{name} is not built like the {record['type']} that was saved.")
-    module.load_state_dict(state, strict=given is not None)
     for key, parameter in parameters.items():
         parameter.requires_grad_(key not in record["fixed"])
     return module

@@ -11,6 +11,8 @@ from botorch.sampling.pathwise import MatheronPath, gen_kernel_features
 from botorch.sampling.pathwise.features import KernelFeatureMap
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
+from botorch.sampling.pathwise.update_strategies import GaussianUpdate
 from botorch.sampling.pathwise.utils import (
     ChainedTransform,
     FeatureSelector,
@@ -23,6 +25,7 @@ from scipy.special import ndtr, stdtrit
 
 from gpytorch_het.kernels import ProductKernel
 from gpytorch_het.kernels.warp import WarpedKernel
+from gpytorch_het.likelihoods import ReplicatedLikelihood
 from gpytorch_het.models.interface import BoTorchGP
 
 
@@ -58,12 +61,28 @@ def _warped_features(kernel: WarpedKernel, **sizes: int) -> KernelFeatureMap:
     return features
 
 
-@DrawMatheronPaths.register(BoTorchGP)
-def _matheron_paths(model: BoTorchGP, **options: Any) -> MatheronPath:
+def _require_gaussian(model: BoTorchGP) -> None:
     if model._is_student or model._ordinary_kriging:
         raise UnsupportedError(
             "Pathwise samples would leave out the Student-t tails or the uncertainty of the mean. "
             "Use posterior(X).rsample(), or HetGP with ordinary_kriging=False."
         )
+
+
+@DrawMatheronPaths.register(BoTorchGP)
+def _matheron_paths(model: BoTorchGP, **options: Any) -> MatheronPath:
+    _require_gaussian(model)
     # Paths hold on to their model's kernel, so they get one that an update will not change.
     return DrawMatheronPaths.dispatch(ExactGP)(model._copy().eval(), **options)
+
+
+@DrawKernelFeaturePaths.register(BoTorchGP)
+def _prior_paths(model: BoTorchGP, **options: Any) -> Any:
+    _require_gaussian(model)
+    return DrawKernelFeaturePaths.dispatch(ExactGP)(model, **options)
+
+
+@GaussianUpdate.register(BoTorchGP, ReplicatedLikelihood)
+def _path_update(model: BoTorchGP, likelihood: ReplicatedLikelihood, **options: Any) -> Any:
+    _require_gaussian(model)
+    return GaussianUpdate.dispatch(ExactGP, ReplicatedLikelihood)(model, likelihood, **options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
@@ -34,6 +35,14 @@ class _Normal(MultivariateNormal):
         return self.lazy_covariance_matrix.diagonal().expand(self.batch_shape + self.event_shape)
 
 
+def _block(signal: Kriging, factor: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    if first.shape[-2] == second.shape[-2] == 1 and torch.equal(first, second):
+        # The operator asks for its diagonal as a batch of single points.
+        variance = signal.marginals(first.flatten(end_dim=-2))[1]
+        return factor * variance.reshape(*first.shape[:-1], 1)
+    return factor * signal.covariance(signal.project(first), signal.project(second))
+
+
 def joint_normal(
     signal: Kriging | Conditioned,
     x: Tensor,
@@ -46,14 +55,7 @@ def joint_normal(
     factor = (scale**2 * inflation)[..., None, None]
     covariance: LinearOperator
     if x.shape[-2] > _EAGER_POINTS and x.ndim == 2 and isinstance(signal, Kriging):
-
-        def block(first: Tensor, second: Tensor) -> Tensor:
-            if first.shape[-2] == second.shape[-2] == 1 and torch.equal(first, second):
-                # The operator asks for its diagonal as a batch of single points.
-                variance = signal.marginals(first.reshape(-1, x.shape[-1]))[1]
-                return factor * variance.reshape(*first.shape[:-1], 1)
-            return factor * signal.covariance(signal.project(first), signal.project(second))
-
+        block = partial(_block, signal, factor)
         mean, covariance = signal.marginals(x)[0], KernelLinearOperator(x, x, block)
         if noise is not None:
             covariance = covariance + DiagLinearOperator(factor[0] * noise)

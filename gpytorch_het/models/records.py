@@ -6,12 +6,15 @@ import copy
 import dataclasses
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from torch import Tensor
+
 from gpytorch_het._archive import Record
+from gpytorch_het._surrogate import data_record, restore_data
 from gpytorch_het.models.hyperparameters import Hyperparameters
 from gpytorch_het.models.module_records import record_module, restore_module
 from gpytorch_het.models.training import Progress
 from gpytorch_het.noise import LatentNoiseGP
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.screening import Verdict
 
 if TYPE_CHECKING:
     from gpytorch_het.models.base import ReplicatedGP
@@ -40,7 +43,14 @@ def _passed_modules(model: ReplicatedGP) -> dict[str, Any]:
     return {name: module for name, module in modules.items() if module is not None}
 
 
+def _probe(model: ReplicatedGP, name: str) -> Tensor | None:
+    """A few inputs of the module ``name``, at which it must give the same values once loaded."""
+    sites = model._believed.sites if name == "input_transform" else model.likelihood.data.sites
+    return None if name == "outcome_transform" else sites[:: 1 + len(sites) // 8]
+
+
 def record(model: ReplicatedGP) -> Record:
+    model._require_same_units()
     own, noise_model, modules = (
         Hyperparameters(model),
         model.likelihood.noise_covar,
@@ -55,7 +65,9 @@ def record(model: ReplicatedGP) -> Record:
         )
     content: Record = {
         "options": model._options(),
-        "modules": {name: record_module(module) for name, module in modules.items()},
+        "modules": {
+            name: record_module(module, _probe(model, name)) for name, module in modules.items()
+        },
         "raw_values": {name: own[name] for name in own.paths},
         "fixed": sorted(own.fixed),
         "default_transforms": model._default_transforms,
@@ -63,7 +75,7 @@ def record(model: ReplicatedGP) -> Record:
         "progress": dataclasses.asdict(model._progress),
     }
     if model._straight is not model.replicates:
-        content["transformed_data"] = model._straight._tensors()
+        content["transformed_data"] = data_record(model._straight)
     if isinstance(noise_model, LatentNoiseGP):
         content["knots"] = [noise_model.knots, noise_model.knot_weights]
     if "warp" in own.paths:
@@ -72,23 +84,32 @@ def record(model: ReplicatedGP) -> Record:
 
 
 def restore(kind: type[ModelT], content: Record, given: dict[str, Any]) -> ModelT:
-    replicates = straight = Replicates(**content["data"])
+    replicates = straight = restore_data(content["data"], content["column_names"])
     if "transformed_data" in content:
-        straight = Replicates(**content["transformed_data"])
+        straight = restore_data(content["transformed_data"], None)
     if unused := set(given) - set(content["modules"]):
         raise ValueError(f"The saved model has no {', '.join(unused)} to replace. Leave it out.")
+    given = copy.deepcopy(given)  # together, so that a linked kernel keeps its source
     modules = {
-        name: restore_module(name, part, copy.deepcopy(given.get(name)), replicates.sites)
+        name: restore_module(name, part, given.get(name), replicates.sites)
         for name, part in content["modules"].items()
     }
-    # The transforms are attached afterwards, so that they are not learned again.
+    verdict = Verdict(**content["verdict"]) if "verdict" in content else Verdict.trusting()
     transforms = {name: modules.pop(name) for name in list(modules) if name.endswith("_transform")}
-    options = {**content["options"], **modules, "input_transform": None, "outcome_transform": None}
-    model = kind(straight, **options)
-    for name, transform in transforms.items():
-        model.add_module(name, transform.eval())
+    options = content["options"] | {"outcome_transform": None, "robust": False}
+    options["input_transform"] = transforms.get("input_transform")
+    if options["warp"] or "noise_covar_module" in options:  # nothing can be replaced in these
+        if "covar_module" in modules:
+            options |= {"kernel": None, "isotropic": False}
+        options, modules = options | modules, {}
+    model = kind(verdict.apply(straight)[0], **options)
+    # The constructor has learned copies of the transforms again, so the saved ones take over.
+    model._modules.update({name: transform.eval() for name, transform in transforms.items()})
+    model._robust, model._verdict = content["options"].get("robust", True), verdict
     model._set_data(replicates, straight)
-    model._column_names = content["column_names"]
+    for name, module in modules.items():
+        owner = model.likelihood.noise_covar if name.startswith("noise_") else model
+        setattr(owner, name.removeprefix("noise_"), module)
     if "knots" in content:
         model.likelihood.noise_covar._set_knots(*content["knots"], content["raw_values"]["latents"])
     if "warp_box" in content:

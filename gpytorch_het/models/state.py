@@ -91,6 +91,11 @@ class State:
     def merged(self, data: Replicates, floor: float) -> State | None:
         """For ``data`` that extends the present data; None if starting afresh is quicker."""
         count, signal = self.data.num_sites, self.base
+        if (
+            not torch.equal(data.sites[:count], self.data.sites)
+            or (data.counts[:count] < self.data.counts).any()
+        ):
+            return None  # runs have been left out
         repeated = data.counts[:count] > self.data.counts
         if repeated.sum() > 2 + count // _SITES_PER_UPDATE:
             return None

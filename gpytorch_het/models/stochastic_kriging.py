@@ -9,6 +9,7 @@ from gpytorch_het.likelihoods import ReplicatedLikelihood
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.noise.known import MomentNoise
 from gpytorch_het.replicates import Replicates
+from gpytorch_het.screening import is_screened
 
 
 class StochasticKriging(ReplicatedGP):
@@ -23,6 +24,19 @@ class StochasticKriging(ReplicatedGP):
     It takes the arguments of `ReplicatedGP`. Its hyperparameters are those of `HetGP` without
     ``latents``.
     """
+
+    @staticmethod
+    def _check_runs(given: Replicates, believed: Replicates) -> None:
+        if (single := int((given.counts == 1).sum())) and not is_screened(given):
+            raise ValueError(
+                "Stochastic kriging needs at least two runs at every site, and "
+                f"{single} of {given.num_sites} sites have one run. Use HetGP, which needs none."
+            )
+        if (believed.counts == 1).all():
+            raise ValueError(
+                "Stochastic kriging needs replicates, and these are copies of one run each. "
+                "Use HetGP, which needs none."
+            )
 
     def _build_likelihood(
         self, data: Replicates, covar_module: Kernel, warp: InputWarp | None

@@ -23,6 +23,7 @@ from gpytorch_het.models.hyperparameters import Hyperparameters
 from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.noise.base import ConstantNoise
 from gpytorch_het.noise.known import KnownNoise
+from gpytorch_het.screening import Verdict
 
 if TYPE_CHECKING:
     from gpytorch_het.models.base import ReplicatedGP
@@ -101,6 +102,7 @@ def _lean_stages(model: ReplicatedGP, problem: LeanProblem) -> list[tuple[LeanPr
 def fit(model: ReplicatedGP, max_iterations: int) -> bool:
     """Fit in place. Returns False if the user should be told that it stopped early."""
     own, progress = Hyperparameters(model), model._progress
+    model._require_same_units()
     runs = model.replicates.num_runs
     restart = _follow_scale(model, own) or runs >= _RESTART_GROWTH * progress.runs_at_restart
     _follow_data(model, own)
@@ -126,7 +128,8 @@ def fit(model: ReplicatedGP, max_iterations: int) -> bool:
 def refitted(model: ReplicatedGP, sites: Tensor) -> ReplicatedGP:
     """A copy that has forgotten its fit, and is fitted to the chosen sites alone."""
     copied = model._copy()
-    copied._set_data(model.replicates._select(sites), model._straight._select(sites))
+    runs = model._believed._select(sites[model._kept])
+    copied._set_data(runs, runs, Verdict.trusting())
     own = Hyperparameters(copied)
     _follow_data(copied, own)
     own.assign({name: value for name, value in own.defaults().items() if name not in own.fixed})
@@ -140,23 +143,31 @@ def _follow_scale(model: ReplicatedGP, own: Hyperparameters) -> bool:
     Only a kernel or mean that the user passed needs this: its start and its priors assume the unit
     cube and unit variance, and cannot follow the data as the model's own do.
     """
-    first, data = model._first_values, model.likelihood.data
-    parameters = dict(model.named_parameters())
+    data, parameters = model.likelihood.data, dict(model.named_parameters())
+    first = {
+        n: v
+        for n, v in model._first_values.items()
+        if n in parameters and v.shape == parameters[n].shape
+    }
     if not first or not all(parameters[name].requires_grad for name in first):
         return False
+    labels = units.index_columns(model.covar_module, data.sites.shape[1])
     sizes = {
-        "input_transform": data._box()[1].max().item(),
+        "input_transform": data._box()[1]
+        .index_fill(0, torch.tensor(labels, dtype=torch.int64, device=data.sites.device), 0)
+        .max()
+        .item()
+        or 1.0,
         "outcome_transform": data._moments[1] ** 0.5,
     }
     if all(0.5 < sizes[name] < 1.5 for name in model._default_transforms):
         return False
     fixed = {name: value for name, value in own.in_user_units().items() if name in own.fixed}
     if "input_transform" in model._default_transforms:
-        model.input_transform = units.learn_input_transform(
-            DEFAULT, model.replicates, model._isotropic
-        )
+        inputs = units.learn_input_transform(DEFAULT, model._believed, model._isotropic, labels)
+        model._modules["input_transform"] = inputs
     if "outcome_transform" in model._default_transforms:
-        units.learn_standardization(model.outcome_transform, model._straight)
+        units.learn_standardization(model.outcome_transform, model._believed)
     model._set_data(model.replicates, model._straight)
     if isinstance(noise_model := model.likelihood.noise_covar, LatentNoiseGP):
         noise_model._anchor(noise_model._empirical_latents())

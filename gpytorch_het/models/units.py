@@ -26,6 +26,7 @@ from botorch.models.transforms.outcome import (
     Standardize,
 )
 from botorch.utils.types import DEFAULT
+from gpytorch.kernels import IndexKernel, ScaleKernel
 from torch import Tensor
 
 from gpytorch_het._inputs import ArrayLike, as_inputs, as_outputs, name_rows
@@ -33,14 +34,18 @@ from gpytorch_het.replicates import Replicates
 
 
 def learn_input_transform(
-    transform: Any, data: Replicates, isotropic: bool
+    transform: Any, data: Replicates, isotropic: bool, labels: list[int]
 ) -> InputTransform | None:
-    """A private copy of ``transform``, trained on the sites and put in eval mode."""
+    """A private copy of ``transform``, trained on the sites and put in eval mode.
+
+    The default one leaves the columns ``labels`` alone.
+    """
     sites = data.sites
     if transform is None:
         return None
     if transform is DEFAULT:
         lower, width = data._box(isotropic)
+        lower[labels], width[labels] = 0.0, 1.0
         return Normalize(d=len(lower), bounds=torch.stack([lower, lower + width])).eval()
     if not isinstance(transform, InputTransform):
         raise TypeError("input_transform must be a BoTorch InputTransform, or None.")
@@ -61,6 +66,30 @@ def learn_input_transform(
     if transformed.ndim != 2:
         raise UnsupportedError("A batched input transform is not supported. Drop its batch shape.")
     return transform.eval()
+
+
+def index_columns(kernel: Any, count: int | Tensor) -> list[int]:
+    """Which of ``count`` columns the kernel reads as indices of tasks."""
+    columns = torch.arange(count) if isinstance(count, int) else count
+    if getattr(kernel, "active_dims", None) is not None:
+        columns = columns[kernel.active_dims.cpu().clamp(max=len(columns) - 1)]
+    if isinstance(kernel, IndexKernel):
+        return columns.tolist()
+    while isinstance(kernel, ScaleKernel):  # it applies its base kernel's active_dims itself
+        kernel = kernel.base_kernel
+        if isinstance(kernel, IndexKernel):
+            return columns.tolist()
+    parts = kernel.children() if isinstance(kernel, torch.nn.Module) else ()
+    return [column for part in parts for column in index_columns(part, columns)]
+
+
+def require_whole_indices(kernel: Any, sites: Tensor, warp: bool) -> None:
+    indices = sites[:, index_columns(kernel, sites.shape[1])]
+    if indices.numel() and (warp or (indices != indices.round()).any()):
+        raise ValueError(
+            "An IndexKernel needs whole numbers, which no transform or warp may change. Pass it to "
+            "the constructor, with the default input_transform and warp=False."
+        )
 
 
 def _input_steps(transform: InputTransform) -> list[Any]:

@@ -19,10 +19,16 @@ from gpytorch_het._inputs import require_columns
 from gpytorch_het._priors import NOISE, set_log_normal_prior
 from gpytorch_het._resources import require_memory
 from gpytorch_het.replicates import Replicates
+from gpytorch_het.screening import is_screened, judge
 from gpytorch_het.woodbury import site_mean_noise
 
 NoiseFunction = Callable[[Tensor], Tensor]
 """Maps inputs ``(..., m, d)`` to the noise variance of one run at each, ``(..., m)``."""
+
+_NO_SINGLE_NOISE = (
+    "This noise model of replicated runs has no `noise` to read or set. Read "
+    "noise_covar.variance(x). Set it by a model's fix(noise=...), or on a HomoskedasticLikelihood."
+)
 
 
 class TrainingTerms(NamedTuple):
@@ -43,16 +49,27 @@ class SiteNoise(Noise):
     evidence: Evidence
     signature: Tensor
 
-    def __init__(self, data: Replicates) -> None:
+    def __init__(self, data: Replicates, robust: bool = True) -> None:
         if not isinstance(data, Replicates):
             raise TypeError(
                 f"Expected a Replicates, got {type(data).__name__}. "
                 "Pass Replicates.from_runs(train_x, train_y)."
             )
         super().__init__()
+        self._verdict = judge(data, robust)
         self._set_data(data)
         self._is_fantasy = False
         self._given_noise: Tensor | None = None  # of the last rows of a fantasy
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "noise":
+            raise AttributeError(_NO_SINGLE_NOISE)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "noise":
+            raise AttributeError(_NO_SINGLE_NOISE)
+        super().__setattr__(name, value)
 
     def _evidence_in(self, data: Replicates) -> Evidence:
         raise NotImplementedError
@@ -66,7 +83,11 @@ class SiteNoise(Noise):
 
     def _set_data(self, data: Replicates) -> None:
         require_memory(data.num_sites, data.sites.device)
-        self.data, self.evidence = data, self._evidence_in(data)
+        believed, kept = (data, None) if is_screened(data) else self._verdict.apply(data)
+        evidence = self._evidence_in(believed)
+        if believed.counts is not data.counts:
+            evidence = _at_all_sites(evidence, data, believed, kept)
+        self.data, self.evidence, self._variance = data, evidence, believed._moments[1]
         self.register_buffer("signature", _signature(data))
 
     def _same_data(self, signature: Tensor | None) -> bool:
@@ -105,7 +126,7 @@ class SiteNoise(Noise):
         self.level = torch.nn.Parameter(
             self.data.means.new_tensor(typical_log_noise(self.data, self.evidence))
         )
-        set_log_normal_prior(self, "level", NOISE, self.data._moments[1])
+        set_log_normal_prior(self, "level", NOISE, self._variance)
 
     def variance(self, x: Tensor) -> Tensor:
         """The noise variance of one run at each of ``x``: ``(..., m, d)`` to ``(..., m)``.
@@ -122,7 +143,7 @@ class SiteNoise(Noise):
             noise = (
                 self._training_terms().noise if self.training else self.variance(self.data.sites)
             )
-        return site_mean_noise(noise, self.data.counts, self.evidence.floor)
+        return site_mean_noise(noise, self.evidence.counts, self.evidence.floor)
 
     def _is_sites(self, x: Tensor) -> bool:
         x, sites = x.unsqueeze(-1) if x.ndim == 1 else x, self.data.sites
@@ -182,6 +203,11 @@ class SiteNoise(Noise):
             variances = self._mean_noise()
             if self._given_noise is not None:
                 variances = join_rows(variances, self._given_noise)
+            if self._is_fantasy and shape is not None and shape[-1] != variances.shape[-1]:
+                raise NotImplementedError(
+                    "The noise of fantasy runs is not known without their inputs. Pass `noise=` "
+                    "when conditioning, or use HetGP."
+                )
         elif isinstance(params[0], list | tuple):
             variances = self._conditioning_noise(params[0][0])
         elif self.training:
@@ -198,6 +224,23 @@ class SiteNoise(Noise):
         return DiagLinearOperator(
             variances if shape is None else variances + variances.new_zeros(shape)
         )
+
+
+def _at_all_sites(
+    evidence: Evidence, data: Replicates, believed: Replicates, kept: Any
+) -> Evidence:
+    """A user's model holds every site mean. One that a wild run has moved gets no weight."""
+    counts, degrees, sum_squares = (
+        torch.zeros_like(data.means).index_copy_(0, kept, part) for part in evidence[:3]
+    )
+    mean, variance = believed._moments
+    shifts = (
+        data.means - torch.full_like(data.means, mean).index_copy_(0, kept, believed.means)
+    ).square()
+    moved = (counts == 0) | (shifts > evidence.floor)
+    noise = math.exp(typical_log_noise(believed, evidence))
+    counts = counts.where(~moved, noise / (1e4 * (variance + shifts)))
+    return Evidence(counts, degrees, sum_squares, evidence.floor)
 
 
 def _signature(data: Replicates) -> Tensor:
@@ -228,8 +271,8 @@ class _Constant:
 class ConstantNoise(SiteNoise):
     """One noise variance, ``exp(level)``, for every run."""
 
-    def __init__(self, data: Replicates) -> None:
-        super().__init__(data)
+    def __init__(self, data: Replicates, robust: bool = True) -> None:
+        super().__init__(data, robust)
         self._add_level()
 
     def _evidence_in(self, data: Replicates) -> Evidence:

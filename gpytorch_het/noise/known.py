@@ -11,7 +11,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpytorch_het import _priors as priors
-from gpytorch_het._evidence import Evidence, exact_evidence, local_evidence, pooled_evidence
+from gpytorch_het._evidence import (
+    Evidence,
+    exact_evidence,
+    local_evidence,
+    nearest_among,
+    pooled_evidence,
+)
 from gpytorch_het.kernels.defaults import default_noise_kernel
 from gpytorch_het.kernels.frozen import freeze
 from gpytorch_het.kriging import Kriging
@@ -49,8 +55,10 @@ class _KnownOrSmoothed:
 class KnownNoise(SiteNoise):
     """The known variance at each site, and elsewhere a GP of mean ``level`` on the logarithms."""
 
-    def __init__(self, data: Replicates, covar_module: Kernel | None = None) -> None:
-        super().__init__(data)
+    def __init__(
+        self, data: Replicates, covar_module: Kernel | None = None, robust: bool = True
+    ) -> None:
+        super().__init__(data, robust)
         self._add_level()
         kernel = default_noise_kernel(data) if covar_module is None else covar_module
         self.covar_module = kernel.to(data.sites)
@@ -65,7 +73,7 @@ class KnownNoise(SiteNoise):
         (logs, evidence, scatter), variances = self._log_variances(), self._site_variances()
         covariance = self.covar_module(logs.sites).to_dense()
         residual = logs.means - self.level
-        penalty = runs_log_density(covariance, residual, scatter.log(), logs.counts, evidence)
+        penalty = runs_log_density(covariance, residual, scatter.log(), evidence)
         return TrainingTerms(variances, variances.log(), penalty)
 
     @torch.no_grad()
@@ -86,18 +94,23 @@ class MomentNoise(KnownNoise):
     """Sample variances, as in stochastic kriging."""
 
     def _evidence_in(self, data: Replicates) -> Evidence:
-        if single := int((data.counts == 1).sum()):
-            raise ValueError(
-                "Stochastic kriging needs at least two runs at every site, and "
-                f"{single} of {data.num_sites} sites have one run. Use HetGP, which needs none."
-            )
         return local_evidence(data)
 
+    def _spread(self) -> tuple[Tensor, Tensor]:
+        """Degrees of freedom and sums of squares. A site left with one run borrows them nearby."""
+        _, degrees, sum_squares, _ = self.evidence
+        if degrees.all():
+            return degrees, sum_squares
+        near = nearest_among(self.data, degrees > 0, 3)
+        borrowed = sum_squares[near].sum(dim=-1) / degrees[near].sum(dim=-1)
+        return degrees.clamp_min(1), sum_squares.where(degrees > 0, borrowed)
+
     def _site_variances(self) -> Tensor:
-        return self.evidence.sum_squares / self.evidence.degrees
+        degrees, sum_squares = self._spread()
+        return sum_squares / degrees
 
     def _log_variances(self) -> LogVariances:
-        degrees, sum_squares, _ = self.evidence
+        degrees, sum_squares = self._spread()
         logs = (sum_squares / 2).log() - torch.digamma(degrees / 2)  # unbiased for log r
         scatter = torch.polygamma(1, degrees / 2).where(
             sum_squares == self.data.sum_squares, _SILENT_SCATTER
@@ -109,8 +122,10 @@ class MomentNoise(KnownNoise):
 class ReportedNoise(KnownNoise):
     """Variances that were reported with the runs. Their scatter about the GP is learned."""
 
-    def __init__(self, data: Replicates, covar_module: Kernel | None = None) -> None:
-        super().__init__(data, covar_module)
+    def __init__(
+        self, data: Replicates, covar_module: Kernel | None = None, robust: bool = True
+    ) -> None:
+        super().__init__(data, covar_module, robust)
         start = math.log(priors.REPORT_VARIANCE.centre)
         self.raw_report_variance = torch.nn.Parameter(data.means.new_tensor(start))
         priors.set_log_normal_prior(self, "raw_report_variance", priors.REPORT_VARIANCE)

@@ -13,7 +13,7 @@ from torch.nn import Parameter
 from gpytorch_het._evidence import Evidence, local_evidence, typical_log_noise
 from gpytorch_het._inputs import require_choice
 from gpytorch_het.kernels.defaults import default_noise_kernel
-from gpytorch_het.kernels.frozen import freeze, parameter_values
+from gpytorch_het.kernels.frozen import Fingerprint, freeze
 from gpytorch_het.kriging import Kriging
 from gpytorch_het.noise.base import SiteNoise, TrainingTerms
 from gpytorch_het.replicates import Replicates
@@ -49,6 +49,7 @@ class LatentNoiseGP(SiteNoise):
             ``ScaleKernel(LinkedKernel(the_mean_kernel))``.
         objective: ``"variational"`` integrates the noise field out. ``"joint"`` is Eq. 18 of
             Binois, Gramacy and Ludkovski (2018), which must be stopped early.
+        robust: As for `HeteroskedasticLikelihood`.
     """
 
     knots: Tensor
@@ -60,9 +61,10 @@ class LatentNoiseGP(SiteNoise):
         covar_module: Kernel | None = None,
         *,
         objective: str = "variational",
+        robust: bool = True,
     ) -> None:
         require_choice(objective, "objective", ("variational", "joint"))
-        super().__init__(data)
+        super().__init__(data, robust)
         self.objective = objective
         self._add_level()
         kernel = default_noise_kernel(data) if covar_module is None else covar_module
@@ -91,7 +93,7 @@ class LatentNoiseGP(SiteNoise):
         return (LEAST_SMOOTHING + self.raw_smoothing.exp() if joint else 2.0) / weights.double()
 
     def _empirical_latents(self) -> Tensor:
-        degrees, sum_squares, _ = self.evidence
+        _, degrees, sum_squares, _ = self.evidence
         half = 0.5 * degrees.clamp_min(1)
         logs = (0.5 * sum_squares).log() - torch.digamma(half)  # unbiased for log r
         level = typical_log_noise(self.data, self.evidence)
@@ -126,10 +128,9 @@ class LatentNoiseGP(SiteNoise):
         self._clear_cache()
 
     def _frozen(self) -> NoiseField:
-        # Values are compared, because GPyTorch's setters leave no other trace.
-        values = parameter_values(self)
+        values = Fingerprint(self)
         cached = self.__dict__.get("_cached")
-        if cached is None or not torch.equal(cached[0], values):
+        if cached is None or cached[0] != values:
             with torch.inference_mode(False), torch.no_grad():
                 log_noise = Kriging.build(
                     freeze(self.covar_module),

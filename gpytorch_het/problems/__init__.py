@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_bounds, as_inputs, name_rows
+from gpytorch_het._inputs import ArrayLike, Seed, as_bounds, as_inputs, name_rows
 
 __all__ = ["SIR", "Bumps", "motorcycle"]
 
@@ -26,7 +26,7 @@ def motorcycle() -> tuple[Tensor, Tensor]:
 class _Seeded:
     """A simulator with a random stream of its own."""
 
-    def __init__(self, seed: int | None) -> None:
+    def __init__(self, seed: Seed) -> None:
         self._random = np.random.default_rng(seed)
 
     def __getstate__(self) -> dict[str, object]:
@@ -50,7 +50,7 @@ class SIR(_Seeded):
 
     population = 2000
 
-    def __init__(self, seed: int | None = None) -> None:
+    def __init__(self, seed: Seed = None) -> None:
         super().__init__(seed)
         self.bounds = as_bounds([[1200, 0], [1800, 200]])
 
@@ -86,7 +86,7 @@ class Bumps(_Seeded):
         bounds: The unit interval, ``(2, 1)``.
     """
 
-    def __init__(self, seed: int | None = None) -> None:
+    def __init__(self, seed: Seed = None) -> None:
         super().__init__(seed)
         self.bounds = as_bounds([0, 1])
 

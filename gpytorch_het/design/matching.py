@@ -1,0 +1,62 @@
+"""Telling which pending run a reported one answers, when its settings come back rounded."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
+
+from gpytorch_het._grouping import Array, Index, differ_by_rounding
+
+# A run within this share of the box always answers a pending one.
+_SLACK = 0.02
+# One run at round numbers may be the user's own, so it is matched within this share at most.
+_LONE_SLACK = 0.125
+
+
+def snapped(X: Array, known: Array, width: Array) -> Array:
+    """``X`` with the ``known`` value of a column in place of one that differs by rounding alone."""
+    X = X.copy()
+    for column, values, size in zip(X.T, known.T, width, strict=True):
+        nearest = values[KDTree(values[:, None]).query(column[:, None])[1]]
+        same = differ_by_rounding(column, nearest, size or np.inf)
+        column[same] = nearest[same]
+    return X
+
+
+def _steps(values: Array, width: float) -> Array:
+    """The coarsest step that each value of a column may have been rounded to."""
+    sizes = np.outer(10.0 ** (np.floor(np.log10(width)) - np.arange(3)), [1, 2, 2.5, 5]).ravel()
+    gaps = np.diff(np.unique(values))
+    sizes = np.append(sizes, gaps.min() / np.arange(1, 4)) if len(gaps) > 1 else sizes
+    multiples = values[:, None] / sizes
+    fits = (np.abs(multiples - multiples.round()) < 1e-4).all(axis=0) & (sizes <= width)
+    # Two significant figures are a step that grows with the value.
+    figure = 10.0 ** (np.floor(np.log10(np.abs(values) + 1e-300)) - 1)
+    two_figures = (np.abs(values / figure - (values / figure).round()) < 1e-4).all()
+    return np.maximum(sizes[fits].max(initial=0), figure * (two_figures & (figure <= width)))
+
+
+def _assign(gaps: Array, slack: Array) -> tuple[Index, Index]:
+    """As many pairs of rows within ``slack`` as there can be, and the closest such."""
+    allowed = np.asarray((gaps <= slack).all(axis=-1))
+    distance = np.sqrt(np.linalg.norm(gaps, axis=-1))  # concave, so that exact answers stay paired
+    runs, rows = linear_sum_assignment(np.where(allowed, distance, 1e6))
+    return runs[allowed[runs, rows]], rows[allowed[runs, rows]]
+
+
+def answered_rows(X: Array, pending: Array, width: Array) -> Index:
+    """The row of ``pending`` that each row of ``X`` answers, or −1. ``width`` is the box's."""
+    answers = np.full(len(X), -1)
+    if len(X) == 0 or len(pending) == 0:
+        return answers
+    width = np.where(width > 0, width, np.abs(pending[0]) + 1e-300)
+    gaps = np.abs(X[:, None] - pending) / width
+    steps = np.stack([_steps(*pair) for pair in zip(X.T, width, strict=True)], axis=-1) / width
+    # A whole step allows for settings that were cut off, not rounded.
+    coarse = steps if len(X) > 2 else np.minimum(steps / 2, _LONE_SLACK)
+    runs, rows = _assign(gaps, np.maximum(coarse, _SLACK)[:, None] * (1 + 1e-9))
+    if len(runs) < 0.75 * len(X):  # runs of the user's own, which happen to lie on a grid
+        runs, rows = _assign(gaps, np.array(_SLACK))
+    answers[runs] = rows
+    return answers

@@ -1,0 +1,119 @@
+"""Weighing exact ties: a noise-free simulator, a count, a rounded reading or a pasted row?"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from gpytorch_het._evidence import is_silent, nearest_among
+from gpytorch_het._grouping import group_equal_rows
+from gpytorch_het.fitting.gram import Array
+from gpytorch_het.replicates import Replicates
+from gpytorch_het.screening.pilot import Pilot, evenly
+from gpytorch_het.screening.wild import Mask
+
+# Rounding explains a tie if it would make two runs equal at least this often.
+_LEAST_CHANCE = 0.05
+_MOST_ROWS = 200_000
+
+
+class Ties(NamedTuple):
+    """What the ties at each site mean, ``(n,)``."""
+
+    pasted: Mask
+    """Equal runs at these sites are one run."""
+    variances: Array
+    """The least variance that a tie stands for, because readings are rounded."""
+
+
+def weigh_ties(data: Replicates) -> Ties:
+    """Let the rest of ``data``, which is on the CPU, say what its ties mean."""
+    counts, silent = data.counts.numpy(), is_silent(data).numpy()
+    noisy, variances = (counts > 1) & ~silent, np.zeros(data.num_sites)
+    if data._reports is not None or not (counts > 1).any():
+        return Ties(np.zeros_like(silent), variances)
+    doubled = _doubled(data, noisy)
+    if not silent.any():
+        return Ties(doubled, variances)
+    if not noisy.any():
+        if silent.sum() <= max(3, len(silent) / 4) and counts.max() == 2 and not silent.all():
+            return Ties(silent, variances)
+        return Ties(silent & _looks_noisy(data), variances)
+    steps, natural = _natural_ties(data, silent, noisy)
+    pairs, longer = silent & ~natural & (counts == 2), silent & ~natural & (counts > 2)
+    if longer.any() and not _looks_noisy(data._select(torch.from_numpy(longer))):
+        longer[:] = False
+    return Ties(doubled | pairs | longer, steps**2 / 12)
+
+
+def _doubled(data: Replicates, noisy: Mask) -> Mask:
+    """Sites where every run is there twice, if no other site has runs that tie by chance."""
+    rows, doubled = data._rows, np.zeros_like(noisy)
+    if (
+        rows.num_sites > _MOST_ROWS
+        or not (noisy & (data.counts.numpy() % 2 == 0) & (data.counts.numpy() > 2)).any()
+    ):
+        return doubled
+    first, groups = group_equal_rows(np.c_[rows.sites.numpy(), rows.means.numpy()])
+    site, copies = rows.sites.numpy()[first], np.bincount(groups)
+    some, odd = (np.bincount(site, found, len(noisy)) > 0 for found in (copies > 1, copies != 2))
+    doubled = noisy & ~odd
+    return doubled & (doubled.sum() > (noisy & some & odd).sum() + 1)
+
+
+def _natural_ties(data: Replicates, silent: Mask, noisy: Mask) -> tuple[Array, Mask]:
+    """The step of the readings where rounding explains a tie, and the ties that need no paste."""
+    rows, means = data._rows, data.means.numpy()
+    sample = (
+        rows._select(torch.from_numpy(evenly(rows.num_sites, _MOST_ROWS)))
+        if rows.num_sites > _MOST_ROWS
+        else rows
+    )
+    readings = np.unique(np.r_[sample.means[sample.sum_squares == 0].numpy(), means[silent]])
+    gaps = np.pad(np.diff(readings), 3, constant_values=np.inf)
+    nearby = np.searchsorted(readings, means).clip(max=len(readings) - 1)[:, None] + np.arange(6)
+    steps = np.nan_to_num(gaps[nearby].min(axis=1), posinf=0.0)
+
+    spread = data.variances[nearest_among(data, torch.from_numpy(noisy), 3)].mean(1).sqrt().numpy()
+    chance = (steps / (2 * math.sqrt(math.pi) * spread)).clip(max=1) * (silent | noisy)
+
+    # Runs pile up at a limit, as counts do at zero.
+    limit = np.zeros_like(silent)
+    for end in (min(means.min(), readings[0]), max(means.max(), readings[-1])):
+        if end == 0 or (means == end).sum() > 1:
+            limit |= silent & (means == end)
+    rounded = silent & (chance > _LEAST_CHANCE)
+    if (silent & ~limit).sum() > 3 * chance.sum() + 2:
+        rounded[:] = False
+    rounded &= ~limit | ((means != 0) & (rounded & ~limit).any())
+    return np.where(rounded, steps, 0.0), rounded | limit
+
+
+def _looks_noisy(data: Replicates) -> bool:
+    """Whether the site means scatter about a smooth function, clearly enough to outvote ties."""
+    if data.num_sites < 5 or data.means.unique().numel() < 2:
+        return False
+    # Each repeat is a further coincidence for a noisy source. Few people paste a table thrice.
+    repeats = data.counts.double().mean().item() - 1
+    odds, least_share = (
+        min(0.5 + repeats**2, 6),
+        1e-7 if repeats < 0.5 else 1e-4 if repeats < 1.5 else 1e-2,
+    )
+    data = data._select(torch.from_numpy(evenly(data.num_sites, 1024)))
+    data = replace(data, counts=torch.ones_like(data.counts), sum_squares=0 * data.sum_squares)
+    noisy = Pilot.fit(data, 0.02)
+    if noisy.noise < least_share * data._moments[1]:
+        return False
+    exact = [Pilot.fit(data, 0.02, True, kernel) for kernel in ("matern52", "matern32")]
+    if noisy.evidence < max(each.evidence for each in exact) + odds:
+        return False
+    # A jump or a kink also calls for a nugget, but interpolation is better at most sites.
+    parts = data.sites.numpy(), data.means.numpy(), np.ones(data.num_sites)
+    errors = [
+        np.median(np.abs(each.leave_one_out(*parts)[0] - parts[1])) for each in (noisy, *exact)
+    ]
+    return bool(min(errors[1:]) > 0.75 * errors[0])

@@ -1,0 +1,184 @@
+"""Finding wild values: a slipped decimal point, a glitch, a code for "missing".
+
+A row is wild if its residual is far beyond the tail of all the others', and no run nearby bears it
+out. So skewed and heavy-tailed noise, jumps, and peaks that several runs have seen are left alone.
+The limits come from simulated tables, clean and spoiled: see ``benchmarks/screening.py``.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from gpytorch_het._grouping import Index
+from gpytorch_het.fitting.gram import Array
+from gpytorch_het.replicates import Replicates
+from gpytorch_het.screening.pilot import Pilot
+
+Mask = NDArray[np.bool_]
+
+_FEWEST_ROWS = 8
+# Of a longer table only the most extreme rows and an even sample are looked at.
+_MOST_ROWS = 12_000
+# A row this many robust standard deviations out is left out of the next pilot.
+_SUSPECT = 4.5
+_NEIGHBOURS = 16
+
+
+def find_wild(data: Replicates) -> Mask:
+    """Mark the wild ones among the rows that ``data``, on the CPU, was made from."""
+    rows = data._rows
+    values, chosen = rows.means.numpy(), np.arange(min(rows.num_sites, _MOST_ROWS))
+    sample = chosen
+    if len(chosen) < len(values):
+        sample = np.linspace(0, len(values) - 1, _MOST_ROWS // 4).astype(np.intp)
+        centres = rows.means[sample].median(), data.means[rows.sites]
+        extremes = [(rows.means - centre).abs_().topk(500).indices for centre in centres]
+        chosen = np.union1d(sample, torch.cat(extremes).numpy())
+    wild = np.isin(values, _codes(values[chosen], values[sample]))
+    chosen = chosen[~wild[chosen]]
+    if np.ptp(values[chosen]) > 0:
+        wild[chosen] = _Table(data, chosen).wild()
+    return wild
+
+
+def _codes(values: Array, sample: Array) -> Array:
+    """Round values such as −999 that are repeated, far outside all the other outputs."""
+    distinct, counts = np.unique(values, return_counts=True)
+    for ends in ([0, -1], [0], [-1]) if len(distinct) > _FEWEST_ROWS else ():
+        codes, rest = distinct[ends], np.delete(distinct, ends)
+        far = np.abs(codes - codes.clip(rest[0], rest[-1])) > 3 * (rest[-1] - rest[0])
+        is_round = np.isclose(codes, codes.round(1), rtol=1e-12, atol=0)
+        if (far & is_round & (counts[ends] > 1)).all() and np.isin(sample, codes).mean() < 0.5:
+            return codes
+    return distinct[:0]
+
+
+class _Table:
+    """The rows under review, and their sites."""
+
+    def __init__(self, data: Replicates, chosen: Index) -> None:
+        self.rows = rows = data._rows._select(torch.from_numpy(chosen))
+        used, self.site = np.unique(rows.sites.numpy(), return_inverse=True)
+        self.sites, self.values = data.sites.numpy()[used], rows.means.numpy()
+        self.counts, self.sum_squares = rows.counts.numpy(), rows.sum_squares.numpy()
+        distinct, value, frequency = np.unique(self.values, return_inverse=True, return_counts=True)
+        # A value that many runs share, such as zero, says nothing about the scatter of the others.
+        self.ordinary = np.flatnonzero(frequency[value] <= max(2, len(value) / 4))
+        self.step = np.diff(distinct).min()
+        self.leeway = np.ones(len(value))
+        if rows._reports is not None:
+            logs = rows._reported()[1].numpy()
+            self.leeway = np.exp((logs - np.median(logs)).clip(min=0) / 2)
+
+    def wild(self) -> Mask:
+        suspect, count = np.zeros(len(self.values), dtype=bool), len(self.ordinary)
+        if count < _FEWEST_ROWS:
+            return suspect
+        # More than this are a feature of the outputs, such as a second mode.
+        most = min(max(3, round(math.sqrt(len(suspect)))), count // 4)
+        # A wild run inflates the pilot's noise or shortens its lengthscales, the more so among few.
+        threshold = _SUSPECT if count > 60 else _SUSPECT / 2
+        suspect[self._unlike_their_neighbours()[:most]] = True
+        for attempt in range(4):
+            points, expected, overall, z = self._residuals(suspect)
+            size = np.where(suspect, 0.0, np.where(overall > 3 * _SUSPECT, overall, z))
+            # It also drags its neighbours' residuals along, though not as far.
+            further = np.flatnonzero(size > max(threshold, 0.7 * size.max()))
+            further = further[np.argsort(-size[further])[: most + 1 - suspect.sum()]]
+            if len(further) == 0 or (attempt and overall.max() < _SUSPECT):
+                break
+            suspect[further] = True
+        beyond = _beyond_the_tail(z, count, most)
+        checks = [self._check(row, beyond, points, expected[row], z[row]) for row in beyond]
+        stands_out, alone = np.array(checks, dtype=bool).reshape(-1, 2).T
+        wild = np.zeros_like(suspect)
+        # Among several lone slips, two may be neighbours by chance.
+        wild[beyond] = stands_out & (alone | (2 * (alone & stands_out).sum() >= len(beyond)))
+        return wild
+
+    def _unlike_their_neighbours(self) -> Index:
+        """First suspects, worst first. A pilot that saw them might take them for narrow peaks."""
+        width = np.ptp(self.sites, axis=0)
+        points = self.sites / np.where(width > 0, width, 1)
+        near = KDTree(points).query(points, min(8, len(points)))[1].reshape(len(points), -1)
+        means = np.bincount(self.site, self.values) / np.bincount(self.site)
+        typical = np.median(means[near[:, len(points) > 1 :]], axis=1)[self.site]
+        gaps = np.abs(self.values - typical)[self.ordinary]
+        order = np.argsort(-gaps, kind="stable")
+        return self.ordinary[order[gaps[order] > 2 * _SUSPECT * max(np.median(gaps), self.step)]]
+
+    def _residuals(self, suspect: Mask) -> tuple[Array, Array, Array, Array]:
+        """For each row: its scaled input, what the other unsuspected rows expect there, and its
+        distance from that in overall and in local standard deviations."""
+        kept = np.flatnonzero(~suspect)
+        used, first, groups = np.unique(self.site[kept], return_index=True, return_inverse=True)
+        rows = replace(self.rows._select(torch.from_numpy(kept)), _reports=None)
+        data = rows._grouped(*map(torch.from_numpy, (self.sites[used], first, groups)))
+        pilot, (means, counts) = Pilot.fit(data), np.zeros((2, len(self.sites)))
+        means[used], counts[used] = data.means.numpy(), data.counts.numpy()
+        mean, variance = (
+            part[self.site] for part in pilot.leave_one_out(self.sites, means, counts)
+        )
+
+        own, noise = np.where(suspect, 0, self.counts), pilot.noise + self.step**2 / 12
+        replicates = counts[self.site] - own
+        pull = counts[self.site] * (means[self.site] - mean) - own * (self.values - mean)
+        variance = variance * noise / (noise + replicates * variance)
+        expected = mean + variance * pull / noise
+        squares = (self.values - expected) ** 2 / (variance + noise / self.counts)
+        distance = np.sqrt((squares + self.sum_squares / noise) / self.counts) / self.leeway
+        least = (self.step / np.sqrt(variance + noise))[self.ordinary]
+        distance, overall = distance[self.ordinary], np.zeros_like(distance)
+        overall[self.ordinary] = distance / np.maximum(np.median(distance) / 0.675, least)
+
+        points, local = pilot.scaled(self.sites)[self.site], overall.copy()
+        if overall.max() > _SUSPECT and len(self.ordinary) > 2 * _NEIGHBOURS:
+            # The noise may be larger nearby, or wherever the outputs are of this size.
+            large = np.flatnonzero(overall > 1)
+            for place in (points, expected[:, None]):
+                near = KDTree(place[self.ordinary]).query(place[large], _NEIGHBOURS)[1]
+                scale = np.median(overall[self.ordinary][near], axis=1) / 0.9
+                local[large] = np.minimum(local[large], overall[large] / scale.clip(min=1))
+        return points, expected, overall, local
+
+    def _check(
+        self, row: int, beyond: Index, points: Array, expected: float, z: float
+    ) -> tuple[bool, bool]:
+        """Whether the row stands out from the runs nearby, and whether it does so alone."""
+        distance, value = np.linalg.norm(points - points[row], axis=1), self.values[row]
+        distance[row] = np.inf
+        agrees = np.zeros(len(points), dtype=bool)
+        agrees[beyond] = (self.values[beyond] > expected) == (value > expected)
+        twins, rest = distance == 0, distance.copy()
+        rest[beyond] = np.inf
+        near = self.values[np.argsort(rest, kind="stable")[: min(_NEIGHBOURS, len(points) // 3)]]
+        gap = max(np.abs(value - np.append(near, expected)).min(), self.sum_squares[row] ** 0.5)
+        if not agrees[twins].all():  # its own replicates say otherwise
+            return gap > np.ptp(near[:6]), True
+        # With little noise, z is huge also at a kink or a steep edge, but the gap is not.
+        stands_out = gap > np.ptp(near[:6]) * np.clip(z / 25, 1.5, 8)
+        if not twins.any():
+            nearest = distance <= np.unique(distance)[: 2 + points.shape[1] // 2][-1]
+            return stands_out, not agrees[nearest].any()
+        # Where replicates differ, a tie is a pasted row, and confirms nothing.
+        noisy = len(np.unique(np.c_[self.site, self.values], axis=0)) > len(self.sites)
+        return stands_out, noisy and bool((self.values[twins] == value).all())
+
+
+def _beyond_the_tail(z: Array, count: int, most: int) -> Index:
+    """The rows, at most ``most`` of ``count``, that a wide gap sets apart from all the others."""
+    order = np.argsort(-z, kind="stable")
+    logs, tail = np.log(z[order].clip(min=0.5)), int(np.clip(count // 5, 4, 40))
+    for size in range(most, 0, -1):
+        rest = logs[size : size + tail + 1]
+        heaviness = (rest[:-1] - rest[-1]).mean()  # Hill's estimate of the inverse tail index
+        gap = np.clip(3.5 * heaviness / math.sqrt(size), math.log(2.5), math.log(10))
+        if logs[size - 1] > max(math.log(10 + 200 / count), rest[0] + gap):
+            return order[:size]
+    return order[:0]
