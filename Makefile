@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Development pins torch, and installs it first so that nothing else chooses another build.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint docs check-install
+.PHONY: demo test shake lint docs check-install
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -16,6 +16,16 @@ demo: .venv/installed
 
 test: .venv/installed
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup
+
+# The tests on other processors' kernels, thread counts, orders, last bits and seeds.
+SEEDS ?= 1 2 3
+shake: .venv/installed
+	ATEN_CPU_CAPABILITY=default OPENBLAS_CORETYPE=Sandybridge MKL_CBWR=COMPATIBLE \
+		$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup --shuffle 1
+	ATEN_CPU_CAPABILITY=avx2 OPENBLAS_CORETYPE=Haswell OMP_NUM_THREADS=2 \
+		$(BIN)/pytest --quiet --shuffle 2 --last-bit
+	for seed in $(SEEDS); do \
+		$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup --reseed $$seed || exit; done
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -20,6 +20,18 @@ KERNELS = list(R_KERNELS.values())
 BOUNDS = torch.tensor([[-30.0, 1000.0], [50.0, 1000.5]], dtype=torch.float64)
 
 
+def _builder(name, **options):
+    """The class is looked up late, since that imports BoTorch."""
+    return lambda *data: getattr(gpytorch_het, name)(*data, **options)
+
+
+MODELS = {
+    **{name: _builder(name) for name in ("HetGP", "HomGP", "HetTP", "HomTP", "StochasticKriging")},
+    "LocalGP": _builder("LocalGP", size=25),
+    "ClusteredGP": _builder("ClusteredGP", clusters=1),
+}
+
+
 def tensor(values):
     return torch.as_tensor(np.asarray(values), dtype=torch.float64)
 

@@ -67,4 +67,5 @@ def test_cross_validation_predicts_held_out_arms(client, folds):
     errors = np.sqrt([result.predicted.covariance[0, 0] for result in results])
     assert len(results) == 45
     assert (np.abs(means - response(doses)) < 4 * errors).all()
-    assert np.median(np.abs(means - response(doses))) < 80
+    # Folds are random, and one may hold an end of the range, which has to be extrapolated.
+    assert np.median(np.abs(means - response(doses))) < 0.5 * response(DOSES).std()

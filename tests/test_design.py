@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from gpytorch_het import HetGP, HomGP, SequentialDesign
+from gpytorch_het import HetGP, HomGP, SequentialDesign, load, optimize_lookahead
+from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.problems import Bumps
-from tests.helpers import BOUNDS, close, runs, tensor, true_mean
+from tests.helpers import BOUNDS, close, points, runs, tensor, true_mean
 
 
 def bowl(seed=0, sign=1):
@@ -30,7 +31,7 @@ def test_imspe_runs_more_where_it_is_noisy_and_replicates(capsys):
 @pytest.mark.parametrize(("goal", "sign"), [("minimize", 1), ("maximize", -1)])
 def test_finds_an_optimum(goal, sign):
     best = SequentialDesign([200, 300], goal, horizon=2).run(bowl(sign=sign), 25).best()
-    assert abs(best.X.item() - 230) < 8
+    assert abs(best.X.item() - 230) < 14  # a loss of one noise sd
     lower, upper = best.prediction.interval(0.999, latent=True)
     assert lower < sign * (best.X.item() - 230) ** 2 < upper
     assert best.runs >= 1
@@ -183,3 +184,81 @@ def test_optimisation_keeps_exploring_beside_a_well_known_peak(monkeypatch):
     found = runs_elsewhere()
     monkeypatch.setattr("gpytorch_het.design.sequential._WELL_KNOWN", np.inf)
     assert runs_elsewhere() + 4 < found <= 14
+
+
+def test_proposals_and_the_best_stay_among_the_candidates():
+    stock, x = np.linspace(200, 300, 11), np.repeat([203, 227, 255, 273, 296], 3)
+    design = SequentialDesign([200, 300], "minimize", candidates=stock)
+    design.tell(x, bowl()(x[:, None]))
+    assert np.isin(design.ask(12), stock).all()
+    assert design.best().X.item() == 230
+    assert design.best().runs == 0
+
+
+def test_a_fixed_input_holds_for_proposals_and_the_best():
+    X, Y = runs(fewest=2)
+    design = SequentialDesign(tensor([[-30, 1000.1], [50, 1000.1]]), "maximize").tell(X, Y)
+    asked = design.ask(3)
+    assert (torch.cat([asked, design.best().X])[:, 1] == 1000.1).all()
+    assert design.tell(asked.float(), true_mean(asked)).best().runs > 0
+
+
+def test_better_runs_outside_the_box_are_no_incumbents():
+    x = np.linspace(0, 2, 41)
+    y = np.exp(-((x - 0.5) ** 2) / 0.05) + 3 * np.exp(-((x - 1.7) ** 2) / 0.05)
+    design = SequentialDesign([0, 1], "maximize", 0).tell(x, y + bowl()(230 + 0 * x[:, None]) / 4e3)
+    assert abs(design.ask() - 0.5) < 0.1
+    criterion = LogNoisyEI(design.model, bounds=[0, 1])
+    assert criterion(design.best().X) > LogNoisyEI(design.model)(design.best().X) + 100
+
+
+def test_a_run_far_outside_the_box_gets_a_message():
+    design = SequentialDesign([200, 300]).run(bowl(), 10)
+    with pytest.warns(UserWarning, match="far outside the bounds in row 1"):
+        design.tell([310, 2500], [6400, 400])
+
+
+@pytest.mark.parametrize("goal", ["maximize", "imspe"])
+@pytest.mark.parametrize("repeated", [2, 12])
+def test_a_batch_for_a_noise_free_simulator_holds_no_repeats(goal, repeated):
+    X = points(16)[[*range(16), *range(repeated)]]
+    batch = SequentialDesign(BOUNDS, goal, 2).tell(X, true_mean(X)).ask(6)
+    assert len(torch.cat([X, batch]).unique(dim=0)) == 16 + 6
+
+
+@pytest.mark.parametrize(
+    "rounded",
+    [torch.round, torch.floor, lambda X: (X / tensor([15, 0.5])).round() * tensor([15, 0.5])],
+)
+@pytest.mark.parametrize("size", [24, 6])
+def test_settings_rounded_at_the_bench_leave_nothing_pending(rounded, size):
+    design = SequentialDesign([[15, 1], [90, 6]])
+    for X in rounded(design.ask(24))[torch.randperm(24)].split(size):
+        design.tell(X, X[:, 0] + torch.randn(size))
+    assert len(design.pending) == 0
+
+
+def test_runs_of_the_users_own_answer_no_distant_pending_run():
+    design = SequentialDesign([[0, 0], [1, 1]])
+    design.ask(3)
+    grid = torch.cartesian_prod(*[tensor([0, 1])] * 2).repeat(2, 1)
+    assert len(design.tell(grid, torch.randn(8)).pending) == 3
+
+
+def test_a_replicate_that_comes_back_in_float32():
+    X, Y = runs()
+    design = SequentialDesign(BOUNDS).tell(X, Y).tell(X[:5].float(), Y[:5] + 9)
+    assert torch.equal(design.history.X[-5:], X[:5])
+    assert design.model.replicates.num_sites == 15
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [2**127 + 5, np.uint64(7), [1, 2], np.random.SeedSequence(3), np.random.PCG64(4), None],
+    ids=lambda seed: type(seed).__name__,
+)
+def test_any_seed_that_numpy_takes(seed, tmp_path):
+    design = SequentialDesign([200, 300], seed=seed).run(bowl(), 11)
+    design.save(tmp_path / "design")
+    assert torch.equal(load(tmp_path / "design").ask(), design.ask())
+    assert optimize_lookahead(LogNoisyEI(design.model), [200, 300], seed=seed).X.shape == (1, 1)

@@ -28,10 +28,11 @@ def client(tmp_path_factory):
         yield client
 
 
-@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+@pytest.fixture(scope="module", params=["threads", "processes", "dask", "dask executor"])
 def executor(request):
-    if request.param == "dask":
-        yield request.getfixturevalue("client")
+    if "dask" in request.param:
+        client = request.getfixturevalue("client")
+        yield client if request.param == "dask" else client.get_executor()
         return
     spawn = multiprocessing.get_context("spawn")
     with (
@@ -91,6 +92,15 @@ def test_replicates_in_a_batch_get_their_own_noise(executor):
         Bumps(0), 10, q=8, executor=executor
     )
     assert len(design.history.Y.unique()) == 10
+
+
+def unseeded(X):
+    return np.random.default_rng().standard_normal(len(X))
+
+
+def test_replicates_of_a_plain_function_are_separate_runs(executor):
+    design = SequentialDesign([0, 1], candidates=[0.2, 0.7])
+    assert len(design.run(unseeded, 7, q=5, executor=executor).history.Y.unique()) == 7
 
 
 def fails_on_the_left(X):

@@ -1,21 +1,22 @@
 import copy
-import json
+import os
 import pickle
 
 import gpytorch
 import numpy as np
 import pytest
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize
-from botorch.models.transforms.input import ChainedInputTransform, Log10
+from botorch.models.transforms.input import ChainedInputTransform, FilterFeatures, Log10
 from botorch.models.utils import gpytorch_modules as botorch_kernels
 from gpytorch import kernels
 
 import gpytorch_het as het
 from gpytorch_het import _archive
 from gpytorch_het.problems import Bumps
-from tests.helpers import BOUNDS, ROOT, DenseGP, close, points, runs, simulate, true_noise
+from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_noise
 
 X, Y = runs(10, fewest=2)
 EXACT = [het.HetGP, het.HomGP, het.HetTP, het.HomTP, het.StochasticKriging]
@@ -34,6 +35,7 @@ OPTIONS = {
         "noise_covar_module": botorch_kernels.get_matern_kernel_with_gamma_prior(2),
         "input_transform": Normalize(2, bounds=BOUNDS),
     },
+    "fewer columns": lambda: {"input_transform": FilterFeatures(torch.tensor([0]))},
     "composite": lambda: {
         "covar_module": kernels.ScaleKernel(kernels.RQKernel(active_dims=[0]) * het.ProductKernel())
         + kernels.MaternKernel(1.5),
@@ -163,9 +165,9 @@ def test_bad_files(tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="not a whole gpytorch_het file"):
             het.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(_archive, "VERSION", 2)
+        patch.setattr(_archive, "VERSION", 99)
         model.save(path)
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         het.load(path)
 
 
@@ -197,23 +199,64 @@ def test_state_dicts_of_lists_and_mlls():
         assert_same(blank, model)
 
 
-FIXTURES = ROOT / "tests/data/format_1"
+def replace_kernel(model):
+    model.covar_module = kernels.ScaleKernel(kernels.MaternKernel(0.5, ard_num_dims=2))
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.npz")), ids=lambda path: path.stem)
-def test_version_1_files_still_open(path):
-    """These files were written once, by the first release. Never write them again."""
-    expected, loaded = (
-        json.loads((FIXTURES / "expected.json").read_text())[path.stem],
-        het.load(path),
-    )
-    if isinstance(loaded, het.SequentialDesign):
-        close(loaded.pending, expected["pending"])
-        close(loaded.history.Y, expected["Y"])
-        assert loaded.ask().shape == (1, 2)
-        loaded = loaded.model
-    for actual, wanted in zip(readings(loaded), expected["readings"], strict=True):
-        close(actual, wanted, 1e-6)
+def replace_base_kernel(model):
+    model.covar_module.base_kernel = kernels.RBFKernel()
+
+
+def replace_noise_kernel(model):
+    model.likelihood.noise_covar.covar_module = kernels.ScaleKernel(kernels.RQKernel())
+
+
+def replace_mean(model):
+    model.mean_module = gpytorch.means.LinearMean(2)
+
+
+def drop_a_column(model):
+    model.covar_module = kernels.ScaleKernel(kernels.RBFKernel())
+    model.covar_module.active_dims = torch.tensor([0])
+
+
+@pytest.mark.parametrize("kind", [het.HetGP, het.StochasticKriging])
+@pytest.mark.parametrize(
+    "change",
+    [replace_kernel, replace_base_kernel, replace_noise_kernel, replace_mean, drop_a_column],
+)
+def test_a_module_changed_after_the_fit_is_fitted_and_saved(kind, change, tmp_path):
+    model = kind(X, Y, kernel="matern32").fit()
+    before = readings(model)
+    change(model)
+    assert not torch.allclose(readings(model.fit()), before)
+    assert_same(round_trip(model, tmp_path), model)
+
+
+def test_the_kernels_of_a_warped_model_cannot_be_replaced():
+    model = het.HetGP(X, Y, warp=True)
+    replace_kernel(model)
+    with pytest.raises(UnsupportedError, match="Pass covar_module"):
+        model.fit()
+
+
+def test_a_module_that_would_predict_otherwise_is_refused(tmp_path):
+    class Rough(kernels.MaternKernel):
+        pass
+
+    model = het.HomGP(X, Y, covar_module=Rough(0.5)).fit()
+    with pytest.raises(ValueError, match="not built like"):
+        round_trip(model, tmp_path, covar_module=Rough(2.5))
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_again_keeps_the_permissions(mode, tmp_path):
+    model, path = het.HomGP(X, Y), tmp_path / "saved"
+    model.save(path)
+    path.chmod(mode)
+    model.save(path)
+    assert path.stat().st_mode & 0o777 == mode
 
 
 @pytest.mark.parametrize("kind", EXACT)

@@ -108,3 +108,28 @@ def test_bad_tolerance_and_columns():
         Replicates.from_runs([0, 1], [0, 1], tolerance=-1)
     with pytest.raises(ValueError, match="1 column"):
         Replicates.from_runs([0], [0]).merge(Replicates.from_runs([[0, 1]], [0]))
+
+
+@given(st.integers(0, 10**6), st.floats(-6, 6), st.booleans())
+def test_a_float32_copy_is_a_replicate(seed, log_scale, copy_first):
+    X = 10**log_scale * (1 + np.random.default_rng(seed).random((6, 3)))
+    first, second = (X.astype(np.float32), X)[:: 1 if copy_first else -1]
+    merged = Replicates.from_runs(first, np.zeros(6)).merge(
+        Replicates.from_runs(second, np.ones(6))
+    )
+    for data in (merged, Replicates.from_runs(np.r_[first, second], np.arange(12))):
+        assert data.counts.tolist() == [2] * 6
+        assert data.sites.tolist() == first.tolist()
+
+
+@pytest.mark.parametrize(
+    "values", [(0.3, 0.1 + 0.2), (0.3, float(np.float32(0.3))), (0.0, 0.1 + 0.2 - 0.3)], ids=str
+)
+def test_a_column_that_is_constant_up_to_rounding_is_constant(values):
+    data = Replicates.from_runs(np.c_[[1, 2, 3, 1], np.repeat(values, 2)], [0, 1, 2, 3])
+    assert data.sites.tolist() == [[1, values[0]], [2, values[0]], [3, values[0]]]
+
+
+@pytest.mark.parametrize("column", [1e9 + np.arange(2), 1.7e9 + np.arange(300), [0, 3e-15, 7e-15]])
+def test_small_differences_that_are_meant_stay(column):
+    assert Replicates.from_runs(column, np.zeros(len(column))).num_sites == len(column)

@@ -92,7 +92,7 @@ def test_imspe_equals_quadrature_of_the_dense_gp(kernel, box):
     ],
 )
 def test_imspe_of_other_models_equals_conditioning(options):
-    model, (nodes, weights) = HetGP(*runs(), **options()).fit(), grid_rule(BOUNDS)
+    model, (nodes, weights) = HetGP(*runs(), **options()).fit(), grid_rule(BOUNDS, 400)
     after = model.condition_on_observations(points(2), torch.zeros(2, 1))
     close(-IMSPE(model, BOUNDS)(points(2)), [weights @ after.predict(nodes).variance], 3e-5)
 

@@ -19,8 +19,10 @@ every_criterion = pytest.mark.parametrize("name", CRITERIA)
 
 def slow_lookahead(name, model, candidates, horizon):
     """Each path in turn, conditioning a real model on its believed value after every run."""
-    best = (-torch.inf, None)
-    for new_at in range(horizon + 1):
+    best, criterion = (-torch.inf, None), CRITERIA[name](model)
+    # A replicate that gains as much as any new site is taken at once.
+    first = criterion(model.replicates.sites[:, None]).max() >= criterion(candidates[:, None]).max()
+    for new_at in range(int(first), horizon + 1):
         current, path = model, []
         for step in range(horizon + 1):
             options = candidates if step == new_at else current.replicates.sites
@@ -73,7 +75,7 @@ def dense_design():
 
 def test_a_replicate_is_the_stored_row(dense_design):
     model, bounds = dense_design
-    step = optimize_lookahead(IMSPE(model, bounds), bounds, horizon=5)
+    step = optimize_lookahead(IMSPE(model, bounds), bounds, horizon=5, replicate_margin=0.5)
     assert step.is_replicate
     assert step.X.item() in model.replicates.sites[:, 0].tolist()
 

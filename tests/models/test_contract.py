@@ -88,7 +88,7 @@ def test_posterior(case):
     given = model.posterior(TEST_X, observation_noise=torch.full((4, 1), 0.5).double())
     case.check(given, case.dense, noise=0.5 * case.unit)
     found = model.predict(TEST_X)
-    close(found.mean, model.posterior(TEST_X).mean[:, 0])
+    close(found.mean, noisy.mean[:, 0])
     close(found.total_variance, noisy.variance[:, 0], 1e-7)
     close(found.noise, model.noise(TEST_X))
 

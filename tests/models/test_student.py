@@ -130,7 +130,7 @@ def test_criteria_take_their_student_t_forms(model):
     shrink = (found.noise / found.total_variance).sqrt()
     after = law.cdf(found.mean - (found.mean - level).abs() / shrink)
     close(ContourSUR(model, level)(at), before - after)
-    close(ContourICU(model, level, nodes=TEST_X[:1])(at[0]), -after[:1])
+    close(ContourICU(model, level, nodes=TEST_X[:1])(at[0]), -after[:1], atol=1e-12)
     close(ContourTMSE(model, level, epsilon=0)(at), law.pdf(level) * found.variance.numpy())
     close(IMSPE(model, nodes=TEST_X).current, found.variance.mean())
     step = optimize_lookahead(LogNoisyEI(model), BOUNDS)

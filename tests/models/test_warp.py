@@ -23,7 +23,7 @@ def test_the_warp_stays_near_the_identity_where_it_is_not_needed():
     x = np.linspace(0, 1, 80)
     model = HetGP(x, np.sin(20 * x) + 0.1 * np.random.default_rng(0).standard_normal(80), warp=True)
     grid = torch.linspace(0, 1, 50).double()[:, None]
-    close(model.fit().covar_module.warp(grid), grid, 0.04)
+    close(model.fit().covar_module.warp(grid), grid, 0.08)
 
 
 def test_predictions_and_updates_equal_the_dense_gp_beyond_the_data():

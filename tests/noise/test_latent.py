@@ -38,9 +38,11 @@ def test_noise_is_learned_without_replicates():
 @pytest.mark.parametrize("replicates", [1, 10])
 def test_constant_noise_is_left_constant(name, replicates):
     x = np.repeat(np.linspace(0, 1, 200 // replicates), replicates)
-    noise = HetGP(x, np.sin(6 * x) + 0.2 * draws(200), objective=name).fit().noise(GRID)
-    assert noise.max() / noise.min() < 1.5
-    assert 0.03 < noise.mean() < 0.05
+    fits = [HetGP(x, np.sin(6 * x) + 0.2 * draws(200, seed), objective=name) for seed in range(3)]
+    logs = torch.stack([model.fit().noise(GRID).log() for model in fits])
+    # A single sample can look heteroskedastic by chance. The noise's own sampling error is 0.1.
+    assert logs.std(dim=1).median() < 0.3
+    assert abs(logs.mean() - np.log(0.04)) < 0.3
 
 
 def test_the_joint_fit_falls_back_to_the_homoskedastic_one(monkeypatch):
@@ -59,8 +61,9 @@ def test_the_joint_fit_falls_back_to_the_homoskedastic_one(monkeypatch):
 
 
 def test_the_joint_fit_learns_varying_noise():
-    model = HetGP(*runs(40, 4, 10), objective="joint").fit()
-    assert (model.noise(points(50)) / true_noise(points(50))).log().abs().mean() < 0.35
+    model = HetGP(*runs(60, 10, 20), objective="joint").fit()
+    # Constant noise would give 1.
+    assert (model.noise(points(50)) / true_noise(points(50))).log().abs().mean() < 0.5
 
 
 def test_noise_over_six_orders_of_magnitude_is_recovered():
@@ -75,7 +78,7 @@ def test_one_silent_site_harms_nothing(site):
     y = np.sin(6 * x) + (0.1 + 0.2 * x) * draws(len(x))
     before = HetGP(x, y).fit().noise(GRID)
     y[x == GRID[site]] = np.sin(6 * GRID[site])
-    assert (HetGP(x, y).fit().noise(GRID) / before).log().abs().max() < 0.15
+    assert (HetGP(x, y).fit().noise(GRID) / before).log().abs().max() < 0.35  # 49 runs are lost
 
 
 def test_a_silent_region_is_found_quiet():

@@ -1,0 +1,170 @@
+"""Wild values are named and spoil nothing. Awkward but honest data are left alone."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models.transforms import Log
+
+import gpytorch_het as het
+from gpytorch_het import acquisition, diagnostics
+from tests.helpers import MODELS, UserGP, close
+
+GRID = np.linspace(200, 300, 21)
+
+
+def truth(x):
+    return 60 - (x - 230) ** 2 / 200
+
+
+def table(sites=20, replicates=3):
+    x = np.repeat(np.linspace(200, 300, sites), replicates)
+    return x, truth(x) + np.random.default_rng(0).standard_normal(len(x))
+
+
+def spoiled(values, **sizes):
+    x, y = table(**sizes)
+    y[list(values)] = list(values.values())
+    return x, y, np.delete(np.arange(len(y)), list(values))
+
+
+def naming(rows):
+    return pytest.warns(UserWarning, match=f"rows? {', '.join(map(str, rows))} .* left out")
+
+
+SLIPS = {
+    "decimal point": {40: 505.0},
+    "two glitches": {11: 160.3, 47: -41.2},
+    "missing": {3: -999, 4: -999, 20: -999, 33: -999, 50: -999},
+    "overflow": {30: 1e30},
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("slip", SLIPS)
+def test_the_fit_is_that_without_the_wild_rows(name, slip):
+    x, y, rest = spoiled(SLIPS[slip], sites=15, replicates=4)
+    with naming(SLIPS[slip]):
+        model = MODELS[name](x, y).fit()
+    found, expected = model.predict(GRID), MODELS[name](x[rest], y[rest]).fit().predict(GRID)
+    close(found.mean, expected.mean)
+    close(found.total_variance, expected.total_variance, 1e-6)
+    assert model.replicates.num_runs == 60
+    assert "left out as wild" in str(model)
+
+
+@pytest.mark.parametrize("name", sorted(set(MODELS) - {"StochasticKriging"}))
+def test_a_lone_wild_site_survives_files_and_updates(name, tmp_path):
+    x, y, _ = spoiled({25: 520.0}, sites=40, replicates=1)
+    with naming([25]):
+        MODELS[name](x, y).fit().save(tmp_path / "model")
+    model = het.load(tmp_path / "model")
+    for _ in range(2):  # the update must not warn of the same row again
+        close(model.predict(GRID).mean, truth(GRID), rtol=0, atol=3)
+        model.update(x[24:26], truth(x[24:26]) + np.random.default_rng(1).normal(size=2) + _)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("refit", [True, False])
+def test_a_wild_run_in_an_update(name, refit):
+    model = MODELS[name](*table()).fit()
+    before = model.predict(GRID).mean
+    with naming([60]):
+        model.update(table()[0][30:31], [580.0], refit=refit)
+    close(model.predict(GRID).mean, before, rtol=0, atol=1)
+
+
+def test_a_warning_that_is_an_error_leaves_the_model_as_it_was():
+    model = het.HetGP(*table()).fit()
+    before = str(model)
+    with pytest.raises(UserWarning):
+        model.update([250.0], [580.0])
+    assert str(model) == before
+
+
+def test_tools_keep_one_row_for_each_site():
+    x, y, rest = spoiled({25: 520.0}, sites=40, replicates=1)
+    with naming([25]):
+        model, local, clustered = (
+            MODELS[n](x, y).fit() for n in ("HetTP", "LocalGP", "ClusteredGP")
+        )
+    clean, found = het.HetTP(x[rest], y[rest]).fit(), diagnostics.leave_one_out(model)
+    close(found.variance[rest], diagnostics.leave_one_out(clean).variance)
+    close(found.variance[25:26], clean.predict(x[25:26]).variance)
+    close(diagnostics.log_likelihood(model), diagnostics.log_likelihood(clean))
+    assert np.isfinite(diagnostics.compare(model, copy.deepcopy(model), folds=2).difference)
+    assert acquisition.allocate_replicates(model, [200, 300], 400)[25] == 0
+    assert local.local_fits(x[26:27]).rows[0, 0] == 26
+    assert len(clustered.labels) == 40
+
+
+@pytest.mark.parametrize("door", ["summary", "log", "reports"])
+def test_other_forms_of_data(door):
+    x, y, _ = spoiled({40: 5050.0})
+    data = het.Replicates.from_runs(x, y)
+    summary = het.Replicates.from_summary(data.sites, data.means, data.variances, data.counts)
+    arguments = {"summary": [summary], "log": [x, y], "reports": [x, y, np.ones(60)]}[door]
+    with naming([13 if door == "summary" else 40]):
+        model = het.HetGP(*arguments, **({"outcome_transform": Log()} if door == "log" else {}))
+    close(model.fit().predict(GRID).mean, truth(GRID), rtol=0, atol=2)
+
+
+def test_a_run_reported_as_unreliable_is_not_wild():
+    x, y, _ = spoiled({40: 505.0})
+    assert "wild" not in str(het.HetGP(x, y, np.where(y > 100, 1e5, 1.0)))
+
+
+@pytest.mark.parametrize("kind", [het.HomoskedasticLikelihood, het.HeteroskedasticLikelihood])
+def test_in_a_users_own_model(kind):
+    x, y, _ = spoiled({40: 505.0})
+    data = het.Replicates.from_runs(x / 100, y / 10 - 5)
+    with naming([40]):
+        model = UserGP(data.sites, data.means, kind(data)).double()
+    fit_gpytorch_mll(het.WoodburyMarginalLogLikelihood(model.likelihood, model))
+    close(10 * model(torch.tensor(GRID / 100)).mean + 50, truth(GRID), rtol=0, atol=2)
+
+
+def test_every_run_is_taken_on_request():
+    x, y, _ = spoiled({40: 505.0})
+    assert het.HomGP(x, y, robust=False).fit().noise(GRID).min() > 1000
+
+
+def test_a_long_table():
+    x, y, _ = spoiled({777: -999.0, 23_456: 5.2}, sites=15_000, replicates=2)
+    with naming([777, 23_456]):
+        het.LocalGP(x, y)
+
+
+HONEST = {
+    "heavy tails": lambda random, x: random.standard_t(4, len(x)),
+    "skew": lambda random, x: np.exp(0.7 * random.standard_normal(len(x))),
+    "rare events": lambda random, x: random.random(len(x)) < 0.03,
+    "zero-inflated": lambda random, x: (random.random(len(x)) < 0.2) * random.normal(9, 1, len(x)),
+    "noise over two decades": lambda random, x: 10 ** (x / 50 - 5) * random.standard_normal(len(x)),
+    "jump": lambda random, x: 50 * (x > 270) + 0.1 * random.standard_normal(len(x)),
+    "narrow peak": lambda random, x: (
+        50 * np.exp(-((x - 260) ** 2) / 8) + random.normal(size=len(x))
+    ),
+    "kink": lambda random, x: np.abs(x - 241),
+}
+
+
+@pytest.mark.parametrize("name", HONEST)
+@pytest.mark.parametrize("replicates", [1, 4])
+def test_honest_data_are_left_alone(name, replicates):
+    x = table(60, replicates)[0]
+    assert "wild" not in str(het.HomGP(x, HONEST[name](np.random.default_rng(0), x)))
+
+
+@pytest.mark.parametrize("is_real", [False, True])
+def test_a_design_repeats_a_wild_run_before_it_recommends_it(is_real):
+    design = het.SequentialDesign([200, 300], "maximize").tell(*table())
+    with naming([60]):
+        design.tell([291.0], [414.0])
+    assert abs(design.best().X - 230) < 15
+    X = design.ask(3)
+    assert (X == 291).sum() == 1
+    design.tell([291.0], [413.0 if is_real else 41.0])
+    assert (design.best().X == 291) == is_real
