@@ -30,9 +30,9 @@ from benchmarks.common import (
     read_case,
     timed,
 )
-from gpytorch_het._resources import one_blas_pool
 from gpytorch_het.acquisition import IMSPE, optimize_lookahead
 from gpytorch_het.problems import Bumps
+from gpytorch_het.runtime.resources import one_blas_pool
 
 UNIT_SQUARE = [[0, 0], [1, 1]]
 # Beyond this many runs SingleTaskGP is given the site means.
@@ -160,7 +160,7 @@ def over_autograd(split):
     model = het.HetGP(split.train_X, split.train_Y)
     mll = het.WoodburyMarginalLogLikelihood(model.likelihood, model)
     fast = repeated(lambda: mll.compute_custom_loss().backward())[0]
-    with mock.patch("gpytorch_het.woodbury._SolveTerms.apply", autograd_terms):
+    with mock.patch("gpytorch_het.linalg.woodbury._SolveTerms.apply", autograd_terms):
         slow = repeated(lambda: mll.compute_custom_loss().backward())[0]
     return Result(slow / fast, f"{fast:.2f} s a step")
 

@@ -3,12 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.kernels import LinkedKernel, ProductKernel
 from gpytorch_het.likelihoods import HeteroskedasticLikelihood, HomoskedasticLikelihood
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.prediction import Prediction
-from gpytorch_het.replicates import Replicates
 
 if TYPE_CHECKING:
     from gpytorch_het.acquisition import optimize_lookahead
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from gpytorch_het.design import SequentialDesign
     from gpytorch_het.local.model import LocalGP
     from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
-    from gpytorch_het.persistence import load
+    from gpytorch_het.saving.load import load
 
 __version__ = "0.1.0"
 
@@ -48,7 +48,7 @@ _LAZY = {
     "SequentialDesign": "design",
     "LocalGP": "local.model",
     "ClusteredGP": "clustered.model",
-    "load": "persistence",
+    "load": "saving.load",
     "optimize_lookahead": "acquisition",
 }
 _SUBMODULES = ("acquisition", "calibration", "design", "diagnostics", "plotting", "problems")

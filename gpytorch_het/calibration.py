@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_inputs, as_outputs, as_tensor, require_finite
-from gpytorch_het._labels import by_column, require_aligned, require_names
-from gpytorch_het.kriging import whiten
-from gpytorch_het.models import units
-from gpytorch_het.models.base import ReplicatedGP
-from gpytorch_het.woodbury import add_diagonal, cholesky, log_density
+from gpytorch_het.data.inputs import ArrayLike, as_inputs, as_outputs, as_tensor, require_finite
+from gpytorch_het.data.labels import by_column, require_aligned, require_names
+from gpytorch_het.models.surrogate import Surrogate
+from gpytorch_het.posterior import posterior_of
 
 __all__ = ["field_log_likelihood"]
 
 
 def field_log_likelihood(
-    model: ReplicatedGP,
+    model: Surrogate,
     field_X: ArrayLike,
     field_Y: ArrayLike,
     parameters: ArrayLike,
@@ -44,10 +41,8 @@ def field_log_likelihood(
     Returns:
         One log density for each row of ``parameters``, shape ``(...)``.
     """
-    if not isinstance(model, ReplicatedGP):
-        raise TypeError("Calibration needs a joint distribution. Use an exact model such as HetGP.")
-    model._require_own_data("be calibrated")
-    device, columns = model.replicates.sites.device, model.replicates.sites.shape[1]
+    posterior = posterior_of(model, "be calibrated")
+    device, columns = posterior.data.given.sites.device, posterior.data.given.sites.shape[1]
     require_aligned(field_X=field_X, field_Y=field_Y, field_noise=field_noise)
     count = (
         len(parameters)
@@ -58,7 +53,7 @@ def field_log_likelihood(
         range(columns - count, columns) if parameter_columns is None else parameter_columns
     )
     order = [column for column in range(columns) if column not in chosen] + chosen
-    names = model._column_names
+    names = posterior.data.names
     if names and len(order) == columns:
         require_names(field_X, [names[column] for column in order[: columns - count]], "field_X")
         parameters = by_column(parameters, [names[column] for column in chosen], "parameters")
@@ -76,25 +71,10 @@ def field_log_likelihood(
         )
     shape = (*values.shape[:-1], len(Y), -1)
     X = torch.cat([field_X.expand(shape), values.unsqueeze(-2).expand(shape)], dim=-1)
-    x, state = model.transform_inputs(X[..., torch.tensor(order).argsort()]), model._state
-
-    offset, scale = units.offset_and_scale(model._outcome_transform)
-    jacobian = Y.new_tensor(len(Y) * math.log(scale))
-    if units.models_logs(model._outcome_transform):
-        Y = Y.log()
-        require_finite(Y, "The logarithm of field_Y")
-        jacobian = jacobian + Y.sum()
-    noise = (
-        state.inflation * state.noise(x)
-        if field_noise is None
-        else _variances(field_noise, Y) / scale**2
-    )
-    at = state.signal.project(x)
-    root = cholesky(add_diagonal(state.inflation * state.signal.covariance(at, at), noise))
-    white = whiten(root, ((Y - offset) / scale - at.mean).unsqueeze(-2))
-    log_det = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
-    df = None if state.df is None else Y.new_tensor(state.df)
-    return log_density(white.square().sum(dim=(-2, -1)), log_det, len(Y), df) - jacobian
+    if posterior.data.units.is_log:
+        require_finite(Y.log(), "The logarithm of field_Y")
+    noise = None if field_noise is None else _variances(field_noise, Y)
+    return posterior.log_prob(X[..., torch.tensor(order).argsort()], Y, noise)
 
 
 def _variances(field_noise: ArrayLike, like: Tensor) -> Tensor:

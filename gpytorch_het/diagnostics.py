@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het._grouping import group_equal_rows
-from gpytorch_het._inputs import ArrayLike, Seed, as_count, as_outputs, as_seed
-from gpytorch_het._labels import agreed_names, require_aligned
-from gpytorch_het._surrogate import Surrogate
-from gpytorch_het.models import training, units
-from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.data.grouping import group_equal_rows
+from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_outputs, as_seed
+from gpytorch_het.data.labels import agreed_names, require_aligned
+from gpytorch_het.models.surrogate import Surrogate
+from gpytorch_het.posterior import posterior_of
 from gpytorch_het.prediction import Prediction
-from gpytorch_het.woodbury import log_density
 
 __all__ = ["Comparison", "Scores", "compare", "evaluate", "leave_one_out", "log_likelihood"]
 
@@ -62,19 +60,9 @@ class Comparison(NamedTuple):
         return f"{verdict}: {self.difference:+.3f} ± {self.standard_error:.3f} nats per run."
 
 
-def _require_exact(model: Surrogate, action: str) -> ReplicatedGP:
-    if not isinstance(model, ReplicatedGP):
-        raise TypeError(
-            f"Only the exact models, such as HetGP, can {action}; got {type(model).__name__}. "
-            "Use held-out runs instead."
-        )
-    model._require_own_data(action)
-    return model
-
-
 def _held_out(model: Surrogate, X: ArrayLike, Y: ArrayLike) -> tuple[Prediction, Tensor]:
     require_aligned(X=X, Y=Y)
-    points = model._as_points(X).detach()
+    points = model.training_data.as_points(X).detach()
     if len(points) == 0:
         raise ValueError("X is empty. Pass at least one held-out run.")
     outputs = as_outputs(Y, "Y", len(points), points.device).detach()
@@ -100,26 +88,7 @@ def leave_one_out(model: Surrogate) -> Prediction:
     All runs at the site are left out together. The hyperparameters and the noise function are
     not fitted again, so this is a little optimistic; `compare` refits.
     """
-    model = _require_exact(model, "leave out a site")
-    state = model._state
-    if state.base.ordinary and state.data.num_sites == 1:
-        raise ValueError("Ordinary kriging cannot predict from no site. Add a second one.")
-    mean, variance = state.base.leave_one_out()
-    own = (state.data.means - mean).square() / (variance + state.base.noise)
-    own = own + state.data.sum_squares / state.site_noise
-    parts = [mean, variance, state.site_noise, own, state.data.counts.double()]
-    if len(model._kept) < model.replicates.num_sites:  # a wild site has been left out already
-        x = model.transform_inputs(model.replicates.sites)
-        whole = [*state.base.marginals(x), state.noise(x), *x.new_zeros(2, len(x))]
-        parts = [
-            each.index_copy(0, model._kept, part) for each, part in zip(whole, parts, strict=True)
-        ]
-    mean, variance, noise, own, counts = parts
-    if state.df is None:
-        return model._in_user_units(mean, variance, noise, None)
-    df = state.df - counts
-    inflation = (state.inflation * (state.df - 2) - own) / (df - 2)
-    return model._in_user_units(mean, inflation * variance, inflation * noise, df)
+    return posterior_of(model, "leave out a site").leave_one_out()
 
 
 def log_likelihood(model: Surrogate) -> float:
@@ -127,25 +96,15 @@ def log_likelihood(model: Surrogate) -> float:
 
     It has no penalty for the flexibility of that function: to choose a model, use `compare`.
     """
-    model = _require_exact(model, "give a likelihood")
-    state, data = model._state, model._state.data
-    within = ((data.counts - 1) * state.site_noise.log() + data.counts.double().log()).sum()
-    df = None if state.prior_df is None else within.new_tensor(state.prior_df)
-    value = log_density(state.quadratic, state.base.log_det + within, data.num_runs, df)
-    _, scale = units.offset_and_scale(model._outcome_transform)
-    if data._reports is not None:  # the rows of a site have variances of their own
-        value = value - 0.5 * data.counts.double() @ (data._reported()[1] - state.site_noise.log())
-    if units.models_logs(model._outcome_transform):
-        value = value - model._believed.counts.double() @ model._believed.means
-    return value.item() - data.num_runs * math.log(scale)
+    return posterior_of(model, "give a likelihood").log_likelihood()
 
 
-def _cross_validated(model: ReplicatedGP, fold_of_site: Tensor) -> Tensor:
-    densities = torch.empty_like(model.replicates.means)
+def _cross_validated(model: Any, fold_of_site: Tensor) -> Tensor:
+    data, densities = model.training_data, torch.empty_like(model.replicates.means)
     for fold in fold_of_site.unique():
         held = fold_of_site == fold
-        found = training.refitted(model, ~held).predict(model.replicates.sites[held])
-        densities[held] = found._runs_log_prob(model._straight._select(held))
+        found = model.refitted(~held).predict(data.given.sites[held])
+        densities[held] = found.runs_log_prob(data.straight.select(held))
     return densities
 
 
@@ -170,12 +129,13 @@ def compare(
         seed: Assigns the sites to folds.
     """
     if X is None and Y is None:
-        models = [_require_exact(model, "be cross-validated") for model in (first, second)]
-        agreed_names(second._column_names, first._column_names, "second")
+        models = first, second
+        own, rivals = (posterior_of(model, "be cross-validated").data.names for model in models)
+        agreed_names(rivals, own, "second")
         orders = [torch.from_numpy(np.lexsort(m.replicates.sites.cpu().numpy().T)) for m in models]
-        data, other = (m.replicates._select(order) for m, order in zip(models, orders, strict=True))
+        data, other = (m.replicates.select(order) for m, order in zip(models, orders, strict=True))
         same = torch.equal(data.sites, other.sites) and torch.equal(data.counts, other.counts)
-        if not (same and (data.means - other.means).abs().max() <= 1e-6 * data._moments[1] ** 0.5):
+        if not (same and (data.means - other.means).abs().max() <= 1e-6 * data.moments[1] ** 0.5):
             raise ValueError("The models have different data. Pass held-out X and Y.")
         _require_sites(data.num_sites)
         shuffled = np.random.default_rng(as_seed(seed)).permutation(data.num_sites)
@@ -189,7 +149,9 @@ def compare(
         gains, counts = densities[0] - densities[1], data.counts
     else:
         (found, outputs), (rival, _) = _held_out(first, X, Y), _held_out(second, X, Y)
-        sites = torch.from_numpy(group_equal_rows(first._as_points(X).detach().cpu().numpy())[1])
+        sites = torch.from_numpy(
+            group_equal_rows(first.training_data.as_points(X).detach().cpu().numpy())[1]
+        )
         gains = sites.bincount((found.log_prob(outputs) - rival.log_prob(outputs)).cpu())
         counts = sites.bincount()
         _require_sites(len(counts))

@@ -20,13 +20,12 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpytorch_het._callers import calling_module
-from gpytorch_het._inputs import warn
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.linalg.woodbury import cholesky, runs_log_density
 from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.noise.base import ConstantNoise, SiteNoise, TrainingTerms
-from gpytorch_het.noise.known import ReportedNoise
-from gpytorch_het.replicates import Replicates
-from gpytorch_het.woodbury import cholesky, runs_log_density
+from gpytorch_het.noise.known import KnownNoise
+from gpytorch_het.runtime.callers import calling_module, warn
 
 __all__ = ["HeteroskedasticLikelihood", "HomoskedasticLikelihood"]
 
@@ -76,7 +75,7 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
 
     def __init__(self, noise_covar: SiteNoise) -> None:
         super().__init__(noise_covar=noise_covar)
-        self._scale_checked = False
+        self.scale_checked = False
 
     @property
     def data(self) -> Replicates:
@@ -92,9 +91,9 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
         self.noise_covar.noise = value
 
     @property
-    def _df(self) -> Tensor | None:
+    def df(self) -> Tensor | None:
         """The Student-t models give their likelihood the parameter ``raw_df``."""
-        return 2 + self.raw_df.exp() if "raw_df" in self._parameters else None
+        return 2 + self.raw_df.exp() if hasattr(self, "raw_df") else None
 
     def _shaped_noise_covar(
         self, base_shape: torch.Size, *params: Any, **kwargs: Any
@@ -136,17 +135,17 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
         if is_masked or calling_module() == "leave_one_out_pseudo_likelihood":
             raise NotImplementedError(_IGNORES_REPLICATES)
         if inputs is not None:
-            self.noise_covar._require_sites(inputs if isinstance(inputs, Tensor) else inputs[0])
+            self.noise_covar.require_sites(inputs if isinstance(inputs, Tensor) else inputs[0])
         if prior.event_shape != self.data.means.shape:
             raise ValueError(
                 f"In train mode the likelihood takes the {self.data.num_sites} sites, but got "
                 f"{prior.event_shape.numel()} points. Give the model data.sites and data.means, "
                 "not the raw runs. To predict, call eval() first."
             )
-        terms = self.noise_covar._training_terms()
+        terms = self.noise_covar.training_terms()
         mean, covariance = prior.mean.double(), prior.lazy_covariance_matrix.to_dense().double()
-        noise = DiagLinearOperator(self.noise_covar._mean_noise(terms.noise))
-        if not self._scale_checked:
+        noise = DiagLinearOperator(self.noise_covar.mean_noise(terms.noise))
+        if not self.scale_checked:
             self._check_scale(
                 mean.detach(), (covariance.diagonal(0, -2, -1) + noise.diagonal()).detach()
             )
@@ -155,7 +154,7 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
         return marginal
 
     def _check_scale(self, mean: Tensor, variance: Tensor) -> None:
-        self._scale_checked = True
+        self.scale_checked = True
         distance = ((self.data.means - mean).square().mean() / variance.mean()).sqrt()
         if distance > _FAR_START:
             warn(
@@ -174,13 +173,16 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
                 "data.means as it is: transform the runs before Replicates.from_runs, and give a "
                 "BoTorch model outcome_transform=None."
             )
-        return terms.penalty + runs_log_density(
-            covariance, means - mean, terms.log_noise, self.noise_covar.evidence, self._df
-        )
+        return terms.penalty + self.runs_log_prob(mean, covariance, terms)
+
+    def runs_log_prob(self, mean: Tensor, covariance: Tensor, terms: TrainingTerms) -> Tensor:
+        """The log density of all runs, given the prior at the sites."""
+        residual, evidence = self.data.means - mean, self.noise_covar.evidence
+        return runs_log_density(covariance, residual, terms.log_noise, evidence, self.df)
 
     def get_fantasy_likelihood(self, noise: Tensor | None = None) -> Self:
         """A copy that also serves runs appended to the sites."""
-        fantasy_noise = self.noise_covar._fantasy_copy(noise)
+        fantasy_noise = self.noise_covar.fantasy_copy(noise)
         return copy.deepcopy(self, {id(self.noise_covar): fantasy_noise})
 
 
@@ -205,7 +207,7 @@ class HeteroskedasticLikelihood(ReplicatedLikelihood):
             raise ValueError("noise_gp must be LatentNoiseGP(data, ...) on the same `data`.")
         if noise_gp is not None and not robust:
             raise ValueError("Pass robust=False to the LatentNoiseGP instead.")
-        default = LatentNoiseGP if getattr(data, "_reports", None) is None else ReportedNoise
+        default = LatentNoiseGP if getattr(data, "reports", None) is None else KnownNoise
         super().__init__(default(data, robust=robust) if noise_gp is None else noise_gp)
 
 

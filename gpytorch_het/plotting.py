@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_outputs
-from gpytorch_het._labels import by_column, is_positional, require_aligned
-from gpytorch_het._surrogate import Surrogate
 from gpytorch_het.clustered.model import ClusteredGP
+from gpytorch_het.data.inputs import ArrayLike, as_outputs
+from gpytorch_het.data.labels import by_column, is_positional, require_aligned
 from gpytorch_het.design import SequentialDesign
 from gpytorch_het.diagnostics import leave_one_out
+from gpytorch_het.models.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,8 +53,8 @@ def _array(values: Tensor) -> np.ndarray:
 
 
 def _label(model: Surrogate, column: int) -> str:
-    if model._column_names and not is_positional(model._column_names):
-        return model._column_names[column]
+    if model.replicates.names and not is_positional(model.replicates.names):
+        return model.replicates.names[column]
     return "x" if model.replicates.sites.shape[1] == 1 else f"x[{column}]"
 
 
@@ -69,8 +69,8 @@ def _checked_columns(model: Surrogate, columns: Sequence[int] | None) -> list[in
 def _slice(model: Surrogate, columns: list[int], at: ArrayLike) -> tuple[list[Any], Tensor]:
     """The ticks of each plotted column, and the inputs on their grid."""
     lower, upper = model.replicates.sites.aminmax(dim=0)
-    width = model.replicates._box()[1]
-    at = by_column(at, model._column_names, "at")
+    width = model.replicates.box()[1]
+    at = by_column(at, model.replicates.names, "at")
     centre = (lower + upper) / 2 if at is None else as_outputs(at, "at", len(lower), lower.device)
     unit = torch.linspace(0, 1, 300 if len(columns) == 1 else 50).to(lower)
     ticks = [lower[column] + unit * width[column] for column in columns]
@@ -108,11 +108,11 @@ def plot_fit(
     ax.plot(ticks, _array(found.mean), color="C0", label="mean")
     if runs is not None:
         require_aligned(X=runs[0], Y=runs[1])
-        inputs = model._as_points(runs[0])
+        inputs = model.training_data.as_points(runs[0])
         outputs = as_outputs(runs[1], "Y", len(inputs))
         ax.plot(_array(inputs[:, column]), _array(outputs), "k.", ms=4, label="runs")
     elif X.shape[1] == 1:
-        data = model.replicates._select(_marked(model))
+        data = model.replicates.select(_marked(model))
         ax.plot(_array(data.sites[:, 0]), _array(data.means), "k.", ms=4, label="site means")
     ax.set(xlabel=_label(model, column), ylabel="y")
     ax.legend(fontsize="small")
@@ -197,7 +197,7 @@ def plot_leave_one_out(model: Surrogate, ax: Axes | None = None, *, level: float
     Under a ``Log`` outcome transform both are of log Y.
     """
     found = leave_one_out(model)
-    found, data = getattr(found, "logs", found), getattr(model, "_straight", model.replicates)
+    found, data = getattr(found, "logs", found), model.training_data.straight
     of_the_mean = type(found)(**{**vars(found), "noise": found.noise / data.counts})
     (lower, upper), observed = map(_array, of_the_mean.interval(level)), _array(data.means)
     missed, ax = (observed < lower) | (observed > upper), _axes(ax)

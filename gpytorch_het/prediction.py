@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import TypeVar
 
 import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_number, as_outputs
-from gpytorch_het._labels import require_same_rows, row_labels
-from gpytorch_het.replicates import Replicates
-from gpytorch_het.woodbury import log_density
+from gpytorch_het.data.inputs import ArrayLike, as_number, as_outputs
+from gpytorch_het.data.labels import require_same_rows, row_labels
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.linalg.woodbury import log_density, within_terms
 
 __all__ = ["Prediction"]
 
@@ -61,19 +61,13 @@ class Prediction:
         require_same_rows(X=vars(self).get("_row_labels"), Y=row_labels(Y))
         return self._log_prob(as_outputs(Y, "Y", len(self.mean), self.mean.device))
 
-    def _at(self, X: ArrayLike) -> Self:
-        """Remember the index of the table ``X``, so that outputs in another order are refused."""
-        if (labels := row_labels(X)) is not None:
-            vars(self)["_row_labels"] = labels
-        return self
-
-    def _runs_log_prob(self, data: Replicates) -> Tensor:
+    def runs_log_prob(self, data: Replicates) -> Tensor:
         """The joint log density of the runs at each point, given their summaries."""
         counts = data.counts.double()
+        within, log_det = within_terms(self.noise, counts, counts - 1, data.sum_squares)
         of_mean = self.variance + self.noise / counts
-        quadratic = (data.means - self.mean).square() / of_mean + data.sum_squares / self.noise
-        log_det = (of_mean * counts).log() + (counts - 1) * self.noise.log()
-        return log_density(quadratic, log_det, counts, self._df)
+        quadratic = (data.means - self.mean).square() / of_mean + within
+        return log_density(quadratic, log_det + of_mean.log(), counts, self._df)
 
     @property
     def _df(self) -> Tensor | None:
@@ -118,15 +112,15 @@ class LogNormalPrediction(Prediction):
         return cls(mean, mean.square() * logs.variance.expm1(), noise, logs)
 
     def _quantile(self, probability: float, latent: bool) -> Tensor:
-        return (self.logs._quantile(probability, latent) + latent * self.logs.noise / 2).exp()
+        return (self.logs.quantile(probability, latent=latent) + latent * self.logs.noise / 2).exp()
 
-    def _runs_log_prob(self, data: Replicates) -> Tensor:
+    def runs_log_prob(self, data: Replicates) -> Tensor:
         """Here ``data`` summarises log Y."""
-        return self.logs._runs_log_prob(data) - data.counts * data.means
+        return self.logs.runs_log_prob(data) - data.counts * data.means
 
     def _log_prob(self, Y: Tensor) -> Tensor:
         logs = Y.where(Y > 0, 1.0).log()
-        return (self.logs._log_prob(logs) - logs).where(Y > 0, -math.inf)
+        return (self.logs.log_prob(logs) - logs).where(Y > 0, -math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,19 +137,22 @@ class MixturePrediction(Prediction):
         return cls(mean, variance, (weights * components.noise).sum(dim=0), weights, components)
 
     def _quantile(self, probability: float, latent: bool) -> Tensor:
-        centres, spread = self.components.mean, self.components._spread(latent)
+        centres = self.components.mean
+        spread = (self.components.variance if latent else self.components.total_variance).sqrt()
 
         def is_below(y: Tensor) -> Tensor:
             return (self.weights * torch.special.ndtr((y - centres) / spread)).sum(0) < probability
 
         # The mixture's quantile lies among those of its components.
-        return _bisect(is_below, *self.components._quantile(probability, latent).aminmax(dim=0))
+        return _bisect(
+            is_below, *self.components.quantile(probability, latent=latent).aminmax(dim=0)
+        )
 
-    def _runs_log_prob(self, data: Replicates) -> Tensor:
-        return (self.weights.log() + self.components._runs_log_prob(data)).logsumexp(dim=0)
+    def runs_log_prob(self, data: Replicates) -> Tensor:
+        return (self.weights.log() + self.components.runs_log_prob(data)).logsumexp(dim=0)
 
     def _log_prob(self, Y: Tensor) -> Tensor:
-        return (self.weights.log() + self.components._log_prob(Y)).logsumexp(dim=0)
+        return (self.weights.log() + Prediction._log_prob(self.components, Y)).logsumexp(dim=0)
 
 
 def _bisect(is_below: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) -> Tensor:
@@ -164,3 +161,13 @@ def _bisect(is_below: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) 
         below = is_below(middle)
         lower, upper = middle.where(below, lower), upper.where(below, middle)
     return (lower + upper) / 2
+
+
+PredictionT = TypeVar("PredictionT", bound=Prediction)
+
+
+def labelled(prediction: PredictionT, X: ArrayLike) -> PredictionT:
+    """Note the index of the table ``X``, so that outputs in another order are refused."""
+    if (labels := row_labels(X)) is not None:
+        vars(prediction)["_row_labels"] = labels
+    return prediction

@@ -99,7 +99,7 @@ class DenseGP:
         values = {name: value.numpy() for name, value in model.hyperparameters.items()}
 
         def kernel(first, second):
-            shape = correlation(model._family, first, second, values["lengthscale"])
+            shape = correlation(model.options.kernel, first, second, values["lengthscale"])
             return values["outputscale"] * shape
 
         return cls(kernel, values["mean"], X, Y, model.noise(X) if noise is None else noise)

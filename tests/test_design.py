@@ -182,7 +182,7 @@ def test_optimisation_keeps_exploring_beside_a_well_known_peak(monkeypatch):
         return ((design.history.X[11:] - 0.7).abs() > 0.1).sum()
 
     found = runs_elsewhere()
-    monkeypatch.setattr("gpytorch_het.design.sequential._WELL_KNOWN", np.inf)
+    monkeypatch.setattr("gpytorch_het.design.policy._WELL_KNOWN", np.inf)
     assert runs_elsewhere() + 4 < found <= 14
 
 

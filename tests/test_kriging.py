@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from linear_operator.utils.warnings import NumericalWarning
 
-from gpytorch_het.kernels.families import FAMILIES
 from gpytorch_het.kernels.frozen import ProductForm
-from gpytorch_het.kriging import Kriging, in_chunks
-from gpytorch_het.woodbury import cholesky, solve_terms
+from gpytorch_het.linalg.families import FAMILIES
+from gpytorch_het.linalg.kriging import Kriging, in_chunks
+from gpytorch_het.linalg.woodbury import cholesky, solve_terms
 from tests.helpers import close, points, tensor, true_mean
 
 KERNEL = ProductForm(FAMILIES["matern52"], tensor([30, 0.3]), 9e4)

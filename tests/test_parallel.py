@@ -9,8 +9,9 @@ import pytest
 import torch
 from distributed import Client, LocalCluster, WorkerPlugin
 
-from gpytorch_het import ClusteredGP, LocalGP, SequentialDesign, _parallel
+from gpytorch_het import ClusteredGP, LocalGP, SequentialDesign
 from gpytorch_het.problems import Bumps
+from gpytorch_het.runtime import parallel
 from tests.helpers import close, points, runs
 
 # Starting workers is slow, so these tests stay together and share them.
@@ -82,7 +83,7 @@ def which_copy(shared, item):
 
 
 def test_shared_data_reach_each_worker_once(executor):
-    with _parallel.workers(executor, Shared()) as pool:
+    with parallel.workers(executor, Shared()) as pool:
         seen = {*pool.map(which_copy, range(20)), *pool.map(which_copy, range(20))}
     assert len(seen) == len({process for process, _ in seen})
 
@@ -142,7 +143,7 @@ def test_results_are_equal_when_a_worker_dies(client, local, tmp_path):
 
 
 def test_lost_data_are_sent_again(client):
-    with _parallel.workers(client, np.arange(3)) as pool:
+    with parallel.workers(client, np.arange(3)) as pool:
         client.cancel(pool._handle)
         assert list(pool.map(np.take, [2, 1])) == [2, 1]
 
@@ -158,6 +159,6 @@ class Inline:
 
 
 def test_a_worker_that_cannot_see_the_file_is_sent_the_data():
-    with _parallel.workers(Inline(), np.arange(3)) as pool:
+    with parallel.workers(Inline(), np.arange(3)) as pool:
         Path(pool._path).unlink()
         assert list(pool.map(np.take, [2, 1])) == [2, 1]

@@ -14,8 +14,8 @@ from botorch.models.utils import gpytorch_modules as botorch_kernels
 from gpytorch import kernels
 
 import gpytorch_het as het
-from gpytorch_het import _archive
 from gpytorch_het.problems import Bumps
+from gpytorch_het.saving import archive
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_noise
 
 X, Y = runs(10, fewest=2)
@@ -165,7 +165,7 @@ def test_bad_files(tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="not a whole gpytorch_het file"):
             het.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(_archive, "VERSION", 99)
+        patch.setattr(archive, "VERSION", 99)
         model.save(path)
     with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         het.load(path)

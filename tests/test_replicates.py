@@ -5,7 +5,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpytorch_het import Replicates, _grouping
+from gpytorch_het import Replicates
+from gpytorch_het.data import grouping
 from tests.helpers import close, runs
 
 tables = st.lists(
@@ -37,7 +38,7 @@ def test_merging_equals_summarising_all_runs(table, share):
 
 
 def test_rows_that_share_a_hash_stay_apart(monkeypatch):
-    monkeypatch.setattr(_grouping, "_row_hashes", lambda rows: np.zeros(len(rows), np.uint64))
+    monkeypatch.setattr(grouping, "_row_hashes", lambda rows: np.zeros(len(rows), np.uint64))
     X, Y = runs()
     assert_summarises(Replicates.from_runs(X, Y), X.numpy(), Y.numpy())
 

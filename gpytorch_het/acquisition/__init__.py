@@ -1,5 +1,6 @@
 """Design criteria as BoTorch acquisition functions, and the choice to replicate or explore."""
 
+from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.contour import (
     ContourICU,
     ContourMCU,
@@ -19,6 +20,7 @@ __all__ = [
     "ContourMEE",
     "ContourSUR",
     "ContourTMSE",
+    "Criterion",
     "LogNoisyEI",
     "LogRiskAverseEI",
     "Step",

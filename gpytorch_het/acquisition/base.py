@@ -12,16 +12,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, require_finite
-from gpytorch_het.acquisition.space import Space
-from gpytorch_het.kriging import Kriging, Projection, in_chunks, whiten
-from gpytorch_het.models import units
-from gpytorch_het.models.base import ReplicatedGP
-from gpytorch_het.models.state import State
-from gpytorch_het.woodbury import cholesky
+from gpytorch_het.data.inputs import ArrayLike, require_finite
+from gpytorch_het.data.space import Space
+from gpytorch_het.linalg.kriging import Kriging, Projection, in_chunks, whiten
+from gpytorch_het.linalg.woodbury import cholesky, mean_noise
+from gpytorch_het.posterior import Posterior
 
 
 class Points(NamedTuple):
@@ -36,8 +35,8 @@ class Points(NamedTuple):
 
     @classmethod
     def from_parts(cls, parts: list[Tensor]) -> Points:
-        count = len(Projection._fields)
-        return cls(Projection(*parts[:count]), parts[count], tuple(parts[count + 1 :]))
+        x, mean, variance, explained, added, noise, *extra = parts
+        return cls(Projection(x, mean, variance, explained, added), noise, tuple(extra))
 
     def take(self, index: Any) -> Points:
         """Index the leading dimensions."""
@@ -78,54 +77,68 @@ def variance_given(at: Projection, explained: Tensor | None) -> Tensor:
 class Criterion(AcquisitionFunction):
     """A criterion for the models of this package. It follows the model through updates.
 
-    The value of q runs is the sum of each one's gain, given the runs before it. A subclass
-    provides `_score`, and `_prepare` and `_extra` for what can be computed once.
+    The value of q runs is the sum of each one's gain, given the runs before it. To write a
+    criterion of your own, subclass this and provide `log_gain`.
+
+    Args:
+        model: An exact model, such as `HetGP`.
+        X_pending: Inputs of runs that have not finished, ``(p, d)``.
     """
 
-    model: ReplicatedGP
+    model: Any
     # Scores are logarithms of gains, so a search is not blind where the gains underflow.
     _scores_are_logs: ClassVar[bool] = True
     # Whether the value describes the design after all runs, the pending ones included.
     _counts_pending: ClassVar[bool] = False
 
-    def __init__(self, model: ReplicatedGP, X_pending: ArrayLike = None) -> None:
-        if not isinstance(model, ReplicatedGP):
+    def __init__(self, model: Model, X_pending: ArrayLike = None) -> None:
+        if not hasattr(type(model), "snapshot"):
             raise UnsupportedError(
                 f"{type(self).__name__} needs an exact model of gpytorch_het with one output, "
                 f"such as HetGP; got {type(model).__name__}."
             )
         super().__init__(model)
-        self._models_logs = units.models_logs(model._outcome_transform)
+        self._posterior: Posterior = self.model.snapshot
+        self._is_log, self._is_prepared = self._posterior.data.units.is_log, False
         self.set_X_pending(X_pending)
-        self._prepared: State | None = None
+
+    def log_gain(self, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+        """The log of what one more run is worth, element by element and differentiably.
+
+        The arguments are those of a `Prediction` at the run, in Y's units (of log Y under a ``Log``
+        transform). The variance is what the pending runs will leave.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must provide log_gain.")
 
     def set_X_pending(self, X_pending: ArrayLike = None) -> None:
         """Set the inputs, ``(p, d)``, of runs that have been started but have not finished."""
         if X_pending is not None:
-            X_pending = self.model._as_points(X_pending, "X_pending").detach().clone()
+            X_pending = self._posterior.data.as_points(X_pending, "X_pending").detach().clone()
         self.X_pending = X_pending
 
-    def _refresh(self) -> None:
-        state = self.model._state
-        if state is self._prepared:
-            return
-        if not isinstance(state.signal, Kriging):
+    def refresh(self) -> Posterior:
+        """Catch up with the model, and return the posterior that is then in use."""
+        posterior = self.model.snapshot
+        if posterior is self._posterior and self._is_prepared:
+            return posterior
+        if not isinstance(posterior.signal, Kriging):
             raise UnsupportedError(
                 "The criteria do not take a batch of fantasies. Pass its inputs as X_pending."
             )
-        self._signal, self._noise, self._df = state.signal, state.noise, state.df
-        self._floor = self.model.likelihood.noise_covar.evidence.floor
-        self._offset, self._scale = units.offset_and_scale(self.model._outcome_transform)
-        self._inflation = state.inflation.item()
-        self._spread = math.sqrt(state.data._moments[1])
+        self._posterior, self._is_prepared = posterior, False
+        self._signal, self._df, self._floor = posterior.signal, posterior.df, posterior.floor
+        self._offset, self._scale = posterior.data.units.offset, posterior.data.units.scale
+        self._inflation = posterior.inflation.item()
+        self._spread = math.sqrt(posterior.data.scaled.moments[1])
         with torch.inference_mode(False), torch.no_grad():
             self._prepare()
-        self._prepared = state
+        self._is_prepared = True
+        return posterior
 
     def _prepare(self) -> None:
         """Compute what depends on the model alone."""
 
-    def _within(self, space: Space) -> Self:
+    def within(self, space: Space) -> Self:
         """The prepared criterion for a user who can choose only from ``space``."""
         return self
 
@@ -135,39 +148,48 @@ class Criterion(AcquisitionFunction):
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
         """The gain from one more run at each point, ``(..., m)``, in no particular units."""
-        raise NotImplementedError
+        deviation = self._scale * self._deviation(points, pending)
+        mean, noise = (
+            self._offset + self._scale * points.at.mean,
+            self._scale**2 * self._inflation * points.noise,
+        )
+        return self.log_gain(*torch.broadcast_tensors(mean, deviation.square(), noise))
+
+    def score(self, points: Points, pending: Pending | None) -> Tensor:
+        # Release 0.1 had subclasses provide `_score`.
+        return self._score(points, pending)
 
     def _value(self, total: Tensor) -> Tensor:
         """What `forward` returns, given the combined scores."""
         return total.exp()
 
-    def _points(self, X: Tensor) -> Points:
-        at, noise = self._project(self.model.transform_inputs(X))
+    def points_at(self, X: Tensor) -> Points:
+        at, noise = self._project(self._posterior.data.transform(X))
         return Points(at, noise, self._extra(at))
 
     def _project(self, x: Tensor) -> tuple[Projection, Tensor]:
-        at, noise = self._signal.project(x), self._noise(x).hypot(x.new_tensor(self._floor))
-        if self._models_logs:  # the log of the mean of a run is f + r/2
-            at = at._replace(mean=at.mean + self._scale * self._inflation * noise / 2)
+        at, noise = self._signal.project(x), mean_noise(self._posterior.noise(x), 1, self._floor)
+        if self._is_log:  # the log of the mean of a run is f + r/2
+            at = Projection(x, at.mean + self._scale * self._inflation * noise / 2, *at[2:])
         return at, noise
 
-    def _many_points(self, X: Tensor) -> Points:
+    def many_points(self, X: Tensor) -> Points:
         size = self._signal.points.numel()
-        return Points.from_parts(in_chunks(lambda part: self._points(part).parts(), X, size))
+        return Points.from_parts(in_chunks(lambda part: self.points_at(part).parts(), X, size))
 
     def _deviation(self, points: Points, pending: Pending | None) -> Tensor:
         """The latent standard deviation once the pending runs are in."""
         explained = None if pending is None else pending.explained(points.at)
         return (self._inflation * variance_given(points.at, explained)).sqrt()
 
-    def _combine(self, scores: Tensor) -> Tensor:
+    def combine(self, scores: Tensor) -> Tensor:
         return scores.logsumexp(dim=-1) if self._scores_are_logs else scores.sum(dim=-1)
 
     def _forward(self, X: Tensor) -> Tensor:
         waiting = 0 if self.X_pending is None else len(self.X_pending)
         if self.X_pending is not None:
             X = torch.cat([self.X_pending.expand(len(X), -1, -1), X], dim=-2)
-        points, count = self._points(X), X.shape[-2]
+        points, count = self.points_at(X), X.shape[-2]
         first = 0 if self._counts_pending else waiting
         scores = []
         for run in range(first, count):
@@ -176,13 +198,13 @@ class Criterion(AcquisitionFunction):
                 Pending(self._signal, earlier, torch.ones_like(earlier.noise)) if run else None
             )
             scores.append(self._score(points.take((slice(None), slice(run, run + 1))), pending))
-        return self._value(self._combine(torch.cat(scores, dim=-1)))
+        return self._value(self.combine(torch.cat(scores, dim=-1)))
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value of each batch of q runs: ``(b, q, d)`` in the user's units to ``(b,)``."""
         require_finite(X, "X")
-        self._refresh()
+        self.refresh()
         flat = X.double().flatten(end_dim=-3)
         (values,) = in_chunks(lambda part: [self._forward(part)], flat, self._signal.points.numel())
         return values.reshape(X.shape[:-2])

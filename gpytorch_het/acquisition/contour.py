@@ -5,25 +5,23 @@ from __future__ import annotations
 import math
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_number
 from gpytorch_het.acquisition.base import Criterion, Pending, Points, variance_given
 from gpytorch_het.acquisition.nodes import box_or_rule, box_rule
 from gpytorch_het.acquisition.tails import log_cdf, log_difference, log_pdf
-from gpytorch_het.kriging import Projection, in_chunks
-from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.data.inputs import ArrayLike, as_number
+from gpytorch_het.linalg.kriging import Projection, in_chunks
 
 _NODES = 1024
 
 
 class _Contour(Criterion):
-    def __init__(
-        self, model: ReplicatedGP, threshold: float, *, X_pending: ArrayLike = None
-    ) -> None:
+    def __init__(self, model: Model, threshold: float, *, X_pending: ArrayLike = None) -> None:
         super().__init__(model, X_pending)
         self._threshold = as_number(threshold, "threshold")
-        if self._models_logs:
+        if self._is_log:
             if self._threshold <= 0:
                 raise ValueError("Under a Log outcome transform the threshold must be positive.")
             self._threshold = math.log(self._threshold)
@@ -78,7 +76,7 @@ class ContourMCU(_Contour):
 
     def __init__(
         self,
-        model: ReplicatedGP,
+        model: Model,
         threshold: float,
         *,
         gamma: float = 2.0,
@@ -109,7 +107,7 @@ class ContourTMSE(_Contour):
 
     def __init__(
         self,
-        model: ReplicatedGP,
+        model: Model,
         threshold: float,
         *,
         epsilon: float | None = None,
@@ -145,7 +143,7 @@ class ContourICU(_Contour):
 
     def __init__(
         self,
-        model: ReplicatedGP,
+        model: Model,
         threshold: float,
         bounds: ArrayLike = None,
         *,
@@ -154,11 +152,11 @@ class ContourICU(_Contour):
         X_pending: ArrayLike = None,
     ) -> None:
         super().__init__(model, threshold, X_pending=X_pending)
-        region = box_or_rule(model, bounds, nodes, weights)
+        region = box_or_rule(self._posterior.data, bounds, nodes, weights)
         self._rule = box_rule(region, _NODES) if isinstance(region, Tensor) else region
 
     def _prepare(self) -> None:
-        x = self.model.transform_inputs(self._rule.nodes)
+        x = self._posterior.data.transform(self._rule.nodes)
         self._nodes = Projection(
             *in_chunks(lambda part: self._project(part)[0], x, len(self._signal.points))
         )

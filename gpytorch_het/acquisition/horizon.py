@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import numpy as np
+from botorch.models.model import Model
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, Seed, as_count, as_number, as_seed
 from gpytorch_het.acquisition.imspe import IMSPE
-from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_number, as_seed
+from gpytorch_het.posterior import posterior_of
 
 # A lookahead costs about the cube of its horizon, and a longer one rarely changes the first run.
 LONGEST_HORIZON = 20
 
 
 def _allocate(imspe: IMSPE, budget: int) -> Tensor:
-    ideal = budget * imspe._ideal_shares()
+    ideal = budget * imspe.ideal_shares()
     counts = ideal.floor().long()
     counts[(ideal - counts).argsort(descending=True, stable=True)[: budget - counts.sum()]] += 1
     return counts
 
 
-def allocate_replicates(model: ReplicatedGP, bounds: ArrayLike, budget: int) -> Tensor:
+def allocate_replicates(model: Model, bounds: ArrayLike, budget: int) -> Tensor:
     """Share ``budget`` runs among the model's sites so as to minimise the IMSPE over ``bounds``.
 
     This is the rule of Ankenman, Nelson and Staum (2010), which holds for large budgets.
@@ -32,12 +33,12 @@ def allocate_replicates(model: ReplicatedGP, bounds: ArrayLike, budget: int) -> 
 
 
 def draw_horizon(imspe: IMSPE, seed: int) -> int:
-    data = imspe.model.replicates
+    data = imspe.refresh().data.given
     shortfalls = (_allocate(imspe, data.num_runs) - data.counts).clamp(0, LONGEST_HORIZON)
     return int(np.random.default_rng(seed).choice(shortfalls.cpu().numpy()))
 
 
-def adapt_horizon(model: ReplicatedGP, bounds: ArrayLike, *, seed: Seed) -> int:
+def adapt_horizon(model: Model, bounds: ArrayLike, *, seed: Seed) -> int:
     """The "adapt" rule: the runs that a random site lacks under `allocate_replicates`, up to 20.
 
     Give each step of a design another ``seed``.
@@ -59,9 +60,7 @@ def next_horizon(horizon: int, ratio: float, target_ratio: float, was_replicate:
     return horizon
 
 
-def target_horizon(
-    model: ReplicatedGP, horizon: int, *, target_ratio: float, was_replicate: bool
-) -> int:
+def target_horizon(model: Model, horizon: int, *, target_ratio: float, was_replicate: bool) -> int:
     """The "target" rule: the next horizon, nudged so that sites over runs nears ``target_ratio``.
 
     Args:
@@ -70,7 +69,8 @@ def target_horizon(
         target_ratio: The wanted n/N.
         was_replicate: Whether that run was a replicate.
     """
-    ratio = model.replicates.num_sites / model.replicates.num_runs
+    data = posterior_of(model, "set a horizon").data.given
+    ratio = data.num_sites / data.num_runs
     return next_horizon(
         as_count(horizon, "horizon", -1), ratio, as_ratio(target_ratio), was_replicate
     )

@@ -8,14 +8,14 @@ from typing import Self
 
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, as_bounds, as_number
 from gpytorch_het.acquisition.base import Criterion, Pending, Points
-from gpytorch_het.acquisition.space import Space
 from gpytorch_het.acquisition.tails import log_improvement
-from gpytorch_het.kriging import in_chunks
-from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.data.inputs import ArrayLike, as_number
+from gpytorch_het.data.space import Space
+from gpytorch_het.linalg.kriging import in_chunks
 
 
 class LogNoisyEI(Criterion):
@@ -37,7 +37,7 @@ class LogNoisyEI(Criterion):
 
     def __init__(
         self,
-        model: ReplicatedGP,
+        model: Model,
         maximize: bool = True,
         *,
         bounds: ArrayLike = None,
@@ -49,10 +49,8 @@ class LogNoisyEI(Criterion):
         if maximize not in (True, False):
             raise ValueError(f"maximize must be True or False; got {maximize!r}.")
         super().__init__(model, X_pending)
-        self._maximize, sites = bool(maximize), model.replicates.sites
-        self._space = Space(
-            None if bounds is None else as_bounds(bounds, sites, model._column_names)
-        )
+        self._maximize = bool(maximize)
+        self._space = Space(None if bounds is None else self._posterior.data.as_box(bounds))
 
     @property
     def maximize(self) -> bool:
@@ -69,13 +67,10 @@ class LogNoisyEI(Criterion):
         def utility(x: Tensor) -> list[Tensor]:
             return [self._utility(Points(*self._project(x), ()))]
 
-        sites = self._signal.points
-        if space.box is not None:
-            raw = self.model._original_train_inputs
-            sites = self.model.transform_inputs(space.choices(raw))
+        sites = self._posterior.data.transform(space.choices(self._posterior.all_X))
         return in_chunks(utility, sites, len(self._signal.points))[0].max()
 
-    def _within(self, space: Space) -> Self:
+    def within(self, space: Space) -> Self:
         if space.box is None:
             return self
         restricted = copy.copy(self)
@@ -113,7 +108,7 @@ class LogRiskAverseEI(LogNoisyEI):
 
     def __init__(
         self,
-        model: ReplicatedGP,
+        model: Model,
         maximize: bool = True,
         *,
         risk_aversion: float = 1.0,

@@ -7,16 +7,17 @@ two classes below give the overlaps ∫ Σ(x, z) Σ(z, x′) dz, in closed form 
 from __future__ import annotations
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike
 from gpytorch_het.acquisition.base import Criterion, Pending, Points, variance_given
 from gpytorch_het.acquisition.nodes import Rule, box_or_rule, box_rule
+from gpytorch_het.data.inputs import ArrayLike
+from gpytorch_het.data.training import TrainingData
 from gpytorch_het.kernels.frozen import ProductForm
 from gpytorch_het.kernels.integrals import box_integrals
-from gpytorch_het.kriging import Kriging, Projection, in_chunks, whiten
-from gpytorch_het.models import units
-from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.linalg.kriging import Kriging, Projection, in_chunks, whiten
+from gpytorch_het.posterior import posterior_of
 
 _NODES = 4096
 # The closed form is used while its rounding error is below this share of the IMSPE.
@@ -94,18 +95,18 @@ class NodeOverlap:
 
 
 def overlap_for(
-    model: ReplicatedGP, signal: Kriging, region: Tensor | Rule
+    data: TrainingData, signal: Kriging, region: Tensor | Rule
 ) -> ClosedOverlap | NodeOverlap:
     """The closed form where it exists and is accurate, and quadrature otherwise."""
     if isinstance(region, Tensor):
-        is_affine = units.input_scale(model._input_transform, region[0]) is not None
+        is_affine = data.units.input_scale(region[0]) is not None
         if is_affine and isinstance(signal.kernel, ProductForm):
-            box = model.transform_inputs(region).sort(dim=0).values
+            box = data.transform(region).sort(dim=0).values
             closed = ClosedOverlap(signal, signal.kernel, box)
             if closed.is_accurate:
                 return closed
         region = box_rule(region, _NODES)
-    return NodeOverlap(signal, model.transform_inputs(region.nodes), region.weights)
+    return NodeOverlap(signal, data.transform(region.nodes), region.weights)
 
 
 class IMSPE(Criterion):
@@ -128,7 +129,7 @@ class IMSPE(Criterion):
 
     def __init__(
         self,
-        model: ReplicatedGP,
+        model: Model,
         bounds: ArrayLike = None,
         *,
         nodes: ArrayLike = None,
@@ -138,26 +139,26 @@ class IMSPE(Criterion):
     ) -> None:
         super().__init__(model, X_pending)
         self._relative = bool(relative)
-        self._region = box_or_rule(model, bounds, nodes, weights)
+        self._region = box_or_rule(self._posterior.data, bounds, nodes, weights)
 
     @property
     def current(self) -> Tensor:
         """The IMSPE of the model as it is, without pending runs. It is positive."""
-        self._refresh()
+        self.refresh()
         return self._overlap.total * self._inflation * self._scale**2
 
-    def _ideal_shares(self) -> Tensor:
+    def ideal_shares(self) -> Tensor:
         """√(r diag(Υ⁻¹WΥ⁻¹)) at the sites, scaled to sum to 1."""
-        self.model._require_own_data("allocate replicates")
-        self._refresh()
+        posterior = posterior_of(self.model, "allocate replicates")
+        self.refresh()
         inverse_root = self._signal.inverse_root()
         sensitivity = ((inverse_root @ self._overlap.white) * inverse_root).sum(dim=-1)
-        shares = (self.model._state.site_noise * sensitivity.clamp_min(1e-100)).sqrt()
-        everywhere = torch.zeros_like(self.model.replicates.means)
-        return everywhere.index_copy_(0, self.model._kept, shares / shares.sum())
+        shares = (posterior.site_noise * sensitivity.clamp_min(1e-100)).sqrt()
+        everywhere = torch.zeros_like(posterior.data.given.means)
+        return everywhere.index_copy_(0, posterior.data.kept, shares / shares.sum())
 
     def _prepare(self) -> None:
-        self._overlap = overlap_for(self.model, self._signal, self._region)
+        self._overlap = overlap_for(self._posterior.data, self._signal, self._region)
 
     def _extra(self, at: Projection) -> Features:
         return self._overlap.features(at)

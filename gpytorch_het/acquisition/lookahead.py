@@ -12,14 +12,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, Seed, as_bounds, as_count, as_number, as_seed, in_box
-from gpytorch_het._resources import one_blas_pool
 from gpytorch_het.acquisition import search
 from gpytorch_het.acquisition.base import Criterion, Pending, Points
 from gpytorch_het.acquisition.nodes import sobol
-from gpytorch_het.acquisition.space import Space
-from gpytorch_het.kriging import in_chunks
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.data.inputs import (
+    ArrayLike,
+    Seed,
+    as_count,
+    as_number,
+    as_seed,
+    in_box,
+)
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.space import Space
+from gpytorch_het.linalg.kriging import in_chunks
+from gpytorch_het.runtime.resources import one_blas_pool
 
 # A search that ends this close to a site, in widths of the box, has found that site.
 _SAME_SITE = 1e-7
@@ -45,10 +52,11 @@ class _Planner:
     """A pool of inputs (sites, pending runs, then new sites), and paths as rows of indices."""
 
     def __init__(self, criterion: Criterion, space: Space) -> None:
-        self.criterion, sites = criterion, criterion.model.replicates.sites
+        self.criterion, posterior = criterion, criterion.refresh()
+        self.signal, sites = posterior.base, posterior.data.given.sites
         waiting = sites[:0] if criterion.X_pending is None else criterion.X_pending
         self.X = torch.cat([sites, waiting])
-        self.pool = criterion._many_points(self.X)
+        self.pool = criterion.many_points(self.X)
         self.waiting = torch.arange(len(sites), len(self.X), device=sites.device)
         self.allowed = space.holds(self.X)
 
@@ -59,11 +67,11 @@ class _Planner:
             return None
         position = torch.arange(index.shape[-1], device=index.device) - len(self.waiting)
         active = torch.ones_like(index) if lengths is None else position < lengths.unsqueeze(-1)
-        return Pending(self.criterion._signal, self.pool.take(index), active.double())
+        return Pending(self.signal, self.pool.take(index), active.double())
 
     def scores(self, points: Points, pending: Pending | None) -> Tensor:
         """``(paths, m)``, for m unbatched points."""
-        return torch.atleast_2d(self.criterion._score(points, pending))
+        return torch.atleast_2d(self.criterion.score(points, pending))
 
     def greedy_replicates(self, count: int) -> tuple[Tensor, Tensor]:
         """The best replicate, ``count`` times over: indices and scores."""
@@ -78,7 +86,7 @@ class _Planner:
         """``(paths, m)``, for any number of raw inputs."""
 
         def scores(part: Tensor) -> list[Tensor]:
-            return [self.scores(self.criterion._points(part), pending).T]
+            return [self.scores(self.criterion.points_at(part), pending).T]
 
         return in_chunks(scores, X, self.X.numel())[0].T
 
@@ -92,7 +100,7 @@ class _Planner:
         own = len(self.X) + order
         self.X, self.pool = (
             torch.cat([self.X, new_X]),
-            self.pool.join(self.criterion._points(new_X)),
+            self.pool.join(self.criterion.points_at(new_X)),
         )
         allowed = torch.cat([self.allowed.expand(count, -1), order == order[:, None]], dim=-1)
         paths = torch.cat([replicates, own[:1]]).repeat(count, 1)
@@ -102,7 +110,7 @@ class _Planner:
             gains[:step, step], paths[:step, step] = scores.where(allowed[:step], -torch.inf).max(
                 -1
             )
-        return self.X[paths], self.criterion._combine(gains)
+        return self.X[paths], self.criterion.combine(gains)
 
 
 def _nearest_site(X: Tensor, sites: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,7 +140,7 @@ def _search_box(
     def objective(unit: search.Array) -> tuple[search.Array, search.Array]:
         with torch.enable_grad():
             leaf = torch.from_numpy(unit).to(box.device).requires_grad_()
-            values = criterion._score(criterion._points(to_box(leaf)), pending)
+            values = criterion.score(criterion.points_at(to_box(leaf)), pending)
             (gradient,) = torch.autograd.grad(values.sum(), leaf)
         return values.detach().cpu().numpy(), gradient.cpu().numpy()
 
@@ -204,10 +212,10 @@ def optimize_lookahead(
         )
     if bounds is None and candidates is None:
         raise ValueError("Pass bounds to search, or candidates to choose from.")
-    horizon, sites = as_count(horizon, "horizon", -1), acq_function.model.replicates.sites
-    box = None if bounds is None else as_bounds(bounds, sites, acq_function.model._column_names)
+    horizon, data = as_count(horizon, "horizon", -1), acq_function.refresh().data
+    box = None if bounds is None else data.as_box(bounds)
     if candidates is not None:
-        candidates = acq_function.model._as_points(candidates, "candidates")
+        candidates = data.as_points(candidates, "candidates")
     return plan(
         acq_function,
         Space(box),
@@ -232,11 +240,10 @@ def plan(
     raw_samples: int | None = None,
 ) -> Step:
     """`optimize_lookahead` on checked arguments. Only sites in ``space`` are replicated."""
-    sites, box = criterion.model.replicates.sites, space.box
+    sites, box = criterion.refresh().data.given.sites, space.box
     effort = num_restarts, raw_samples or min(128 * sites.shape[1], 1024)
     margin = _TIE + math.log1p(replicate_margin)
-    criterion._refresh()
-    planner = _Planner(criterion._within(space), space)
+    planner = _Planner(criterion.within(space), space)
     known = planner.X
     if candidates is not None:
         candidates = _unvisited(candidates, known, box)

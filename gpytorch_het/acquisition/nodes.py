@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from gpytorch_het._inputs import ArrayLike, as_bounds, as_outputs, as_seed
-from gpytorch_het._labels import require_aligned
+from gpytorch_het.data.inputs import ArrayLike, as_outputs, as_seed
+from gpytorch_het.data.labels import require_aligned
+from gpytorch_het.data.training import TrainingData
 from gpytorch_het.kernels.integrals import gauss_legendre
-from gpytorch_het.models.base import ReplicatedGP
 
 
 class Rule(NamedTuple):
@@ -43,21 +43,20 @@ def box_rule(box: Tensor, count: int) -> Rule:
 
 
 def box_or_rule(
-    model: ReplicatedGP, bounds: ArrayLike, nodes: ArrayLike, weights: ArrayLike
+    data: TrainingData, bounds: ArrayLike, nodes: ArrayLike, weights: ArrayLike
 ) -> Tensor | Rule:
     """Check the arguments that say where to integrate."""
-    sites = model.replicates.sites
     if (bounds is None) == (nodes is None) or (weights is not None and nodes is None):
         raise ValueError("Pass either bounds, or nodes with optional weights.")
     if nodes is None:
-        return as_bounds(bounds, sites, model._column_names)
+        return data.as_box(bounds)
     require_aligned(nodes=nodes, weights=weights)
-    points = model._as_points(nodes, "nodes").detach().clone()
+    points = data.as_points(nodes, "nodes").detach().clone()
     if len(points) == 0:
         raise ValueError("nodes is empty. Pass at least one.")
     if weights is None:
         return Rule(points, points.new_full((len(points),), 1 / len(points)))
-    masses = as_outputs(weights, "weights", len(points), sites.device).detach()
+    masses = as_outputs(weights, "weights", len(points), points.device).detach()
     if (masses < 0).any() or not masses.any():
         raise ValueError("weights must not be negative, and at least one must be positive.")
     return Rule(points[masses > 0], masses[masses > 0])

@@ -13,7 +13,7 @@ import torch
 from scipy.special import stdtr
 from torch import Tensor
 
-from gpytorch_het.woodbury import log_density
+from gpytorch_het.linalg.woodbury import log_density
 
 # Beyond this the logarithms' gradients are lost to rounding; the values are −5e11 already.
 _FARTHEST = 1e6
@@ -24,8 +24,7 @@ _LAGUERRE = np.polynomial.laguerre.laggauss(32)
 
 def log_pdf(z: Tensor, df: float | None) -> Tensor:
     """The log density of the distribution with variance 1."""
-    zero = z.new_zeros(())
-    return log_density(z.square(), zero, 1, None if df is None else zero + df)
+    return log_density(z.square(), 0.0, 1, df)
 
 
 class _StudentCdf(torch.autograd.Function):

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpytorch_het._parallel import Workers
 from gpytorch_het.clustered.experts import (
     Expert,
-    Index,
     SiteArrays,
-    Training,
     fit_cluster,
     gibbs_sweep,
 )
 from gpytorch_het.clustered.gates import Gate, fit_gate, k_means
-from gpytorch_het.fitting.gram import Array
-from gpytorch_het.fitting.lean import Values
+from gpytorch_het.data.grouping import Index
+from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting.state import Values
+from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.runtime.parallel import Workers
 
 # A cluster with a smaller gate probability is left out of a site's leave-one-out prediction.
 _NEGLIGIBLE = 1e-6
@@ -57,7 +57,7 @@ def loo_error(experts: list[Expert], sites: SiteArrays, options: Index, log_gate
 
 
 def iterate(
-    training: Training,
+    whole: Problem,
     count: int,
     capacity: int,
     gate_kind: str,
@@ -66,8 +66,8 @@ def iterate(
     start: Index | None = None,
 ) -> Iterator[Clustering]:
     """Yield the fit to ``start`` or the k-means clusters, then every iteration of stochastic EM."""
-    sites, random = SiteArrays.of(training.data), np.random.default_rng([seed, count])
-    X = training.data.sites.numpy()
+    sites, random = SiteArrays.of(whole.data), np.random.default_rng([seed, count])
+    X = whole.data.sites.numpy()
     labels = k_means(X, count, capacity, random) if start is None else start
     known: dict[int, tuple[Values, Expert]] = {}  # by label, from the last iteration
     changed, gate = set(labels.tolist()), None
@@ -79,7 +79,7 @@ def iterate(
             stale = [new for new, old in enumerate(survivors) if old in changed]
             tasks = [(groups[k], known[k][0] if k in known else None) for k in stale]
             for k, values in zip(stale, pool.map(fit_cluster, tasks), strict=True):
-                known[k] = values, Expert(training, sites, groups[k], values)
+                known[k] = values, Expert(whole, sites, groups[k], values)
             experts = [known[k][1] for k in range(len(groups))]
             gate = fit_gate(gate_kind, X, labels, gate)
             options, log_gate = gate(X)

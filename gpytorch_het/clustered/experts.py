@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from gpytorch_het._evidence import Evidence, pooled_evidence, typical_log_noise
-from gpytorch_het._resources import one_blas_pool
-from gpytorch_het.fitting.gram import Array, Gram, correlation
-from gpytorch_het.fitting.lean import NormalTerm, Values
-from gpytorch_het.fitting.schedule import LeanProblem, default_priors
-from gpytorch_het.kernels.families import Family
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.data.evidence import pooled_evidence
+from gpytorch_het.data.grouping import Index
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting.state import Values
+from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.gram import Gram
+from gpytorch_het.linalg.woodbury import mean_noise, within_terms
+from gpytorch_het.runtime.resources import one_blas_pool
 
-Index = NDArray[np.intp]
-
-NAMES = ("lengthscale", "outputscale", "mean", "noise")
 # The labels change again at once, so a warm M-step need not converge.
 _WARM_ITERATIONS, _WARM_TOLERANCE = 4, 0.05
 # The gate blends in each cluster's extrapolation, which a huge outputscale would make wild. So
@@ -29,41 +27,24 @@ _WARM_ITERATIONS, _WARM_TOLERANCE = 4, 0.05
 _OUTPUTSCALE_SPREAD = 1.2
 
 
-@dataclass(frozen=True)
-class Training:
-    """All sites, in the unit cube and standardised, with the priors that `HomGP` would have."""
+def fit_cluster(whole: Problem, task: tuple[Index, Values | None]) -> Values:
+    """The M-step for the cluster with these members: warm from given values, or from scratch.
 
-    data: Replicates
-    evidence: Evidence
-    family: Family
-    priors: list[NormalTerm]
-    start: Values
-
-    @classmethod
-    def of(cls, data: Replicates, family: Family, isotropic: bool) -> Training:
-        (priors, start), evidence = default_priors(data, isotropic), pooled_evidence(data)
-        noise = np.array([typical_log_noise(data, evidence)])
-        return cls(data, evidence, family, priors, start | {"noise": noise})
-
-
-def fit_cluster(training: Training, task: tuple[Index, Values | None]) -> Values:
-    """The M-step for the cluster with these members: warm from given values, or from scratch."""
+    ``whole`` is the problem of one GP on all sites, in the unit cube and standardised.
+    """
     members, values = task
-    data = training.data._select(torch.from_numpy(members))
-    evidence = pooled_evidence(data, training.data._moments[1])
-    priors = training.priors
-    if len(members) < training.data.num_sites:
+    data, priors = whole.data.select(torch.from_numpy(members)), whole.priors
+    if len(members) < whole.data.num_sites:
         spread = np.array([_OUTPUTSCALE_SPREAD])
-        priors = [
-            replace(term, scale=spread) if term.name == "outputscale" else term for term in priors
-        ]
-    problem = LeanProblem(data, evidence, training.family, priors, frozenset(), None, None)
+        priors = [replace(p, scale=spread) if p.name == "outputscale" else p for p in priors]
+    evidence = pooled_evidence(data, whole.data.moments[1])
+    problem = replace(whole, data=data, evidence=evidence, priors=priors)
     with one_blas_pool(len(members)):
         if values is not None:
             fit = problem.climb(values, _WARM_ITERATIONS, _WARM_TOLERANCE)
-            if math.isfinite(fit.outcome.objective):
+            if math.isfinite(fit.objective):
                 return fit.values
-        return problem.climb_from_scratch(training.start, frozenset(), 200).values
+        return problem.climb_from_scratch(whole.start, frozenset(), 200).values
 
 
 class SiteArrays(NamedTuple):
@@ -87,18 +68,14 @@ class Expert:
     digits as the inverse itself would.
     """
 
-    def __init__(
-        self, training: Training, sites: SiteArrays, members: Index, values: Values
-    ) -> None:
-        self.sites, self.family, self.floor = sites, training.family, training.evidence.floor
+    def __init__(self, whole: Problem, sites: SiteArrays, members: Index, values: Values) -> None:
+        self.sites, self.family, self.floor = sites, whole.family, whole.evidence.floor
         self.scale = self.family.rate * np.exp(-values["lengthscale"])[:, None]
         self.outputscale, self.noise = (math.exp(values[n][0]) for n in ("outputscale", "noise"))
         self.mean, self.members = values["mean"][0], members
         self.z = sites.inputs[:, members] * self.scale
-        kernel, diagonal = (
-            Gram(self.z, self.outputscale, self.family).upper,
-            self._mean_noise(members),
-        )
+        kernel = Gram(self.z, self.outputscale, self.family).upper
+        diagonal = mean_noise(self.noise, sites.counts[members], self.floor)
         for jitter in (0.0, 1e-12, 1e-9):  # only the E-step's choices depend on this
             lower, failed = lapack.dpotrf(
                 (kernel + np.diag(diagonal + jitter * self.outputscale)).T, lower=1
@@ -108,9 +85,6 @@ class Expert:
         else:
             raise np.linalg.LinAlgError("A cluster's covariance matrix cannot be factorised.")
         self._set_root(lapack.dtrtri(lower, lower=1)[0])
-
-    def _mean_noise(self, rows: Index | int) -> Any:
-        return np.hypot(self.noise / self.sites.counts[rows], self.floor)
 
     def _set_root(self, root: Array) -> None:
         self.root, self.white = root, root @ (self.sites.means[self.members] - self.mean)
@@ -122,13 +96,15 @@ class Expert:
     def _explain(self, site: int) -> tuple[Array, float]:
         """R k for a site that is not a member, and the predictive variance of its mean."""
         explained = self.root @ self._cross(np.array([site]))[0]
-        return explained, max(self.outputscale - explained @ explained, 0) + self._mean_noise(site)
+        return explained, max(self.outputscale - explained @ explained, 0) + mean_noise(
+            self.noise, self.sites.counts[site], self.floor
+        )
 
     def _log_density(self, site: int, error: float, variance: float) -> float:
         """Of all runs at the site, up to a term that is the same for every cluster."""
-        within = self.sites.sum_squares[site] / self.noise
-        within += (self.sites.counts[site] - 1) * math.log(self.noise)
-        return -0.5 * (error * error / variance + math.log(variance) + within)
+        count = self.sites.counts[site]
+        within, log_det = within_terms(self.noise, count, count - 1, self.sites.sum_squares[site])
+        return -0.5 * (error * error / variance + within + math.log(variance) + log_det)
 
     def log_density_bound(self, site: int) -> float:
         """No less than the log density, in O(1)."""

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from gpytorch_het.clustered.experts import Index
-from gpytorch_het.fitting.gram import Array
+from gpytorch_het.linalg.correlation import Array
 
 GATES = ("logistic", "lda", "qda")
 # A gate weighs only the clusters with the nearest centres, which keeps the cost linear in n.

@@ -10,28 +10,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het._archive import Record
-from gpytorch_het._evidence import MEAN_NOISE_FLOOR
-from gpytorch_het._inputs import ArrayLike, Seed, as_count, as_seed, require_choice
-from gpytorch_het._parallel import workers
-from gpytorch_het._resources import one_blas_pool, progress_bar, require_memory
-from gpytorch_het._surrogate import LargeSurrogate, format_numbers
 from gpytorch_het.clustered import em
-from gpytorch_het.clustered.experts import NAMES, Training
 from gpytorch_het.clustered.gates import GATES, Gate
-from gpytorch_het.kernels.families import family_named
+from gpytorch_het.data.evidence import MEAN_NOISE_FLOOR
+from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_seed, require_choice
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.fitting.policy import RESTART_GROWTH
+from gpytorch_het.fitting.problem import CONSTANT_NAMES, Problem
 from gpytorch_het.kernels.frozen import ProductForm
-from gpytorch_het.kriging import Kriging, in_chunks
-from gpytorch_het.prediction import MixturePrediction, Prediction
-from gpytorch_het.replicates import Replicates
-from gpytorch_het.woodbury import site_mean_noise
+from gpytorch_het.kernels.product import family_named
+from gpytorch_het.linalg.kriging import Kriging, in_chunks
+from gpytorch_het.linalg.woodbury import mean_noise
+from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
+from gpytorch_het.prediction import MixturePrediction, Prediction, labelled
+from gpytorch_het.runtime.parallel import workers
+from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
 
 __all__ = ["ClusteredGP"]
 
 _AUTO_CAPACITY = 500
 _FOLDS = 5
-# Until the sites have grown by this factor, an update goes on from the present clusters.
-_RESTART_GROWTH = 1.25
 
 
 class ClusteredGP(LargeSurrogate):
@@ -95,7 +93,7 @@ class ClusteredGP(LargeSurrogate):
 
     def _plan(self) -> tuple[list[int], int]:
         """The numbers of clusters to try, and the cap on their size."""
-        sites, columns = self._believed.sites.shape
+        sites, columns = self.training_data.used.sites.shape
         clusters, capacity = self._options["clusters"], self._options["max_cluster_size"]
         if clusters == "auto":
             capacity = capacity or _AUTO_CAPACITY
@@ -113,10 +111,10 @@ class ClusteredGP(LargeSurrogate):
         require_memory(sites // counts[0], torch.device("cpu"))
         return counts, capacity
 
-    def _in_own_units(self, fitted: Record) -> Replicates:
-        data = self._believed._to(torch.device("cpu"))
+    def _in_own_units(self, fitted: dict[str, Any]) -> Replicates:
+        data = self.training_data.used.to(torch.device("cpu"))
         lower, width = (part.cpu() for part in fitted["box"])
-        return data._rescaled((data.sites - lower) / width, *fitted["units"])
+        return data.rescaled((data.sites - lower) / width, *fitted["units"])
 
     def fit(
         self, *, max_iterations: int = 100, executor: Any = None, progress: bool | None = None
@@ -136,12 +134,14 @@ class ClusteredGP(LargeSurrogate):
         self._keep(fitted, len(fitted["labels"]))
         return self
 
-    def _keep(self, fitted: Record, sites_at_restart: int) -> None:
+    def _keep(self, fitted: dict[str, Any], sites_at_restart: int) -> None:
         """A site that was left out as wild gets its label from the gate."""
         self._fitted, self._experts = fitted | {"sites_at_restart": sites_at_restart}, {}
-        if len(self._kept) < self._replicates.num_sites:
-            labels = self._likeliest(self._replicates.sites)
-            self._fitted["labels"] = labels.index_copy_(0, self._kept.cpu(), fitted["labels"])
+        if len(self.training_data.kept) < self.replicates.num_sites:
+            labels = self._likeliest(self.replicates.sites)
+            self._fitted["labels"] = labels.index_copy_(
+                0, self.training_data.kept.cpu(), fitted["labels"]
+            )
 
     def _likeliest(self, X: Tensor) -> Tensor:
         _, options, log_gate = self._gate(X)
@@ -149,61 +149,70 @@ class ClusteredGP(LargeSurrogate):
 
     def _beats_one_gp(self, clusters: int, limit: int, executor: Any) -> bool:
         """Whether runs at sites that the EM has not seen have a higher density with clusters."""
-        data, gain = self._believed, 0.0
+        data, gain = self.training_data.used, 0.0
         order = np.random.default_rng(self._options["seed"]).permutation(data.num_sites)
         for fold in range(_FOLDS):
             held = torch.from_numpy(order % _FOLDS == fold)
-            test, train = data._select(held), data._select(~held)
+            test, train = data.select(held), data.select(~held)
             for sign, count in ((1, clusters), (-1, 1)):
-                options: Record = self._options | {"clusters": count}
+                options: dict[str, Any] = self._options | {"clusters": count}
                 model = ClusteredGP(train, **options)
                 found = model.fit(max_iterations=limit, executor=executor, progress=False).predict(
                     test.sites
                 )
-                gain += sign * found._runs_log_prob(test).sum().item()
+                gain += sign * found.runs_log_prob(test).sum().item()
         return gain > 0
 
-    def _refit(self, previous: int) -> Self:
+    def _follow(self, previous: int, refit: bool) -> None:
+        """A new site joins the cluster that the gate finds most likely, even beyond the cap.
+
+        A refit goes on from those clusters, until the sites have grown by a quarter.
+        """
+        self._experts = {}
         if self._fitted is not None:
-            self._take_new_sites(previous)
-            labels, restart = (
-                self._fitted["labels"].cpu()[self._kept.cpu()],
-                self._fitted["sites_at_restart"],
-            )
+            joined = self._likeliest(self.replicates.sites[previous:])
+            self._fitted = self._fitted | {
+                "labels": torch.cat([self._fitted["labels"].cpu(), joined])
+            }
+            labels, restart = self._used_labels(), self._fitted["sites_at_restart"]
             if (
-                len(labels) < _RESTART_GROWTH * restart
+                refit
+                and len(labels) < RESTART_GROWTH * restart
                 and labels.bincount().max() <= self._plan()[1]
             ):
-                self._keep(
+                return self._keep(
                     self._best_of([self.num_clusters], 100, None, None, labels.numpy()), restart
                 )
-                return self
-        return self.fit()
+        if refit:
+            self.fit()
+
+    def _used_labels(self) -> Tensor:
+        return self._fit_once()["labels"].cpu()[self.training_data.kept.cpu()]
 
     def _best_of(
         self, counts: list[int], limit: int, executor: Any, progress: bool | None, start: Any = None
-    ) -> Record:
+    ) -> dict[str, Any]:
         """Run the EM for each number of clusters, from k-means or from the labels ``start``."""
         capacity = self._plan()[1]
-        data, options = self._believed, self._options
-        mean, variance = data._moments
-        fitted: Record = {
-            "box": data._box(options["isotropic"]),
+        data, options = self.training_data.used, self._options
+        mean, variance = data.moments
+        fitted: dict[str, Any] = {
+            "box": data.box(options["isotropic"]),
             "units": [mean, math.sqrt(variance)],
         }
-        training = Training.of(
-            self._in_own_units(fitted), family_named(options["kernel"]), options["isotropic"]
+        whole = Problem.of(
+            self._in_own_units(fitted), "constant", options["kernel"], options["isotropic"]
         )
         patience = options["patience"] or int(np.clip(6000 // data.num_sites, 2, 100))
         best: em.Clustering | None = None
         with (
             one_blas_pool(),
-            workers(executor, training) as pool,
+            workers(executor, whole) as pool,
             progress_bar(None, "iterations", progress) as bar,
         ):
             for count in counts:
                 steps = em.iterate(
-                    training, count, capacity, options["gate"], options["seed"], pool, start
+                    whole, count, capacity, options["gate"], options["seed"], pool, start
                 )
                 found, errors = em.best_iteration(
                     itertools.islice(steps, limit + 1), patience, bar.update
@@ -213,23 +222,14 @@ class ClusteredGP(LargeSurrogate):
         assert best is not None
         fitted["labels"] = torch.from_numpy(best.labels)
         fitted["gate"] = [torch.from_numpy(np.ascontiguousarray(part)) for part in best.gate]
-        for name in NAMES:
+        for name in CONSTANT_NAMES:
             fitted[name] = torch.from_numpy(np.stack([values[name] for values in best.values]))
         return fitted
-
-    def _take_new_sites(self, previous: int) -> None:
-        """A new site joins the cluster that the gate finds most likely, even beyond the cap."""
-        self._experts = {}
-        if self._fitted is not None:
-            joined = self._likeliest(self._replicates.sites[previous:])
-            self._fitted = self._fitted | {
-                "labels": torch.cat([self._fitted["labels"].cpu(), joined])
-            }
 
     @property
     def labels(self) -> Tensor:
         """The cluster of each of ``replicates.sites``, ``(n,)``."""
-        return self._fit_once()["labels"].to(self._replicates.sites.device, copy=True)
+        return self._fit_once()["labels"].to(self.replicates.sites.device, copy=True)
 
     @property
     def num_clusters(self) -> int:
@@ -244,8 +244,11 @@ class ClusteredGP(LargeSurrogate):
     @property
     def hyperparameters(self) -> dict[str, Tensor]:
         """Those of `HomGP` in the user's units, with a first dimension for the clusters."""
-        fitted, like = self._fit_once(), self._replicates.sites
-        raw, (offset, scale) = {name: fitted[name].to(like) for name in NAMES}, fitted["units"]
+        fitted, like = self._fit_once(), self.replicates.sites
+        raw, (offset, scale) = (
+            {name: fitted[name].to(like) for name in CONSTANT_NAMES},
+            fitted["units"],
+        )
         variances = {name: scale**2 * raw[name][:, 0].exp() for name in ("outputscale", "noise")}
         lengthscale = raw["lengthscale"].exp() * fitted["box"][1].to(like)
         return {"lengthscale": lengthscale, "mean": offset + scale * raw["mean"][:, 0], **variances}
@@ -266,7 +269,7 @@ class ClusteredGP(LargeSurrogate):
 
     def gate_probabilities(self, X: ArrayLike) -> Tensor:
         """The weight of each cluster at ``X``: ``(m, d)`` to ``(m, K)``."""
-        points = self._as_points(X)
+        points = self.training_data.as_points(X)
         _, options, log_gate = self._gate(points)
         weights = log_gate.new_zeros(len(points), self.num_clusters)
         return weights.scatter_(1, options, log_gate.exp()).to(points.device)
@@ -274,21 +277,23 @@ class ClusteredGP(LargeSurrogate):
     def _expert(self, cluster: int, data: Replicates) -> Kriging:
         if cluster not in self._experts:
             fitted = self._fit_once()
-            lengthscale, outputscale, mean, noise = (fitted[name][cluster].cpu() for name in NAMES)
+            lengthscale, outputscale, mean, noise = (
+                fitted[name][cluster].cpu() for name in CONSTANT_NAMES
+            )
             family, own = (
                 family_named(self._options["kernel"]),
-                data._select(fitted["labels"].cpu()[self._kept.cpu()] == cluster),
+                data.select(self._used_labels() == cluster),
             )
             kernel = ProductForm(family, lengthscale.exp(), outputscale.exp().item())
-            mean_noise = site_mean_noise(noise.exp(), own.counts, MEAN_NOISE_FLOOR)
+            of_means = mean_noise(noise.exp(), own.counts, MEAN_NOISE_FLOOR)
             self._experts[cluster] = Kriging.build(
-                kernel, mean.item(), own.sites, own.means, mean_noise
+                kernel, mean.item(), own.sites, own.means, of_means
             )
         return self._experts[cluster]
 
     def predict(self, X: ArrayLike) -> MixturePrediction:
         """The mixture at ``X``, ``(m, d)``, in the units of the outputs, with exact quantiles."""
-        points, fitted = self._as_points(X), self._fit_once()
+        points, fitted = self.training_data.as_points(X), self._fit_once()
         x, options, log_gate = self._gate(points)
         data, moments = self._in_own_units(fitted), x.new_empty(options.numel(), 2)
         for cluster, pairs in enumerate(
@@ -303,7 +308,9 @@ class ClusteredGP(LargeSurrogate):
             fitted["units"],
         )
         components = Prediction(offset + scale * mean, scale**2 * variance, scale**2 * noise)
-        return MixturePrediction.from_components(log_gate.T.exp().to(points), components)._at(X)
+        return labelled(
+            MixturePrediction.from_components(log_gate.T.exp().to(points), components), X
+        )
 
     def __repr__(self) -> str:
         rows = {"kernel": self._options["kernel"], "gate": self._options["gate"]}

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpytorch_het._grouping import group_close_rows, group_equal_rows
-from gpytorch_het._inputs import name_rows, warn
+from gpytorch_het.data.grouping import group_close_rows, group_equal_rows
+from gpytorch_het.data.inputs import name_rows
+from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.design.matching import answered_rows, snapped
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.runtime.callers import warn
 
 
 class History(NamedTuple):
@@ -37,7 +39,8 @@ def first_at_site(X: Tensor) -> Tensor:
     return first
 
 
-class Ledger(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Ledger:
     """Every change gives a new ledger, so an interruption cannot leave half of one."""
 
     bounds: Tensor
@@ -80,15 +83,15 @@ class Ledger(NamedTuple):
 
     def with_pending(self, X: Tensor, horizon: float) -> Ledger:
         horizons = torch.cat([self.pending_horizons, X.new_full((len(X),), horizon)])
-        return self._replace(pending=torch.cat([self.pending, X]), pending_horizons=horizons)
+        return replace(self, pending=torch.cat([self.pending, X]), pending_horizons=horizons)
 
     def _answered(self, X: Tensor) -> tuple[Tensor, Ledger]:
         """The pending row that each of ``X`` answers, or −1, and the ledger without those."""
         parts = X, self.pending, self.bounds[1] - self.bounds[0]
         rows = torch.from_numpy(answered_rows(*(part.cpu().numpy() for part in parts))).to(X.device)
         left = ~torch.isin(torch.arange(len(self.pending), device=X.device), rows)
-        return rows, self._replace(
-            pending=self.pending[left], pending_horizons=self.pending_horizons[left]
+        return rows, replace(
+            self, pending=self.pending[left], pending_horizons=self.pending_horizons[left]
         )
 
     def as_known(self, X: Tensor, candidates: Tensor | None) -> Tensor:
@@ -131,4 +134,4 @@ class Ledger(NamedTuple):
         horizons = torch.cat([self.pending_horizons, X.new_full((1,), torch.nan)])[rows]
         X, Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
         Replicates.from_runs(X, Y)  # what no model could take is not kept
-        return rest._replace(X=X, Y=Y, horizons=torch.cat([self.horizons, horizons]))
+        return replace(rest, X=X, Y=Y, horizons=torch.cat([self.horizons, horizons]))

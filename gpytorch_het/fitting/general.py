@@ -1,89 +1,81 @@
-"""Fitting through GPyTorch and autograd: for any kernel, and for the joint objective."""
-
-from __future__ import annotations
+"""Fitting by autograd and SciPy's L-BFGS-B: for any kernel, and for the joint objective."""
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from botorch.optim.closures.core import ForwardBackwardClosure
 from botorch.optim.core import OptimizationStatus, scipy_minimize
-from botorch.optim.utils import get_parameters_and_bounds
-from gpytorch.models import ExactGP
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from gpytorch_het.fitting.schedule import Outcome
-from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
+from gpytorch_het.fitting.state import Fit, Values
 
 _NEGLIGIBLE_GAIN = 0.01  # nats
 
 
-def objective_value(model: ExactGP) -> Tensor:
-    """The model's objective in nats, not divided by the number of sites. Needs train mode."""
-    mll = WoodburyMarginalLogLikelihood(model.likelihood, model)
-    return -mll.compute_custom_loss() * len(model.train_targets)
+def read(parameters: Mapping[str, Tensor]) -> Values:
+    return {
+        name: each.detach().cpu().numpy().reshape(-1).copy() for name, each in parameters.items()
+    }
 
 
-def saved_parameters(model: ExactGP) -> Callable[[], None]:
-    """A function that puts the parameters back to what they are now."""
-    saved = [(parameter, parameter.detach().clone()) for parameter in model.parameters()]
-
-    def restore() -> None:
-        for parameter, value in saved:
-            parameter.data = value.clone()
-
-    return restore
+def write(parameters: Mapping[str, Tensor], values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        parameter = parameters[name]
+        parameter.data = torch.as_tensor(value).to(parameter, copy=True).view_as(parameter)
 
 
-@contextmanager
-def training(model: ExactGP) -> Iterator[None]:
-    """Train mode with gradients on. An interruption leaves the parameters as they were."""
-    restore = saved_parameters(model)
-    model.train()
-    try:
-        with torch.enable_grad():
-            yield
-    except BaseException:
-        restore()
-        raise
-    finally:
-        model.zero_grad()
-        model.eval()
+@dataclass(frozen=True)
+class Autograd:
+    """An objective in nats that reads ``parameters``, which a fit uses as scratch space.
+
+    Attributes:
+        limits: The bounds of those parameters that have any.
+        of_noise: The names of the parameters of the noise model.
+        size: The number of sites.
+    """
+
+    objective: Callable[[], Tensor]
+    parameters: Mapping[str, Tensor]
+    limits: Mapping[str, Any]
+    of_noise: frozenset[str]
+    size: int
+
+    @torch.no_grad()
+    def value(self, values: Values) -> float:
+        write(self.parameters, values)
+        return self.objective().item()
 
 
-def climb(
-    model: ExactGP,
-    max_iterations: int,
-    skip: str | None = None,
-    objective: Callable[[ExactGP], Tensor] = objective_value,
-) -> Outcome:
-    """Run L-BFGS-B, leaving out the parameters whose names start with ``skip``."""
-    parameters, limits = get_parameters_and_bounds(model, requires_grad=True)
-    parameters = {n: p for n, p in parameters.items() if skip is None or not n.startswith(skip)}
-    with torch.no_grad():
-        start = objective(model).item()
-    if not parameters:
-        return Outcome(start, True, 0)
-    restore, sites = saved_parameters(model), len(model.train_targets)
+def climb(autograd: Autograd, values: Values, max_iterations: int, with_noise: bool = True) -> Fit:
+    """Improve on ``values``. Parameters that need no gradient stay as they are."""
+    start, size = autograd.value(values), autograd.size
+    free = {
+        name: parameter
+        for name, parameter in autograd.parameters.items()
+        if parameter.requires_grad and (with_noise or name not in autograd.of_noise)
+    }
+    if not free:
+        return Fit(values, start, True, 0)
     # Measured from the start, the relative tolerance does not depend on the units of Y.
-    closure = ForwardBackwardClosure(lambda: (start - objective(model)) / sites, parameters)
-    limits = {name: limit for name, limit in limits.items() if name in parameters}
+    closure = ForwardBackwardClosure(lambda: (start - autograd.objective()) / size, free)
+    limits = {name: limit for name, limit in autograd.limits.items() if name in free}
     options = {"maxiter": max_iterations, "ftol": 1e-7, "maxcor": 30}
     with warnings.catch_warnings():  # a trial step may go where no matrix can be factorised
         warnings.simplefilter("ignore", NumericalWarning)
-        result = scipy_minimize(closure, parameters, bounds=limits, options=options)
-    if not (math.isfinite(result.fval) and result.fval <= 0):
-        restore()
-        return Outcome(start, False, result.step)
-    converged = result.status == OptimizationStatus.SUCCESS
+        result = scipy_minimize(closure, free, bounds=limits, options=options)
+    gain, steps = -result.fval * size, result.step
+    if not (math.isfinite(gain) and gain >= 0):
+        return Fit(values, start, False, steps)
+    values, converged = read(autograd.parameters), result.status == OptimizationStatus.SUCCESS
     if result.status == OptimizationStatus.FAILURE:
         # A line search also fails at an optimum, from rounding. A fresh one then gains nothing.
-        if result.step == 0 or -result.fval * sites < _NEGLIGIBLE_GAIN:
-            converged = True
-        elif result.step < max_iterations:
-            rest = climb(model, max_iterations - result.step, skip, objective)
-            return rest._replace(iterations=rest.iterations + result.step)
-    return Outcome(start - result.fval * sites, converged, result.step)
+        converged = steps == 0 or gain < _NEGLIGIBLE_GAIN
+        if not converged and steps < max_iterations:
+            rest = climb(autograd, values, max_iterations - steps, with_noise)
+            return replace(rest, iterations=rest.iterations + steps)
+    return Fit(values, start + gain, converged, steps)

@@ -11,17 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import digamma, gammaln
+from scipy.special import digamma
 
-from gpytorch_het._evidence import Evidence
-from gpytorch_het.fitting.gram import Array, Factor, Gram, add_outer, add_sandwich
+from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.fitting.optimizer import Slope
-from gpytorch_het.kernels.families import Family
+from gpytorch_het.fitting.state import Values
 from gpytorch_het.kernels.warp import KNOTS, InputWarp, integrate_slopes
-from gpytorch_het.replicates import Replicates
-
-Values = dict[str, Array]
-"""Raw hyperparameters by name, each a vector. Positive ones are logarithms."""
+from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.families import Family
+from gpytorch_het.linalg.gram import Factor, Gram, add_outer, add_sandwich
+from gpytorch_het.linalg.woodbury import Evidence, log_density, mean_noise, within_terms
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -85,9 +84,8 @@ class LeanObjective:
         self.sum_squares = evidence.sum_squares.cpu().numpy()
         self.floor = evidence.floor
         self.size = len(self.means) + self.degrees.sum()
-        self.log_counts = np.log(self.counts).sum()
         self.family, self.known_log_noise = family, known_log_noise
-        self.mean_unit = math.sqrt(data._moments[1])
+        self.mean_unit = math.sqrt(data.moments[1])
         self.warp = None if warp is None else _WarpBasis(warp, data.sites)
 
         names = sorted(values, key=lambda name: name == "latents")
@@ -203,19 +201,16 @@ class _Point:
     def _add_likelihood(self, log_noise: Array) -> None:
         objective, noise = self.objective, np.exp(log_noise)
         self.mean_noise = noise / objective.counts
-        diagonal = np.hypot(self.mean_noise, objective.floor)
+        diagonal = mean_noise(noise, objective.counts, objective.floor)
         self.signal = signal = _Process(self, "", diagonal, objective.means - self.values["mean"])
-        self.within = objective.sum_squares / noise
+        self.within, log_det = within_terms(
+            noise, objective.counts, objective.degrees, objective.sum_squares
+        )
         self.quadratic = signal.residual @ signal.weights + self.within.sum()
-        log_det = signal.factor.log_det + objective.degrees @ log_noise + objective.log_counts
-        size = objective.size
-        if "df" not in self.values:
-            self.value -= 0.5 * (self.quadratic + log_det + size * _LOG_2PI)
-            return
-        excess = math.exp(self.values["df"][0])
-        self.value += gammaln(1 + (excess + size) / 2) - gammaln(1 + excess / 2)
-        self.value -= 0.5 * (log_det + size * math.log(math.pi * excess))
-        self.value -= (1 + (excess + size) / 2) * math.log1p(self.quadratic / excess)
+        df = 2 + math.exp(self.values["df"][0]) if "df" in self.values else None
+        self.value += log_density(
+            self.quadratic, signal.factor.log_det + log_det.sum(), objective.size, df
+        )
 
     def slope(self) -> Slope:
         objective, slots = self.objective, self.objective.slots

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from gpytorch_het.fitting.gram import Array
+from gpytorch_het.linalg.correlation import Array
 
 _MEMORY = 8
 # Added to the curvature, so that a flat direction does not ask for an endless step.

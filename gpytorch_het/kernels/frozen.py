@@ -11,10 +11,11 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
-from gpytorch_het.kernels.families import FAMILIES, Family
 from gpytorch_het.kernels.linked import LinkedKernel
-from gpytorch_het.kernels.product import ProductKernel, product_correlation
+from gpytorch_het.kernels.product import ProductKernel
 from gpytorch_het.kernels.warp import InputWarp, WarpedKernel
+from gpytorch_het.linalg.correlation import product_correlation
+from gpytorch_het.linalg.families import FAMILIES, Family
 
 ModuleT = TypeVar("ModuleT", bound=torch.nn.Module)
 
@@ -37,10 +38,8 @@ class Fingerprint:
 
     def __init__(self, module: torch.nn.Module, *buffers: Tensor) -> None:
         self.parts = [part for owner in all_modules(module) for part in owner.modules()]
-        tensors: list[Tensor | None] = [
-            value for part in self.parts for value in part._parameters.values()
-        ]
-        tensors += [part._buffers.get("active_dims") for part in self.parts]
+        tensors = [value for owner in all_modules(module) for value in owner.parameters()]
+        tensors += [part.active_dims for part in self.parts if isinstance(part, Kernel)]
         found = [value.detach().reshape(-1) for value in (*tensors, *buffers) if value is not None]
         self.values = torch.cat(found)
 
@@ -83,11 +82,8 @@ class GeneralForm:
         return self.module(x, diag=True)
 
 
-FrozenKernel = ProductForm | GeneralForm
-
-
 @torch.no_grad()
-def freeze(kernel: Kernel) -> FrozenKernel:
+def freeze(kernel: Kernel) -> ProductForm | GeneralForm:
     """A snapshot of ``kernel`` at its current hyperparameters."""
     return _product_form(kernel) or GeneralForm(frozen_copy(kernel))
 
@@ -97,7 +93,7 @@ def _product_form(kernel: Kernel) -> ProductForm | None:
         return None
     kind = type(kernel)  # a subclass may compute something else
     if kind in (ProductKernel, RBFKernel):
-        family = kernel._family if kind is ProductKernel else FAMILIES["gaussian"]
+        family = kernel.family if kind is ProductKernel else FAMILIES["gaussian"]
         return ProductForm(family, kernel.lengthscale.double().reshape(-1).clone())
     if kind not in (ScaleKernel, WarpedKernel, LinkedKernel):
         return None

@@ -14,9 +14,9 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from gpytorch_het.kernels.families import LARGEST_EXPONENT, Family
 from gpytorch_het.kernels.frozen import ProductForm
 from gpytorch_het.kernels.warp import KNOTS
+from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
 
 # In a box this narrow, in lengthscales, the closed forms lose digits by cancellation.
 _NARROWEST = 1e-2

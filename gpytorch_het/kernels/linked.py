@@ -9,8 +9,8 @@ import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
-from gpytorch_het._priors import NOISE_RATIO, set_log_normal_prior
 from gpytorch_het.kernels.product import refuse_last_dim_is_batch
+from gpytorch_het.priors import NOISE_RATIO, set_log_normal_prior
 
 
 class LinkedKernel(Kernel):

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from gpytorch_het._resources import one_blas_pool
-from gpytorch_het.fitting.gram import Array, correlation
-from gpytorch_het.kernels.families import Family
+from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.families import Family
 from gpytorch_het.local.likelihood import Neighbourhoods
 from gpytorch_het.local.selection import Sites, select
+from gpytorch_het.runtime.resources import one_blas_pool
 
 # Entries of the arrays that are worked on at once; about what the processor's cache holds.
 _BATCH_ENTRIES = 400_000
@@ -95,9 +95,7 @@ class Engine:
         offsets = self._offsets(X, rows) * np.exp(-parameters[:, :-1].T)[..., None]
         sites = self._sites(rows)
         if not self.known_mean:
-            sites = sites._replace(
-                means=sites.means - sites.means[:, : self.start].mean(1)[:, None]
-            )
+            sites = Sites(sites.means - sites.means[:, : self.start].mean(1)[:, None], *sites[1:])
         nugget = np.maximum(np.exp(parameters[:, -1] + level), _LEAST_DESIGN_NUGGET)
         chosen = select(offsets, sites, nugget, self.family, self.method, self.size, self.start)
         return np.take_along_axis(rows, chosen, axis=1)
@@ -130,15 +128,14 @@ class Engine:
         moments[:, 2] *= np.exp(self.log_shape(X[:, None])[:, 0])
         return Local(rows.repeat(len(X), axis=0), parameters.repeat(len(X), axis=0), moments)
 
-
-def run_chunk(engine: Engine, chunk: tuple[Array, Array]) -> Local:
-    """One stage at test points ``(B, d)``, from the given parameters ``(B, p)``."""
-    X, parameters = chunk
-    with one_blas_pool():
-        if engine.size >= len(engine.inputs):
-            return engine._whole(X)
-        width = engine.size * (4 * engine.size if engine.method == "nn" else engine.candidates)
-        count = math.ceil(len(X) / max(1, _BATCH_ENTRIES // width))
-        batches = zip(np.array_split(X, count), np.array_split(parameters, count), strict=True)
-        results = [engine._batch(*batch) for batch in batches]
-    return Local(*(np.concatenate(parts) for parts in zip(*results, strict=True)))
+    def run_chunk(self, chunk: tuple[Array, Array]) -> Local:
+        """One stage at test points ``(B, d)``, from the given parameters ``(B, p)``."""
+        X, parameters = chunk
+        with one_blas_pool():
+            if self.size >= len(self.inputs):
+                return self._whole(X)
+            width = self.size * (4 * self.size if self.method == "nn" else self.candidates)
+            count = math.ceil(len(X) / max(1, _BATCH_ENTRIES // width))
+            batches = zip(np.array_split(X, count), np.array_split(parameters, count), strict=True)
+            results = [self._batch(*batch) for batch in batches]
+        return Local(*(np.concatenate(parts) for parts in zip(*results, strict=True)))

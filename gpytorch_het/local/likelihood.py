@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from gpytorch_het.fitting.gram import Array, correlation
-from gpytorch_het.kernels.families import LARGEST_EXPONENT, Family
+from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
+from gpytorch_het.linalg.woodbury import within_terms
 from gpytorch_het.local.selection import Sites
 
 NUGGET_RANGE = (1e-11, 1e4)
@@ -100,13 +101,16 @@ class Neighbourhoods:
         diagonal, matrix = np.maximum(noise / counts, _LEAST_DIAGONAL), kernel.copy()
         np.einsum("bii->bi", matrix)[...] += diagonal
         root = _inverse_roots(matrix)
-        log_det = _dot(counts - 1, np.log(noise)) - 2 * np.log(np.einsum("bii->bi", root)).sum(-1)
+        within, log_det = (
+            t.sum(axis=-1) for t in within_terms(noise, counts, counts - 1, sum_squares)
+        )
+        log_det -= 2 * np.log(np.einsum("bii->bi", root)).sum(-1)
         ones, offset = np.zeros_like(means), np.zeros(len(means))
         if not self.known_mean:
             ones = root.sum(axis=-1)
             offset = means[:, 0] + _dot(ones, _apply(root, means - means[:, :1])) / _dot(ones, ones)
             log_det += np.log(_dot(ones, ones))
-        white, within = _apply(root, means - offset[:, None]), (sum_squares / noise).sum(axis=-1)
+        white = _apply(root, means - offset[:, None])
         quadratic = _dot(white, white) + within + 1e-24  # outputs may be constant nearby
         value = -0.5 * (self.df * np.log(quadratic) + log_det)
         return _Solved(value, kernel, diagonal, root, white, ones, offset, within, quadratic)

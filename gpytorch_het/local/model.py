@@ -12,19 +12,18 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from gpytorch_het._archive import Record
-from gpytorch_het._inputs import ArrayLike, Seed, as_count, as_seed, as_tensor, require_choice
-from gpytorch_het._labels import by_column
-from gpytorch_het._parallel import workers
-from gpytorch_het._resources import one_blas_pool, progress_bar, require_memory
-from gpytorch_het._surrogate import LargeSurrogate, format_numbers
-from gpytorch_het.fitting.gram import Array
-from gpytorch_het.kernels.families import family_named
+from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_seed, as_tensor, require_choice
+from gpytorch_het.data.labels import by_column
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.kernels.product import family_named
+from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.local import pilot
-from gpytorch_het.local.engine import Engine, Local, NoiseShape, run_chunk
+from gpytorch_het.local.engine import Engine, Local, NoiseShape
 from gpytorch_het.local.selection import Sites
-from gpytorch_het.prediction import StudentPrediction
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
+from gpytorch_het.prediction import StudentPrediction, labelled
+from gpytorch_het.runtime.parallel import workers
+from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
 
 __all__ = ["LocalFits", "LocalGP"]
 
@@ -75,7 +74,7 @@ class LocalGP(LargeSurrogate):
         robust: Leave out wild runs and count pasted rows once, as `HetGP` does.
     """
 
-    _saved = ("given", "fixed")
+    _saved = ("fitted", "given", "fixed")
 
     def __init__(
         self,
@@ -114,7 +113,7 @@ class LocalGP(LargeSurrogate):
             "robust": bool(robust),
         }
         super().__init__(train_X, train_Y)
-        require_memory(min(size, self._replicates.num_sites), torch.device("cpu"))
+        require_memory(min(size, self.replicates.num_sites), torch.device("cpu"))
         self._given: dict[str, Tensor] = {}  # by fix and start_from
         self._fixed: list[str] = []
         self._engine: Engine | None = None
@@ -138,13 +137,13 @@ class LocalGP(LargeSurrogate):
         return self._set_hyperparameters(values, fixed=True)
 
     def _set_hyperparameters(self, values: Mapping[str, ArrayLike], fixed: bool) -> Self:
-        checked, site = {}, self._replicates.sites[0]
+        checked, site = {}, self.replicates.sites[0]
         for name, value in values.items():
             require_choice(
                 name, "The hyperparameter", ("lengthscale", "nugget", "mean")[: 2 + fixed]
             )
             given = (
-                as_tensor(by_column(value, self._column_names, name), name, site.device)
+                as_tensor(by_column(value, self.replicates.names, name), name, site.device)
                 .detach()
                 .reshape(-1)
             )
@@ -161,7 +160,7 @@ class LocalGP(LargeSurrogate):
 
     def fit(self) -> Self:
         """Find the scaling and the starting values. The local fits happen in `predict`."""
-        data, options, given = self._believed, self._options, self._given
+        data, options, given = self.training_data.used, self._options, self._given
         scaled, kernel, seed = options["scale"], options["kernel"], options["seed"]
         lengthscale = given.get("lengthscale")
         if lengthscale is None and scaled:
@@ -169,7 +168,7 @@ class LocalGP(LargeSurrogate):
         elif lengthscale is None:
             lengthscale = data.sites.new_tensor(pilot.quantile_lengthscale(data, seed))
         nugget = given.get("nugget", data.sites.new_tensor(_FIRST_NUGGET))
-        fitted: Record = {
+        fitted: dict[str, Any] = {
             "lengthscale": lengthscale,
             "stretch": 0.0,
             "nugget": nugget,
@@ -194,16 +193,16 @@ class LocalGP(LargeSurrogate):
         )
         return self
 
-    def _centre(self, fitted: Record) -> Array:
+    def _centre(self, fitted: dict[str, Any]) -> Array:
         stretches = len(fitted["lengthscale"]) if self._options["separable"] else 1
         return np.array([fitted["stretch"]] * stretches + [math.log(fitted["nugget"])])
 
     def _units(self) -> tuple[float, float]:
-        mean, variance = self._believed._moments
+        mean, variance = self.training_data.used.moments
         return float(self._given.get("mean", mean)), math.sqrt(variance)
 
-    def _build_engine(self, fitted: Record) -> Engine:
-        data = self._believed._rescaled(self._believed.sites, *self._units())
+    def _build_engine(self, fitted: dict[str, Any]) -> Engine:
+        data = self.training_data.used.rescaled(self.training_data.used.sites, *self._units())
         options, centre = self._options, self._centre(fitted)
         inputs, lengthscale = data.sites.cpu().numpy(), fitted["lengthscale"].cpu().numpy()
         size, shape = min(options["size"], len(inputs)), fitted["noise_shape"]
@@ -232,8 +231,10 @@ class LocalGP(LargeSurrogate):
             None if shape is None else NoiseShape(*(part.cpu().numpy() for part in shape)),
         )
 
-    def _take_new_sites(self, previous: int) -> None:
+    def _follow(self, previous: int, refit: bool) -> None:
         self._engine = None
+        if refit:
+            self.fit()
 
     def _local(
         self, X: Tensor, keep_rows: bool, executor: Any, chunk_size: int, progress: bool | None
@@ -257,7 +258,7 @@ class LocalGP(LargeSurrogate):
                         points / engine.lengthscale, result.parameters[:, :-1]
                     )
                 chunks = [(points[part], result.parameters[part].copy()) for part in parts]
-                for part, found in zip(parts, pool.map(run_chunk, chunks), strict=True):
+                for part, found in zip(parts, pool.map(Engine.run_chunk, chunks), strict=True):
                     result.rows[part] = found.rows[:, : rows.shape[1]]
                     result.parameters[part], result.moments[part] = found[1:]
                     bar.update(len(found.rows))
@@ -285,21 +286,21 @@ class LocalGP(LargeSurrogate):
             chunk_size: Points in one task. The results do not depend on it.
             progress: Whether to show a bar. By default only in a terminal or notebook.
         """
-        points = self._as_points(X)
+        points = self.training_data.as_points(X)
         moments = self._local(points, False, executor, chunk_size, progress)[1].moments
         mean, variance, noise, df = torch.from_numpy(moments.T.copy()).to(points.device)
         offset, scale = self._units()
-        return StudentPrediction(
-            offset + scale * mean, scale**2 * variance, scale**2 * noise, df
-        )._at(X)
+        return labelled(
+            StudentPrediction(offset + scale * mean, scale**2 * variance, scale**2 * noise, df), X
+        )
 
     def local_fits(self, X: ArrayLike) -> LocalFits:
         """The designs and the fitted parameters that `predict` uses at ``X``, ``(m, d)``."""
-        points = self._as_points(X)
+        points = self.training_data.as_points(X)
         engine, (rows, parameters, _) = self._local(points, True, None, 256, None)
         level = engine.log_shape(points.detach().cpu().numpy()[:, None])[:, 0] if len(rows) else 0
         parts = (
-            self._kept.cpu().numpy()[rows],
+            self.training_data.kept.cpu().numpy()[rows],
             engine.lengthscale * np.exp(parameters[:, :-1]),
             np.exp(parameters[:, -1] + level),
         )

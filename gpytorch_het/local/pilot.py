@@ -10,11 +10,12 @@ import torch
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
-from gpytorch_het.fitting.gram import Array
-from gpytorch_het.local.engine import Engine, run_chunk
-from gpytorch_het.models import HetGP, HomGP, training
-from gpytorch_het.noise.latent import NoiseField
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.fitting import policy
+from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting.state import FitState
+from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.local.engine import Engine
 
 _SUBSET = 500
 _PROBES = 24
@@ -28,38 +29,44 @@ def _subset(count: int, size: int, seed: int) -> np.ndarray:
 
 def quantile_lengthscale(data: Replicates, seed: int) -> Array:
     """The paper's start: θ = 2ℓ² is the lowest decile of squared distances in the unit cube."""
-    width = data._box()[1].cpu().numpy()
+    width = data.box()[1].cpu().numpy()
     distances = pdist(data.sites.cpu().numpy()[_subset(data.num_sites, 1000, seed)] / width)
     return width * (np.quantile(distances, 0.1) / math.sqrt(2) if len(distances) else 1.0)
 
 
-def _global_subset(data: Replicates, seed: int) -> Replicates:
-    return data._select(torch.from_numpy(_subset(data.num_sites, _SUBSET, seed)))
+def _global_problem(
+    data: Replicates, noise: str, kernel: str, seed: int
+) -> tuple[Problem, Replicates]:
+    """On a subset, in the unit cube and standardised; and the subset as it was."""
+    subset = data.select(torch.from_numpy(_subset(data.num_sites, _SUBSET, seed)))
+    (lower, width), (mean, variance) = subset.box(), subset.moments
+    scaled = subset.rescaled((subset.sites - lower) / width, mean, math.sqrt(variance))
+    return Problem.of(scaled, noise, kernel), subset
 
 
 def global_lengthscale(data: Replicates, kernel: str, seed: int) -> Tensor:
     """Of a constant-noise fit, in the user's units."""
-    model = HomGP(_global_subset(data, seed), kernel=kernel)
-    training.fit(model, 50)
-    return model.hyperparameters["lengthscale"]
+    problem, subset = _global_problem(data, "constant", kernel, seed)
+    found = policy.fit(problem, max_iterations=50).values
+    return subset.box()[1] * subset.sites.new_tensor(found["lengthscale"]).exp()
 
 
 def noise_shape(data: Replicates, kernel: str, seed: int, lengthscale: Tensor) -> list[Tensor]:
     """The fields of a `NoiseShape`, from a heteroskedastic fit."""
-    subset = _global_subset(data, seed)
-    model = HetGP(subset, kernel=kernel).start_from(lengthscale=lengthscale)
-    training.fit(model, 50)
-    noise = model.likelihood.noise_covar._frozen()
-    assert isinstance(noise, NoiseField)
-    values, field = model.hyperparameters, noise.log_noise
-    inverse_root = field.inverse_root()
-    weights = inverse_root @ (
-        (field.targets - model.likelihood.noise_covar.level.item()) @ inverse_root
+    problem, subset = _global_problem(data, "latent", kernel, seed)
+    width = subset.box()[1]
+    start = problem.start | {"lengthscale": (lengthscale / width).log().cpu().numpy()}
+    found = policy.fit(problem, FitState(start, started=frozenset(["lengthscale"])), 50).values
+    objective = problem.objective(found)
+    field = objective(objective.flatten(found)).field
+    weights = np.exp(found["noise_outputscale"]) * field.weights
+    parts = (
+        np.exp(found["noise_lengthscale"]),
+        weights,
+        np.mean(field.residual - field.diagonal * field.weights),
     )
-    level = (
-        field.targets - field.noise * weights
-    ).mean() - model.likelihood.noise_covar.level.item()
-    return [values["noise_lengthscale"], subset.sites, values["noise_outputscale"] * weights, level]
+    stretch, coefficients, level = map(width.new_tensor, parts)
+    return [width * stretch, subset.sites, coefficients, level]
 
 
 def probe(engine: Engine, seed: int) -> tuple[float, float]:
@@ -98,7 +105,7 @@ def best_stretch(engine: Engine, seed: int) -> float:
         trial = dataclasses.replace(
             engine, centre=centre, candidates=min(engine.candidates, others), skipped=1
         )
-        means = run_chunk(trial, (engine.inputs[rows], np.tile(centre, (len(rows), 1)))).moments[
+        means = trial.run_chunk((engine.inputs[rows], np.tile(centre, (len(rows), 1)))).moments[
             :, 0
         ]
         errors.append(np.mean((means - engine.sites.means[rows]) ** 2))

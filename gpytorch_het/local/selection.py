@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpytorch_het.fitting.gram import Array, correlation
-from gpytorch_het.kernels.families import LARGEST_EXPONENT, Family
+from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
 
 # The relative change of the squared lengthscale in the central differences of MSPE.
 _STEP = 1e-3

@@ -1,8 +1,8 @@
-"""The side of the GP models that users see: building, fitting, predicting and updating."""
+"""The side of the exact models that users see: building, fitting, predicting and updating."""
 
-from __future__ import annotations
-
+import copy
 from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import torch
@@ -12,30 +12,38 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.utils.types import DEFAULT, _DefaultType
 from gpytorch.kernels import Kernel
-from gpytorch.means import ConstantMean, Mean
+from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from gpytorch_het._archive import Record
-from gpytorch_het._inputs import ArrayLike, as_count, as_tensor, require_finite, warn
-from gpytorch_het._priors import log_lengthscale_centre
-from gpytorch_het._resources import require_memory
-from gpytorch_het._surrogate import as_replicates
-from gpytorch_het.kernels.defaults import default_kernel
-from gpytorch_het.kernels.families import family_named
+from gpytorch_het.data.inputs import ArrayLike, as_count, as_tensor, require_finite
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.training import TrainingData
+from gpytorch_het.data.units import Units
+from gpytorch_het.fitting import joint, policy
+from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting.state import FitState
 from gpytorch_het.kernels.frozen import Fingerprint
-from gpytorch_het.kernels.warp import InputWarp, WarpedKernel
-from gpytorch_het.kriging import in_chunks
-from gpytorch_het.likelihoods import ReplicatedLikelihood
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
-from gpytorch_het.models import records, state_dicts, summary, training, units
-from gpytorch_het.models.hyperparameters import Hyperparameters, built_parts
-from gpytorch_het.models.interface import BoTorchGP
-from gpytorch_het.models.state import State
-from gpytorch_het.noise.known import KnownNoise
-from gpytorch_het.prediction import LogNormalPrediction, Prediction, StudentPrediction
-from gpytorch_het.replicates import Replicates
-from gpytorch_het.screening import Verdict, is_screened, judge
+from gpytorch_het.models import modules
+from gpytorch_het.models.botorch import TRANSFORMS, BoTorchGP
+from gpytorch_het.models.modules import Options
+from gpytorch_het.models.parameters import Parameters
+from gpytorch_het.models.surrogate import format_numbers, screened
+from gpytorch_het.prediction import Prediction, labelled
+from gpytorch_het.runtime.callers import warn
+from gpytorch_het.runtime.resources import require_memory
+from gpytorch_het.saving.records import ExactFit, ModelParts
+
+_LABELS = {
+    "lengthscale": "lengthscale",
+    "outputscale": "outputscale (a variance)",
+    "mean": "mean",
+    "df": "degrees of freedom",
+    "noise_lengthscale": "noise lengthscale",
+    "noise_ratio": "noise lengthscale ratio",
+}
+_PER_SITE = {f"likelihood.noise_covar.{name}" for name in ("knots", "knot_weights", "latents")}
 
 
 class ReplicatedGP(BoTorchGP):
@@ -81,103 +89,69 @@ class ReplicatedGP(BoTorchGP):
             robust: Leave out wild runs, with a warning that names them, and count a pasted row
                 once. False takes every run as it is.
         """
-        _check_modules(covar_module, mean_module, kernel is not None or isotropic, ordinary_kriging)
-        self._family = family_named("matern52" if kernel is None else kernel).name
-        self._isotropic, self._ordinary_kriging = bool(isotropic), bool(ordinary_kriging)
-        self._robust = bool(robust)
-        self._replicates = as_replicates(train_X, train_Y, train_Yvar)
-        require_memory(self._replicates.num_sites, self._replicates.sites.device)
+        given = {"covar_module": covar_module, "mean_module": mean_module}
+        self.options = Options.checked(given, kernel, isotropic, warp, ordinary_kriging, robust)
+        self._build(train_X, train_Y, train_Yvar, given, input_transform, outcome_transform)
 
-        outcome = units.copy_outcome_transform(outcome_transform)
-        # The data after any nonlinear outcome transform, which cannot be applied to summaries.
-        self._straight = units.straightened(outcome, self._replicates, train_X, train_Y)
-        self._verdict = judge(self._straight, self._robust)
-        self._believed, self._kept = self._verdict.apply(self._straight)
-        self._check_runs(self._replicates, self._believed)
-        units.learn_standardization(outcome, self._believed)
-        labels = units.index_columns(covar_module, self._replicates.sites.shape[1])
-        inputs = units.learn_input_transform(
-            input_transform, self._believed, self._isotropic, labels
+    def _build(
+        self, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike, given: dict[str, Any], *transforms: Any
+    ) -> None:
+        options, data = self.options, TrainingData.of(X, Y, Yvar, Units.of_outputs(transforms[1]))
+        require_memory(data.given.num_sites, data.given.sites.device)
+        data = screened(data, options.robust)
+        noise, tasks = (
+            self._noise_kind(data),
+            modules.task_columns(given["covar_module"], data.used.sites),
         )
-        data = units.transformed(self._believed, inputs, outcome)
-        units.require_whole_indices(covar_module, data.sites, warp)
-
-        self._paths: dict[str, str] = {}  # of the parameters that the model builds itself
-        input_warp = InputWarp(*data._box()) if warp else None
-        if covar_module is None:
-            covar_module = self._default_kernel(data, "", "covar_module", input_warp)
-        likelihood = self._build_likelihood(data, covar_module, input_warp)
-        self._start_with(likelihood)
-        if input_warp is not None:
-            covar_module = WarpedKernel(covar_module, input_warp)
-            self._paths["warp"] = "covar_module.warp.bends"
-        if mean_module is None:
-            mean_module, self._paths["mean"] = ConstantMean(), "mean_module.raw_constant"
-        if self._is_student:
-            likelihood.raw_df = torch.nn.Parameter(data.means.new_zeros(()))
-            self._paths["df"] = "likelihood.raw_df"
-        self.mean_module, self.covar_module = (
-            mean_module.to(data.sites),
-            covar_module.to(data.sites),
+        units = data.units.standardized(data.used).with_inputs(
+            transforms[0], data.used, options.isotropic, tasks
         )
-        if outcome is not None:
-            self.outcome_transform = outcome
-        if inputs is not None:
-            self.input_transform = inputs
-
-        self._progress = training.Progress()
-        self._first_values: dict[str, Tensor] = {}
-        self._as_built = built_parts(self)
-        own = Hyperparameters(self)
-        own.centre_priors()
-        own.assign(own.defaults())
+        data = replace(data, units=units)
+        mean, kernel, likelihood, self._layout = modules.build(
+            data.scaled, noise, self.is_student, options, given
+        )
+        self._start_with(data, likelihood)
+        self.mean_module, self.covar_module = mean, kernel
+        self._layout.note(self)
+        self._default_transforms = [
+            n for n, each in zip(TRANSFORMS, transforms, strict=True) if each is DEFAULT
+        ]
+        self._last_fit = FitState()
+        own, problem = self._view(), self._problem()
+        own.set_priors(problem.priors)
+        own.assign(problem.start)
         self._unfitted = Fingerprint(self).values
-        transforms = {"input_transform": input_transform, "outcome_transform": outcome_transform}
-        self._default_transforms = [name for name, given in transforms.items() if given is DEFAULT]
-        named = {id(own[name]) for name in own.paths}
-        # Where the modules that were passed in started, for fits from scratch.
-        self._first_values = {
-            name: value.detach().clone()
-            for name, value in self.named_parameters()
-            if id(value) not in named
-        }
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        built_on = ("input_transform", "outcome_transform", "likelihood", "train_targets")
-        # BoTorch's pathwise sampling deletes a transform for a moment, and puts it back.
-        if (
-            name in built_on
-            and "_as_built" in vars(self)
-            and value is not getattr(self, name, value)
-        ):
-            raise UnsupportedError(
-                f"{name} cannot be replaced, as the summary of the runs depends on it. "
-                "Build a new model, or add runs with update(X, Y)."
-            )
-        super().__setattr__(name, value)
-
-    @staticmethod
-    def _check_runs(given: Replicates, believed: Replicates) -> None:
-        """Raise if the model cannot be built on these runs."""
-
-    @property
-    def _merges_single_runs(self) -> bool:
-        """Whether a run can join the sites without changing the noise function."""
-        return not isinstance(self.likelihood.noise_covar, KnownNoise)
-
-    def _default_kernel(
-        self, data: Replicates, prefix: str, path: str, warp: InputWarp | None
-    ) -> Kernel:
-        path += "" if warp is None else ".base_kernel"
-        self._paths[prefix + "lengthscale"] = f"{path}.base_kernel.raw_lengthscale"
-        self._paths[prefix + "outputscale"] = f"{path}.raw_outputscale"
-        centre = log_lengthscale_centre(data._box()[1], self._isotropic)
-        return default_kernel(self._family, centre)
-
-    def _build_likelihood(
-        self, data: Replicates, covar_module: Kernel, warp: InputWarp | None
-    ) -> ReplicatedLikelihood:
+    def _noise_kind(self, data: TrainingData) -> str:
+        """``"constant"``, ``"latent"`` or ``"known"``. Raises if the model cannot take the runs."""
         raise NotImplementedError
+
+    def _set_data(self, data: TrainingData) -> None:
+        self._noise_kind(data)
+        is_same = data.verdict.agrees_with(self.training_data.verdict)
+        super()._set_data(data)
+        self._last_fit = self._last_fit if is_same else self._last_fit.outdated()
+
+    def _view(self) -> Parameters:
+        if self._layout.adopt_changes(self, self.training_data.scaled.sites, self.options):
+            self._last_fit = self._last_fit.outdated()
+        return Parameters(self, self._layout, self.training_data)
+
+    def _problem(self) -> Problem:
+        options, noise = self.options, self.likelihood.noise_covar.kind
+        warp = self.covar_module.warp if options.warp else None
+        model = (
+            options.kernel,
+            options.isotropic,
+            self._layout.paths,
+            warp,
+            options.ordinary_kriging,
+        )
+        return Problem.of(self.training_data.scaled, noise, *model)
+
+    def _state(self, own: Parameters) -> FitState:
+        """The parameters are read anew each time, since GPyTorch and BoTorch may have set them."""
+        return replace(self._last_fit, values=own.values(), fixed=own.fixed)
 
     @property
     def hyperparameters(self) -> dict[str, Tensor]:
@@ -185,12 +159,12 @@ class ReplicatedGP(BoTorchGP):
 
         Those of modules that were passed in are not listed.
         """
-        return Hyperparameters(self).in_user_units()
+        return self._view().in_user_units()
 
     @property
     def converged(self) -> bool:
         """Whether the last fit converged. False before the first."""
-        return self._progress.converged
+        return self._last_fit.converged
 
     def start_from(self, **values: ArrayLike) -> Self:
         """Set `hyperparameters`, as in ``start_from(lengthscale=2.0)``, for `fit` to improve."""
@@ -198,17 +172,18 @@ class ReplicatedGP(BoTorchGP):
 
     def fix(self, **values: ArrayLike) -> Self:
         """Set `hyperparameters` that `fit` leaves alone, as in ``fix(mean=0.0)``."""
-        if "mean" in values and self._ordinary_kriging:
+        if "mean" in values and self.options.ordinary_kriging:
             raise ValueError("A known mean has no uncertainty. Use ordinary_kriging=False.")
         return self._set_hyperparameters(values, fixed=True)
 
     def _set_hyperparameters(self, values: Mapping[str, ArrayLike], fixed: bool) -> Self:
         self._require_own_data("be changed")
-        own = Hyperparameters(self)
+        own = self._view()
         own.assign({name: own.from_user_units(name, value) for name, value in values.items()})
         for name in values:
-            own[name].requires_grad_(not fixed)
-        self._progress.note_start(values)
+            own.named[name].requires_grad_(not fixed)
+        started = self._last_fit.started | frozenset(values)
+        self._last_fit = replace(self._last_fit, started=started, converged=False)
         return self
 
     def fit(self, *, max_iterations: int = 200) -> Self:
@@ -218,17 +193,106 @@ class ReplicatedGP(BoTorchGP):
         that follows ties or outliers. It warns if it does not converge within ``max_iterations``
         steps; calling it again goes on from there.
         """
-        self._require_own_data("be fitted")
-        limit, verdict = as_count(max_iterations, "max_iterations"), self._judged(self._straight)
-        if verdict is not self._verdict:
-            self._set_data(self._replicates, self._straight, verdict)
-        if not training.fit(self, limit):
+        limit = as_count(max_iterations, "max_iterations")
+        self._follow_the_data()
+        own, problem = self._view(), self._problem()
+        own.set_priors(problem.priors)
+        state, is_joint = self._state(own), self.options.objective == "joint"
+        if own.suit_the_lean_route(problem.priors):
+            state = policy.fit(problem, state, limit)
+        else:
+            with own.autograd() as autograd:
+                if is_joint:
+                    state = joint.fit(
+                        problem, state, limit, autograd, own.joint_terms, lambda: self.snapshot.base
+                    )
+                else:
+                    state = policy.fit(problem, state, limit, autograd)
+        own.assign(state.values)
+        self._last_fit = state
+        if not (state.converged or is_joint):  # the joint fit is meant to stop early
             warn(
                 "The fit stopped before it converged; its best point is kept. "
                 "Call fit() again, or raise max_iterations.",
                 OptimizationWarning,
             )
         return self.eval()
+
+    def _follow_the_data(self) -> None:
+        """Before a fit: screen any new runs, and move the latents and the warp's knots to them."""
+        self._require_own_data("be fitted")
+        self._require_same_units()
+        if (data := screened(self.training_data, self.options.robust)) is not self.training_data:
+            self._set_data(data)
+        own, noise_model = self._view(), self.likelihood.noise_covar
+        if self._layout.first_values:
+            self._follow_the_scale(own)
+        if noise_model.kind == "latent":
+            noise_model.anchor()
+        if self.options.warp and "warp" not in own.fixed:
+            warp, self._cached = self.covar_module.warp, None
+            warp.lower, warp.width = self.training_data.scaled.box()
+
+    def _follow_the_scale(self, own: Parameters) -> None:
+        """Learn the default transforms again if the data have outgrown them.
+
+        Only a kernel or mean that the user passed needs this: its start and its priors assume the
+        unit cube and unit variance, and cannot follow the data as the model's own do.
+        """
+        data, defaults = self.training_data, self._default_transforms
+        first = {
+            n: v
+            for n, v in self._layout.first_values.items()
+            if n in own.all and v.shape == own.all[n].shape
+        }
+        tasks, widths = (
+            modules.task_columns(self.covar_module, data.scaled.sites),
+            data.scaled.box()[1],
+        )
+        widths[tasks] = 0
+        sizes = dict(
+            zip(
+                TRANSFORMS, (widths.max().item() or 1.0, data.scaled.moments[1] ** 0.5), strict=True
+            )
+        )
+        if all(0.5 < sizes[n] < 1.5 for n in defaults) or not all(
+            own.all[n].requires_grad for n in first
+        ):
+            return
+        fixed = {name: value for name, value in own.in_user_units().items() if name in own.fixed}
+        units = (
+            data.units.standardized(data.used) if "outcome_transform" in defaults else data.units
+        )
+        if "input_transform" in defaults:
+            units = units.with_inputs(DEFAULT, data.used, self.options.isotropic, tasks)
+        self._set_data(replace(data, units=units))
+        own = self._start_afresh()
+        own.assign(
+            {name: own.from_user_units(name, value) for name, value in fixed.items()} | first
+        )
+
+    def _start_afresh(self, keep: frozenset[str] = frozenset()) -> Parameters:
+        start = self._problem().start
+        if "latents" in start:
+            latents = (
+                None if "latents" in keep else self.replicates.means.new_tensor(start["latents"])
+            )
+            self.likelihood.noise_covar.anchor(latents)
+        own, self._last_fit = self._view(), self._last_fit.outdated()
+        own.assign({name: value for name, value in start.items() if name not in keep})
+        return own
+
+    def refitted(self, sites: Tensor) -> Self:
+        """A copy that has forgotten its fit, and is fitted to the sites that this mask marks."""
+        return self.clone()._forget_all_but(sites).fit()
+
+    def _forget_all_but(self, sites: Tensor) -> Self:
+        data = self.training_data
+        runs = data.used.select(sites[data.kept])
+        self._set_data(TrainingData(runs, runs, data.units))
+        self._start_afresh(self._view().fixed)
+        self._last_fit = FitState()
+        return self
 
     def custom_fit(
         self,
@@ -262,37 +326,14 @@ class ReplicatedGP(BoTorchGP):
         """
         if self.batch_shape:
             raise UnsupportedError("A batch of fantasies has no single prediction. Use posterior.")
-        points, state = self._as_points(X), self._state
-        untouched = not (self._progress.runs_at_restart or self._progress.started)
+        points = self.training_data.as_points(X)
+        untouched = not (self._last_fit.runs_at_restart or self._last_fit.started)
         if untouched and torch.equal(self._unfitted.to(points), Fingerprint(self).values):
             warn(
                 "The model has not been fitted, so it predicts from its starting values. "
                 "Call fit() first."
             )
-
-        def moments(points: Tensor) -> list[Tensor]:
-            x = self._transformed(points)
-            return [*state.signal.project(x)[1:3], state.noise(x)]
-
-        mean, variance, noise = in_chunks(moments, points, state.data.num_sites)
-        df = None if state.df is None else torch.full_like(mean, state.df)
-        return self._in_user_units(
-            mean, state.inflation * variance, state.inflation * noise, df
-        )._at(X)
-
-    def _in_user_units(
-        self, mean: Tensor, variance: Tensor, noise: Tensor, df: Tensor | None
-    ) -> Prediction:
-        offset, scale = units.offset_and_scale(self._outcome_transform)
-        moments = offset + scale * mean, scale**2 * variance, scale**2 * noise
-        if not units.models_logs(self._outcome_transform):
-            return Prediction(*moments) if df is None else StudentPrediction(*moments, df)
-        if df is not None:
-            raise UnsupportedError(
-                "The exponential of a Student-t has no finite mean. Model log Y directly, or "
-                "draw samples from posterior(X)."
-            )
-        return LogNormalPrediction.from_logs(Prediction(*moments))
+        return labelled(self.snapshot.predict(points), X)
 
     def noise(self, X: ArrayLike) -> Tensor:
         """The variance of one run at ``X``, in the outputs' units squared.
@@ -300,17 +341,9 @@ class ReplicatedGP(BoTorchGP):
         Maps ``(..., m, d)`` to ``(..., m)``, and is differentiable in ``X``.
         """
         batched = isinstance(X, Tensor) and X.ndim > 2
-        points = as_tensor(X, "X") if batched else self._as_points(X)
+        points = as_tensor(X, "X") if batched else self.training_data.as_points(X)
         require_finite(points, "X")
-        if units.models_logs(self._outcome_transform):
-            return self.predict(points.flatten(end_dim=-2)).noise.reshape(points.shape[:-1])
-        state, (_, scale) = self._state, units.offset_and_scale(self._outcome_transform)
-        (noise,) = in_chunks(
-            lambda part: [state.noise(self._transformed(part))],
-            points.flatten(end_dim=-2),
-            state.data.num_sites,
-        )
-        return scale**2 * state.inflation.unsqueeze(-1) * noise.reshape(points.shape[:-1])
+        return self.snapshot.noise_at(points)
 
     def update(
         self,
@@ -328,71 +361,14 @@ class ReplicatedGP(BoTorchGP):
                 stay as they are, and each new site or replicate costs O(n²). Reported or
                 sample variances do change the noise function, which costs O(n³).
         """
-        return self._add(new_X, new_Y, new_Yvar, refit, screen=True)
-
-    def _add(self, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike, refit: bool, screen: bool) -> Self:
         self._require_own_data("be updated")
-        runs = self._as_new_runs(X, Y, Yvar)
-        added = units.straightened(self._outcome_transform, runs, X, Y)
-        replicates = self._replicates.merge(runs)
-        straight = replicates if added is runs else self._straight.merge(added)
-        before, verdict = None if refit or self._cached is None else self._state, self._verdict
-        if refit or (screen and (before is None or self._is_surprised(before, added))):
-            verdict = self._judged(straight)
-        self._set_data(replicates, straight, verdict)
+        new = self.training_data.new_runs(new_X, new_Y, new_Yvar)
+        data = self.training_data.merged(new)
         if refit:
+            self._set_data(screened(data, self.options.robust))
             return self.fit()
-        if before is not None and self._merges_single_runs:
-            after = before.merged(self.likelihood.data, self.likelihood.noise_covar.evidence.floor)
-            self._remember(after)
-        return self
-
-    def _is_surprised(self, state: State, added: Replicates) -> bool:
-        """Whether new runs may be wild or pasted. Others wait for the next fit to be screened."""
-        new = units.transformed(added, self._input_transform, self._outcome_transform)
-        mean, variance = state.base.marginals(new.sites)
-        squares = (new.means - mean).square() + new.sum_squares / new.counts
-        repeated = torch.isin(added._rows.means, self._straight._rows.means).any()
-        return bool(repeated or (squares > 25 * (variance + state.noise(new.sites))).any())
-
-    def _judged(self, straight: Replicates) -> Verdict:
-        if not self._robust or is_screened(straight):
-            return self._verdict
-        return judge(straight, earlier=self._verdict)
-
-    def _set_data(
-        self, replicates: Replicates, straight: Replicates, verdict: Verdict | None = None
-    ) -> None:
-        verdict = verdict or self._verdict
-        believed, kept = verdict.apply(straight)
-        self._check_runs(replicates, believed)
-        data = units.transformed(believed, self._input_transform, self._outcome_transform)
-        self.likelihood.noise_covar._set_data(data)  # raises before it changes anything
-        if not verdict.agrees_with(self._verdict):  # the next fit must also start afresh
-            self._progress.runs_at_restart = min(self._progress.runs_at_restart, 1)
-        self._replicates, self._straight, self._cached = replicates, straight, None
-        self._verdict, self._believed, self._kept = verdict, believed, kept
-        self._show_data()
-
-    def condition_on_observations(  # type: ignore[override]
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
-    ) -> Self:
-        """A new model that has also seen these runs, with the same hyperparameters and noise.
-
-        Plain runs, ``(q, d)`` and ``(q, 1)``, give an ordinary model that can be fitted again.
-        Batches, gradients or ``noise`` give a fantasy model, which can only be read.
-
-        Args:
-            X: Inputs, ``(..., q, d)``.
-            Y: Outputs in the user's units, ``(..., q, 1)``, perhaps with more batch dimensions.
-            noise: Variances ``(..., q, 1)`` in transformed (standardised) units, as in BoTorch.
-                By default each run has the local noise.
-        """
-        X, Y = self._as_conditions(X, Y)
-        plain = X.ndim == Y.ndim == 2 and len(X) and not (X.requires_grad or Y.requires_grad)
-        if plain and noise is None and self._fantasy_X is None and self._merges_single_runs:
-            return self._copy()._add(X, Y, None, refit=False, screen=False).eval()
-        return super().condition_on_observations(X, Y, noise)
+        is_doubtful = self._cached is None or self.snapshot.is_surprised_by(new)
+        return self._extend(screened(data, self.options.robust and is_doubtful))
 
     def load_state_dict(  # type: ignore[override]
         self,
@@ -406,47 +382,123 @@ class ReplicatedGP(BoTorchGP):
         Noise latents from other data are not loaded: they are inferred anew, with a warning.
         ``keep_transforms`` and ``assign`` make no difference.
         """
-        return state_dicts.load(self, state_dict, strict)
+        own = self.state_dict()
+        misfits = sorted(set(own) ^ set(state_dict)) if strict else []
+        shared = (set(own) & set(state_dict)) - _PER_SITE
+        misfits += sorted(name for name in shared if own[name].shape != state_dict[name].shape)
+        if misfits:
+            raise RuntimeError(
+                f"The state dict is from another kind of model: {', '.join(misfits)} do not match. "
+                "Build this model with the same class, options and number of columns."
+            )
+        result = torch.nn.Module.load_state_dict(self, state_dict, strict)
+        noise_model, signature = (
+            self.likelihood.noise_covar,
+            state_dict.get("likelihood.noise_covar.signature"),
+        )
+        if (
+            noise_model.kind == "latent"
+            and signature is not None
+            and not noise_model.same_data(signature)
+        ):
+            view, problem = self._view(), self._problem()
+            if view.suit_the_lean_route(problem.priors):
+                view.assign(policy.fit_latents(problem, view.values()))
+        return result
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        state_dicts.load_transforms(self, state_dict, prefix)
+        # The transforms come first, so that the data are in their units when the rest is loaded.
+        self._require_own_data("load a state dict")
+        transforms = [copy.deepcopy(getattr(self, name, None)) for name in TRANSFORMS]
+        for name, transform in zip(TRANSFORMS, transforms, strict=True):
+            start = f"{prefix}{name}."
+            part = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
+            if transform is not None:
+                transform.load_state_dict(part, strict=False)
+        self._set_data(replace(self.training_data, units=Units(*transforms)))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __repr__(self) -> str:
-        return summary.describe(self)
+        own, state, snapshot = self._view(), self._last_fit, self.snapshot
+        kernel = self.options.kernel if "lengthscale" in own.named else "custom"
+        rows = {"kernel": kernel + ", warped inputs" * self.options.warp}
+        for name, value in own.in_user_units().items():
+            if name in _LABELS:
+                rows[_LABELS[name]] = format_numbers(value) + " (fixed)" * (name in own.fixed)
+        units = self.training_data.units
+        if snapshot.fantasy_X is not None:
+            rows["fantasy runs"] = (
+                f"{snapshot.fantasy_X.shape[-2]}, batch {tuple(self.batch_shape)}"
+            )
+        else:
+            spread = units.scale * (snapshot.inflation * snapshot.site_noise).sqrt()
+            rows["noise sd at the sites"] = " to ".join(
+                dict.fromkeys(map(format_numbers, spread.aminmax()))
+            )
+        if units.nonlinear:
+            rows["outputs above are after"] = ", ".join(type(s).__name__ for s in units.nonlinear)
+        if state.held:
+            rows["noise field"] = "held smooth, as the outputs have many ties or outliers"
+        ending = f"{'' if state.converged else 'not '}converged after {state.iterations} iterations"
+        return self._summary(rows | {"fit": ending if state.runs_at_restart else "not fitted"})
 
-    def _options(self) -> Record:
-        """The keyword arguments that rebuild the model, other than modules."""
-        options: Record = {
-            "warp": "warp" in self._paths,
-            "ordinary_kriging": self._ordinary_kriging,
-            "kernel": self._family,
-            "isotropic": self._isotropic,
-            "robust": self._robust,
-        }
-        return options
-
-    def _record(self) -> Record:
+    def parts(self) -> ModelParts:
+        """All that a file must hold."""
         self._require_own_data("be saved")
-        return super()._record() | records.record(self)
+        self._require_same_units()
+        own, passed, noise = self._view(), self._layout.passed(self), self.likelihood.noise_covar
+        covered = {id(value) for module in passed.values() for value in module.parameters()}
+        if not covered >= set(map(id, self._layout.others(self).values())):
+            raise ValueError(
+                "The model has parameters that were added after it was built, and a file would "
+                "lose them. Pass modules to the constructor, or pickle the model."
+            )
+        state = self._state(own)
+        state = replace(state, values={name: state.values[name] for name in own.named})
+        knots = [noise.knots, noise.knot_weights] if noise.kind == "latent" else None
+        box = (
+            [self.covar_module.warp.lower, self.covar_module.warp.width]
+            if self.options.warp
+            else None
+        )
+        options = {
+            name: value for name, value in asdict(self.options).items() if value != "variational"
+        }
+        options |= {"noise_covar_module": "linked"} if "noise_ratio" in own.named else {}
+        fit = ExactFit(
+            state, passed, self._default_transforms, self._layout.first_values, knots, box
+        )
+        return ModelParts(self._kind, options, self.training_data, fit)
 
     @classmethod
-    def _restore(cls, record: Record, modules: dict[str, Any]) -> Self:
-        return records.restore(cls, record, modules)
+    def from_parts(cls, parts: ModelParts) -> Self:
+        """The inverse of `parts`."""
+        options: dict[str, Any] = parts.options | {"outcome_transform": None}
+        later = parts.fit.modules
+        # Modules are put in afterwards, as the user may have done, unless others depend on them.
+        if options["warp"] or "noise_covar_module" in options:
+            options |= later | (
+                {"kernel": None, "isotropic": False} if "covar_module" in later else {}
+            )
+            later = {}
+        model = cls(parts.data.used, input_transform=parts.data.units.inputs, **options)
+        for slot, module in later.items():
+            owner, _, name = modules.SLOTS[slot][0].rpartition(".")
+            setattr(model.get_submodule(owner), name, module)
+        return model._resume(parts.data, parts.fit)
 
-
-def _check_modules(
-    covar_module: Kernel | None, mean_module: Mean | None, named_kernel: bool, ordinary: bool
-) -> None:
-    for module, kind, name in (
-        (covar_module, Kernel, "covar_module"),
-        (mean_module, Mean, "mean_module"),
-    ):
-        if module is not None and not isinstance(module, kind):
-            raise TypeError(f"{name} must be a GPyTorch {kind.__name__}; got {module!r}.")
-        if getattr(module, "batch_shape", ()):
-            raise UnsupportedError(f"A batched {name} is not supported. Drop its batch shape.")
-    if covar_module is not None and named_kernel:
-        raise ValueError("Pass either covar_module, or kernel and isotropic, not both.")
-    if ordinary and mean_module is not None:
-        raise ValueError("ordinary_kriging estimates a constant mean. Leave out mean_module.")
+    def _resume(self, data: TrainingData, fit: ExactFit) -> Self:
+        self._set_data(data)
+        if fit.knots is not None:
+            latents = data.given.means.new_tensor(fit.state.values["latents"])
+            self.likelihood.noise_covar.set_knots(*fit.knots, latents)
+        if fit.warp_box is not None:
+            self.covar_module.warp.lower, self.covar_module.warp.width = fit.warp_box
+        own = self._view()
+        own.set_priors(self._problem().priors)
+        own.assign(fit.state.values)
+        for name in fit.state.fixed:
+            own.named[name].requires_grad_(False)
+        self._last_fit, self._default_transforms = fit.state, fit.default_transforms
+        self._layout.first_values = fit.first_values
+        return self.eval()

@@ -26,7 +26,7 @@ from scipy.special import ndtr, stdtrit
 from gpytorch_het.kernels import ProductKernel
 from gpytorch_het.kernels.warp import WarpedKernel
 from gpytorch_het.likelihoods import ReplicatedLikelihood
-from gpytorch_het.models.interface import BoTorchGP
+from gpytorch_het.models.botorch import BoTorchGP
 
 
 @GenKernelFeatures.register(ProductKernel)
@@ -42,8 +42,8 @@ def _product_features(
         scaling = ChainedTransform(scaling, FeatureSelector(indices=kernel.active_dims))
     like = kernel.lengthscale.detach()
     frequencies = draw_sobol_normal_samples(num_inputs, num_outputs // 2, dtype=torch.float64)
-    if math.isfinite(kernel._family.smoothness):
-        student = stdtrit(2 * kernel._family.smoothness, ndtr(frequencies.cpu().numpy()))
+    if math.isfinite(kernel.family.smoothness):
+        student = stdtrit(2 * kernel.family.smoothness, ndtr(frequencies.cpu().numpy()))
         frequencies = torch.from_numpy(student)
     return KernelFeatureMap(
         kernel=kernel,
@@ -62,7 +62,7 @@ def _warped_features(kernel: WarpedKernel, **sizes: int) -> KernelFeatureMap:
 
 
 def _require_gaussian(model: BoTorchGP) -> None:
-    if model._is_student or model._ordinary_kriging:
+    if model.is_student or model.options.ordinary_kriging:
         raise UnsupportedError(
             "Pathwise samples would leave out the Student-t tails or the uncertainty of the mean. "
             "Use posterior(X).rsample(), or HetGP with ordinary_kriging=False."
@@ -73,7 +73,7 @@ def _require_gaussian(model: BoTorchGP) -> None:
 def _matheron_paths(model: BoTorchGP, **options: Any) -> MatheronPath:
     _require_gaussian(model)
     # Paths hold on to their model's kernel, so they get one that an update will not change.
-    return DrawMatheronPaths.dispatch(ExactGP)(model._copy().eval(), **options)
+    return DrawMatheronPaths.dispatch(ExactGP)(model.clone().eval(), **options)
 
 
 @DrawKernelFeaturePaths.register(BoTorchGP)

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from gpytorch.likelihoods.noise_models import Noise
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from gpytorch_het._evidence import Evidence, pooled_evidence, typical_log_noise
-from gpytorch_het._inputs import require_columns
-from gpytorch_het._priors import NOISE, set_log_normal_prior
-from gpytorch_het._resources import require_memory
-from gpytorch_het.replicates import Replicates
-from gpytorch_het.screening import is_screened, judge
-from gpytorch_het.woodbury import site_mean_noise
+from gpytorch_het.data.evidence import evidence_for, typical_log_noise
+from gpytorch_het.data.inputs import require_columns
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.linalg.kriging import join_rows
+from gpytorch_het.linalg.woodbury import Evidence, mean_noise
+from gpytorch_het.priors import NOISE, set_log_normal_prior
+from gpytorch_het.runtime.callers import warn
+from gpytorch_het.runtime.resources import require_memory
+from gpytorch_het.screening import judge
 
 NoiseFunction = Callable[[Tensor], Tensor]
 """Maps inputs ``(..., m, d)`` to the noise variance of one run at each, ``(..., m)``."""
@@ -45,6 +46,7 @@ class TrainingTerms(NamedTuple):
 class SiteNoise(Noise):
     """A noise model that holds the replicated data it is trained on."""
 
+    kind: ClassVar[str]
     data: Replicates
     evidence: Evidence
     signature: Tensor
@@ -57,9 +59,14 @@ class SiteNoise(Noise):
             )
         super().__init__()
         self._verdict = judge(data, robust)
-        self._set_data(data)
-        self._is_fantasy = False
-        self._given_noise: Tensor | None = None  # of the last rows of a fantasy
+        self.set_data(data)
+        self.is_fantasy = False
+        self.given_noise: Tensor | None = None  # of the last rows of a fantasy
+        # The log of a typical noise variance.
+        self.level = torch.nn.Parameter(
+            data.means.new_tensor(typical_log_noise(data, self.evidence))
+        )
+        set_log_normal_prior(self, "level", NOISE, self._variance)
 
     def __getattr__(self, name: str) -> Any:
         if name == "noise":
@@ -71,26 +78,23 @@ class SiteNoise(Noise):
             raise AttributeError(_NO_SINGLE_NOISE)
         super().__setattr__(name, value)
 
-    def _evidence_in(self, data: Replicates) -> Evidence:
+    def training_terms(self) -> TrainingTerms:
         raise NotImplementedError
 
-    def _training_terms(self) -> TrainingTerms:
-        raise NotImplementedError
-
-    def _frozen(self) -> NoiseFunction:
+    def frozen(self) -> NoiseFunction:
         """The noise function at the current parameters, which later training leaves alone."""
         raise NotImplementedError
 
-    def _set_data(self, data: Replicates) -> None:
+    def set_data(self, data: Replicates) -> None:
         require_memory(data.num_sites, data.sites.device)
-        believed, kept = (data, None) if is_screened(data) else self._verdict.apply(data)
-        evidence = self._evidence_in(believed)
+        believed, kept = (data, None) if data.is_screened else self._verdict.apply(data)
+        evidence = evidence_for(self.kind, believed)
         if believed.counts is not data.counts:
             evidence = _at_all_sites(evidence, data, believed, kept)
-        self.data, self.evidence, self._variance = data, evidence, believed._moments[1]
+        self.data, self.evidence, self._variance = data, evidence, believed.moments[1]
         self.register_buffer("signature", _signature(data))
 
-    def _same_data(self, signature: Tensor | None) -> bool:
+    def same_data(self, signature: Tensor | None) -> bool:
         own = self.signature
         if signature is None or signature.shape != own.shape:
             return False
@@ -102,13 +106,12 @@ class SiteNoise(Noise):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "signature")
-        is_own = self._same_data(saved)
+        is_own = self.same_data(saved)
         if saved is not None and not is_own:
-            warnings.warn(
+            warn(
                 "The state dict comes from other data. Its hyperparameters are loaded, but this "
                 "model keeps its own runs, and any noise latents come from those. Fit the model, "
-                "or use save and gpytorch_het.load to move a model with its data.",
-                stacklevel=2,
+                "or use save and gpytorch_het.load to move a model with its data."
             )
         self._take_per_site_state(state_dict, prefix, is_own)
         state_dict[prefix + "signature"] = self.signature
@@ -118,15 +121,8 @@ class SiteNoise(Noise):
         # The data follow the module to another device, but stay in float64.
         device = fn(self.data.counts).device
         if device != self.data.counts.device:
-            self._set_data(self.data._to(device))
+            self.set_data(self.data.to(device))
         return super()._apply(fn, *args, **kwargs)
-
-    def _add_level(self) -> None:
-        """Register ``level``, the log of a typical noise variance."""
-        self.level = torch.nn.Parameter(
-            self.data.means.new_tensor(typical_log_noise(self.data, self.evidence))
-        )
-        set_log_normal_prior(self, "level", NOISE, self._variance)
 
     def variance(self, x: Tensor) -> Tensor:
         """The noise variance of one run at each of ``x``: ``(..., m, d)`` to ``(..., m)``.
@@ -135,21 +131,19 @@ class SiteNoise(Noise):
         """
         x = x.unsqueeze(-1) if x.ndim == 1 else x
         require_columns(x, self.data.sites.shape[1], "x")
-        return self._frozen()(x.double())
+        return self.frozen()(x.double())
 
-    def _mean_noise(self, noise: Tensor | None = None) -> Tensor:
+    def mean_noise(self, noise: Tensor | None = None) -> Tensor:
         """The noise variance r/a of the site means."""
         if noise is None:
-            noise = (
-                self._training_terms().noise if self.training else self.variance(self.data.sites)
-            )
-        return site_mean_noise(noise, self.evidence.counts, self.evidence.floor)
+            noise = self.training_terms().noise if self.training else self.variance(self.data.sites)
+        return mean_noise(noise, self.evidence.counts, self.evidence.floor)
 
     def _is_sites(self, x: Tensor) -> bool:
         x, sites = x.unsqueeze(-1) if x.ndim == 1 else x, self.data.sites
         return x.shape[-2:] == sites.shape and bool((x == sites.to(x.dtype)).all())
 
-    def _require_sites(self, x: Tensor) -> None:
+    def require_sites(self, x: Tensor) -> None:
         if not self._is_sites(x):
             raise ValueError(
                 "These inputs are not the sites that the likelihood was built on. To predict, "
@@ -158,35 +152,35 @@ class SiteNoise(Noise):
                 "for new data."
             )
 
-    def _fantasy_copy(self, noise: Tensor | None) -> Self:
-        given = self._given_noise
+    def fantasy_copy(self, noise: Tensor | None) -> Self:
+        given = self.given_noise
         if given is not None and noise is None:
             raise NotImplementedError(
                 "A fantasy with `noise=` cannot be followed by one without. Pass `noise=` to both."
             )
         copied = copy.deepcopy(self, {id(self.data): self.data, id(given): given})
-        copied._is_fantasy = True
-        copied._given_noise = noise if given is None or noise is None else join_rows(given, noise)
+        copied.is_fantasy = True
+        copied.given_noise = noise if given is None or noise is None else join_rows(given, noise)
         return copied
 
     def _conditioning_noise(self, x: Tensor) -> Tensor:
         """Noise for the rows that an ExactGP conditions on: the sites, then any fantasy runs."""
         x, count = x.unsqueeze(-1) if x.ndim == 1 else x, self.data.num_sites
-        if not self._is_fantasy:
-            self._require_sites(x)
-            return self._mean_noise()
+        if not self.is_fantasy:
+            self.require_sites(x)
+            return self.mean_noise()
         if x.shape[-2] <= count or not self._is_sites(x[..., :count, :]):
             return self.variance(x)  # GPyTorch first asks about the new runs alone
         later = x[..., count:, :]
-        if self._given_noise is not None:
-            later = later[..., : later.shape[-2] - self._given_noise.shape[-1], :]
-            return join_rows(self._mean_noise(), self.variance(later), self._given_noise)
+        if self.given_noise is not None:
+            later = later[..., : later.shape[-2] - self.given_noise.shape[-1], :]
+            return join_rows(self.mean_noise(), self.variance(later), self.given_noise)
         if later.shape[-2] > count and self._is_sites(later[..., :count, :]):
             raise ValueError(
                 "Fantasy runs that begin with all the sites in order cannot be told from the "
                 "training set. Reorder them."
             )
-        return join_rows(self._mean_noise(), self.variance(later))
+        return join_rows(self.mean_noise(), self.variance(later))
 
     def forward(
         self, *params: Any, shape: torch.Size | None = None, noise: Tensor | None = None
@@ -200,10 +194,10 @@ class SiteNoise(Noise):
         if noise is not None:
             variances = noise
         elif not params:
-            variances = self._mean_noise()
-            if self._given_noise is not None:
-                variances = join_rows(variances, self._given_noise)
-            if self._is_fantasy and shape is not None and shape[-1] != variances.shape[-1]:
+            variances = self.mean_noise()
+            if self.given_noise is not None:
+                variances = join_rows(variances, self.given_noise)
+            if self.is_fantasy and shape is not None and shape[-1] != variances.shape[-1]:
                 raise NotImplementedError(
                     "The noise of fantasy runs is not known without their inputs. Pass `noise=` "
                     "when conditioning, or use HetGP."
@@ -211,8 +205,8 @@ class SiteNoise(Noise):
         elif isinstance(params[0], list | tuple):
             variances = self._conditioning_noise(params[0][0])
         elif self.training:
-            self._require_sites(params[0])
-            variances = self._mean_noise()
+            self.require_sites(params[0])
+            variances = self.mean_noise()
         else:
             variances = self.variance(params[0])
         if noise is None and shape is not None and shape[-1] != variances.shape[-1]:
@@ -233,7 +227,7 @@ def _at_all_sites(
     counts, degrees, sum_squares = (
         torch.zeros_like(data.means).index_copy_(0, kept, part) for part in evidence[:3]
     )
-    mean, variance = believed._moments
+    mean, variance = believed.moments
     shifts = (
         data.means - torch.full_like(data.means, mean).index_copy_(0, kept, believed.means)
     ).square()
@@ -245,19 +239,13 @@ def _at_all_sites(
 
 def _signature(data: Replicates) -> Tensor:
     """Sums of positive terms that tell data sets apart, whatever the order of the sites."""
-    (lower, width), (mean, variance) = data._box(), data._moments
+    (lower, width), (mean, variance) = data.box(), data.moments
     phases = torch.arange(2, len(width) + 2, dtype=width.dtype, device=width.device).sqrt()
     position = 2 + torch.sin((data.sites - lower) / width @ phases * 7)
     scores = 2 + torch.sin((data.means - mean) / math.sqrt(variance))
-    spread = data.sum_squares / variance if data._reports is None else data._reported()[0]
+    spread = data.sum_squares / variance if data.reports is None else data.reported()[0]
     sums = torch.stack([data.counts.double(), scores, 1 + spread]) @ position
     return torch.cat([sums, width, width.new_tensor([variance])])
-
-
-def join_rows(*vectors: Tensor) -> Tensor:
-    """Concatenate along the last dimension, broadcasting the others."""
-    batch = torch.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
-    return torch.cat([vector.expand(*batch, vector.shape[-1]) for vector in vectors], dim=-1)
 
 
 @dataclass(frozen=True)
@@ -271,16 +259,11 @@ class _Constant:
 class ConstantNoise(SiteNoise):
     """One noise variance, ``exp(level)``, for every run."""
 
-    def __init__(self, data: Replicates, robust: bool = True) -> None:
-        super().__init__(data, robust)
-        self._add_level()
+    kind = "constant"
 
-    def _evidence_in(self, data: Replicates) -> Evidence:
-        return pooled_evidence(data)
-
-    def _training_terms(self) -> TrainingTerms:
+    def training_terms(self) -> TrainingTerms:
         log_noise = self.level.double().expand(self.data.num_sites)
         return TrainingTerms(log_noise.exp(), log_noise, 0.0)
 
-    def _frozen(self) -> NoiseFunction:
+    def frozen(self) -> NoiseFunction:
         return _Constant(math.exp(self.level.item()))

@@ -10,14 +10,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
-from gpytorch_het._evidence import Evidence, local_evidence, typical_log_noise
-from gpytorch_het._inputs import require_choice
-from gpytorch_het.kernels.defaults import default_noise_kernel
+from gpytorch_het.data.evidence import empirical_latents
+from gpytorch_het.data.inputs import require_choice
+from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.kernels.frozen import Fingerprint, freeze
-from gpytorch_het.kriging import Kriging
+from gpytorch_het.kernels.product import default_noise_kernel
+from gpytorch_het.linalg.kriging import Kriging
+from gpytorch_het.linalg.woodbury import add_diagonal, log_density, solve_terms
 from gpytorch_het.noise.base import SiteNoise, TrainingTerms
-from gpytorch_het.replicates import Replicates
-from gpytorch_het.woodbury import add_diagonal, log_density, solve_terms
 
 # The joint objective grows without limit as the smoothing goes to zero.
 LEAST_SMOOTHING = 1e-6
@@ -52,6 +52,7 @@ class LatentNoiseGP(SiteNoise):
         robust: As for `HeteroskedasticLikelihood`.
     """
 
+    kind = "latent"
     knots: Tensor
     knot_weights: Tensor
 
@@ -66,19 +67,15 @@ class LatentNoiseGP(SiteNoise):
         require_choice(objective, "objective", ("variational", "joint"))
         super().__init__(data, robust)
         self.objective = objective
-        self._add_level()
         kernel = default_noise_kernel(data) if covar_module is None else covar_module
         self.covar_module = kernel.to(data.sites)
         if objective == "joint":
             self.raw_smoothing = Parameter(data.means.new_zeros(()))
         # The latents sit at knots: the sites as they were at the last fit. So the noise function
         # can stay as it is while runs are added.
-        self.latents = Parameter(self._empirical_latents())
+        self.latents = Parameter(empirical_latents(self.data, self.evidence))
         self.register_buffer("knots", data.sites.clone())
         self.register_buffer("knot_weights", self._site_weights())
-
-    def _evidence_in(self, data: Replicates) -> Evidence:
-        return local_evidence(data)
 
     def _clear_cache(self) -> None:
         self.__dict__.pop("_cached", None)
@@ -92,14 +89,6 @@ class LatentNoiseGP(SiteNoise):
         joint = self.objective == "joint"
         return (LEAST_SMOOTHING + self.raw_smoothing.exp() if joint else 2.0) / weights.double()
 
-    def _empirical_latents(self) -> Tensor:
-        _, degrees, sum_squares, _ = self.evidence
-        half = 0.5 * degrees.clamp_min(1)
-        logs = (0.5 * sum_squares).log() - torch.digamma(half)  # unbiased for log r
-        level = typical_log_noise(self.data, self.evidence)
-        # Two or three runs that happen to be close say little.
-        return logs.where(degrees > 2, logs.clamp_min(level - 3)).where(degrees > 0, level)
-
     @property
     def _is_anchored(self) -> bool:
         return self._is_sites(self.knots) and torch.equal(
@@ -107,19 +96,19 @@ class LatentNoiseGP(SiteNoise):
         )
 
     @torch.no_grad()
-    def _anchor(self, latents: Tensor | None = None) -> None:
+    def anchor(self, latents: Tensor | None = None) -> None:
         """Put the knots at today's sites. By default the posterior mean of log r is kept."""
         weights, count = self._site_weights(), len(self.knots)
         if latents is None:
             if self._is_anchored:
                 return
-            latents = self._frozen().log_noise.project(self.data.sites).mean
+            latents = self.frozen().log_noise.project(self.data.sites).mean
             if torch.equal(self.knots, self.data.sites[:count]):
                 share = self._latent_noise(weights[:count]) / self._latent_noise(self.knot_weights)
                 latents[:count] += share * (self.latents - latents[:count])
-        self._set_knots(self.data.sites.clone(), weights, latents)
+        self.set_knots(self.data.sites.clone(), weights, latents)
 
-    def _set_knots(self, knots: Tensor, weights: Tensor, latents: Tensor) -> None:
+    def set_knots(self, knots: Tensor, weights: Tensor, latents: Tensor) -> None:
         self.knots, self.knot_weights = knots, weights
         if latents.shape == self.latents.shape:
             self.latents.data = latents.clone()
@@ -127,8 +116,8 @@ class LatentNoiseGP(SiteNoise):
             self.latents = Parameter(latents.clone(), self.latents.requires_grad)
         self._clear_cache()
 
-    def _frozen(self) -> NoiseField:
-        values = Fingerprint(self)
+    def frozen(self) -> NoiseField:
+        values = Fingerprint(self, *(b for name, b in self.named_buffers() if "warp." in name))
         cached = self.__dict__.get("_cached")
         if cached is None or cached[0] != values:
             with torch.inference_mode(False), torch.no_grad():
@@ -143,7 +132,7 @@ class LatentNoiseGP(SiteNoise):
             cached = self.__dict__["_cached"] = (values, NoiseField(log_noise, share))
         return cached[1]
 
-    def _training_terms(self) -> TrainingTerms:
+    def training_terms(self) -> TrainingTerms:
         D, residual = self._latent_noise(self.knot_weights), (self.latents - self.level).double()
         matrix = add_diagonal(self.covar_module(self.knots).to_dense().double(), D)
         alpha, inverse_diagonal, log_det = solve_terms(matrix, residual)
@@ -166,8 +155,8 @@ class LatentNoiseGP(SiteNoise):
     def _take_per_site_state(self, state_dict: dict[str, Any], prefix: str, is_own: bool) -> None:
         names = [prefix + name for name in ("knots", "knot_weights", "latents")]
         if is_own:
-            self._set_knots(*(state_dict[name].to(self.knots, copy=True) for name in names))
+            self.set_knots(*(state_dict[name].to(self.knots, copy=True) for name in names))
         elif any(name in state_dict for name in names):
-            self._anchor(self._empirical_latents())
+            self.anchor(empirical_latents(self.data, self.evidence))
             own = (self.knots, self.knot_weights, self.latents.detach())
             state_dict.update(zip(names, own, strict=True))

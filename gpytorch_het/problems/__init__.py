@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het._inputs import ArrayLike, Seed, as_bounds, as_inputs, name_rows
+from gpytorch_het.data.inputs import ArrayLike, Seed, as_bounds, as_inputs, name_rows
 
 __all__ = ["SIR", "Bumps", "motorcycle"]
 

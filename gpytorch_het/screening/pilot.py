@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from gpytorch_het._evidence import MEAN_NOISE_FLOOR, exact_evidence
-from gpytorch_het._grouping import Index
-from gpytorch_het.fitting.gram import Array, Factor, Gram
-from gpytorch_het.fitting.lean import Values
-from gpytorch_het.fitting.schedule import LeanProblem, default_priors
-from gpytorch_het.kernels.families import FAMILIES, Family
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.data.evidence import MEAN_NOISE_FLOOR, is_silent
+from gpytorch_het.data.grouping import Index
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting.state import Values
+from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.families import Family
+from gpytorch_het.linalg.gram import Factor, Gram
 
 # The sites that the hyperparameters are fitted to, and the most that are predicted together.
 _FITTED_SITES, _BLOCK_SITES = 128, 256
@@ -42,25 +43,20 @@ class Pilot:
         noise_free: bool = False,
         kernel: str = "matern52",
     ) -> Pilot:
-        data = data._select(torch.from_numpy(evenly(data.num_sites, _FITTED_SITES)))
-        priors, start = default_priors(data)
-        least = math.log(MEAN_NOISE_FLOOR * data._moments[1])
-        priors = [term for term in priors if term.name != "noise"]
-        fixed = frozenset(["noise"] if noise_free else [])
+        data = data.select(torch.from_numpy(evenly(data.num_sites, _FITTED_SITES)))
+        least = math.log(MEAN_NOISE_FLOOR * data.moments[1])
         # Ties have been dealt with, or are about to be: they must not pull the noise to zero.
-        spread = data.sum_squares > MEAN_NOISE_FLOOR * data._moments[1] * data.counts
-        data = replace(data, counts=data.counts.where(spread, 1))
-        if noise_free:
-            start["noise"] = np.array([least])
-        elif spread.any():
-            start["noise"] = np.log([data.variances[spread].median().item()])
-        problem = LeanProblem(
-            data, exact_evidence(data), FAMILIES[kernel], priors, fixed, None, None
-        )
-        values, outcome = problem.climb_signal(start, frozenset(), 30, tolerance)
-        return cls(
-            values | {"noise": values["noise"].clip(min=least)}, outcome.objective, problem.family
-        )
+        silent = is_silent(data)
+        spread = (data.counts > 1) & ~silent
+        data = replace(data, counts=data.counts.where(~silent, 1))
+        problem = Problem.of(data, kernel=kernel)
+        noise = data.variances[spread].median().item() if spread.any() else 0.05 * data.moments[1]
+        start = problem.start | {"noise": np.array([least if noise_free else math.log(noise)])}
+        priors = [term for term in problem.priors if term.name != "noise"]
+        problem = replace(problem, priors=priors, fixed=frozenset(["noise"] * noise_free))
+        fit = problem.climb_signal(start, frozenset(), 30, tolerance)
+        values = fit.values | {"noise": fit.values["noise"].clip(min=least)}
+        return cls(values, fit.objective, problem.family)
 
     @property
     def noise(self) -> float:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from gpytorch_het._evidence import is_silent, nearest_among
-from gpytorch_het._grouping import group_equal_rows
-from gpytorch_het.fitting.gram import Array
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.data.evidence import is_silent, nearest_among
+from gpytorch_het.data.grouping import group_equal_rows
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.screening.pilot import Pilot, evenly
 from gpytorch_het.screening.wild import Mask
 
@@ -34,7 +34,7 @@ def weigh_ties(data: Replicates) -> Ties:
     """Let the rest of ``data``, which is on the CPU, say what its ties mean."""
     counts, silent = data.counts.numpy(), is_silent(data).numpy()
     noisy, variances = (counts > 1) & ~silent, np.zeros(data.num_sites)
-    if data._reports is not None or not (counts > 1).any():
+    if data.reports is not None or not (counts > 1).any():
         return Ties(np.zeros_like(silent), variances)
     doubled = _doubled(data, noisy)
     if not silent.any():
@@ -45,14 +45,14 @@ def weigh_ties(data: Replicates) -> Ties:
         return Ties(silent & _looks_noisy(data), variances)
     steps, natural = _natural_ties(data, silent, noisy)
     pairs, longer = silent & ~natural & (counts == 2), silent & ~natural & (counts > 2)
-    if longer.any() and not _looks_noisy(data._select(torch.from_numpy(longer))):
+    if longer.any() and not _looks_noisy(data.select(torch.from_numpy(longer))):
         longer[:] = False
     return Ties(doubled | pairs | longer, steps**2 / 12)
 
 
 def _doubled(data: Replicates, noisy: Mask) -> Mask:
     """Sites where every run is there twice, if no other site has runs that tie by chance."""
-    rows, doubled = data._rows, np.zeros_like(noisy)
+    rows, doubled = data.rows, np.zeros_like(noisy)
     if (
         rows.num_sites > _MOST_ROWS
         or not (noisy & (data.counts.numpy() % 2 == 0) & (data.counts.numpy() > 2)).any()
@@ -67,9 +67,9 @@ def _doubled(data: Replicates, noisy: Mask) -> Mask:
 
 def _natural_ties(data: Replicates, silent: Mask, noisy: Mask) -> tuple[Array, Mask]:
     """The step of the readings where rounding explains a tie, and the ties that need no paste."""
-    rows, means = data._rows, data.means.numpy()
+    rows, means = data.rows, data.means.numpy()
     sample = (
-        rows._select(torch.from_numpy(evenly(rows.num_sites, _MOST_ROWS)))
+        rows.select(torch.from_numpy(evenly(rows.num_sites, _MOST_ROWS)))
         if rows.num_sites > _MOST_ROWS
         else rows
     )
@@ -103,10 +103,10 @@ def _looks_noisy(data: Replicates) -> bool:
         min(0.5 + repeats**2, 6),
         1e-7 if repeats < 0.5 else 1e-4 if repeats < 1.5 else 1e-2,
     )
-    data = data._select(torch.from_numpy(evenly(data.num_sites, 1024)))
+    data = data.select(torch.from_numpy(evenly(data.num_sites, 1024)))
     data = replace(data, counts=torch.ones_like(data.counts), sum_squares=0 * data.sum_squares)
     noisy = Pilot.fit(data, 0.02)
-    if noisy.noise < least_share * data._moments[1]:
+    if noisy.noise < least_share * data.moments[1]:
         return False
     exact = [Pilot.fit(data, 0.02, True, kernel) for kernel in ("matern52", "matern32")]
     if noisy.evidence < max(each.evidence for each in exact) + odds:

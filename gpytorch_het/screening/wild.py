@@ -15,9 +15,9 @@ import torch
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from gpytorch_het._grouping import Index
-from gpytorch_het.fitting.gram import Array
-from gpytorch_het.replicates import Replicates
+from gpytorch_het.data.grouping import Index
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.screening.pilot import Pilot
 
 Mask = NDArray[np.bool_]
@@ -32,7 +32,7 @@ _NEIGHBOURS = 16
 
 def find_wild(data: Replicates) -> Mask:
     """Mark the wild ones among the rows that ``data``, on the CPU, was made from."""
-    rows = data._rows
+    rows = data.rows
     values, chosen = rows.means.numpy(), np.arange(min(rows.num_sites, _MOST_ROWS))
     sample = chosen
     if len(chosen) < len(values):
@@ -63,7 +63,7 @@ class _Table:
     """The rows under review, and their sites."""
 
     def __init__(self, data: Replicates, chosen: Index) -> None:
-        self.rows = rows = data._rows._select(torch.from_numpy(chosen))
+        self.rows = rows = data.rows.select(torch.from_numpy(chosen))
         used, self.site = np.unique(rows.sites.numpy(), return_inverse=True)
         self.sites, self.values = data.sites.numpy()[used], rows.means.numpy()
         self.counts, self.sum_squares = rows.counts.numpy(), rows.sum_squares.numpy()
@@ -72,8 +72,8 @@ class _Table:
         self.ordinary = np.flatnonzero(frequency[value] <= max(2, len(value) / 4))
         self.step = np.diff(distinct).min()
         self.leeway = np.ones(len(value))
-        if rows._reports is not None:
-            logs = rows._reported()[1].numpy()
+        if rows.reports is not None:
+            logs = rows.reported()[1].numpy()
             self.leeway = np.exp((logs - np.median(logs)).clip(min=0) / 2)
 
     def wild(self) -> Mask:
@@ -118,8 +118,8 @@ class _Table:
         distance from that in overall and in local standard deviations."""
         kept = np.flatnonzero(~suspect)
         used, first, groups = np.unique(self.site[kept], return_index=True, return_inverse=True)
-        rows = replace(self.rows._select(torch.from_numpy(kept)), _reports=None)
-        data = rows._grouped(*map(torch.from_numpy, (self.sites[used], first, groups)))
+        rows = replace(self.rows.select(torch.from_numpy(kept)), reports=None)
+        data = rows.grouped(*map(torch.from_numpy, (self.sites[used], first, groups)))
         pilot, (means, counts) = Pilot.fit(data), np.zeros((2, len(self.sites)))
         means[used], counts[used] = data.means.numpy(), data.counts.numpy()
         mean, variance = (

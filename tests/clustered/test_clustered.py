@@ -7,10 +7,10 @@ from scipy.special import softmax
 
 from gpytorch_het import ClusteredGP, HomGP, Replicates
 from gpytorch_het.clustered import em
-from gpytorch_het.clustered.experts import Expert, SiteArrays, Training, gibbs_sweep
+from gpytorch_het.clustered.experts import Expert, SiteArrays, gibbs_sweep
 from gpytorch_het.clustered.gates import GATES, fit_gate, k_means
 from gpytorch_het.diagnostics import evaluate
-from gpytorch_het.kernels.families import FAMILIES
+from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.plotting import plot_clusters
 from tests.helpers import KERNELS, DenseGP, close, correlation, points, runs
 
@@ -32,7 +32,7 @@ VALUES = [
 
 
 def experts_for(labels):
-    training, sites = Training.of(DATA, FAMILIES["matern52"], False), SiteArrays.of(DATA)
+    training, sites = Problem.of(DATA), SiteArrays.of(DATA)
     return [Expert(training, sites, np.flatnonzero(labels == k), VALUES[k]) for k in (0, 1)]
 
 

@@ -5,18 +5,16 @@ import pytest
 import torch
 
 from gpytorch_het import HetGP, HomGP
-from gpytorch_het.models.hyperparameters import Hyperparameters
-from gpytorch_het.models.training import lean_problem
 from tests.helpers import KERNELS, close, objective, runs
 
 
 def assert_lean_equals_general(model):
-    own, random = Hyperparameters(model), np.random.default_rng(0)
+    own, random = model._view(), np.random.default_rng(0)
     own.assign({n: v + 0.3 * random.standard_normal(len(v)) for n, v in own.values().items()})
-    lean = lean_problem(model).objective(own.values())
+    lean = model._problem().objective(own.values())
     point, expected = lean(lean.flatten(own.values())), objective(model)
     close(point.value, expected, 1e-10)
-    gradients = torch.autograd.grad(expected, [own[name] for name in lean.slots])
+    gradients = torch.autograd.grad(expected, [own.named[name] for name in lean.slots])
     close(point.slope().gradient / lean.units, torch.cat([g.reshape(-1) for g in gradients]))
 
 
@@ -56,8 +54,8 @@ def test_a_prior_added_by_the_user_is_not_ignored():
 
 def test_matrices_are_freed_without_the_garbage_collector():
     model = HetGP(*runs())
-    values = Hyperparameters(model).values()
-    lean = lean_problem(model).objective(values)
+    values = model._view().values()
+    lean = model._problem().objective(values)
     point = lean(lean.flatten(values))
     point.slope()
     matrix = weakref.ref(point.signal.gram.upper)

@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime, minimize
 
 from gpytorch_het import LocalGP
 from gpytorch_het.diagnostics import evaluate
-from gpytorch_het.kernels.families import FAMILIES
+from gpytorch_het.linalg.families import FAMILIES
 from gpytorch_het.local.likelihood import Neighbourhoods
 from gpytorch_het.local.selection import Sites
 from tests.helpers import (

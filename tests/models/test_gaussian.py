@@ -68,7 +68,7 @@ def test_equals_r(name):
     jacobian = len(REFERENCE["y"]) * np.log(np.std(REFERENCE["y"], ddof=1))
     joint = objective(model, priors=False) - jacobian
     close(joint, case["joint_log_likelihood"], 1e-5)
-    penalty = model.likelihood.noise_covar._training_terms().penalty
+    penalty = model.likelihood.noise_covar.training_terms().penalty
     close(joint - penalty, case["log_likelihood"], atol=1e-5)
 
 

@@ -34,7 +34,7 @@ def model(request):
 
 def dense_t(model, inputs, outputs, at):
     """Mean, covariance, inflation and degrees of freedom, by conditioning on all rows."""
-    prior_noise = model.noise(inputs) / model._state.inflation
+    prior_noise = model.noise(inputs) / model.snapshot.inflation
     dense = DenseGP.like(model, inputs, outputs, prior_noise)
     residual, df = dense.Y - dense.mean, model.hyperparameters["df"].item()
     inflation = (df - 2 + residual @ np.linalg.solve(dense.matrix, residual)) / (
@@ -59,7 +59,7 @@ def test_equals_r():
 
 
 def test_likelihood_equals_the_dense_multivariate_t(model):
-    dense = DenseGP.like(model, X, Y, model.noise(X) / model._state.inflation)
+    dense = DenseGP.like(model, X, Y, model.noise(X) / model.snapshot.inflation)
     expected = stats.multivariate_t.logpdf(dense.Y - dense.mean, shape=dense.matrix / 2, df=4)
     close(log_likelihood(model), expected)
     if type(model) is HomTP:
@@ -117,7 +117,7 @@ def test_leave_one_out(model):
         torch.stack([found.mean[0], found.variance[0], found.df[0]]),
         [mean[0], covariance[0, 0], df],
     )
-    close(found.noise[:1], model.noise(site) / model._state.inflation * inflation)
+    close(found.noise[:1], model.noise(site) / model.snapshot.inflation * inflation)
 
 
 def test_criteria_take_their_student_t_forms(model):

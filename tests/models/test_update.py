@@ -5,7 +5,7 @@ from botorch.models.transforms import Log
 from gpytorch.kernels import MaternKernel, ScaleKernel
 
 from gpytorch_het import HetGP, HomGP
-from gpytorch_het.kriging import Kriging
+from gpytorch_het.linalg.kriging import Kriging
 from gpytorch_het.problems import Bumps
 from tests.helpers import DenseGP, close, objective, points, runs, simulate, true_noise
 

@@ -46,13 +46,13 @@ def test_constant_noise_is_left_constant(name, replicates):
 
 
 def test_the_joint_fit_falls_back_to_the_homoskedastic_one(monkeypatch):
-    from gpytorch_het.models import joint
+    from gpytorch_het.fitting import joint
 
     X, Y = runs()
     # A start that is upside down, and no time to recover from it.
     start = joint._residual_start
     monkeypatch.setattr(
-        joint, "_residual_start", lambda m: start(m) | {"latents": -5 - start(m)["latents"]}
+        joint, "_residual_start", lambda *a: start(*a) | {"latents": -5 - start(*a)["latents"]}
     )
     found = HetGP(X, Y, objective="joint").fit(max_iterations=1).predict(points(5))
     expected = HomGP(X, Y).fit().predict(points(5))

@@ -1,0 +1,65 @@
+"""Which rows of a table are believed."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gpytorch_het.data.inputs import name_rows
+from gpytorch_het.data.replicates import Replicates
+
+
+def _no_rows() -> Tensor:
+    return torch.zeros(0, dtype=torch.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What screening decided; by default nothing. Rows added since are taken as they are.
+
+    Attributes:
+        wild: The rows that are left out.
+        repeats: The rows that repeat an earlier one, and are left out too.
+        singles: The summary rows whose equal runs count as one.
+        tie_variances: The least variance that ties stand for, at each of the first sites.
+        num_rows: How many rows were screened.
+    """
+
+    wild: Tensor = field(default_factory=_no_rows)
+    repeats: Tensor = field(default_factory=_no_rows)
+    singles: Tensor = field(default_factory=_no_rows)
+    tie_variances: Tensor = field(default_factory=_no_rows)
+    num_rows: int = 0
+
+    @property
+    def copies(self) -> Tensor:
+        """The rows that hold a run which has been counted already."""
+        return torch.cat([self.repeats, self.singles])
+
+    def apply(self, data: Replicates) -> tuple[Replicates, Tensor]:
+        """The runs that are believed, and the index of each of their sites in ``data``."""
+        ties = self.tie_variances if data.tie_variances is None else data.tie_variances
+        ties = pad(ties, (0, data.num_sites - len(ties))).to(data.means)
+        rows, kept = data.rows, torch.arange(data.num_sites, device=ties.device)
+        if len(self.wild) + len(self.copies):
+            counts = rows.counts.clone()
+            counts[self.singles], counts[self.wild], counts[self.repeats] = 1, 0, 0
+            rows = replace(rows, counts=counts).select(counts > 0)
+            found = np.unique(rows.sites.cpu().numpy(), return_index=True, return_inverse=True)
+            kept, first, groups = (torch.from_numpy(part).to(ties.device) for part in found)
+            pooled = rows.grouped(data.sites[kept], first, groups)
+            data = replace(pooled, given_rows=replace(rows, sites=groups), names=data.names)
+        return replace(data, tie_variances=ties[kept]), kept
+
+    def agrees_with(self, other: Self) -> bool:
+        """Whether the same rows are left out."""
+        pairs = (self.wild, other.wild), (self.copies, other.copies)
+        return all(first.tolist() == second.tolist() for first, second in pairs)
+
+    def describe(self) -> dict[str, str]:
+        """Rows for a model's summary."""
+        rows = {"left out as wild": self.wild, "counted once": self.copies}
+        return {label: name_rows(found) for label, found in rows.items() if len(found)}

@@ -1,0 +1,106 @@
+"""How a model is fitted: by the lean or the general route, warm or from scratch."""
+
+import math
+from dataclasses import replace
+
+from gpytorch_het.data.evidence import has_tied_sites
+from gpytorch_het.fitting.general import Autograd, climb
+from gpytorch_het.fitting.problem import SMOOTHER_NAMES, Problem
+from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
+from gpytorch_het.runtime.resources import one_blas_pool
+
+# A warm start can stay in the basin of a fit to few runs, so growth by this factor earns a
+# fit from scratch as well. Being geometric, it adds a bounded share to a long design's cost.
+RESTART_GROWTH = 1.25
+
+
+def fit(
+    problem: Problem,
+    state: FitState | None = None,
+    max_iterations: int = 200,
+    autograd: Autograd | None = None,
+) -> FitState:
+    """Improve on ``state``, by default the problem's start. Other modules need ``autograd``."""
+    state, runs = state or FitState(problem.start), problem.data.num_runs
+    restart = runs >= RESTART_GROWTH * state.runs_at_restart
+    with one_blas_pool(0 if autograd else problem.data.num_sites):
+        if autograd is not None:
+            found = _fit_general(problem, state, restart, max_iterations, autograd)
+        elif problem.known_log_noise is not None:
+            found = _fit_apart(problem, state, restart, max_iterations)
+        else:
+            found = _fit_lean(problem, state, restart, max_iterations)
+    return after(state, found, runs if restart else state.runs_at_restart)
+
+
+def after(state: FitState, found: Fit, runs_at_restart: int) -> FitState:
+    outcome = found.converged, found.iterations, found.held
+    return FitState(found.values, state.fixed, frozenset(), *outcome, runs_at_restart)
+
+
+def fit_latents(problem: Problem, values: Values) -> Values:
+    """Fit the noise latents alone."""
+    with one_blas_pool(problem.data.num_sites):
+        return replace(problem, fixed=frozenset(values) - {"latents"}).climb(values, 100).values
+
+
+def _fit_lean(problem: Problem, state: FitState, restart: bool, max_iterations: int) -> Fit:
+    keep = state.fixed | state.started
+    problem, start = (
+        replace(problem, fixed=state.fixed),
+        problem.start | {n: state.values[n] for n in keep},
+    )
+    # Tied sites reward a flat mean under a rough noise field, so both kernels are then held.
+    hold, fits = "latents" in start and has_tied_sites(problem.data), []
+    if restart or hold:
+        fits.append(problem.climb_from_scratch(start, keep, max_iterations, hold))
+    is_warm = not fits or state.runs_at_restart > 0
+    if not hold and (is_warm or problem.value(state.values) > fits[0].objective):
+        fits.append(problem.climb(state.values, max_iterations))
+    best = best_of(*fits)
+    if not hold and "noise_lengthscale" not in keep and problem.is_too_rough(best.values, start):
+        best = problem.climb_from_scratch(start, keep, max_iterations, hold=True)
+    if not math.isfinite(best.objective):
+        raise ValueError(
+            "The covariance matrix cannot be factorised at the starting values. "
+            "Check the hyperparameters that were fixed or started, and their units."
+        )
+    return best
+
+
+def _fit_apart(problem: Problem, state: FitState, restart: bool, max_iterations: int) -> Fit:
+    """With the noise known at the sites, the GP of its logarithm is a problem of its own."""
+    second = {name: own for name, own in SMOOTHER_NAMES.items() if own in state.values}
+    first = {name: name for name in state.values if name not in second.values()}
+    values: Values = {}
+    fits = []
+    for stage, names in ((problem, first), (problem.smoother(second), second)):
+        start = {name: problem.start[own] for name, own in names.items()}
+        part = replace(
+            state,
+            values={name: state.values[own] for name, own in names.items()},
+            fixed=frozenset(name for name in names if names[name] in state.fixed),
+            started=frozenset(name for name in names if names[name] in state.started),
+        )
+        fits.append(_fit_lean(replace(stage, start=start), part, restart, max_iterations))
+        values |= {names[name]: value for name, value in fits[-1].values.items()}
+    iterations = sum(each.iterations for each in fits)
+    return Fit(values, fits[0].objective, all(each.converged for each in fits), iterations)
+
+
+def _fit_general(
+    problem: Problem, state: FitState, restart: bool, max_iterations: int, autograd: Autograd
+) -> Fit:
+    if not (restart or state.held):
+        return climb(autograd, state.values, max_iterations)
+    # L-BFGS is slow to find n latents, so the lean route finds them under the built-in kernel.
+    pilot = fit(problem.built_in(), max_iterations=50)
+    shared = set(pilot.values) & set(state.values) - state.fixed - state.started
+    values = state.values | {name: pilot.values[name] for name in shared}
+    found = climb(autograd, values, max_iterations, with_noise=False)
+    if pilot.held:
+        return replace(found, held=True)
+    found = climb(autograd, found.values, max_iterations)
+    if found.objective >= autograd.value(state.values):
+        return found
+    return climb(autograd, state.values, max_iterations)

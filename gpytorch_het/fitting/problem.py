@@ -1,0 +1,214 @@
+"""What is fitted, and the order in which the lean route goes about it."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.special import digamma
+
+from gpytorch_het import priors
+from gpytorch_het.data import evidence as within
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.fitting.lean import LeanObjective, NormalTerm
+from gpytorch_het.fitting.optimizer import ascend, try_point
+from gpytorch_het.fitting.state import Fit, Values, best_of
+from gpytorch_het.kernels.warp import KNOTS, InputWarp
+from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.families import FAMILIES, Family
+from gpytorch_het.linalg.woodbury import Evidence
+
+CONSTANT_NAMES = ("lengthscale", "outputscale", "mean", "noise")
+# The hyperparameters of the GP that smooths known log variances, and a model's names for them.
+SMOOTHER_NAMES = {
+    "lengthscale": "noise_lengthscale",
+    "outputscale": "noise_outputscale",
+    "mean": "noise",
+    "noise": "report_variance",
+}
+_FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale")
+# Nats that a further step must promise, for every hundred sites.
+_TOLERANCE = 1e-3
+# The same for the constant-noise fit that only provides a start.
+_ROUGH_TOLERANCE = 0.5
+# A noise field that averages over fewer runs than this describes outliers, not the inputs.
+_FEWEST_RUNS = 20
+
+
+def built_in_names(noise: str, data: Replicates) -> list[str]:
+    """The hyperparameters of a model with the built-in modules and this kind of noise."""
+    names = [*CONSTANT_NAMES, *([] if noise == "constant" else _FIELD_NAMES[1:])]
+    return (
+        names + ["latents"] * (noise == "latent") + ["report_variance"] * (data.reports is not None)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The runs in the model's units, and the hyperparameters to find for them.
+
+    Attributes:
+        noise: ``"constant"``, ``"latent"``, or ``"known"`` at the sites as ``known_log_noise``.
+        start: Where a fit from scratch starts. Its names say which model this is.
+    """
+
+    data: Replicates
+    evidence: Evidence
+    family: Family
+    priors: list[NormalTerm]
+    start: Values
+    noise: str = "constant"
+    isotropic: bool = False
+    warp: InputWarp | None = None
+    known_log_noise: Array | None = None
+    fixed: frozenset[str] = frozenset()
+    _objectives: dict[tuple[str, ...], LeanObjective] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(
+        cls,
+        data: Replicates,
+        noise: str = "constant",
+        kernel: str = "matern52",
+        isotropic: bool = False,
+        names: Collection[str] | None = None,
+        warp: InputWarp | None = None,
+        flat_mean: bool = False,
+    ) -> Self:
+        """With the default priors and start for ``names``, by default the `built_in_names`."""
+        names, evidence = names or built_in_names(noise, data), within.evidence_for(noise, data)
+        centres, terms, start = priors.centres(data, isotropic), [], {}
+        for name in names:
+            centre, spread = centres.get(name, (0.0, None))
+            loc = centre.cpu().numpy() if isinstance(centre, torch.Tensor) else np.array([centre])
+            start[name] = loc = (
+                loc.repeat(data.sites.shape[1] * (len(KNOTS) - 1)) if name == "warp" else loc
+            )
+            reference = None
+            if name == "noise_lengthscale" and {"lengthscale", "latents"} <= set(names):
+                loc, reference = np.full_like(loc, centres["noise_ratio"][0]), "lengthscale"
+            if spread is not None and not (name == "mean" and flat_mean):
+                terms.append(NormalTerm(name, loc, np.full_like(loc, spread), reference))
+        start["noise"], known = np.array([within.typical_log_noise(data, evidence)]), None
+        if noise == "latent":
+            start["latents"] = within.empirical_latents(data, evidence).cpu().numpy()
+        if noise == "known":
+            known = within.known_variances(data, evidence).variances.log().cpu().numpy()
+        return cls(data, evidence, FAMILIES[kernel], terms, start, noise, isotropic, warp, known)
+
+    def built_in(self) -> Self:
+        """The same kind of problem with the built-in kernels and mean, and no warp."""
+        names = built_in_names(self.noise, self.data) + ["df"] * ("df" in self.start)
+        return self.of(self.data, self.noise, self.family.name, self.isotropic, names)
+
+    def smoother(self, names: dict[str, str]) -> Self:
+        """The problem of the known log variances, whose ``names`` are among `SMOOTHER_NAMES`."""
+        _, logs, scatter = within.known_variances(self.data, self.evidence)
+        terms = {term.name: term for term in self.priors}
+        return replace(
+            self,
+            data=logs,
+            evidence=within.pooled_evidence(logs, 1.0),
+            priors=[replace(terms[own], name=name) for name, own in names.items()],
+            warp=None,
+            known_log_noise=None if scatter is None else scatter.log().cpu().numpy(),
+        )
+
+    def objective(self, values: Values) -> LeanObjective:
+        if (names := tuple(values)) not in self._objectives:
+            model = self.priors, self.fixed, self.warp, self.known_log_noise
+            self._objectives[names] = LeanObjective(
+                self.data, self.evidence, self.family, values, *model
+            )
+        return self._objectives[names]
+
+    def value(self, values: Values) -> float:
+        objective = self.objective(values)
+        point = try_point(objective, objective.flatten(values))
+        return -math.inf if point is None else point.value
+
+    def climb(self, values: Values, max_iterations: int, tolerance: float = _TOLERANCE) -> Fit:
+        """Improve on ``values``. They come back as they are if they cannot be evaluated."""
+        objective = self.objective(values)
+        tolerance = max(tolerance, _TOLERANCE * self.data.num_sites / 100)
+        end = ascend(objective, objective.flatten(values), max_iterations, tolerance)
+        found = objective.unflatten(end.x) | {n: values[n] for n in self.fixed & set(values)}
+        return Fit(found, end.value, end.converged, end.iterations)
+
+    def is_too_rough(self, values: Values, usual: Values) -> bool:
+        """Whether the noise field follows single runs, much more than at its ``usual`` lengthscale.
+
+        Skewed or heavy-tailed noise rewards that. The mean then follows the mode of the runs, and
+        between the sites the noise explodes.
+        """
+        if "latents" not in values:
+            return False
+        sites, runs = self.data.sites.cpu().numpy().T, 1 + self.evidence.degrees.cpu().numpy()
+
+        def runs_in_reach(each: Values) -> float:
+            z = sites * (self.family.rate * np.exp(-each["noise_lengthscale"]))[:, None]
+            return np.mean(correlation(z[:, :: 1 + len(runs) // 50], z, self.family) @ runs)
+
+        reach = runs_in_reach(values)
+        return reach < _FEWEST_RUNS and reach < 0.5 * runs_in_reach(usual)
+
+    def climb_from_scratch(
+        self, start: Values, keep: frozenset[str], max_iterations: int, hold: bool = False
+    ) -> Fit:
+        """Fit constant noise, then any noise field. Names in ``keep`` start as they are.
+
+        With ``hold``, the mean keeps its constant-noise fit and the noise kernel its start.
+        """
+        if "latents" not in start:
+            return self.climb_signal(start, keep, max_iterations, _TOLERANCE)
+        signal = {name: value for name, value in start.items() if name not in _FIELD_NAMES}
+        tolerance = _TOLERANCE if hold else _ROUGH_TOLERANCE
+        rough = self.climb_signal(signal, keep, max_iterations, tolerance)
+        if not math.isfinite(rough.objective):
+            return replace(rough, values=start)
+        guess, problem = self._guess_field(rough.values, start), self
+        moving = ({"noise", "latents"} if hold else set(start)) - self.fixed
+        if hold:
+            problem = replace(self, fixed=frozenset(start) - moving)
+        values = start | rough.values | {name: guess[name] for name in (set(guess) & moving) - keep}
+        found = problem.climb(values, max_iterations)
+        return replace(found, iterations=found.iterations + rough.iterations, held=hold)
+
+    def climb_signal(
+        self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float
+    ) -> Fit:
+        fit = self.climb(start, max_iterations, tolerance)
+        if "noise" not in start or "lengthscale" in keep:
+            return fit
+        # A fast oscillation can be mistaken for noise. Shorter lengthscales show whether it was.
+        if math.exp(fit.values["noise"][0]) > 0.1 * self.data.moments[1]:
+            for shrink in (4, 16):
+                shorter = start | {"lengthscale": start["lengthscale"] - math.log(shrink)}
+                if self.value(shorter) > fit.objective - 5:
+                    fit = best_of(fit, self.climb(shorter, max_iterations, tolerance))
+        return fit
+
+    def _guess_field(self, signal: Values, start: Values) -> Values:
+        """A noise field from the expected squared residuals of the constant-noise fit."""
+        degrees = self.evidence.degrees.cpu().numpy()
+        runs = 1 + degrees
+        objective = self.objective(signal)
+        process = objective(objective.flatten(signal)).signal
+        noise, inverse = process.diagonal, process.factor.invert().diagonal()
+        misfit = (noise * process.weights) ** 2 + np.abs(noise - noise**2 * inverse)
+        squares = objective.sum_squares + objective.counts * misfit
+        # Part of the bias of a log variance; the misfit is smoother than a squared normal.
+        bias = np.where(degrees > 0, 0.7 * (np.log(runs / 2) - digamma(runs / 2)), 0.3)
+        latents = np.log(squares / runs) + bias
+        level = np.average(latents, weights=runs)
+        spread = np.average((latents - level) ** 2 - 2 / runs, weights=runs)
+        # A mean that is nearly straight says nothing about how fast the noise varies.
+        lengthscale = np.minimum(signal["lengthscale"], start["noise_lengthscale"] + 0.7)
+        return {
+            "latents": latents,
+            "noise": np.array([level]),
+            "noise_outputscale": np.log([max(spread, 0.3)]),
+            "noise_lengthscale": lengthscale + math.log(priors.NOISE_RATIO.centre),
+        }

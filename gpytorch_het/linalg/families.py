@@ -1,0 +1,80 @@
+"""The one-dimensional correlation functions whose products are the built-in kernels.
+
+Each is ``polynomial(t) * exp(-exponent(t))`` in ``t = rate * |x - x'| / lengthscale``. The
+methods use arithmetic operators only, so they serve NumPy arrays and tensors alike.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+
+class Family:
+    """A Matérn correlation of half-integer smoothness, or the Gaussian one."""
+
+    name: str
+    rate: float
+    smoothness: float
+    coefficients: tuple[float, ...]
+    """Of `polynomial`, from the constant term up."""
+
+    def exponent(self, t: Any) -> Any:
+        return t
+
+    def polynomial(self, t: Any) -> Any:
+        raise NotImplementedError
+
+    def decay(self, difference: Any) -> Any:
+        """Minus the derivative of the log correlation in the signed, scaled difference."""
+        raise NotImplementedError
+
+
+class Gaussian(Family):
+    name, rate, smoothness, coefficients = "gaussian", math.sqrt(0.5), math.inf, (1.0,)
+
+    def exponent(self, t: Any) -> Any:
+        return t * t
+
+    def polynomial(self, t: Any) -> Any:
+        return 1.0
+
+    def decay(self, difference: Any) -> Any:
+        return 2.0 * difference
+
+
+class Matern32(Family):
+    name, rate, smoothness, coefficients = "matern32", math.sqrt(3), 1.5, (1.0, 1.0)
+
+    def polynomial(self, t: Any) -> Any:
+        return t + 1.0
+
+    def decay(self, difference: Any) -> Any:
+        return difference / (abs(difference) + 1.0)
+
+
+class Matern52(Family):
+    name, rate, smoothness, coefficients = "matern52", math.sqrt(5), 2.5, (1.0, 1.0, 1 / 3)
+
+    def polynomial(self, t: Any) -> Any:
+        value = t * (1 / 3)
+        value += 1.0
+        value = value * t
+        value += 1.0
+        return value
+
+    def decay(self, difference: Any) -> Any:
+        # With s = 1 + t this is difference * s / (s² + s + 1).
+        s = abs(difference) + 1.0
+        denominator = 1.0 / s + s
+        denominator += 1.0
+        return difference / denominator
+
+
+FAMILIES = {family.name: family for family in (Matern52(), Matern32(), Gaussian())}
+
+# Correlations below exp(−this) are rounded up to it: subnormal numbers slow LAPACK a hundredfold.
+LARGEST_EXPONENT = 150.0
+# This share of the prior variance is added to the noise at each site. Without it, rounding would
+# steer the fit to noise-free data, whose outputscale can be far above the outputs' variance.
+JITTER = 1e-12

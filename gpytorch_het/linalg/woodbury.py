@@ -1,0 +1,132 @@
+"""The density of N runs from n × n algebra (Binois, Gramacy and Ludkovski 2018, §3)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from scipy.special import gammaln
+from torch import Tensor
+
+from gpytorch_het.linalg.families import JITTER
+
+
+class Evidence(NamedTuple):
+    """Within-site statistics as the likelihood uses them."""
+
+    counts: Tensor
+    """The runs that each site's mean is worth, ``(n,)``."""
+    degrees: Tensor
+    """Degrees of freedom, ``(n,)``: the count minus 1, except at silent sites."""
+    sum_squares: Tensor
+    floor: float
+    """The least noise variance of a site mean."""
+
+
+def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    """``matrix + diag(diagonal)``, with batch dimensions broadcast."""
+    return matrix + torch.diag_embed(diagonal)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor. Jitter, if it is needed, is relative and comes with a warning."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    if not failed.any():
+        return root
+    scale = matrix.detach().diagonal(dim1=-2, dim2=-1).abs().amax(dim=-1)[..., None, None]
+    return psd_safe_cholesky(matrix / scale, jitter=1e-14, max_tries=9) * scale.sqrt()
+
+
+class _SolveTerms(torch.autograd.Function):
+    """The backward pass reuses the inverse, where autograd would differentiate the factor."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        root = cholesky(matrix)
+        weights = torch.cholesky_solve(residual.unsqueeze(-1), root)
+        inverse = torch.cholesky_inverse(root)
+        ctx.save_for_backward(matrix, residual, root, inverse, weights)
+        ctx.set_materialize_grads(False)
+        return weights.squeeze(-1), inverse.diagonal(dim1=-2, dim2=-1).clone(), log_det(root)
+
+    @staticmethod
+    def backward(
+        ctx: Any, by_weights: Tensor | None, by_diagonal: Tensor | None, by_log_det: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        matrix, residual, root, inverse, weights = ctx.saved_tensors
+        if torch.is_grad_enabled():  # second derivatives need these with their graph
+            root = cholesky(matrix)
+            inverse = torch.cholesky_inverse(root)
+            weights = torch.cholesky_solve(residual.unsqueeze(-1), root)
+        by_matrix = inverse * (0.0 if by_log_det is None else by_log_det[..., None, None])
+        if by_diagonal is not None:
+            by_matrix = by_matrix - (inverse * by_diagonal.unsqueeze(-2)) @ inverse
+        if by_weights is None:
+            return by_matrix, None
+        by_residual = torch.cholesky_solve(by_weights.unsqueeze(-1), root)
+        return by_matrix.addcmul(by_residual, weights.mT, value=-1), by_residual.squeeze(-1)
+
+
+def solve_terms(matrix: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For symmetric positive definite A ``(..., n, n)``: A⁻¹ residual, diag(A⁻¹) and log|A|."""
+    batch = torch.broadcast_shapes(matrix.shape[:-2], residual.shape[:-1])
+    return _SolveTerms.apply(matrix.expand(*batch, -1, -1), residual.expand(*batch, -1))
+
+
+def log_det(root: Tensor) -> Tensor:
+    """Of the matrix with this Cholesky factor."""
+    return 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
+
+
+# The next three serve tensors and NumPy arrays alike.
+
+
+def mean_noise(noise: Any, counts: Any, floor: float) -> Any:
+    """The noise variance r/a of each site's mean, smoothly kept above ``floor``."""
+    if isinstance(noise, Tensor):
+        return torch.hypot(noise / counts, noise.new_tensor(floor))
+    return np.hypot(noise / counts, floor)
+
+
+def within_terms(noise: Any, counts: Any, degrees: Any, sum_squares: Any) -> tuple[Any, Any]:
+    """What the runs at each site add to the quadratic form and the log determinant of its mean."""
+    log = torch.log if isinstance(noise, Tensor) else np.log
+    return sum_squares / noise, degrees * log(noise) + log(counts)
+
+
+def log_density(quadratic: Any, log_det: Any, size: Any, df: Any) -> Any:
+    """The normal or Student-t log density of ``size`` values, given their covariance's terms."""
+    if df is None:
+        return -0.5 * (quadratic + log_det + size * math.log(2 * math.pi))
+    xp: Any = torch if isinstance(quadratic, Tensor) else np
+    lgamma = torch.lgamma if xp is torch else gammaln
+    df = df + quadratic.new_zeros(()) if xp is torch else df
+    constant = lgamma((df + size) / 2) - lgamma(df / 2) - 0.5 * size * xp.log(math.pi * (df - 2))
+    return constant - 0.5 * log_det - 0.5 * (df + size) * xp.log1p(quadratic / (df - 2))
+
+
+def runs_log_density(
+    covariance: Tensor,
+    residual: Tensor,
+    log_noise: Tensor,
+    evidence: Evidence,
+    df: Tensor | None = None,
+) -> Tensor:
+    """The log density of all runs.
+
+    Args:
+        covariance: Prior covariance of the latent function at the sites, ``(..., n, n)``.
+        residual: Site means minus the prior mean, ``(..., n)``.
+        log_noise: Log of the noise variance of one run at each site, ``(n,)``.
+        evidence: The spread within the sites.
+        df: Degrees of freedom of a Student-t process, or None for a Gaussian one.
+    """
+    noise, (counts, degrees, _, floor) = log_noise.exp(), evidence
+    diagonal = JITTER * covariance.diagonal(0, -2, -1) + mean_noise(noise, counts, floor)
+    weights, _, of_means = solve_terms(add_diagonal(covariance, diagonal), residual)
+    quadratic, of_runs = within_terms(noise, *evidence[:3])
+    quadratic = (residual * weights).sum(dim=-1) + quadratic.sum()
+    return log_density(quadratic, of_means + of_runs.sum(), len(counts) + degrees.sum().item(), df)

@@ -1,0 +1,122 @@
+"""What every model shares: its data, its summary, and saving."""
+
+from typing import Any, ClassVar, Self
+
+from torch import Tensor
+
+from gpytorch_het.data.evidence import refuse_reports
+from gpytorch_het.data.inputs import ArrayLike
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.training import TrainingData
+from gpytorch_het.data.units import Units
+from gpytorch_het.prediction import Prediction
+from gpytorch_het.saving import records
+from gpytorch_het.saving.archive import PathLike
+from gpytorch_het.screening import judge
+
+
+def format_numbers(values: Tensor) -> str:
+    return ", ".join(f"{value:.4g}" for value in values.reshape(-1).tolist())
+
+
+def screened(data: TrainingData, robust: bool) -> TrainingData:
+    return data.with_verdict(judge(data.straight, robust, data.verdict))
+
+
+class Surrogate:
+    """A model of a simulator, built from runs and read with `predict`."""
+
+    training_data: TrainingData
+
+    @property
+    def replicates(self) -> Replicates:
+        """The training data, in the user's units."""
+        return self.training_data.given
+
+    def predict(self, X: ArrayLike) -> Prediction:
+        """Marginal predictions at ``X``, ``(m, d)``, in the units of the outputs."""
+        raise NotImplementedError
+
+    def save(self, path: PathLike) -> None:
+        """Write the model and its data to one file, atomically. `gpytorch_het.load` reads it."""
+        records.save(path, self.parts())
+
+    def parts(self) -> records.ModelParts:
+        raise NotImplementedError
+
+    @property
+    def _kind(self) -> str:
+        """The name of this class or, for a user's subclass, of the model that it extends."""
+        return next(
+            c for c in type(self).__mro__ if c.__module__.startswith("gpytorch_het.")
+        ).__name__
+
+    def _summary(self, rows: dict[str, str]) -> str:
+        """A heading with the size of the data, then aligned rows."""
+        rows = rows | self.training_data.verdict.describe()
+        data, width = self.replicates, max(map(len, rows))
+        head = (
+            f"{type(self).__name__}: {data.num_runs:,} runs on {data.num_sites:,} sites "
+            f"in {data.sites.shape[1]}-D"
+        )
+        return "\n".join([head, *(f"  {label:{width}}  {text}" for label, text in rows.items())])
+
+
+class LargeSurrogate(Surrogate):
+    """A model for many sites. It is not a torch module, and fits itself on first use."""
+
+    _options: dict[str, Any]
+    """The keyword arguments of the constructor."""
+    _saved: ClassVar[tuple[str, ...]] = ("fitted",)
+    """The attributes, less their underscore, that hold the fit."""
+
+    def __init__(self, train_X: ArrayLike | Replicates, train_Y: ArrayLike) -> None:
+        self._fitted: dict[str, Any] | None = None
+        self._take(TrainingData.of(train_X, train_Y, None, Units()))
+
+    def _take(self, data: TrainingData) -> None:
+        refuse_reports(data.given)
+        self.training_data = screened(data, self._options["robust"])
+
+    def fit(self) -> Self:
+        raise NotImplementedError
+
+    def _fit_once(self) -> dict[str, Any]:
+        if self._fitted is None:
+            self.fit()
+        assert self._fitted is not None
+        return self._fitted
+
+    def noise(self, X: ArrayLike) -> Tensor:
+        """The variance of one run at ``X``, in Y's units squared: ``(m, d)`` to ``(m,)``."""
+        return self.predict(X).noise
+
+    def _follow(self, previous: int, refit: bool) -> None:
+        """Adjust to data that had ``previous`` sites."""
+        raise NotImplementedError
+
+    def update(
+        self, new_X: ArrayLike | Replicates, new_Y: ArrayLike = None, *, refit: bool = True
+    ) -> Self:
+        """Add runs in place, merging replicates. With ``refit=False`` what was fitted is kept."""
+        data, before = self.training_data, dict(vars(self))
+        new = data.new_runs(new_X, new_Y)
+        refuse_reports(new.given)
+        try:
+            self._take(data.merged(new))
+            self._follow(data.given.num_sites, refit)
+        except BaseException:
+            vars(self).update(before)
+            raise
+        return self
+
+    def parts(self) -> records.ModelParts:
+        fit = {name: getattr(self, f"_{name}") for name in self._saved}
+        return records.ModelParts(self._kind, self._options, self.training_data, fit)
+
+    @classmethod
+    def from_parts(cls, parts: records.ModelParts) -> Self:
+        model = cls(parts.data.given, None, **parts.options | {"robust": False})
+        vars(model).update({f"_{name}": parts.fit[name] for name in cls._saved})
+        vars(model).update(_options=parts.options, training_data=parts.data)
+        return model

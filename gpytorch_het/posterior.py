@@ -1,0 +1,230 @@
+"""A model at fixed hyperparameters: all that prediction, design and diagnostics read."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from gpytorch_het.data.evidence import exact_evidence
+from gpytorch_het.data.training import TrainingData
+from gpytorch_het.linalg import woodbury
+from gpytorch_het.linalg.kriging import Conditioned, Kriging, in_chunks, join_rows, whiten
+from gpytorch_het.prediction import LogNormalPrediction, Prediction, StudentPrediction
+
+# One factorisation costs about as much as a rank-one update for each of this many sites.
+_SITES_PER_UPDATE = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """An instance never changes. ``X`` and ``Y`` are in the user's units, all else in the model's.
+
+    Attributes:
+        data: The runs.
+        signal: The posterior of the latent function, before `inflation`.
+        noise: Maps ``(..., m, d)`` to the variance of one run, ``(..., m)``, before `inflation`.
+        site_noise: That variance at the sites in use, ``(n,)``.
+        prior_df: Degrees of freedom of a Student-t process, or None.
+        fantasy_X: The inputs of the runs that `given` has appended, or None.
+    """
+
+    data: TrainingData
+    signal: Kriging | Conditioned
+    noise: Callable[[Tensor], Tensor]
+    site_noise: Tensor
+    prior_df: float | None
+    fantasy_X: Tensor | None = None
+
+    @classmethod
+    def build(
+        cls,
+        data: TrainingData,
+        kernel: Any,
+        mean: Any,
+        noise: Any,
+        ordinary: bool,
+        df: float | None,
+    ) -> Self:
+        """Factorise, in O(n³). The kernel, the mean and the noise are frozen functions."""
+        runs = data.scaled
+        (site_noise,) = in_chunks(lambda part: [noise(part)], runs.sites, runs.num_sites)
+        of_means = woodbury.mean_noise(site_noise, runs.counts, exact_evidence(runs).floor)
+        signal = Kriging.build(kernel, mean, runs.sites, runs.means, of_means, ordinary)
+        return cls(data, signal, noise, site_noise, df)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @property
+    def base(self) -> Kriging:
+        """The unbatched part of `signal`."""
+        return self.signal.base if isinstance(self.signal, Conditioned) else self.signal
+
+    @property
+    def floor(self) -> float:
+        """The least noise variance that is conditioned on."""
+        return exact_evidence(self.data.scaled).floor
+
+    @property
+    def all_X(self) -> Tensor:
+        """The inputs of the sites in use, then of any fantasy runs, ``(..., n + q, d)``."""
+        sites = self.data.used.sites
+        return sites if self.fantasy_X is None else join_rows(sites.mT, self.fantasy_X.mT).mT
+
+    @property
+    def df(self) -> float | None:
+        """Degrees of freedom of the posterior."""
+        appended = 0 if self.fantasy_X is None else self.fantasy_X.shape[-2]
+        return None if self.prior_df is None else self.prior_df + self.data.used.num_runs + appended
+
+    @property
+    def _within(self) -> tuple[Tensor, Tensor]:
+        return woodbury.within_terms(self.site_noise, *exact_evidence(self.data.scaled)[:3])
+
+    @property
+    def inflation(self) -> Tensor:
+        """The factor on every variance, with the batch shape. It is 1 for a Gaussian process."""
+        if self.prior_df is None or self.df is None:
+            return self.site_noise.new_ones(())
+        return (self.prior_df - 2 + self.signal.quadratic + self._within[0].sum()) / (self.df - 2)
+
+    def _marginals(self, X: Tensor) -> list[Tensor]:
+        def moments(part: Tensor) -> list[Tensor]:
+            x = self.data.transform(part)
+            return [*self.signal.project(x)[1:3], self.noise(x)]
+
+        return in_chunks(moments, X, len(self.site_noise))
+
+    def _prediction(self, moments: list[Tensor], inflation: Tensor, df: Any) -> Prediction:
+        (mean, variance, noise), units = moments, self.data.units
+        factor = units.scale**2 * inflation
+        parts = units.offset + units.scale * mean, factor * variance, factor * noise
+        if units.is_log and df is not None:
+            raise UnsupportedError(
+                "The exponential of a Student-t has no finite mean. Model log Y directly, or "
+                "draw samples from posterior(X)."
+            )
+        if df is not None:
+            return StudentPrediction(*parts, df + torch.zeros_like(mean))
+        return (
+            LogNormalPrediction.from_logs(Prediction(*parts))
+            if units.is_log
+            else Prediction(*parts)
+        )
+
+    def predict(self, X: Tensor) -> Prediction:
+        """Marginal predictions at ``X``, ``(m, d)``, in the user's units."""
+        return self._prediction(self._marginals(X), self.inflation, self.df)
+
+    def noise_at(self, X: Tensor) -> Tensor:
+        """The variance of one run in the user's units: ``(..., m, d)`` to ``(..., m)``."""
+        flat, units = X.flatten(end_dim=-2), self.data.units
+        if units.is_log:
+            return self.predict(flat).noise.reshape(X.shape[:-1])
+        size = len(self.site_noise)
+        (noise,) = in_chunks(lambda part: [self.noise(self.data.transform(part))], flat, size)
+        return units.scale**2 * self.inflation.unsqueeze(-1) * noise.reshape(X.shape[:-1])
+
+    def leave_one_out(self) -> Prediction:
+        """Each site that the user gave, predicted from all the others."""
+        runs, sites = self.data.scaled, self.data.given.sites
+        if self.base.ordinary and runs.num_sites == 1:
+            raise ValueError("Ordinary kriging cannot predict from no site. Add a second one.")
+        mean, variance = self.base.leave_one_out()
+        own = (runs.means - mean).square() / (variance + self.base.noise) + self._within[0]
+        parts = [mean, variance, self.site_noise, own, runs.counts.double()]
+        if runs.num_sites < len(sites):  # a wild site has been left out already
+            pairs = zip(
+                [*self._marginals(sites), *sites.new_zeros(2, len(sites))], parts, strict=True
+            )
+            parts = [whole.index_copy(0, self.data.kept, part) for whole, part in pairs]
+        *moments, own, counts = parts
+        if self.df is None:
+            return self._prediction(moments, self.inflation, None)
+        df = self.df - counts
+        return self._prediction(moments, (self.inflation * (self.df - 2) - own) / (df - 2), df)
+
+    def log_likelihood(self) -> float:
+        """The log density of the runs in use, in the user's units."""
+        runs, used, (quadratic, log_det) = self.data.scaled, self.data.used, self._within
+        if runs.reports is not None:  # the rows of a site have variances of their own
+            log_det = log_det + runs.counts * (runs.reported()[1] - self.site_noise.log())
+        terms = self.signal.quadratic + quadratic.sum(), self.base.log_det + log_det.sum()
+        value = woodbury.log_density(*terms, runs.num_runs, self.prior_df).item()
+        value -= runs.num_runs * math.log(self.data.units.scale)
+        return value - (used.counts * used.means).sum().item() if self.data.units.is_log else value
+
+    def log_prob(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Tensor:
+        """The joint log density of new runs ``Y``, ``(m,)``, at ``X``, ``(..., m, d)``.
+
+        ``noise``, in the squared units of Y or of its log, replaces that of a run.
+        """
+        x, units = self.data.transform(X), self.data.units
+        jacobian = len(Y) * math.log(units.scale) + (Y.log().sum() if units.is_log else 0.0)
+        noise = self.inflation * self.noise(x) if noise is None else noise / units.scale**2
+        at, y = (
+            self.signal.project(x),
+            ((Y.log() if units.is_log else Y) - units.offset) / units.scale,
+        )
+        covariance = self.inflation * self.signal.covariance(at, at)
+        root = woodbury.cholesky(woodbury.add_diagonal(covariance, noise))
+        quadratic = whiten(root, (y - at.mean).unsqueeze(-2)).square().sum(dim=(-2, -1))
+        return woodbury.log_density(quadratic, woodbury.log_det(root), len(Y), self.df) - jacobian
+
+    def is_surprised_by(self, new: TrainingData) -> bool:
+        """Whether any ``new`` run is far from its prediction, or equal to an earlier one."""
+        runs, (mean, variance, noise) = new.scaled, self._marginals(new.used.sites)
+        squares = (runs.means - mean).square() + runs.sum_squares / runs.counts
+        repeated = torch.isin(new.given.rows.means, self.data.given.rows.means).any()
+        return bool(repeated or (squares > 25 * (variance + noise)).any())
+
+    def given(self, X: Tensor, targets: Tensor, noise: Tensor) -> Self:
+        """With further runs appended, which may be batched and carry gradients."""
+        x, X, signal = self.data.transform(X), X.detach().double(), self.signal
+        noise = woodbury.mean_noise(noise, 1, self.floor)
+        X = X if self.fantasy_X is None else join_rows(self.fantasy_X.mT, X.mT).mT
+        is_plain = (x.ndim, targets.ndim, noise.ndim) == (2, 1, 1)
+        if isinstance(signal, Conditioned):
+            x = join_rows(signal.x.mT, x.mT).mT
+            targets, noise = join_rows(signal.targets, targets), join_rows(signal.noise, noise)
+        elif is_plain and not any(part.requires_grad for part in (x, targets, noise)):
+            return replace(self, signal=signal.extended(x, targets, noise), fantasy_X=X)
+        return replace(self, signal=Conditioned(self.base, x, targets, noise), fantasy_X=X)
+
+    def merged(self, data: TrainingData) -> Self | None:
+        """For ``data`` that extends the present data; None if starting afresh is quicker."""
+        runs, count, signal = data.scaled, len(self.site_noise), self.base
+        if not torch.equal(runs.sites[:count], signal.points):
+            return None
+        added = runs.counts[:count] - self.data.scaled.counts
+        if (added < 0).any() or (added > 0).sum() > 2 + count // _SITES_PER_UPDATE:
+            return None
+        site_noise = torch.cat([self.site_noise, self.noise(runs.sites[count:])])
+        noise = woodbury.mean_noise(site_noise, runs.counts, exact_evidence(runs).floor)
+        lowered = noise[:count].minimum(signal.noise).where(added > 0, signal.noise)
+        signal = signal.replicated(runs.means[:count], lowered)
+        if runs.num_sites > count:
+            signal = signal.extended(runs.sites[count:], runs.means[count:], noise[count:])
+        return replace(self, signal=signal, site_noise=site_noise, data=data)
+
+
+def posterior_of(model: Any, action: str) -> Posterior:
+    """The posterior of an exact model that is no fantasy. ``action`` completes "it cannot"."""
+    if not hasattr(type(model), "snapshot"):
+        raise TypeError(
+            f"Only the exact models, such as HetGP, can {action}; got {type(model).__name__}. "
+            "Use one of those, or held-out runs."
+        )
+    if model.snapshot.fantasy_X is not None:
+        raise fantasy_error(action)
+    return model.snapshot
+
+
+def fantasy_error(action: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"A fantasy model cannot {action}. Add real runs to its parent with update(X, Y)."
+    )

@@ -1,0 +1,1 @@
+"""The file format, which ``docs/saving.md`` describes. No other folder knows it."""
