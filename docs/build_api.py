@@ -8,7 +8,7 @@ from pathlib import Path
 from botorch.utils.types import DEFAULT
 
 import gpytorch_het
-from gpytorch_het.acquisition.base import Criterion
+from gpytorch_het.acquisition import Criterion
 from gpytorch_het.local.model import LocalFits
 from gpytorch_het.models.base import ReplicatedGP
 
@@ -17,6 +17,11 @@ MODULES = ("", ".acquisition", ".design", ".diagnostics", ".calibration", ".plot
 SHARED = {"": [ReplicatedGP, LocalFits], ".acquisition": [Criterion]}
 # These follow the interfaces of torch, GPyTorch and BoTorch, and users do not call them.
 PLUMBING = {"custom_fit", "compute_custom_loss", "forward", "marginal", "train", "transform_inputs"}
+# These serve other parts of the package, and may change.
+INTERNAL = """
+    anchor box clone df from_parts frozen grouped ideal_shares mean_noise moments parts refitted
+    refresh rescaled rows runs_log_prob snapshot tensors within
+""".split()  # noqa: SIM905
 
 
 def signature(function):
@@ -42,7 +47,7 @@ def members(kind):
     """Those that the package documents, less the ones listed under a shared class."""
     listed = [shared for group in SHARED.values() for shared in group if shared is not kind]
     inherited = {base for shared in listed if issubclass(kind, shared) for base in shared.__mro__}
-    seen = set() if kind is Criterion else set(PLUMBING)
+    seen = set(INTERNAL) | (set() if kind is Criterion else PLUMBING)
     for base in kind.__mro__:
         if base.__module__.startswith("gpytorch_het") and base not in inherited:
             for name, member in vars(base).items():

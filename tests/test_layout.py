@@ -1,46 +1,81 @@
+"""The structure that ``docs/development.md`` describes."""
+
 import ast
+import graphlib
+import importlib.metadata
+import re
+import sys
+import tomllib
 
 import pytest
 
 import gpytorch_het
 from tests.helpers import ROOT
 
-# A module may import from its own layer and from earlier ones.
-LAYERS = [
-    "_inputs _labels _callers _grouping _resources _archive _parallel replicates _evidence _priors "
-    "kernels woodbury kriging fitting screening noise likelihoods mlls prediction _surrogate",
-    "models",
-    "acquisition design",
-    "local clustered",
-    "diagnostics calibration plotting problems persistence",
-]
-LAYER_OF = {name: index for index, names in enumerate(LAYERS) for name in names.split()}
 PACKAGE = ROOT / "gpytorch_het"
-
-
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-
-
-@pytest.mark.parametrize("name", LAYER_OF)
-def test_imports_point_to_earlier_layers(name):
-    paths = [*PACKAGE.glob(f"{name}.py"), *PACKAGE.glob(f"{name}/*.py")]
-    paths = [path for path in paths if path.name != "general.py"]  # the autograd route
-    targets = [target for path in paths for target in imported(path)]
-    assert (
-        max((LAYER_OF[t[1]] for t in targets if t[0] == "gpytorch_het"), default=0)
-        <= LAYER_OF[name]
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
     )
-    assert LAYER_OF[name] > 0 or not any(target[0] == "botorch" for target in targets)
+    for path in PACKAGE.rglob("*.py")
+}
+# A folder imports from itself and from earlier rows, or earlier in its row.
+ORDER = """
+    runtime linalg data priors kernels fitting screening
+    noise likelihoods mlls prediction posterior saving
+    acquisition models design local clustered
+    diagnostics calibration plotting problems
+""".split()  # noqa: SIM905
 
 
-def test_every_module_has_a_layer_and_every_export_exists():
-    found = {
-        path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
-    }
-    assert found == {*LAYER_OF, "__init__"}
+def imported(tree):
+    """Every module named anywhere, also inside functions and under TYPE_CHECKING."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            members = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (member if member in TREES else node.module for member in members)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+GRAPH = {name: set(imported(tree)) & set(TREES) for name, tree in TREES.items()}
+
+
+def test_there_is_no_import_cycle():
+    assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(TREES)
+
+
+@pytest.mark.parametrize("name", sorted(set(TREES) - {"gpytorch_het", "gpytorch_het.saving.load"}))
+def test_imports_point_one_way(name):
+    rank = ORDER.index(name.split(".")[1])
+    assert [target for target in GRAPH[name] if ORDER.index(target.split(".")[1]) > rank] == []
+
+
+def test_few_private_names_are_read_from_outside():
+    found = [
+        f"{name}: {ast.unparse(node)}"
+        for name, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and re.match("_[^_]", node.attr)
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+    ]
+    assert len(found) <= 30, found
+
+
+def test_everything_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    wanted = [*project["dependencies"], *project["optional-dependencies"]["plot"]]
+    declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in wanted}
+    providers = importlib.metadata.packages_distributions()
+    modules = {name.split(".")[0] for tree in TREES.values() for name in imported(tree)}
+    for module in modules - {"gpytorch_het", *sys.stdlib_module_names}:
+        assert {name.replace("-", "_") for name in providers[module]} & declared, module
+
+
+def test_the_tests_mirror_the_package_and_every_export_exists():
+    folders = [
+        {path.parent.name for path in root.glob("*/*.py")} for root in (PACKAGE, ROOT / "tests")
+    ]
+    assert folders[0] == folders[1]
     assert all(getattr(gpytorch_het, name).__name__ == name for name in gpytorch_het.__all__)

@@ -20,7 +20,7 @@ from gpytorch_het.local.selection import Sites
 
 NUGGET_RANGE = (1e-11, 1e4)
 # The spreads of the weak priors about the starting values: log stretch, then log nugget.
-_PRIOR_SPREADS = (2.0, 6.0)
+PRIOR_SPREADS = (2.0, 6.0)
 _TOLERANCE = 0.01
 _ITERATIONS = 30
 # The least noise of a site mean, relative to τ², that can still be factorised.
@@ -154,7 +154,7 @@ class Neighbourhoods:
 
     def fit(self, start: Array, centre: Array, free: np.ndarray) -> tuple[Array, Array]:
         """Climb from ``start``, ``(B, p)``, under priors about ``centre``: ends and values."""
-        precision = np.array([_PRIOR_SPREADS[0]] * (len(free) - 1) + [_PRIOR_SPREADS[1]]) ** -2.0
+        precision = np.array([PRIOR_SPREADS[0]] * (len(free) - 1) + [PRIOR_SPREADS[1]]) ** -2.0
         lower, upper = np.full((2, len(free)), [[-np.inf], [np.inf]])
         if free[-1]:
             lower[-1], upper[-1] = np.log(NUGGET_RANGE)

@@ -14,7 +14,15 @@ def _contour(kind):
     return lambda model, x=1, y=1, **options: kind(model, 5200 * y, **options)
 
 
+class VarianceExplained(acq.Criterion):
+    """A user's own: how far a run lowers the variance at its input."""
+
+    def log_gain(self, mean, variance, noise):
+        return (variance**2 / (variance + noise)).log()
+
+
 CRITERIA = {
+    "own": lambda model, x=1, y=1, **options: VarianceExplained(model, **options),
     "imspe": lambda model, x=1, y=1, **options: acq.IMSPE(model, x * BOUNDS, **options),
     "ei": lambda model, x=1, y=1, **options: acq.LogNoisyEI(model, **options),
     "risk": lambda model, x=1, y=1, **options: acq.LogRiskAverseEI(model, False, **options),

@@ -216,3 +216,12 @@ def test_relative_imspe_makes_optimize_acqf_blind_to_the_units_of_y():
         chosen.append(optimize_acqf(criterion, BOUNDS, 1, num_restarts=3, raw_samples=32)[0])
     close(*chosen, 1e-6)
     close(criterion(X[:1]) * criterion.current, IMSPE(criterion.model, BOUNDS)(X[:1]))
+
+
+def test_a_users_criterion_sees_predictions_in_the_users_units():
+    model, X = fitted(), points(3)
+    after = model.condition_on_observations(X[:1], model.predict(X[:1]).mean[:, None]).predict(
+        X[1:]
+    )
+    found = CRITERIA["own"](model, X_pending=X[:1])(X[1:, None])
+    close(found, after.variance**2 / after.total_variance)

@@ -247,3 +247,8 @@ def test_an_update_goes_on_from_the_present_clusters(monkeypatch):
     before = model.labels
     monkeypatch.setattr(em, "k_means", None)
     assert torch.equal(model.update([215.0], [2215.0]).labels[:-1], before)
+
+
+def test_an_executor_must_be_one():
+    with pytest.raises(TypeError, match="executor must be"):
+        ClusteredGP(*runs()).fit(executor=2)

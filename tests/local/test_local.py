@@ -179,3 +179,8 @@ def test_a_kink_in_noise_free_data_spoils_neither_the_scaling_nor_the_noise():
     found = LocalGP(X[:1000], Y[:1000]).predict(X[1000:])
     assert np.std(found.mean.numpy() - Y[1000:]) < 0.004
     assert found.total_variance.max() < 0.05**2
+
+
+def test_an_executor_must_be_one():
+    with pytest.raises(TypeError, match="executor must be"):
+        LocalGP(*runs()).predict(points(2), executor=2)

@@ -282,7 +282,7 @@ def test_moments_under_log_are_those_of_a_run():
 @pytest.mark.parametrize("sd", [0, 1])
 @pytest.mark.parametrize(
     "options",
-    [dict, lambda: {"objective": "joint"}, lambda: {"covar_module": ScaleKernel(MaternKernel())}],
+    [dict, lambda: {"warp": True}, lambda: {"covar_module": ScaleKernel(MaternKernel())}],
 )
 def test_the_last_bit_does_not_steer_the_fit(options, sd):
     X = points(40)

@@ -97,7 +97,7 @@ def test_samples_are_jointly_student_t(model, quasi):
 
 def test_updates_and_fantasies_change_the_scale(model):
     new_X = torch.cat([points(1, seed=5), X[:1]])
-    new_Y = simulate(new_X) + torch.tensor([[0.0], [900.0]])
+    new_Y = simulate(new_X) + torch.tensor([[0.0], [200.0]])
     mean, covariance, _, df = dense_t(
         model, torch.cat([X, new_X]), torch.cat([Y, new_Y[1]]), TEST_X
     )
