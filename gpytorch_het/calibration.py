@@ -1,7 +1,5 @@
 """Calibrating a simulator to field data through its surrogate (Gramacy 2020, §10.3.4)."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import torch

@@ -1,7 +1,5 @@
 """Checking a fit, and choosing between two."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

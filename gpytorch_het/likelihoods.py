@@ -5,8 +5,6 @@ noise is r/a. In eval mode ``likelihood(model(x), x)`` is that of one new run at
 whose noise is r.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from functools import partial

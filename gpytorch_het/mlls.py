@@ -1,7 +1,5 @@
 """The training objective."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

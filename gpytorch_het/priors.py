@@ -1,7 +1,5 @@
 """The default priors. They are weak, and centred on the scales of the data."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import NamedTuple

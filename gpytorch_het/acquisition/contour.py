@@ -1,7 +1,5 @@
 """Criteria for finding where the latent function crosses a threshold (Lyu et al. 2018)."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -1,7 +1,5 @@
 """How many replicates each site deserves, and the two rules that tune the horizon."""
 
-from __future__ import annotations
-
 import numpy as np
 from botorch.models.model import Model
 from torch import Tensor

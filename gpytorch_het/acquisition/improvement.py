@@ -1,7 +1,5 @@
 """Expected improvement for noisy outputs."""
 
-from __future__ import annotations
-
 import copy
 import math
 from typing import Self

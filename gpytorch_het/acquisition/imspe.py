@@ -4,8 +4,6 @@ A run at x lowers it by ∫ Σ(x, z)² dz / (Σ(x, x) + r(x)), where Σ is the p
 two classes below give the overlaps ∫ Σ(x, z) Σ(z, x′) dz, in closed form and by quadrature.
 """
 
-from __future__ import annotations
-
 import torch
 from botorch.models.model import Model
 from torch import Tensor

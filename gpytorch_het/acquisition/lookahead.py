@@ -4,8 +4,6 @@ With horizon h there are h + 1 paths of h + 1 runs. Path j takes j greedy replic
 best new site, then greedy replicates again. The first run of the best path is proposed.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Quadrature rules for the criteria that integrate over the inputs."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

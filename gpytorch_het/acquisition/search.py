@@ -4,8 +4,6 @@ A lookahead needs one search for each path, and a call to a criterion costs abou
 one point as for fifty. So every call here moves every search, and none is spent on a line search.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

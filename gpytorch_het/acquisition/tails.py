@@ -3,8 +3,6 @@
 Every function takes a deviation ``z`` in standard deviations, and ``df``, None for the normal.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Stochastic EM for the clustered GP (Sung et al. 2023, §3 and §4)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 

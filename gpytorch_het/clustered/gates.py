@@ -1,7 +1,5 @@
 """The probability that an input belongs to each cluster, and the k-means start."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

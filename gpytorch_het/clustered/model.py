@@ -1,7 +1,5 @@
 """The clustered GP of Sung, Haaland, Hwang and Lu (2023), on sites and with noise by cluster."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import Any, Self

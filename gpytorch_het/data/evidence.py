@@ -1,7 +1,5 @@
 """What the spread within each site says about the noise there."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -149,7 +147,8 @@ def typical_log_noise(data: Replicates, evidence: Evidence) -> float:
     return math.log(0.1 * data.moments[1])
 
 
-def has_tied_sites(data: Replicates) -> bool:
-    """Whether many sites, but not all, have exactly the same mean, as with rare events."""
-    most = int(data.means.unique(return_counts=True)[1].max())
-    return max(3, _TIED_SHARE * data.num_sites) <= most < data.num_sites
+def has_many_ties(data: Replicates) -> bool:
+    """Whether all replicates tie, or many sites but not all have one mean, as with rare events."""
+    most, silent = int(data.means.unique(return_counts=True)[1].max()), is_silent(data)
+    is_noise_free = bool(silent.any()) and torch.equal(silent, data.counts > 1)
+    return is_noise_free or max(3, _TIED_SHARE * data.num_sites) <= most < data.num_sites

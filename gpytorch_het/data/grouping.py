@@ -1,7 +1,5 @@
 """Finding the rows of a table that are the same site."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -10,31 +8,42 @@ Index = NDArray[np.intp]
 Array = NDArray[np.float64]
 
 _FEW_BITS = 4 * np.finfo(float).eps
+_SPREADSHEET = 1e-14  # it keeps 15 digits
 # Values that differ by more than this share of their column's width differ on purpose.
 _WIDEST_ROUNDING = 1e-3
 
 
 def differ_by_rounding(first: Array, second: Array, width: float) -> NDArray[np.bool_]:
-    """Whether values of a column are equal but for their last bits, or one is a float32 copy."""
+    """Whether values of a column are equal but for their last digits, or one is a float32 copy."""
+    first, second = np.broadcast_arrays(first, second)
     gap, size = np.abs(first - second), np.maximum(np.abs(first), np.abs(second))
     with np.errstate(over="ignore"):
-        copied = (first.astype(np.float32) == second) | (second.astype(np.float32) == first)
-    copied &= gap > 10 * _FEW_BITS * size  # not just close to a round number
-    return (copied | (gap <= _FEW_BITS * size)) & (gap <= _WIDEST_ROUNDING * width)
+        single = first.astype(np.float32)
+        near = np.flatnonzero((single == second.astype(np.float32)) & (gap > 0))
+    same = gap <= _SPREADSHEET * size
+    # The copy may have been written as text. A round number is its own float32 copy.
+    exact, text = single[near], single[near].astype(str).astype(float)
+    is_round = (exact == first[near]) | (exact == second[near])
+    is_copy = is_round | (text == first[near]) | (text == second[near])
+    same[near] = np.where(same[near], ~is_round | (gap <= _FEW_BITS * size)[near], is_copy)
+    return same & (gap <= _WIDEST_ROUNDING * width)
 
 
 def _is_left_of_zero(values: Array) -> bool:
     """What a subtraction leaves of zero is tiny and, unlike a small quantity, has few bits."""
-    return bool(np.abs(values).max() < 1e-12 and (np.ldexp(values, 64) % 1 == 0).all())
+    size = np.abs(values).max()
+    return bool(size < 1e-6 and (np.ldexp(values, 8 - np.frexp(size)[1]) % 1 == 0).all())
 
 
 def is_constant(values: Array) -> bool:
     """Whether the sorted, distinct values of a column are one value up to rounding."""
     size, spread = np.abs(values[[0, -1]]).max(), values[-1] - values[0]
     # Large numbers, such as dates, have a float32 copy that is another setting.
-    if spread < 1e-2 and len(values) < 10 and differ_by_rounding(values[0], values, 10).all():
-        return True
-    return bool(spread <= 16 * _FEW_BITS * size) or _is_left_of_zero(values)
+    if spread < min(0.25, 5e-7 * size) and len(values) < 10:
+        is_single = (values.astype(np.float32) == values).all()
+        if is_single or differ_by_rounding(values[:1], values, np.inf).all():
+            return True
+    return bool(spread <= 1e-11 * size) or _is_left_of_zero(values)
 
 
 def level_constant_columns(rows: Array) -> None:

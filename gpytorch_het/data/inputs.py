@@ -1,7 +1,5 @@
 """Turning what users pass into checked float64 tensors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 from numbers import Integral

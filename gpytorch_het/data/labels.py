@@ -1,7 +1,5 @@
 """Labels of rows and columns. Labelled values are aligned or refused, never read by position."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

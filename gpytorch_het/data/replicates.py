@@ -53,6 +53,8 @@ class Replicates:
     # The rows as they were given. Their ``sites`` are indices into this object's, (N,).
     given_rows: Replicates | None = None
     names: Names = None
+    # Whether equal outputs are known to come from separate runs, as when a design asked for them.
+    has_real_ties: bool = False
 
     @classmethod
     def from_runs(
@@ -120,7 +122,8 @@ class Replicates:
         other = other.to(self.sites.device)
         later = replace(other.rows, sites=other.rows.sites + self.num_sites)
         joined = replace(_join(self, other), given_rows=_join(self.rows, later))
-        return _pooled(joined, tolerance, names, keep=self.num_sites)
+        merged = _pooled(joined, tolerance, names, keep=self.num_sites)
+        return replace(merged, has_real_ties=other.has_real_ties)
 
     @property
     def num_sites(self) -> int:
@@ -149,7 +152,7 @@ class Replicates:
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Replicates:
         values: dict[str, Any] = {name: function(part) for name, part in self.tensors().items()}
-        return Replicates(**values, names=self.names)
+        return Replicates(**values, names=self.names, has_real_ties=self.has_real_ties)
 
     def to(self, device: torch.device) -> Replicates:
         given = None if self.given_rows is None else self.given_rows.to(device)

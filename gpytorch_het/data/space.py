@@ -1,7 +1,5 @@
 """What the user can choose from."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

@@ -41,7 +41,13 @@ class TrainingData:
 
     @classmethod
     def of(
-        cls, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike, units: Units, prefix: str = "train_"
+        cls,
+        X: ArrayLike,
+        Y: ArrayLike,
+        Yvar: ArrayLike = None,
+        *,
+        units: Units,
+        prefix: str = "train_",
     ) -> Self:
         """Check and summarise a model's data arguments, whose names start with ``prefix``."""
         given = _as_replicates(X, Y, Yvar, prefix)
@@ -89,7 +95,7 @@ class TrainingData:
 
     def new_runs(self, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike = None) -> Self:
         """The arguments of ``update``, checked against these data and in the same units."""
-        new = self.of(X, Y, Yvar, self.units, "new_")
+        new = self.of(X, Y, Yvar, units=self.units, prefix="new_")
         agreed_names(new.names, self.names, "new_X")
         require_columns(new.given.sites, self.given.sites.shape[1], "new_X")
         return new.to(self.given.sites.device)

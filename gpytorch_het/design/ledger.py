@@ -68,6 +68,14 @@ class Ledger:
         """The inputs of the finished and the pending runs."""
         return torch.cat([self.X, self.pending])
 
+    @property
+    def has_real_ties(self) -> bool:
+        """Whether replicates that the design asked for came out equal, and not by chance."""
+        is_tie = ~first_at_site(torch.column_stack([self.X, self.Y])) & ~self.horizons.isnan()
+        values, counts = self.Y[first_at_site(self.X)].unique(return_counts=True)
+        tied = self.Y[is_tie & torch.isin(self.Y, values[counts == 1])].tolist()
+        return len(set(tied)) > 2 or any(value != float(f"{value:.6g}") for value in tied)
+
     def distances(self, first: Tensor, second: Tensor, norm: float = 2) -> Tensor:
         """In widths of the box."""
         lower, width = self.bounds[0], (self.bounds[1] - self.bounds[0]).clamp_min(1e-100)

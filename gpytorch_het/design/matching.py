@@ -1,7 +1,5 @@
 """Telling which pending run a reported one answers, when its settings come back rounded."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
@@ -11,7 +9,7 @@ from gpytorch_het.data.grouping import Array, Index, differ_by_rounding
 # A run within this share of the box always answers a pending one.
 _SLACK = 0.02
 # One run at round numbers may be the user's own, so it is matched within this share at most.
-_LONE_SLACK = 0.125
+_LONE_SLACK = 0.25
 
 
 def snapped(X: Array, known: Array, width: Array) -> Array:
@@ -27,9 +25,13 @@ def snapped(X: Array, known: Array, width: Array) -> Array:
 def _steps(values: Array, width: float) -> Array:
     """The coarsest step that each value of a column may have been rounded to."""
     sizes = np.outer(10.0 ** (np.floor(np.log10(width)) - np.arange(3)), [1, 2, 2.5, 5]).ravel()
-    gaps = np.diff(np.unique(values))
-    sizes = np.append(sizes, gaps.min() / np.arange(1, 4)) if len(gaps) > 1 else sizes
-    multiples = values[:, None] / sizes
+    multiples, gaps = values[:, None] / sizes, np.diff(np.unique(values))
+    if len(gaps) > 1:  # any other step, perhaps from an offset, as of degrees Fahrenheit
+        others = gaps.min() / np.arange(1, 4)
+        sizes, multiples = (
+            np.r_[sizes, others],
+            np.c_[multiples, (values - values[0])[:, None] / others],
+        )
     fits = (np.abs(multiples - multiples.round()) < 1e-4).all(axis=0) & (sizes <= width)
     # Two significant figures are a step that grows with the value.
     figure = 10.0 ** (np.floor(np.log10(np.abs(values) + 1e-300)) - 1)

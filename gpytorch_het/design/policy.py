@@ -61,7 +61,7 @@ class Policy:
                 continue
             criteria = criteria or self._criteria(get_model(), ledger.bounds)
             if len(doubtful := self._to_confirm(criteria[0].refresh(), ledger)):
-                ledger = ledger.with_pending(doubtful[:1], np.nan)
+                ledger = ledger.with_pending(doubtful[:1], 0)
             else:
                 ledger = ledger.with_pending(*self._next_by_lookahead(ledger, *criteria))
         return ledger
@@ -121,7 +121,7 @@ class Policy:
         )
         if self.rule and not has_new_site:
             horizon = max(horizon, 0)
-        ahead = -1 if has_new_site and _is_noise_free(posterior) else horizon
+        ahead = -1 if has_new_site and _may_be_noise_free(posterior, ledger) else horizon
         step = self._search(ledger, criterion, ahead, seed)
         if isinstance(criterion, LogNoisyEI) and self.proposals % 2:
             # EI trusts the fit, and can polish a lesser peak for ever. Once a run there would
@@ -151,10 +151,12 @@ class Policy:
         )
 
 
-def _is_noise_free(posterior: Posterior) -> bool:
-    """Whether no replicate has differed yet, and the model sees next to no noise either."""
+def _may_be_noise_free(posterior: Posterior, ledger: Ledger) -> bool:
+    """Whether no replicate has differed yet, and one more would probably teach nothing."""
     data, silent = posterior.data.given, is_silent(posterior.data.given)
     if ((data.counts > 1) & ~silent).any():
         return False
-    share = posterior.site_noise.median() / posterior.data.scaled.moments[1]
-    return bool(share < (0.02 if silent.any() else 1e-5))
+    # If the model is in doubt, one repeat will tell.
+    is_tested = silent.any() or not first_at_site(ledger.known).all()
+    share = posterior.site_noise.mean() / posterior.data.scaled.moments[1]
+    return bool(share < (0.02 if is_tested else 1e-3))

@@ -1,7 +1,5 @@
 """The sequential design itself."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -33,6 +31,7 @@ from gpytorch_het.design.policy import Policy, recommend
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.prediction import Prediction
+from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.parallel import require_executor, run_all
 from gpytorch_het.runtime.resources import progress_bar
 from gpytorch_het.saving import records
@@ -132,7 +131,7 @@ class SequentialDesign:
             raise ValueError("The design's model was updated directly. Add runs with tell(X, Y).")
         if seen < len(self._ledger.Y):
             runs = Replicates.from_runs(self._ledger.X[seen:], self._ledger.Y[seen:])
-            runs = replace(runs, names=self._column_names)
+            runs = replace(runs, names=self._column_names, has_real_ties=self._ledger.has_real_ties)
             if self._model is None:
                 self._model = _MODELS[self._model_name](runs, **self._model_options).fit()
             else:
@@ -218,8 +217,11 @@ class SequentialDesign:
         X = recommend(
             posterior, space, self._policy.goal != "minimize" if maximize is None else maximize
         )
-        runs = posterior.data.given.counts[(posterior.data.given.sites == X).all(dim=-1)]
-        return Recommendation(X, posterior.predict(X), int(runs.sum()))
+        data, ledger = posterior.data.given, self._ledger
+        site = (data.sites == X).all(dim=-1)
+        if site.any() and ledger.horizons[(ledger.X == X).all(dim=-1)].isnan().all():
+            _warn_if_far(X, data.means[site], posterior.data.used.means)  # no criterion checked it
+        return Recommendation(X, posterior.predict(X), int(data.counts[site].sum()))
 
     def save(self, path: PathLike) -> None:
         """Write the design to one file, atomically. Loaded, it makes the same next proposals."""
@@ -275,6 +277,14 @@ class SequentialDesign:
                 f"{len(self._ledger.Y)} finished runs are kept. Call run() again to go on, away "
                 "from these inputs."
             )
+
+
+def _warn_if_far(X: Tensor, mean: Tensor, all_means: Tensor) -> None:
+    """Replicates that agree are not wild, but they may all be in the wrong units."""
+    if len(all_means) > 8:
+        lower, upper = all_means.sort().values[[1, -2]]
+        if 0 < 3 * (upper - lower) < (mean - mean.clamp(lower, upper)).abs():
+            warn(f"The runs at {X[0].tolist()} are far from all others. Check their units.")
 
 
 def _as_candidates(candidates: ArrayLike, box: Tensor) -> Tensor:

@@ -5,8 +5,6 @@ the latents. L-BFGS corrections then learn what that guess leaves out, chiefly t
 the two GPs. A line search makes every step an improvement.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple, Protocol

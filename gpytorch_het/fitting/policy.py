@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from gpytorch_het.data.evidence import has_tied_sites
+from gpytorch_het.data.evidence import has_many_ties
 from gpytorch_het.fitting.general import Autograd, climb
 from gpytorch_het.fitting.problem import SMOOTHER_NAMES, Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
@@ -50,8 +50,8 @@ def _fit_lean(problem: Problem, state: FitState, restart: bool, max_iterations: 
         replace(problem, fixed=state.fixed),
         problem.start | {n: state.values[n] for n in keep},
     )
-    # Tied sites reward a flat mean under a rough noise field, so both kernels are then held.
-    hold, fits = "latents" in start and has_tied_sites(problem.data), []
+    # Ties reward a flat mean under a rough noise field, so both kernels are then held.
+    hold, fits = "latents" in start and has_many_ties(problem.data), []
     if restart or hold:
         fits.append(problem.climb_from_scratch(start, keep, max_iterations, hold))
     is_warm = not fits or state.runs_at_restart > 0

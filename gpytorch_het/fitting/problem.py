@@ -17,7 +17,7 @@ from gpytorch_het.fitting.optimizer import ascend, try_point
 from gpytorch_het.fitting.state import Fit, Values, best_of
 from gpytorch_het.kernels.warp import KNOTS, InputWarp
 from gpytorch_het.linalg.correlation import Array, correlation
-from gpytorch_het.linalg.families import FAMILIES, Family
+from gpytorch_het.linalg.families import FAMILIES, JITTER, Family
 from gpytorch_het.linalg.woodbury import Evidence
 
 CONSTANT_NAMES = ("lengthscale", "outputscale", "mean", "noise")
@@ -183,11 +183,15 @@ class Problem:
         if "noise" not in start or "lengthscale" in keep:
             return fit
         # A fast oscillation can be mistaken for noise. Shorter lengthscales show whether it was.
-        if math.exp(fit.values["noise"][0]) > 0.1 * self.data.moments[1]:
-            for shrink in (4, 16):
-                shorter = start | {"lengthscale": start["lengthscale"] - math.log(shrink)}
-                if self.value(shorter) > fit.objective - 5:
-                    fit = best_of(fit, self.climb(shorter, max_iterations, tolerance))
+        # Where ties forbid noise, the jitter of a huge outputscale takes its place.
+        noise, outputscale = (
+            math.exp(fit.values[n][0]) / self.data.moments[1] for n in ("noise", "outputscale")
+        )
+        is_blurred = JITTER * outputscale > 1e-6
+        for shrink in (4, 16, 64) if is_blurred else (4, 16) if noise > 0.1 else ():
+            shorter = start | {"lengthscale": start["lengthscale"] - math.log(shrink)}
+            if is_blurred or self.value(shorter) > fit.objective - 5:
+                fit = best_of(fit, self.climb(shorter, max_iterations, tolerance))
         return fit
 
     def _guess_field(self, signal: Values, start: Values) -> Values:

@@ -1,7 +1,5 @@
 """Kernels at fixed hyperparameters, as plain functions of tensors."""
 
-from __future__ import annotations
-
 import copy
 import dataclasses
 from dataclasses import dataclass

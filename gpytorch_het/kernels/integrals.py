@@ -4,8 +4,6 @@ Each is a product of one-dimensional integrals. Work that depends on one point o
 in `features`, which maps ``(..., m, d)`` to ``(..., m, d, F)``.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 

@@ -1,7 +1,5 @@
 """A kernel whose lengthscales are a multiple of another kernel's."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Kernels that are products of one-dimensional correlations."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

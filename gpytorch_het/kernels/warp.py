@@ -1,7 +1,5 @@
 """A learned monotone warp of each input, and the kernel that applies it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -4,8 +4,6 @@ Each is ``polynomial(t) * exp(-exponent(t))`` in ``t = rate * |x - x'| / lengths
 methods use arithmetic operators only, so they serve NumPy arrays and tensors alike.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

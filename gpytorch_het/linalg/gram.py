@@ -4,8 +4,6 @@ Symmetric matrices are stored as their upper triangle, which halves the work. LA
 transpose of such an array, without a copy, as a lower triangle.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator
 

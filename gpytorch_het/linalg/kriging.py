@@ -143,7 +143,7 @@ class Kriging:
         white, offset = self._white_and_offset
         explained = whiten(self.root, self.kernel(x, self.points))
         prior = self.kernel.diagonal(x)
-        variance = prior - torch.linalg.vecdot(explained, explained)
+        variance = (1 + JITTER) * prior - torch.linalg.vecdot(explained, explained)
         added = x.new_empty(*x.shape[:-1], 0)
         if self.ordinary:
             added = ((1 - explained @ self.white_ones) / self.white_ones.norm()).unsqueeze(-1)

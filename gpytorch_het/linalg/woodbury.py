@@ -1,7 +1,5 @@
 """The density of N runs from n × n algebra (Binois, Gramacy and Ludkovski 2018, §3)."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

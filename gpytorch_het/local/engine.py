@@ -1,7 +1,5 @@
 """All that a worker needs to make local predictions, in NumPy arrays."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

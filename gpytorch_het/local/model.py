@@ -1,7 +1,5 @@
 """The local approximate GP of Gramacy and Apley (2015), on sites and with local noise."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Mapping

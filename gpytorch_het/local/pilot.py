@@ -1,7 +1,5 @@
 """What the local fits start from: a global fit on a subset, and a few trial local fits."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 

@@ -4,8 +4,6 @@ Coordinates are scaled by the lengthscales and measured from the test point, and
 ``offsets`` is ``(d, B, m)`` for B points with m candidates each, nearest first.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.models.transforms.input import InputTransform
@@ -29,20 +30,13 @@ from gpytorch_het.models import modules
 from gpytorch_het.models.botorch import TRANSFORMS, BoTorchGP
 from gpytorch_het.models.modules import Options
 from gpytorch_het.models.parameters import Parameters
-from gpytorch_het.models.surrogate import format_numbers, screened
+from gpytorch_het.models.summary import describe
+from gpytorch_het.models.surrogate import screened
 from gpytorch_het.prediction import Prediction, labelled
 from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.resources import require_memory
 from gpytorch_het.saving.records import ExactFit, ModelParts
 
-_LABELS = {
-    "lengthscale": "lengthscale",
-    "outputscale": "outputscale (a variance)",
-    "mean": "mean",
-    "df": "degrees of freedom",
-    "noise_lengthscale": "noise lengthscale",
-    "noise_ratio": "noise lengthscale ratio",
-}
 _PER_SITE = {f"likelihood.noise_covar.{name}" for name in ("knots", "knot_weights", "latents")}
 
 
@@ -91,32 +85,30 @@ class ReplicatedGP(BoTorchGP):
         """
         given = {"covar_module": covar_module, "mean_module": mean_module}
         self.options = Options.checked(given, kernel, isotropic, warp, ordinary_kriging, robust)
-        self._build(train_X, train_Y, train_Yvar, given, input_transform, outcome_transform)
+        runs = train_X, train_Y, train_Yvar
+        self._build(
+            runs, given, input_transform=input_transform, outcome_transform=outcome_transform
+        )
 
-    def _build(
-        self, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike, given: dict[str, Any], *transforms: Any
-    ) -> None:
-        options, data = self.options, TrainingData.of(X, Y, Yvar, Units.of_outputs(transforms[1]))
+    def _build(self, runs: tuple[Any, ...], given: dict[str, Any], **transforms: Any) -> None:
+        options, units = self.options, Units.of_outputs(transforms["outcome_transform"])
+        data = TrainingData.of(*runs, units=units)
         require_memory(data.given.num_sites, data.given.sites.device)
         data = screened(data, options.robust)
-        noise, tasks = (
-            self._noise_kind(data),
-            modules.task_columns(given["covar_module"], data.used.sites),
+        noise = self._noise_kind(data)
+
+        tasks = modules.task_columns(given["covar_module"], data.used.sites)
+        units = units.with_inputs(
+            transforms["input_transform"], data.used, options.isotropic, tasks
         )
-        units = data.units.standardized(data.used).with_inputs(
-            transforms[0], data.used, options.isotropic, tasks
-        )
-        data = replace(data, units=units)
-        mean, kernel, likelihood, self._layout = modules.build(
-            data.scaled, noise, self.is_student, options, given
-        )
-        self._start_with(data, likelihood)
-        self.mean_module, self.covar_module = mean, kernel
+        data = replace(data, units=units.standardized(data.used))
+        self._default_transforms = [name for name in TRANSFORMS if transforms[name] is DEFAULT]
+
+        built = modules.build(data.scaled, noise, self.is_student, options, given)
+        self._start_with(data, built.likelihood)
+        self.mean_module, self.covar_module = built.mean, built.kernel
+        self._layout, self._last_fit = modules.Layout(built.paths), FitState()
         self._layout.note(self)
-        self._default_transforms = [
-            n for n, each in zip(TRANSFORMS, transforms, strict=True) if each is DEFAULT
-        ]
-        self._last_fit = FitState()
         own, problem = self._view(), self._problem()
         own.set_priors(problem.priors)
         own.assign(problem.start)
@@ -138,16 +130,10 @@ class ReplicatedGP(BoTorchGP):
         return Parameters(self, self._layout, self.training_data)
 
     def _problem(self) -> Problem:
-        options, noise = self.options, self.likelihood.noise_covar.kind
+        options, data = self.options, self.training_data.scaled
         warp = self.covar_module.warp if options.warp else None
-        model = (
-            options.kernel,
-            options.isotropic,
-            self._layout.paths,
-            warp,
-            options.ordinary_kriging,
-        )
-        return Problem.of(self.training_data.scaled, noise, *model)
+        model = self.likelihood.noise_covar.kind, options.kernel, options.isotropic
+        return Problem.of(data, *model, self._layout.paths, warp, options.ordinary_kriging)
 
     def _state(self, own: Parameters) -> FitState:
         """The parameters are read anew each time, since GPyTorch and BoTorch may have set them."""
@@ -240,46 +226,30 @@ class ReplicatedGP(BoTorchGP):
         unit cube and unit variance, and cannot follow the data as the model's own do.
         """
         data, defaults = self.training_data, self._default_transforms
-        first = {
-            n: v
-            for n, v in self._layout.first_values.items()
-            if n in own.all and v.shape == own.all[n].shape
-        }
-        tasks, widths = (
-            modules.task_columns(self.covar_module, data.scaled.sites),
-            data.scaled.box()[1],
-        )
-        widths[tasks] = 0
-        sizes = dict(
-            zip(
-                TRANSFORMS, (widths.max().item() or 1.0, data.scaled.moments[1] ** 0.5), strict=True
-            )
-        )
-        if all(0.5 < sizes[n] < 1.5 for n in defaults) or not all(
-            own.all[n].requires_grad for n in first
-        ):
+        tasks = modules.task_columns(self.covar_module, data.scaled.sites)
+        width = np.delete(data.scaled.box()[1].cpu().numpy(), tasks).max(initial=0) or 1.0
+        sizes = {"input_transform": width, "outcome_transform": data.scaled.moments[1] ** 0.5}
+        first = self._layout.first_values
+        first = {name: first[name] for name in first.keys() & own.all.keys()}
+        is_held = not all(own.all[name].requires_grad for name in first)
+        if is_held or all(0.5 < sizes[name] < 1.5 for name in defaults):
             return
-        fixed = {name: value for name, value in own.in_user_units().items() if name in own.fixed}
-        units = (
-            data.units.standardized(data.used) if "outcome_transform" in defaults else data.units
-        )
+        fixed, units = {name: own.in_user_units()[name] for name in own.fixed}, data.units
+        if "outcome_transform" in defaults:
+            units = units.standardized(data.used)
         if "input_transform" in defaults:
             units = units.with_inputs(DEFAULT, data.used, self.options.isotropic, tasks)
         self._set_data(replace(data, units=units))
         own = self._start_afresh()
-        own.assign(
-            {name: own.from_user_units(name, value) for name, value in fixed.items()} | first
-        )
+        own.assign({name: own.from_user_units(name, value) for name, value in fixed.items()})
+        own.assign({n: value for n, value in first.items() if value.shape == own.all[n].shape})
 
     def _start_afresh(self, keep: frozenset[str] = frozenset()) -> Parameters:
-        start = self._problem().start
-        if "latents" in start:
-            latents = (
-                None if "latents" in keep else self.replicates.means.new_tensor(start["latents"])
-            )
-            self.likelihood.noise_covar.anchor(latents)
+        start = {name: value for name, value in self._problem().start.items() if name not in keep}
+        if "latents" in start:  # there may be other sites than before
+            self.likelihood.noise_covar.anchor(self.replicates.means.new_tensor(start["latents"]))
         own, self._last_fit = self._view(), self._last_fit.outdated()
-        own.assign({name: value for name, value in start.items() if name not in keep})
+        own.assign(start)
         return own
 
     def refitted(self, sites: Tensor) -> Self:
@@ -419,28 +389,7 @@ class ReplicatedGP(BoTorchGP):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __repr__(self) -> str:
-        own, state, snapshot = self._view(), self._last_fit, self.snapshot
-        kernel = self.options.kernel if "lengthscale" in own.named else "custom"
-        rows = {"kernel": kernel + ", warped inputs" * self.options.warp}
-        for name, value in own.in_user_units().items():
-            if name in _LABELS:
-                rows[_LABELS[name]] = format_numbers(value) + " (fixed)" * (name in own.fixed)
-        units = self.training_data.units
-        if snapshot.fantasy_X is not None:
-            rows["fantasy runs"] = (
-                f"{snapshot.fantasy_X.shape[-2]}, batch {tuple(self.batch_shape)}"
-            )
-        else:
-            spread = units.scale * (snapshot.inflation * snapshot.site_noise).sqrt()
-            rows["noise sd at the sites"] = " to ".join(
-                dict.fromkeys(map(format_numbers, spread.aminmax()))
-            )
-        if units.nonlinear:
-            rows["outputs above are after"] = ", ".join(type(s).__name__ for s in units.nonlinear)
-        if state.held:
-            rows["noise field"] = "held smooth, as the outputs have many ties or outliers"
-        ending = f"{'' if state.converged else 'not '}converged after {state.iterations} iterations"
-        return self._summary(rows | {"fit": ending if state.runs_at_restart else "not fitted"})
+        return self._summary(describe(self._view(), self._last_fit, self.snapshot, self.options))
 
     def parts(self) -> ModelParts:
         """All that a file must hold."""

@@ -1,7 +1,5 @@
 """Joint posteriors in the forms that BoTorch samples from."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any, NoReturn
 

@@ -1,7 +1,7 @@
 """The GPyTorch modules of an exact model: building them, and noticing changes."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -82,7 +82,7 @@ class Layout:
         first_values: Where the other parameters started, by their paths, for fits from scratch.
     """
 
-    paths: dict[str, str] = field(default_factory=dict)
+    paths: dict[str, str]
     as_built: dict[str, list[Module]] = field(default_factory=dict)
     first_values: dict[str, Tensor] = field(default_factory=dict)
 
@@ -134,9 +134,16 @@ def _parts(root: Module, slot: str) -> list[Module]:
     ]
 
 
+class Built(NamedTuple):
+    mean: Mean
+    kernel: Kernel
+    likelihood: ReplicatedLikelihood
+    paths: dict[str, str]
+
+
 def build(
     data: Replicates, noise: str, student: bool, options: Options, given: dict[str, Any]
-) -> tuple[Mean, Kernel, ReplicatedLikelihood, Layout]:
+) -> Built:
     """The mean, the kernel and the likelihood for ``data``, from the ``given`` modules if any."""
     paths, warp = {}, InputWarp(*data.box()) if options.warp else None
 
@@ -183,7 +190,7 @@ def build(
             torch.nn.Parameter(data.means.new_zeros(())),
             "likelihood.raw_df",
         )
-    return mean.to(data.sites), signal.to(data.sites), likelihood, Layout(paths)
+    return Built(mean.to(data.sites), signal.to(data.sites), likelihood, paths)
 
 
 def task_columns(kernel: Any, sites: Tensor, columns: Tensor | None = None) -> list[int]:

@@ -1,7 +1,5 @@
 """What BoTorch's pathwise sampling needs to know about these kernels and models."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -20,7 +20,7 @@ def format_numbers(values: Tensor) -> str:
 
 
 def screened(data: TrainingData, robust: bool) -> TrainingData:
-    return data.with_verdict(judge(data.straight, robust, data.verdict))
+    return data.with_verdict(judge(data.straight, robust, data.verdict, data.given))
 
 
 class Surrogate:
@@ -72,7 +72,7 @@ class LargeSurrogate(Surrogate):
 
     def __init__(self, train_X: ArrayLike | Replicates, train_Y: ArrayLike) -> None:
         self._fitted: dict[str, Any] | None = None
-        self._take(TrainingData.of(train_X, train_Y, None, Units()))
+        self._take(TrainingData.of(train_X, train_Y, units=Units()))
 
     def _take(self, data: TrainingData) -> None:
         refuse_reports(data.given)

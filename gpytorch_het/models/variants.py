@@ -80,7 +80,10 @@ class HetGP(ReplicatedGP):
         }
         flags = isotropic, warp, ordinary_kriging, robust
         self.options = Options.checked(given, kernel, *flags, objective=objective)
-        self._build(train_X, train_Y, train_Yvar, given, input_transform, outcome_transform)
+        runs = train_X, train_Y, train_Yvar
+        self._build(
+            runs, given, input_transform=input_transform, outcome_transform=outcome_transform
+        )
 
     def _noise_kind(self, data: TrainingData) -> str:
         is_reported = data.given.reports is not None and self.options.objective == "variational"

@@ -1,7 +1,5 @@
 """What every noise model shares: telling the noise of a site mean from that of a new run."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Callable

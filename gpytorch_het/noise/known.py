@@ -1,7 +1,5 @@
 """Noise that is known at the sites, with a separate GP that carries it elsewhere."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """A second GP for the logarithm of the noise variance."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Data and simulators to try the models on."""
 
-from __future__ import annotations
-
 from importlib import resources
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Finding out who is calling."""
 
-from __future__ import annotations
-
 import inspect
 import warnings
 

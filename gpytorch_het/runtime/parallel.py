@@ -1,7 +1,5 @@
 """Spreading tasks over a ``concurrent.futures`` executor or a Dask client."""
 
-from __future__ import annotations
-
 import pickle
 import tempfile
 import uuid

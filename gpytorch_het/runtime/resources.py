@@ -1,7 +1,5 @@
 """Memory checks, thread pools and progress bars."""
 
-from __future__ import annotations
-
 import functools
 import os
 import sys

@@ -3,8 +3,6 @@
 A file is a NumPy ``.npz`` archive: one JSON manifest, and the arrays that it refers to.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import shutil

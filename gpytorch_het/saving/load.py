@@ -1,7 +1,5 @@
 """Loading what ``save`` wrote."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -4,8 +4,6 @@ A recipe names a class from a fixed list and the arguments of its constructor. A
 recipe is saved by its state dict alone, and must be passed to `load` again.
 """
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -11,27 +11,35 @@ from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.verdict import Verdict
 from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.resources import one_blas_pool
-from gpytorch_het.screening.ties import weigh_ties
+from gpytorch_het.screening.ties import weigh_ties, with_rounded_copies_tied
 from gpytorch_het.screening.wild import find_wild
 
 
-def judge(data: Replicates, robust: bool, earlier: Verdict | None = None) -> Verdict:
-    """Judge the rows of ``data``, and warn of what the ``earlier`` verdict had not found."""
+def judge(
+    data: Replicates, robust: bool, earlier: Verdict | None = None, given: Replicates | None = None
+) -> Verdict:
+    """Judge the rows of ``data``, and warn of what the ``earlier`` verdict had not found.
+
+    If ``data`` has been through a nonlinear transform, ``given`` is what it was before.
+    """
     earlier = earlier or Verdict()
     if not robust or data.is_screened or earlier.num_rows == data.rows.num_sites:
         return earlier
     data = data.to(torch.device("cpu"))
     with one_blas_pool(), torch.no_grad():
-        wild = torch.from_numpy(np.flatnonzero(find_wild(data)))
+        wild = torch.from_numpy(
+            np.flatnonzero(find_wild(data, (given or data).rows.means.cpu().numpy()))
+        )
         tame, kept = Verdict(wild).apply(data)
-        pasted, least = map(torch.from_numpy, weigh_ties(tame))
+        tame = with_rounded_copies_tied(tame)
+        pasted, least = map(torch.from_numpy, weigh_ties(tame, data.has_real_ties))
     copies = _copies(data.rows, wild, kept[pasted], kept[is_silent(tame)])
     variances = torch.zeros_like(data.means).index_copy_(0, kept, least)
     verdict = Verdict(wild, *copies, variances, data.rows.num_sites)
 
     if len(new := wild[~torch.isin(wild, earlier.wild.cpu())]):
         warn(
-            f"The outputs in {name_rows(new)} are far from all that the other runs suggest, and "
+            f"The values in {name_rows(new)} are far from all that the other runs suggest, and "
             "are left out. Correct them if they are slips or codes for a missing value. If they "
             "are real, repeat those runs, or pass robust=False."
         )

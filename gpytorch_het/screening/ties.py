@@ -1,7 +1,5 @@
 """Weighing exact ties: a noise-free simulator, a count, a rounded reading or a pasted row?"""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,11 +28,29 @@ class Ties(NamedTuple):
     """The least variance that a tie stands for, because readings are rounded."""
 
 
-def weigh_ties(data: Replicates) -> Ties:
+def with_rounded_copies_tied(data: Replicates) -> Replicates:
+    """A pair of runs counts as a tie if one is the other with three or more digits cut off."""
+    close = (data.counts == 2) & (data.sum_squares < 1e-3 * data.moments[1]) & ~is_silent(data)
+    rows = data.rows.select(close[data.rows.sites]) if close.any() else None
+    if rows is None or rows.num_sites != 2 * close.sum():
+        return data
+    pairs, tied = rows.means[rows.sites.argsort(stable=True)].numpy().reshape(-1, 2), close.clone()
+    first = -math.floor(math.log10(data.moments[1]) / 2)
+    matches = [
+        (pairs.round(digits) == pairs[:, ::-1]) & (pairs.round(digits + 2) != pairs)
+        for digits in range(first, first + 7)
+    ]
+    tied[close] = torch.from_numpy(np.any(matches, axis=(0, 2)))
+    return replace(data, sum_squares=data.sum_squares.where(~tied, 0.0))
+
+
+def weigh_ties(data: Replicates, are_real: bool) -> Ties:
     """Let the rest of ``data``, which is on the CPU, say what its ties mean."""
     counts, silent = data.counts.numpy(), is_silent(data).numpy()
     noisy, variances = (counts > 1) & ~silent, np.zeros(data.num_sites)
-    if data.reports is not None or not (counts > 1).any():
+    if data.reports is not None:  # the noise is known, so only counts tie by chance
+        return Ties(silent & (len(data.means.unique()) > 0.9 * data.num_sites), variances)
+    if not noisy.any() and (are_real or not silent.any()):
         return Ties(np.zeros_like(silent), variances)
     doubled = _doubled(data, noisy)
     if not silent.any():

@@ -5,9 +5,9 @@ out. So skewed and heavy-tailed noise, jumps, and peaks that several runs have s
 The limits come from simulated tables, clean and spoiled: see ``benchmarks/screening.py``.
 """
 
-from __future__ import annotations
-
 import math
+import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -30,8 +30,8 @@ _SUSPECT = 4.5
 _NEIGHBOURS = 16
 
 
-def find_wild(data: Replicates) -> Mask:
-    """Mark the wild ones among the rows that ``data``, on the CPU, was made from."""
+def find_wild(data: Replicates, readings: Array) -> Mask:
+    """Mark the wild rows of ``data``, on the CPU. ``readings`` are its outputs as given."""
     rows = data.rows
     values, chosen = rows.means.numpy(), np.arange(min(rows.num_sites, _MOST_ROWS))
     sample = chosen
@@ -40,23 +40,37 @@ def find_wild(data: Replicates) -> Mask:
         centres = rows.means[sample].median(), data.means[rows.sites]
         extremes = [(rows.means - centre).abs_().topk(500).indices for centre in centres]
         chosen = np.union1d(sample, torch.cat(extremes).numpy())
-    wild = np.isin(values, _codes(values[chosen], values[sample]))
+    wild = np.isin(readings, _nines(readings[chosen]))
+    if wild[sample].mean() > 0.5:
+        return np.zeros_like(wild)
+    for column in data.sites.numpy().T if data.num_sites <= _MOST_ROWS else ():
+        wild |= np.isin(column, _nines(column))[rows.sites.numpy()]
     chosen = chosen[~wild[chosen]]
-    if np.ptp(values[chosen]) > 0:
-        wild[chosen] = _Table(data, chosen).wild()
+    if len(chosen) and np.ptp(values[chosen]) > 0:
+        table = _Table(data, chosen)
+        if (codes := table.scattered_codes()).any():
+            wild |= np.isin(values, values[chosen[codes]])
+            chosen = chosen[~codes]
+            table = _Table(data, chosen)
+        wild[chosen] = table.wild()
     return wild
 
 
-def _codes(values: Array, sample: Array) -> Array:
-    """Round values such as −999 that are repeated, far outside all the other outputs."""
-    distinct, counts = np.unique(values, return_counts=True)
-    for ends in ([0, -1], [0], [-1]) if len(distinct) > _FEWEST_ROWS else ():
-        codes, rest = distinct[ends], np.delete(distinct, ends)
-        far = np.abs(codes - codes.clip(rest[0], rest[-1])) > 3 * (rest[-1] - rest[0])
-        is_round = np.isclose(codes, codes.round(1), rtol=1e-12, atol=0)
-        if (far & is_round & (counts[ends] > 1)).all() and np.isin(sample, codes).mean() < 0.5:
-            return codes
-    return distinct[:0]
+def _far_ends(values: Array, reach: float) -> Iterator[Array]:
+    """Both extreme values, then each, if they are ``reach`` ranges outside all the others."""
+    distinct = np.unique(values)
+    for ends in ([0, -1], [0], [-1]) if len(distinct) > 4 else ():
+        far, rest = distinct[ends], np.delete(distinct, ends)
+        if (np.abs(far - far.clip(rest[0], rest[-1])) > reach * (rest[-1] - rest[0])).all():
+            yield far
+
+
+def _nines(values: Array) -> Array:
+    """The usual codes for "missing", such as −999, 9999 or −99.99, if they stand apart."""
+    for far in _far_ends(values, 0.5):
+        if all(re.fullmatch(r"(-99|999)9*(\.9+)?", f"{code:.7g}") for code in far):
+            return far
+    return values[:0]
 
 
 class _Table:
@@ -70,11 +84,28 @@ class _Table:
         distinct, value, frequency = np.unique(self.values, return_inverse=True, return_counts=True)
         # A value that many runs share, such as zero, says nothing about the scatter of the others.
         self.ordinary = np.flatnonzero(frequency[value] <= max(2, len(value) / 4))
-        self.step = np.diff(distinct).min()
+        self.step, self.has_real_ties = np.diff(distinct).min(), data.has_real_ties
         self.leeway = np.ones(len(value))
         if rows.reports is not None:
             logs = rows.reported()[1].numpy()
             self.leeway = np.exp((logs - np.median(logs)).clip(min=0) / 2)
+
+    def _unit_points(self) -> Array:
+        width = np.ptp(self.sites, axis=0)
+        return self.sites / np.where(width > 0, width, 1)
+
+    def scattered_codes(self) -> Mask:
+        """Rows with one value far from all others, that are not together as in a dead zone."""
+        # Among positive outputs, a negative one need not be as far.
+        reach = 1 if len(np.unique(self.values[self.values < 0])) == 1 else 3
+        for far in _far_ends(self.values, reach) if len(self.ordinary) >= _FEWEST_ROWS else ():
+            coded = np.isin(self.values, far)
+            if 2 < coded.sum() < len(coded) / 2:
+                points = self._unit_points()[self.site]
+                nearest = KDTree(points).query(points[coded], 3)[1]
+                if coded[nearest].mean() < 0.7:  # a row is among its own three nearest
+                    return coded
+        return np.zeros(len(self.values), dtype=bool)
 
     def wild(self) -> Mask:
         suspect, count = np.zeros(len(self.values), dtype=bool), len(self.ordinary)
@@ -95,6 +126,9 @@ class _Table:
                 break
             suspect[further] = True
         beyond = _beyond_the_tail(z, count, most)
+        if count > 60:  # however heavy the tail, none of so many is this far outside the others
+            far = np.isin(self.values, next(_far_ends(self.values, 2), []))
+            beyond = np.union1d(beyond, np.flatnonzero(far & (z > 20)))
         checks = [self._check(row, beyond, points, expected[row], z[row]) for row in beyond]
         stands_out, alone = np.array(checks, dtype=bool).reshape(-1, 2).T
         wild = np.zeros_like(suspect)
@@ -104,8 +138,7 @@ class _Table:
 
     def _unlike_their_neighbours(self) -> Index:
         """First suspects, worst first. A pilot that saw them might take them for narrow peaks."""
-        width = np.ptp(self.sites, axis=0)
-        points = self.sites / np.where(width > 0, width, 1)
+        points = self._unit_points()
         near = KDTree(points).query(points, min(8, len(points)))[1].reshape(len(points), -1)
         means = np.bincount(self.site, self.values) / np.bincount(self.site)
         typical = np.median(means[near[:, len(points) > 1 :]], axis=1)[self.site]
@@ -166,9 +199,9 @@ class _Table:
         if not twins.any():
             nearest = distance <= np.unique(distance)[: 2 + points.shape[1] // 2][-1]
             return stands_out, not agrees[nearest].any()
-        # Where replicates differ, a tie is a pasted row, and confirms nothing.
-        noisy = len(np.unique(np.c_[self.site, self.values], axis=0)) > len(self.sites)
-        return stands_out, noisy and bool((self.values[twins] == value).all())
+        # A second, equal run may be a pasted row. A control has more, or a round value.
+        is_pasted = (self.values[twins] == value).all() and twins.sum() == 1 and value % 1 != 0
+        return stands_out, bool(is_pasted) and not self.has_real_ties
 
 
 def _beyond_the_tail(z: Array, count: int, most: int) -> Index:

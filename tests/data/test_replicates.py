@@ -124,7 +124,15 @@ def test_a_float32_copy_is_a_replicate(seed, log_scale, copy_first):
 
 
 @pytest.mark.parametrize(
-    "values", [(0.3, 0.1 + 0.2), (0.3, float(np.float32(0.3))), (0.0, 0.1 + 0.2 - 0.3)], ids=str
+    "values",
+    [
+        (0.3, 0.1 + 0.2),
+        (0.3, float(np.float32(0.3))),
+        (0.0, 0.1 + 0.2 - 0.3),
+        (0.1, 700.1 - 700),
+        (1.0, 1 - 2**-24),
+    ],
+    ids=str,
 )
 def test_a_column_that_is_constant_up_to_rounding_is_constant(values):
     data = Replicates.from_runs(np.c_[[1, 2, 3, 1], np.repeat(values, 2)], [0, 1, 2, 3])
@@ -134,3 +142,9 @@ def test_a_column_that_is_constant_up_to_rounding_is_constant(values):
 @pytest.mark.parametrize("column", [1e9 + np.arange(2), 1.7e9 + np.arange(300), [0, 3e-15, 7e-15]])
 def test_small_differences_that_are_meant_stay(column):
     assert Replicates.from_runs(column, np.zeros(len(column))).num_sites == len(column)
+
+
+@pytest.mark.parametrize("text", [lambda x: f"{x:.15g}", lambda x: str(np.float32(x))])
+def test_a_trip_through_a_text_file_keeps_replicates(text):
+    x = 20 + 60 * np.random.default_rng(0).random(20)
+    assert Replicates.from_runs([*x, *map(float, map(text, x))], np.arange(40)).num_sites == 20

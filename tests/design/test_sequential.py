@@ -228,7 +228,12 @@ def test_a_batch_for_a_noise_free_simulator_holds_no_repeats(goal, repeated):
 
 @pytest.mark.parametrize(
     "rounded",
-    [torch.round, torch.floor, lambda X: (X / tensor([15, 0.5])).round() * tensor([15, 0.5])],
+    [
+        torch.round,
+        torch.floor,
+        lambda X: (1.8 * X + 32).round().sub(32) / 1.8,
+        lambda X: (X / tensor([15, 0.5])).round() * tensor([15, 0.5]),
+    ],
 )
 @pytest.mark.parametrize("size", [24, 6])
 def test_settings_rounded_at_the_bench_leave_nothing_pending(rounded, size):

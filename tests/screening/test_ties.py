@@ -1,5 +1,7 @@
 """Exact ties are weak evidence: the rest of the data says what they mean."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -131,3 +133,26 @@ def test_a_batch_told_twice():
     with pytest.warns(UserWarning, match=r"rows 0, 1, 2, 3, 4 .* Tell each run once"):
         design.tell(X[:5], Y[:5])
     close(design.model.noise(X), het.HetGP(X, Y).fit().noise(X), 0.02)
+
+
+def test_rows_pasted_from_a_rounded_export():
+    X, Y = table(80)
+    model = het.HomGP(np.r_[X, X[:3]], np.r_[Y, Y[:3].round(2)]).fit()
+    assert_same(model, het.HomGP(X, Y).fit())
+
+
+def test_pasted_rows_with_reported_variances():
+    X, Y = table(40)
+    model = het.HetGP(*with_copies(X, Y, [0, 1]), np.full(42, 900.0)).fit()
+    close(model.predict(X).variance, het.HetGP(X, Y, np.full(40, 900.0)).fit().predict(X).variance)
+
+
+def test_a_tie_that_a_design_asked_for_shows_that_there_is_no_noise():
+    def peak(X):
+        return np.exp(-60 * ((X - 0.4) ** 2).sum(axis=1))
+
+    design = het.SequentialDesign([[0, 0], [1, 1]], "maximize", seed=17)
+    with warnings.catch_warnings():  # the first run on the peak may look wild
+        warnings.filterwarnings("ignore", "The values in")
+        design.run(peak, 36, q=2)
+    assert peak(design.best().X.numpy()) > 0.9 * design.history.Y.max().item()

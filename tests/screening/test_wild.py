@@ -1,6 +1,7 @@
 """Wild values are named and spoil nothing. Awkward but honest data are left alone."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -168,3 +169,40 @@ def test_a_design_repeats_a_wild_run_before_it_recommends_it(is_real):
     assert (X == 291).sum() == 1
     design.tell([291.0], [413.0 if is_real else 41.0])
     assert (design.best().X == 291) == is_real
+
+
+@pytest.mark.parametrize("code", [9999, -99.99, -1])
+@pytest.mark.parametrize("transform", [None, Log()], ids=["plain", "log"])
+def test_many_rows_with_a_code_for_missing(code, transform):
+    rows = list(range(2, 80, 8))
+    x, y, _ = spoiled(dict.fromkeys(rows, code), sites=80, replicates=1)
+    with pytest.raises(ValueError, match="positive") if transform and code < 0 else naming(rows):
+        het.HomGP(x, y, outcome_transform=transform)
+
+
+def test_a_code_among_the_inputs():
+    x, y = table()
+    x[7] = -999
+    with naming([7]):
+        close(het.HetGP(x, y).fit().predict(GRID).mean, truth(GRID), rtol=0, atol=2)
+
+
+def test_a_slip_that_is_pasted_does_not_confirm_itself():
+    x, y, _ = spoiled({25: 520.3}, sites=40, replicates=1)
+    with naming([25, 40]):
+        het.HetGP(np.r_[x, x[25]], np.r_[y, y[25]])
+
+
+@pytest.mark.parametrize(("last", "replicates"), [(200, 3), (225, 1)])
+def test_a_control_or_a_dead_zone_is_no_code(last, replicates):
+    x, y = table(40, replicates)
+    model = het.HetGP(x, np.where(x <= last, 0, 500 + y))
+    assert "wild" not in str(model)
+
+
+def test_a_whole_site_in_other_units_is_not_recommended_unannounced():
+    x, y = table()
+    design = het.SequentialDesign([200, 300], "maximize").tell(x, np.where(x == x[30], 10 * y, y))
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        assert (x[30] != design.best().X) or "far from all others" in str(said[0].message)
