@@ -1,4 +1,4 @@
-"""The three hand-written optimisers against SciPy's L-BFGS-B on the same objectives."""
+"""The two hand-written optimisers against SciPy's and BoTorch's L-BFGS-B on the same objectives."""
 
 from unittest import mock
 
@@ -9,7 +9,6 @@ from scipy.optimize import minimize
 import gpytorch_het as het
 from benchmarks.common import median_time, parser, print_table, read_case
 from benchmarks.local import borehole
-from gpytorch_het.acquisition import IMSPE
 from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.fitting.optimizer import Ascent, try_point
 from gpytorch_het.local.likelihood import NUGGET_RANGE, PRIOR_SPREADS
@@ -24,20 +23,6 @@ def scipy_ascend(objective, x, max_iterations, tolerance):
     options = {"maxiter": 5 * max_iterations, "ftol": 0.1 * tolerance / (1 + abs(loss(x)[0]))}
     found = minimize(loss, x, jac=True, method="L-BFGS-B", options=options)
     return Ascent(found.x, -found.fun, True, found.nit)
-
-
-def botorch_maximize(objective, starts, first_step):
-    """BoTorch's batched L-BFGS-B, which `optimize_acqf` uses."""
-    x, columns = starts.copy(), starts.shape[-1]
-
-    def loss(active, batch_indices):
-        x.reshape(-1, columns)[batch_indices] = active
-        value, gradient = objective(x)
-        return -value.reshape(-1)[batch_indices], -gradient.reshape(-1, columns)[batch_indices]
-
-    flat = starts.reshape(-1, columns)
-    ends, values, _ = fmin_l_bfgs_b_batched(loss, flat, [(0, 1)] * columns, pass_batch_indices=True)
-    return ends.reshape(starts.shape), -values.reshape(starts.shape[:-1])
 
 
 def botorch_local_fit(local, start, centre, free):
@@ -73,15 +58,6 @@ def rows(cases):
             lambda split=split: het.HetGP(*split[:2], robust=False).fit(),
             lambda model, split=split: f"NLPD {evaluate(model, *split[2:]).nlpd:.3f}",
         )
-    box = [[0, 0], [1, 1]]
-    criterion = IMSPE(het.HetGP(*read_case(cases, "sir")[0][:2]).fit(), box, relative=True)
-    yield row(
-        "IMSPE, horizon 5, on `sir`",
-        "acquisition.search.maximize",
-        botorch_maximize,
-        lambda: het.optimize_lookahead(criterion, box, 5),
-        lambda step: f"gain {1 + criterion(step.path).item():.5f}",
-    )
     X, Y, test_X, test_Y = borehole()
     model = het.LocalGP(X, Y, method="nn").fit()
     yield row(

@@ -73,15 +73,11 @@ def _write(name: str, module: Module, value: Tensor) -> None:
         parameter.data.copy_(value)
 
 
-def prior_label(name: str) -> str:
-    return f"{name.rpartition('.')[2]}_prior"
-
-
 def set_normal_prior(module: Module, name: str, loc: Tensor | float, scale: float) -> None:
     """Give the parameter at the dotted path ``name`` a normal prior, or move the one it has."""
     parameter = module.get_parameter(name).detach()
     centre = torch.zeros_like(parameter) + loc
-    spread, label = torch.full_like(parameter, scale), prior_label(name)
+    spread, label = torch.full_like(parameter, scale), name.rpartition(".")[2] + "_prior"
     if (prior := getattr(module, label, None)) is not None:
         prior.loc, prior.scale = centre, spread
         return

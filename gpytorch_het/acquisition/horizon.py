@@ -31,6 +31,7 @@ def allocate_replicates(model: Model, bounds: ArrayLike, budget: int) -> Tensor:
 
 
 def draw_horizon(imspe: IMSPE, seed: int) -> int:
+    """`adapt_horizon` for a criterion that is built already."""
     data = imspe.refresh().data.given
     shortfalls = (_allocate(imspe, data.num_runs) - data.counts).clamp(0, LONGEST_HORIZON)
     return int(np.random.default_rng(seed).choice(shortfalls.cpu().numpy()))

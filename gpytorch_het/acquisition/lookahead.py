@@ -153,8 +153,7 @@ def _search_box(
     radius = min(2 * spacing, 0.2)
     starts = points[search.spread_out_best(points, scanned.cpu().numpy(), num_restarts, radius)]
     ends, values = (
-        torch.from_numpy(part).to(box.device)
-        for part in search.maximize(objective, starts, min(spacing / 2, 0.1))
+        torch.from_numpy(part).to(box.device) for part in search.maximize(objective, starts)
     )
     X = to_box(torch.cat([ends, unit.expand(len(ends), -1, -1)], dim=1))
     values = torch.cat([values, scanned], dim=1)
@@ -198,7 +197,8 @@ def optimize_lookahead(
         candidates: A finite set of inputs, ``(m, d)``, to take new sites from; then ``bounds``
             is optional.
         replicate_margin: Replicate at once if the best new site gains at most this share more
-            than the best replicate, as with 0.01. It keeps near-duplicate sites out.
+            than the best replicate, as with 0.01. It keeps near-duplicate sites out. For
+            `ContourMCU` it is a share of the outputs' standard deviation.
         num_restarts: Local searches for each path.
         raw_samples: Sobol points that they start from. By default 128 for each input, up to 1,024.
         seed: Of those points. The global random state is not used.
@@ -231,42 +231,49 @@ def plan(
     criterion: Criterion,
     space: Space,
     horizon: int,
-    candidates: Tensor | None,
+    new_sites: Tensor | None,
     replicate_margin: float,
     seed: int,
     num_restarts: int = 5,
     raw_samples: int | None = None,
 ) -> Step:
-    """`optimize_lookahead` on checked arguments. Only sites in ``space`` are replicated."""
+    """`optimize_lookahead` on checked arguments.
+
+    Replicates and incumbents come from ``space``; new sites from ``new_sites``, or else its box.
+    """
     sites, box = criterion.refresh().data.given.sites, space.box
-    effort = num_restarts, raw_samples or min(128 * sites.shape[1], 1024)
+    raw_samples = raw_samples or min(128 * sites.shape[1], 1024)
     margin = _TIE + math.log1p(replicate_margin)
     planner = _Planner(criterion.within(space), space)
     known = planner.X
-    if candidates is not None:
-        candidates = _unvisited(candidates, known, box)
+    if new_sites is not None:
+        new_sites = _unvisited(new_sites, known, box)
     if not planner.allowed.any():
         horizon = -1
 
     ahead = max(horizon, 0)
-    exhausted = candidates is not None and len(candidates) == 0
+    exhausted = new_sites is not None and len(new_sites) == 0
     if exhausted and horizon < 0:
         raise ValueError("Every candidate is a site already. Use a horizon of 0 or more.")
+    # One more is needed to fill a path with no new site, or to compare with the new one.
     replicates, gains = planner.greedy_replicates(ahead + (exhausted or horizon == 0))
     if exhausted:
         return _step(known[replicates], known)
     order = torch.arange(ahead + 1, device=sites.device)
     pending = planner.pending(replicates[:ahead].expand(ahead + 1, -1), order)
-    if candidates is None:
+    if new_sites is None:
         assert box is not None
         with one_blas_pool():
-            new_X, new_gains = _search_box(planner, pending, box, horizon < 0, *effort, seed)
+            new_X, new_gains = _search_box(
+                planner, pending, box, horizon < 0, num_restarts, raw_samples, seed
+            )
     else:
-        new_gains, best = planner.scan(candidates, pending).max(dim=-1)
-        new_X = candidates[best]
+        new_gains, best = planner.scan(new_sites, pending).max(dim=-1)
+        new_X = new_sites[best]
     replicate_now = horizon >= 0 and bool(gains[0] >= new_gains[0] - margin)
     if horizon <= 0:
         return _step(known[replicates] if replicate_now else new_X, known)
+    # The gain of each step of each path, so far up to its new site.
     table = torch.cat([gains, new_gains[:1]]).repeat(ahead + 1, 1)
     table[order, order] = new_gains
     paths, totals = planner.complete(new_X, replicates, table)

@@ -24,6 +24,10 @@ def sobol(count: int, like: Tensor, seed: int) -> Tensor:
     return engine.draw(count, dtype=torch.float64).to(like.device)
 
 
+def sobol_in(box: Tensor, count: int, seed: int) -> Tensor:
+    return box[0].lerp(box[1], sobol(count, box, seed))
+
+
 def box_rule(box: Tensor, count: int) -> Rule:
     """About ``count`` nodes that average over the box: a Gauss grid in 1-D or 2-D, else Sobol."""
     columns = box.shape[1]

@@ -35,7 +35,7 @@ def fit_cluster(whole: Problem, task: tuple[Index, Values | None]) -> Values:
     members, values = task
     data, priors = whole.data.select(torch.from_numpy(members)), whole.priors
     if len(members) < whole.data.num_sites:
-        spread = np.array([_OUTPUTSCALE_SPREAD])
+        spread = _OUTPUTSCALE_SPREAD
         priors = [replace(p, scale=spread) if p.name == "outputscale" else p for p in priors]
     evidence = pooled_evidence(data, whole.data.moments[1])
     problem = replace(whole, data=data, evidence=evidence, priors=priors)

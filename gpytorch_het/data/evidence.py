@@ -17,7 +17,8 @@ MEAN_NOISE_FLOOR = 1e-10
 _NOISE_FREE = 1e-12
 # Ties between a few runs happen by chance and are believed; longer ties count as no more.
 _SILENT_DEGREES = 2.0
-# A sample variance below this share of the outputs' variance is rounding error.
+# A spread below this share of the outputs' variance is rounding error. Any larger one keeps its
+# exact likelihood, even where screening, by `is_silent`, has weighed it as a tie.
 _SILENCE = 1e-24
 # A silent site is taken to be this much quieter than the nearest site that is not.
 _SILENT_RATIO = 1e-3

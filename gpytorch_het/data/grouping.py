@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from gpytorch_het.linalg.correlation import Array
+
 Index = NDArray[np.intp]
-Array = NDArray[np.float64]
 
 _FEW_BITS = 4 * np.finfo(float).eps
 _SPREADSHEET = 1e-14  # it keeps 15 digits

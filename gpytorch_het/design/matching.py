@@ -4,7 +4,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
-from gpytorch_het.data.grouping import Array, Index, differ_by_rounding
+from gpytorch_het.data.grouping import Index, differ_by_rounding
+from gpytorch_het.linalg.correlation import Array
 
 # A run within this share of the box always answers a pending one.
 _SLACK = 0.02

@@ -11,7 +11,7 @@ from torch import Tensor
 from gpytorch_het.acquisition import IMSPE, ContourSUR, Criterion, LogNoisyEI, Step
 from gpytorch_het.acquisition.horizon import draw_horizon, next_horizon
 from gpytorch_het.acquisition.lookahead import plan
-from gpytorch_het.acquisition.nodes import sobol
+from gpytorch_het.acquisition.nodes import sobol_in
 from gpytorch_het.data.evidence import is_silent
 from gpytorch_het.data.space import Space
 from gpytorch_het.design.ledger import Ledger, first_at_site
@@ -52,36 +52,41 @@ class Policy:
     filled: int = 0
 
     def propose(self, ledger: Ledger, count: int, get_model: Callable[[], Any]) -> Ledger:
-        """``ledger`` with ``count`` more pending runs. The model is asked for only if needed."""
-        criteria = None
+        """``ledger`` with ``count`` more pending runs. This advances the counters above."""
+        criteria: tuple[Criterion, IMSPE] | None = None
         for _ in range(count):
             # While all outputs are equal, no model can tell where to look.
             if len(ledger.Y.unique()) < 2 or self.sites_to_fill(ledger) > 0:
                 ledger = ledger.with_pending(self._next_filler(ledger), np.nan)
                 continue
-            criteria = criteria or self._criteria(get_model(), ledger.bounds)
-            if len(doubtful := self._to_confirm(criteria[0].refresh(), ledger)):
+            criterion, imspe = criteria = criteria or self._criteria(get_model(), ledger.bounds)
+            if len(doubtful := self._to_confirm(criterion.refresh(), ledger)):
                 ledger = ledger.with_pending(doubtful[:1], 0)
             else:
-                ledger = ledger.with_pending(*self._next_by_lookahead(ledger, *criteria))
+                ledger = ledger.with_pending(*self._next_by_lookahead(ledger, criterion, imspe))
         return ledger
 
     def sites_to_fill(self, ledger: Ledger) -> int:
+        """How many sites the space-filling start still lacks; negative once it is over."""
         columns, sites = ledger.bounds.shape[1], int(first_at_site(ledger.known).sum())
         wanted = self.initial_sites
         if wanted is None:
             wanted = 0 if self.filled == 0 and sites >= columns + 2 else max(10, 5 * columns)
-        return min(wanted, wanted if self.candidates is None else len(self.candidates)) - sites
+        if self.candidates is not None:
+            wanted = min(wanted, int((~ledger.likely_to_fail(self.candidates)).sum()))
+        return wanted - sites
 
     def _next_filler(self, ledger: Ledger) -> Tensor:
-        """The next point of a Sobol sequence, or the nearest of the candidates least used."""
-        self.filled += 1
-        X = ledger.bounds[0].lerp(
-            ledger.bounds[1], sobol(self.filled, ledger.bounds, self.seed)[-1:]
-        )
+        """The next safe point of a Sobol sequence, or the nearest of the candidates least used."""
+        for _ in range(100):
+            self.filled += 1
+            X = sobol_in(ledger.bounds, self.filled, self.seed)[-1:]
+            if self.candidates is not None or not ledger.likely_to_fail(X):
+                break
         if self.candidates is None:
             return X
         uses = (ledger.distances(self.candidates, ledger.known) == 0).sum(dim=-1)
+        uses += (len(ledger.known) + 1) * ledger.likely_to_fail(self.candidates)
         distance = ledger.distances(self.candidates, X)[:, 0].where(uses == uses.min(), torch.inf)
         return self.candidates[distance.argmin()].unsqueeze(0)
 
@@ -110,6 +115,7 @@ class Policy:
     def _next_by_lookahead(
         self, ledger: Ledger, criterion: Criterion, imspe: IMSPE
     ) -> tuple[Tensor, float]:
+        """The next input, ``(1, d)``, and the horizon that chose it."""
         # Each proposal has a seed of its own, so a saved design needs no generator's state.
         seed = int(np.random.SeedSequence([self.seed, self.proposals]).generate_state(1)[0])
         self.proposals += 1
@@ -132,7 +138,7 @@ class Policy:
         if self.target_ratio is not None:
             ratio = first_at_site(torch.cat([known, step.X])).double().mean().item()
             self.horizon = next_horizon(horizon, ratio, self.target_ratio, step.is_replicate)
-        return step.X, horizon
+        return step.X, ahead
 
     def _search(self, ledger: Ledger, criterion: Criterion, horizon: int, seed: int) -> Step:
         """The lookahead's choice or, if that is likely to fail, the best of some safer inputs."""
@@ -142,7 +148,7 @@ class Policy:
         if not ledger.likely_to_fail(step.X):
             return step
         if others is None:
-            others = ledger.bounds[0].lerp(ledger.bounds[1], sobol(1024, ledger.bounds, seed))
+            others = sobol_in(ledger.bounds, 1024, seed)
         safe = others[~ledger.likely_to_fail(others)]
         return (
             plan(criterion, space, max(horizon, 0), safe, _REPLICATE_MARGIN, seed)

@@ -106,14 +106,16 @@ class SequentialDesign:
         if (horizon == "target") != (target_ratio is not None):
             raise ValueError('Pass a target_ratio with horizon="target", and only then.')
         self._policy = Policy(
-            goal,
-            horizon if isinstance(horizon, str) else None,
-            0 if isinstance(horizon, str) else as_count(horizon, "horizon", -1),
-            as_seed(seed),
-            None if threshold is None else as_number(threshold, "threshold"),
-            None if target_ratio is None else as_ratio(target_ratio),
-            None if candidates is None else _as_candidates(candidates, box),
-            None if initial_sites is None else as_count(initial_sites, "initial_sites"),
+            goal=goal,
+            rule=horizon if isinstance(horizon, str) else None,
+            horizon=0 if isinstance(horizon, str) else as_count(horizon, "horizon", -1),
+            seed=as_seed(seed),
+            threshold=None if threshold is None else as_number(threshold, "threshold"),
+            target_ratio=None if target_ratio is None else as_ratio(target_ratio),
+            candidates=None if candidates is None else _as_candidates(candidates, box),
+            initial_sites=None
+            if initial_sites is None
+            else as_count(initial_sites, "initial_sites"),
         )
         self._model_options = _checked_options(model_class, model_options, box)
         self._model_name = model_class.__name__

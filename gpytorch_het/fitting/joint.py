@@ -62,7 +62,7 @@ def fit(
     """
     runs_alone = replace(autograd, objective=lambda: terms()[0])
     flat = _constant_noise(problem, state, autograd)
-    constant = runs_alone.value(flat)
+    constant = runs_alone.value(flat)  # which also sets the parameters that `signal` reads
     with torch.no_grad():
         start = _residual_start(problem, signal().project(problem.data.sites).mean)
     kept = {name: state.values[name] for name in state.fixed | state.started}
@@ -77,4 +77,4 @@ def fit(
     found = climb(replace(autograd, objective=guarded), start, min(max_iterations, _ITERATIONS))
     if runs_alone.value(found.values) <= constant and not {"latents", "noise"} & state.fixed:
         found = Fit(flat, constant, True, found.iterations)
-    return policy.after(state, found, problem.data.num_runs)
+    return state.after(found, problem.data.num_runs)

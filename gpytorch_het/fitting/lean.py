@@ -31,7 +31,7 @@ class NormalTerm:
 
     name: str
     loc: Array
-    scale: Array
+    scale: float
     reference: str | None = None
 
 
@@ -104,7 +104,7 @@ class LeanObjective:
             - (identity[self.slots[term.reference]] if term.reference else 0.0)
             for term in terms
         ]
-        scales = np.concatenate([term.scale for term in terms])
+        scales = np.concatenate([np.full(len(term.loc), term.scale) for term in terms])
         self.prior_rows = np.concatenate(rows) / scales[:, None]
         self.prior_loc = np.concatenate([term.loc for term in terms]) / scales
         self.prior_constant = -np.log(scales).sum() - 0.5 * _LOG_2PI * len(scales)

@@ -3,6 +3,9 @@
 The first guess at a step is Fisher scoring for the hyperparameters and the natural gradient for
 the latents. L-BFGS corrections then learn what that guess leaves out, chiefly the coupling of
 the two GPs. A line search makes every step an improvement.
+
+SciPy's L-BFGS-B cannot be given that curvature. It reaches the same fits three to six times more
+slowly: see ``benchmarks/optimizers.py``.
 """
 
 from collections import deque

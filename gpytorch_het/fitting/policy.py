@@ -1,4 +1,4 @@
-"""How a model is fitted: by the lean or the general route, warm or from scratch."""
+"""Where a fit starts: warm, from scratch or both, on the lean and on the general route."""
 
 import math
 from dataclasses import replace
@@ -30,12 +30,7 @@ def fit(
             found = _fit_apart(problem, state, restart, max_iterations)
         else:
             found = _fit_lean(problem, state, restart, max_iterations)
-    return after(state, found, runs if restart else state.runs_at_restart)
-
-
-def after(state: FitState, found: Fit, runs_at_restart: int) -> FitState:
-    outcome = found.converged, found.iterations, found.held
-    return FitState(found.values, state.fixed, frozenset(), *outcome, runs_at_restart)
+    return state.after(found, runs if restart else state.runs_at_restart)
 
 
 def fit_latents(problem: Problem, values: Values) -> Values:
@@ -45,6 +40,11 @@ def fit_latents(problem: Problem, values: Values) -> Values:
 
 
 def _fit_lean(problem: Problem, state: FitState, restart: bool, max_iterations: int) -> Fit:
+    """The better of a climb from scratch, if ``restart``, and one from the present values.
+
+    Before the first fit the present values get a climb only if they are better already. A noise
+    field that would follow ties or single runs is fitted from scratch with both kernels held.
+    """
     keep = state.fixed | state.started
     problem, start = (
         replace(problem, fixed=state.fixed),
@@ -54,7 +54,7 @@ def _fit_lean(problem: Problem, state: FitState, restart: bool, max_iterations: 
     hold, fits = "latents" in start and has_many_ties(problem.data), []
     if restart or hold:
         fits.append(problem.climb_from_scratch(start, keep, max_iterations, hold))
-    is_warm = not fits or state.runs_at_restart > 0
+    is_warm = not fits or state.is_fitted
     if not hold and (is_warm or problem.value(state.values) > fits[0].objective):
         fits.append(problem.climb(state.values, max_iterations))
     best = best_of(*fits)
@@ -91,6 +91,7 @@ def _fit_apart(problem: Problem, state: FitState, restart: bool, max_iterations:
 def _fit_general(
     problem: Problem, state: FitState, restart: bool, max_iterations: int, autograd: Autograd
 ) -> Fit:
+    """From the present values or, on a restart, from the fit of the built-in model if better."""
     if not (restart or state.held):
         return climb(autograd, state.values, max_iterations)
     # L-BFGS is slow to find n latents, so the lean route finds them under the built-in kernel.

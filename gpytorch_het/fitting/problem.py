@@ -10,7 +10,13 @@ import torch
 from scipy.special import digamma
 
 from gpytorch_het import priors
-from gpytorch_het.data import evidence as within
+from gpytorch_het.data.evidence import (
+    empirical_latents,
+    evidence_for,
+    known_variances,
+    pooled_evidence,
+    typical_log_noise,
+)
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.fitting.lean import LeanObjective, NormalTerm
 from gpytorch_het.fitting.optimizer import ascend, try_point
@@ -75,10 +81,10 @@ class Problem:
         isotropic: bool = False,
         names: Collection[str] | None = None,
         warp: InputWarp | None = None,
-        flat_mean: bool = False,
+        ordinary_kriging: bool = False,
     ) -> Self:
         """With the default priors and start for ``names``, by default the `built_in_names`."""
-        names, evidence = names or built_in_names(noise, data), within.evidence_for(noise, data)
+        names, evidence = names or built_in_names(noise, data), evidence_for(noise, data)
         centres, terms, start = priors.centres(data, isotropic), [], {}
         for name in names:
             centre, spread = centres.get(name, (0.0, None))
@@ -89,14 +95,15 @@ class Problem:
             reference = None
             if name == "noise_lengthscale" and {"lengthscale", "latents"} <= set(names):
                 loc, reference = np.full_like(loc, centres["noise_ratio"][0]), "lengthscale"
-            if spread is not None and not (name == "mean" and flat_mean):
-                terms.append(NormalTerm(name, loc, np.full_like(loc, spread), reference))
-        start["noise"], known = np.array([within.typical_log_noise(data, evidence)]), None
+            if spread is not None and not (name == "mean" and ordinary_kriging):
+                terms.append(NormalTerm(name, loc, spread, reference))
+        start["noise"], known = np.array([typical_log_noise(data, evidence)]), None
         if noise == "latent":
-            start["latents"] = within.empirical_latents(data, evidence).cpu().numpy()
+            start["latents"] = empirical_latents(data, evidence).cpu().numpy()
         if noise == "known":
-            known = within.known_variances(data, evidence).variances.log().cpu().numpy()
-        return cls(data, evidence, FAMILIES[kernel], terms, start, noise, isotropic, warp, known)
+            known = known_variances(data, evidence).variances.log().cpu().numpy()
+        problem = cls(data, evidence, FAMILIES[kernel], terms, start)
+        return replace(problem, noise=noise, isotropic=isotropic, warp=warp, known_log_noise=known)
 
     def built_in(self) -> Self:
         """The same kind of problem with the built-in kernels and mean, and no warp."""
@@ -105,12 +112,12 @@ class Problem:
 
     def smoother(self, names: dict[str, str]) -> Self:
         """The problem of the known log variances, whose ``names`` are among `SMOOTHER_NAMES`."""
-        _, logs, scatter = within.known_variances(self.data, self.evidence)
+        _, logs, scatter = known_variances(self.data, self.evidence)
         terms = {term.name: term for term in self.priors}
         return replace(
             self,
             data=logs,
-            evidence=within.pooled_evidence(logs, 1.0),
+            evidence=pooled_evidence(logs, 1.0),
             priors=[replace(terms[own], name=name) for name, own in names.items()],
             warp=None,
             known_log_noise=None if scatter is None else scatter.log().cpu().numpy(),
@@ -118,9 +125,9 @@ class Problem:
 
     def objective(self, values: Values) -> LeanObjective:
         if (names := tuple(values)) not in self._objectives:
-            model = self.priors, self.fixed, self.warp, self.known_log_noise
+            options = self.priors, self.fixed, self.warp, self.known_log_noise
             self._objectives[names] = LeanObjective(
-                self.data, self.evidence, self.family, values, *model
+                self.data, self.evidence, self.family, values, *options
             )
         return self._objectives[names]
 
@@ -179,6 +186,7 @@ class Problem:
     def climb_signal(
         self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float
     ) -> Fit:
+        """Fit the mean's GP, and again from shorter lengthscales if those may have been missed."""
         fit = self.climb(start, max_iterations, tolerance)
         if "noise" not in start or "lengthscale" in keep:
             return fit

@@ -11,31 +11,6 @@ the parameters of a module that was passed in by their dotted paths."""
 
 
 @dataclass(frozen=True, eq=False)
-class FitState:
-    """A model's parameters, and what it remembers of how they were found.
-
-    Attributes:
-        values: The parameters.
-        fixed: Those that a fit leaves alone.
-        started: Those that the user has set since the last fit.
-        held: Whether the kernels were held while the noise field was fitted.
-        runs_at_restart: The number of runs at the last fit from scratch; 0 before the first fit.
-    """
-
-    values: Values = field(default_factory=dict)
-    fixed: frozenset[str] = frozenset()
-    started: frozenset[str] = frozenset()
-    converged: bool = False
-    iterations: int = 0
-    held: bool = False
-    runs_at_restart: int = 0
-
-    def outdated(self) -> Self:
-        """The next fit from this state also starts from scratch."""
-        return replace(self, runs_at_restart=min(self.runs_at_restart, 1))
-
-
-@dataclass(frozen=True, eq=False)
 class Fit:
     """Where one climb ended. ``objective`` is in nats, on the model's own scale of the outputs."""
 
@@ -48,3 +23,39 @@ class Fit:
 
 def best_of(*fits: Fit) -> Fit:
     return max(fits, key=lambda fit: fit.objective)
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """A model's parameters, and what it remembers of how they were found.
+
+    Attributes:
+        values: The parameters.
+        fixed: Those that a fit leaves alone.
+        started: Those that the user has set since the last fit.
+        held: Whether the kernels were held while the noise field was fitted.
+        runs_at_restart: The number of runs at the last fit from scratch. It is 0 before the first
+            fit, and 1 if the next fit must start from scratch.
+    """
+
+    values: Values = field(default_factory=dict)
+    fixed: frozenset[str] = frozenset()
+    started: frozenset[str] = frozenset()
+    converged: bool = False
+    iterations: int = 0
+    held: bool = False
+    runs_at_restart: int = 0
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.runs_at_restart > 0
+
+    def after(self, fit: Fit, runs_at_restart: int) -> Self:
+        state = replace(
+            self, values=fit.values, started=frozenset(), runs_at_restart=runs_at_restart
+        )
+        return replace(state, converged=fit.converged, iterations=fit.iterations, held=fit.held)
+
+    def outdated(self) -> Self:
+        """The next fit from this state also starts from scratch."""
+        return replace(self, runs_at_restart=min(self.runs_at_restart, 1))

@@ -153,7 +153,11 @@ class Neighbourhoods:
         return [sum(terms) * kernel] if count == 1 else (term * kernel for term in terms)
 
     def fit(self, start: Array, centre: Array, free: np.ndarray) -> tuple[Array, Array]:
-        """Climb from ``start``, ``(B, p)``, under priors about ``centre``: ends and values."""
+        """Climb from ``start``, ``(B, p)``, under priors about ``centre``: ends and values.
+
+        This is Fisher scoring on all designs at once. With BoTorch's batched L-BFGS-B, predictions
+        take over half as long again: see ``benchmarks/optimizers.py``.
+        """
         precision = np.array([PRIOR_SPREADS[0]] * (len(free) - 1) + [PRIOR_SPREADS[1]]) ** -2.0
         lower, upper = np.full((2, len(free)), [[-np.inf], [np.inf]])
         if free[-1]:

@@ -83,33 +83,35 @@ class ReplicatedGP(BoTorchGP):
             robust: Leave out wild runs, with a warning that names them, and count a pasted row
                 once. False takes every run as it is.
         """
-        given = {"covar_module": covar_module, "mean_module": mean_module}
-        self.options = Options.checked(given, kernel, isotropic, warp, ordinary_kriging, robust)
+        passed = {"covar_module": covar_module, "mean_module": mean_module}
+        flags = {"isotropic": isotropic, "ordinary_kriging": ordinary_kriging, "robust": robust}
+        self.options = Options.checked(passed, kernel, "variational", warp=warp, **flags)
         runs = train_X, train_Y, train_Yvar
         self._build(
-            runs, given, input_transform=input_transform, outcome_transform=outcome_transform
+            runs, passed, input_transform=input_transform, outcome_transform=outcome_transform
         )
 
-    def _build(self, runs: tuple[Any, ...], given: dict[str, Any], **transforms: Any) -> None:
+    def _build(self, runs: tuple[Any, ...], passed: dict[str, Any], **transforms: Any) -> None:
+        """From the checked runs to `TrainingData`, then to modules at their starting values."""
         options, units = self.options, Units.of_outputs(transforms["outcome_transform"])
         data = TrainingData.of(*runs, units=units)
         require_memory(data.given.num_sites, data.given.sites.device)
         data = screened(data, options.robust)
         noise = self._noise_kind(data)
 
-        tasks = modules.task_columns(given["covar_module"], data.used.sites)
+        tasks = modules.task_columns(passed["covar_module"], data.used.sites)
         units = units.with_inputs(
             transforms["input_transform"], data.used, options.isotropic, tasks
         )
         data = replace(data, units=units.standardized(data.used))
         self._default_transforms = [name for name in TRANSFORMS if transforms[name] is DEFAULT]
 
-        built = modules.build(data.scaled, noise, self.is_student, options, given)
+        built = modules.build(data.scaled, noise, self.is_student, options, passed)
         self._start_with(data, built.likelihood)
         self.mean_module, self.covar_module = built.mean, built.kernel
         self._layout, self._last_fit = modules.Layout(built.paths), FitState()
         self._layout.note(self)
-        own, problem = self._view(), self._problem()
+        own, problem = self._synced_parameters(), self._problem()
         own.set_priors(problem.priors)
         own.assign(problem.start)
         self._unfitted = Fingerprint(self).values
@@ -119,12 +121,13 @@ class ReplicatedGP(BoTorchGP):
         raise NotImplementedError
 
     def _set_data(self, data: TrainingData) -> None:
-        self._noise_kind(data)
+        self._noise_kind(data)  # raises if the model cannot take these runs
         is_same = data.verdict.agrees_with(self.training_data.verdict)
         super()._set_data(data)
         self._last_fit = self._last_fit if is_same else self._last_fit.outdated()
 
-    def _view(self) -> Parameters:
+    def _synced_parameters(self) -> Parameters:
+        """The raw parameters, once any module that the user has replaced is taken on."""
         if self._layout.adopt_changes(self, self.training_data.scaled.sites, self.options):
             self._last_fit = self._last_fit.outdated()
         return Parameters(self, self._layout, self.training_data)
@@ -132,8 +135,10 @@ class ReplicatedGP(BoTorchGP):
     def _problem(self) -> Problem:
         options, data = self.options, self.training_data.scaled
         warp = self.covar_module.warp if options.warp else None
-        model = self.likelihood.noise_covar.kind, options.kernel, options.isotropic
-        return Problem.of(data, *model, self._layout.paths, warp, options.ordinary_kriging)
+        noise, names = self.likelihood.noise_covar.kind, self._layout.paths
+        return Problem.of(
+            data, noise, options.kernel, options.isotropic, names, warp, options.ordinary_kriging
+        )
 
     def _state(self, own: Parameters) -> FitState:
         """The parameters are read anew each time, since GPyTorch and BoTorch may have set them."""
@@ -145,7 +150,7 @@ class ReplicatedGP(BoTorchGP):
 
         Those of modules that were passed in are not listed.
         """
-        return self._view().in_user_units()
+        return self._synced_parameters().in_user_units()
 
     @property
     def converged(self) -> bool:
@@ -164,7 +169,7 @@ class ReplicatedGP(BoTorchGP):
 
     def _set_hyperparameters(self, values: Mapping[str, ArrayLike], fixed: bool) -> Self:
         self._require_own_data("be changed")
-        own = self._view()
+        own = self._synced_parameters()
         own.assign({name: own.from_user_units(name, value) for name, value in values.items()})
         for name in values:
             own.named[name].requires_grad_(not fixed)
@@ -181,7 +186,7 @@ class ReplicatedGP(BoTorchGP):
         """
         limit = as_count(max_iterations, "max_iterations")
         self._follow_the_data()
-        own, problem = self._view(), self._problem()
+        own, problem = self._synced_parameters(), self._problem()
         own.set_priors(problem.priors)
         state, is_joint = self._state(own), self.options.objective == "joint"
         if own.suit_the_lean_route(problem.priors):
@@ -210,7 +215,7 @@ class ReplicatedGP(BoTorchGP):
         self._require_same_units()
         if (data := screened(self.training_data, self.options.robust)) is not self.training_data:
             self._set_data(data)
-        own, noise_model = self._view(), self.likelihood.noise_covar
+        own, noise_model = self._synced_parameters(), self.likelihood.noise_covar
         if self._layout.first_values:
             self._follow_the_scale(own)
         if noise_model.kind == "latent":
@@ -245,10 +250,11 @@ class ReplicatedGP(BoTorchGP):
         own.assign({n: value for n, value in first.items() if value.shape == own.all[n].shape})
 
     def _start_afresh(self, keep: frozenset[str] = frozenset()) -> Parameters:
+        """Put all hyperparameters but ``keep`` back to where a fit from scratch starts."""
         start = {name: value for name, value in self._problem().start.items() if name not in keep}
         if "latents" in start:  # there may be other sites than before
             self.likelihood.noise_covar.anchor(self.replicates.means.new_tensor(start["latents"]))
-        own, self._last_fit = self._view(), self._last_fit.outdated()
+        own, self._last_fit = self._synced_parameters(), self._last_fit.outdated()
         own.assign(start)
         return own
 
@@ -260,7 +266,7 @@ class ReplicatedGP(BoTorchGP):
         data = self.training_data
         runs = data.used.select(sites[data.kept])
         self._set_data(TrainingData(runs, runs, data.units))
-        self._start_afresh(self._view().fixed)
+        self._start_afresh(self._synced_parameters().fixed)
         self._last_fit = FitState()
         return self
 
@@ -297,7 +303,7 @@ class ReplicatedGP(BoTorchGP):
         if self.batch_shape:
             raise UnsupportedError("A batch of fantasies has no single prediction. Use posterior.")
         points = self.training_data.as_points(X)
-        untouched = not (self._last_fit.runs_at_restart or self._last_fit.started)
+        untouched = not (self._last_fit.is_fitted or self._last_fit.started)
         if untouched and torch.equal(self._unfitted.to(points), Fingerprint(self).values):
             warn(
                 "The model has not been fitted, so it predicts from its starting values. "
@@ -371,7 +377,7 @@ class ReplicatedGP(BoTorchGP):
             and signature is not None
             and not noise_model.same_data(signature)
         ):
-            view, problem = self._view(), self._problem()
+            view, problem = self._synced_parameters(), self._problem()
             if view.suit_the_lean_route(problem.priors):
                 view.assign(policy.fit_latents(problem, view.values()))
         return result
@@ -389,13 +395,19 @@ class ReplicatedGP(BoTorchGP):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __repr__(self) -> str:
-        return self._summary(describe(self._view(), self._last_fit, self.snapshot, self.options))
+        return self._summary(
+            describe(self._synced_parameters(), self._last_fit, self.snapshot, self.options)
+        )
 
     def parts(self) -> ModelParts:
         """All that a file must hold."""
         self._require_own_data("be saved")
         self._require_same_units()
-        own, passed, noise = self._view(), self._layout.passed(self), self.likelihood.noise_covar
+        own, passed, noise = (
+            self._synced_parameters(),
+            self._layout.passed(self),
+            self.likelihood.noise_covar,
+        )
         covered = {id(value) for module in passed.values() for value in module.parameters()}
         if not covered >= set(map(id, self._layout.others(self).values())):
             raise ValueError(
@@ -443,7 +455,7 @@ class ReplicatedGP(BoTorchGP):
             self.likelihood.noise_covar.set_knots(*fit.knots, latents)
         if fit.warp_box is not None:
             self.covar_module.warp.lower, self.covar_module.warp.width = fit.warp_box
-        own = self._view()
+        own = self._synced_parameters()
         own.set_priors(self._problem().priors)
         own.assign(fit.state.values)
         for name in fit.state.fixed:

@@ -82,21 +82,11 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
                 self.add_module(name, copy.deepcopy(transform))
 
     def _transform_state(self) -> list[Tensor]:
-        return [
-            part
-            for name in TRANSFORMS
-            if hasattr(self, name)
-            for part in getattr(self, name).buffers()
-        ]
+        return _buffers_of(*(getattr(self, name, None) for name in TRANSFORMS))
 
     def _require_same_units(self) -> None:
         units, found = self.training_data.units, self._transform_state()
-        own = [
-            part
-            for each in (units.inputs, units.outcome)
-            if each is not None
-            for part in each.buffers()
-        ]
+        own = _buffers_of(units.inputs, units.outcome)
         if len(own) != len(found) or not all(map(torch.equal, own, found)):
             raise UnsupportedError(
                 "A transform has changed since the model was built. Put it back, or pass the new "
@@ -336,6 +326,10 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         if list(idcs) != [0]:
             raise ValueError(f"The model has one output, so idcs must be [0]; got {idcs}.")
         return self.clone()
+
+
+def _buffers_of(*transforms: Any) -> list[Tensor]:
+    return [part for each in transforms if each is not None for part in each.buffers()]
 
 
 def _given_noise(snapshot: Posterior, noise: Tensor, x: Tensor) -> Tensor:

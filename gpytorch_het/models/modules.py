@@ -49,15 +49,10 @@ class Options:
 
     @classmethod
     def checked(
-        cls,
-        modules: dict[str, Any],
-        kernel: str | None,
-        *flags: bool,
-        objective: str = "variational",
+        cls, modules: dict[str, Any], kernel: str | None, objective: str, **flags: Any
     ) -> Self:
         family = family_named("matern52" if kernel is None else kernel).name
-        values: list[Any] = [family, *map(bool, flags), objective]
-        options = cls(*values)
+        options = cls(family, objective=objective, **{name: bool(flags[name]) for name in flags})
         for name, kind in (("covar_module", Kernel), ("mean_module", Mean)):
             if modules[name] is not None and not isinstance(modules[name], kind):
                 raise TypeError(

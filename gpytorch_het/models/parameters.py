@@ -44,8 +44,7 @@ class Parameters:
     def __init__(self, root: ExactGP, layout: Layout, data: TrainingData) -> None:
         self.root, self.paths, self.data = root, layout.paths, data
         self.named = {name: root.get_parameter(path) for name, path in self.paths.items()}
-        named = set(map(id, self.named.values()))
-        self.all = self.named | {n: p for n, p in root.named_parameters() if id(p) not in named}
+        self.all = self.named | layout.others(root)
 
     @property
     def fixed(self) -> frozenset[str]:
@@ -64,7 +63,7 @@ class Parameters:
             del root.ratio_prior, root._priors["ratio_prior"]  # a kernel has been replaced
         for term in terms:
             path, like = self.paths[term.name], self.named[term.name].detach()
-            loc, spread = like.new_tensor(term.loc).view_as(like), float(term.scale[0])
+            loc, spread = like.new_tensor(term.loc).view_as(like), term.scale
             if term.reference is None:
                 # Two kernels share the warp, and would count its prior twice.
                 owner, _, name = ("", "", path) if term.name == "warp" else path.rpartition(".")
@@ -82,6 +81,7 @@ class Parameters:
         return (
             {"lengthscale", "mean"} <= set(self.named) == set(self.all)
             and not {"noise_ratio", "smoothing"} & set(self.named)
+            and root.likelihood.noise_covar.kind in ("constant", "latent", "known")
             and found == [NormalPrior] * len(terms)
             and len(list(root.constraints())) == 2 * len(set(_LENGTHSCALES) & set(self.named))
             and not list(root.added_loss_terms())

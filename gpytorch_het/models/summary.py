@@ -36,4 +36,4 @@ def describe(
     if state.held:
         rows["noise field"] = "held smooth, as the outputs have many ties or outliers"
     ending = f"{'' if state.converged else 'not '}converged after {state.iterations} iterations"
-    return rows | {"fit": ending if state.runs_at_restart else "not fitted"}
+    return rows | {"fit": ending if state.is_fitted else "not fitted"}

@@ -20,6 +20,7 @@ def format_numbers(values: Tensor) -> str:
 
 
 def screened(data: TrainingData, robust: bool) -> TrainingData:
+    """``data`` with a verdict on all its rows, unless ``robust`` is off."""
     return data.with_verdict(judge(data.straight, robust, data.verdict, data.given))
 
 

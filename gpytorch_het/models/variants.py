@@ -73,16 +73,16 @@ class HetGP(ReplicatedGP):
         if noise_covar_module is not None and noise_covar_module is covar_module:
             raise ValueError('The two GPs cannot share a kernel. Pass noise_covar_module="linked".')
         require_choice(objective, "objective", ("variational", "joint"))
-        given = {
+        passed = {
             "covar_module": covar_module,
             "mean_module": mean_module,
             "noise_covar_module": noise_covar_module,
         }
-        flags = isotropic, warp, ordinary_kriging, robust
-        self.options = Options.checked(given, kernel, *flags, objective=objective)
+        flags = {"isotropic": isotropic, "ordinary_kriging": ordinary_kriging, "robust": robust}
+        self.options = Options.checked(passed, kernel, objective, warp=warp, **flags)
         runs = train_X, train_Y, train_Yvar
         self._build(
-            runs, given, input_transform=input_transform, outcome_transform=outcome_transform
+            runs, passed, input_transform=input_transform, outcome_transform=outcome_transform
         )
 
     def _noise_kind(self, data: TrainingData) -> str:

@@ -19,7 +19,7 @@ from gpytorch_het.linalg.families import Family
 from gpytorch_het.linalg.gram import Factor, Gram
 
 # The sites that the hyperparameters are fitted to, and the most that are predicted together.
-_FITTED_SITES, _BLOCK_SITES = 128, 256
+_FITTED_SITES, _BLOCK_SITES = 100, 256
 
 
 def evenly(count: int, most: int) -> Index:

@@ -122,7 +122,10 @@ class _Table:
             # It also drags its neighbours' residuals along, though not as far.
             further = np.flatnonzero(size > max(threshold, 0.7 * size.max()))
             further = further[np.argsort(-size[further])[: most + 1 - suspect.sum()]]
-            if len(further) == 0 or (attempt and overall.max() < _SUSPECT):
+            is_hopeless = overall.max() < (_SUSPECT if attempt else 0) or (
+                count > 60 and size.max() < 6 and z.max() < 10
+            )
+            if len(further) == 0 or is_hopeless:
                 break
             suspect[further] = True
         beyond = _beyond_the_tail(z, count, most)
@@ -173,11 +176,12 @@ class _Table:
         points, local = pilot.scaled(self.sites)[self.site], overall.copy()
         if overall.max() > _SUSPECT and len(self.ordinary) > 2 * _NEIGHBOURS:
             # The noise may be larger nearby, or wherever the outputs are of this size.
-            large = np.flatnonzero(overall > 1)
+            large = np.argsort(-overall)[: min(400, len(self.ordinary))]
             for place in (points, expected[:, None]):
-                near = KDTree(place[self.ordinary]).query(place[large], _NEIGHBOURS)[1]
-                scale = np.median(overall[self.ordinary][near], axis=1) / 0.9
-                local[large] = np.minimum(local[large], overall[large] / scale.clip(min=1))
+                tree = KDTree(place[self.ordinary], balanced_tree=False, compact_nodes=False)
+                near = overall[self.ordinary][tree.query(place[large], _NEIGHBOURS)[1]]
+                scale = (np.median(near, axis=1) / 0.9).clip(min=1)
+                local[large] = np.minimum(local[large], overall[large] / scale)
         return points, expected, overall, local
 
     def _check(

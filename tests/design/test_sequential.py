@@ -267,3 +267,13 @@ def test_any_seed_that_numpy_takes(seed, tmp_path):
     design.save(tmp_path / "design")
     assert torch.equal(load(tmp_path / "design").ask(), design.ask())
     assert optimize_lookahead(LogNoisyEI(design.model), [200, 300], seed=seed).X.shape == (1, 1)
+
+
+def test_a_candidate_that_always_fails_does_not_block_the_start():
+    def simulator(X, noisy=bowl()):  # noqa: B008
+        return np.where(X[:, 0] == 260, np.nan, noisy(X))
+
+    design = SequentialDesign([200, 300], candidates=np.arange(200, 301, 20))
+    with pytest.raises(ValueError, match="returned NaN"):
+        design.run(simulator, 12)
+    assert len(design.run(simulator, 12).history.Y) == 12

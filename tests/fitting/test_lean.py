@@ -9,7 +9,7 @@ from tests.helpers import KERNELS, close, objective, runs
 
 
 def assert_lean_equals_general(model):
-    own, random = model._view(), np.random.default_rng(0)
+    own, random = model._synced_parameters(), np.random.default_rng(0)
     own.assign({n: v + 0.3 * random.standard_normal(len(v)) for n, v in own.values().items()})
     lean = model._problem().objective(own.values())
     point, expected = lean(lean.flatten(own.values())), objective(model)
@@ -54,7 +54,7 @@ def test_a_prior_added_by_the_user_is_not_ignored():
 
 def test_matrices_are_freed_without_the_garbage_collector():
     model = HetGP(*runs())
-    values = model._view().values()
+    values = model._synced_parameters().values()
     lean = model._problem().objective(values)
     point = lean(lean.flatten(values))
     point.slope()
