@@ -14,7 +14,16 @@ from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.posterior import posterior_of
 from gpytorch_het.prediction import Prediction
 
-__all__ = ["Comparison", "Scores", "compare", "evaluate", "leave_one_out", "log_likelihood"]
+__all__ = [
+    "Comparison",
+    "Outliers",
+    "Scores",
+    "compare",
+    "evaluate",
+    "leave_one_out",
+    "log_likelihood",
+    "outliers",
+]
 
 
 class Scores(NamedTuple):
@@ -56,6 +65,24 @@ class Comparison(NamedTuple):
     def __str__(self) -> str:
         verdict = f"The {self.winner} model is better" if self.winner else "No clear difference"
         return f"{verdict}: {self.difference:+.3f} ± {self.standard_error:.3f} nats per run."
+
+
+class Outliers(NamedTuple):
+    """The k runs that a model distrusts.
+
+    Attributes:
+        rows: Counting from 0 over all runs in the order given, ``(k,)``.
+        X: Their inputs, ``(k, d)``.
+        Y: Their outputs, ``(k,)``.
+        lower: The lower end of the range that a run there is expected in, ``(k,)``.
+        upper: Its upper end.
+    """
+
+    rows: Tensor
+    X: Tensor
+    Y: Tensor
+    lower: Tensor
+    upper: Tensor
 
 
 def _held_out(model: Surrogate, X: ArrayLike, Y: ArrayLike) -> tuple[Prediction, Tensor]:
@@ -101,9 +128,17 @@ def _cross_validated(model: Any, fold_of_site: Tensor) -> Tensor:
     data, densities = model.training_data, torch.empty_like(model.replicates.means)
     for fold in fold_of_site.unique():
         held = fold_of_site == fold
-        found = model.refitted(~held).predict(data.given.sites[held])
-        densities[held] = found.runs_log_prob(data.straight.select(held))
+        posterior = model.refitted(~held).snapshot
+        jacobians = posterior.data.log_jacobians(data.straight)
+        densities[held] = posterior.sites_log_prob(data.straight.select(held)) + jacobians[held]
     return densities
+
+
+def outliers(model: Surrogate, level: float = 0.95) -> Outliers:
+    """The runs that the model has left out as wild, and the interval that it expects there."""
+    data, rows = model.replicates, model.training_data.verdict.wild.to(model.replicates.counts)
+    X = data.sites[data.rows.sites[rows]]
+    return Outliers(rows, X, data.rows.means[rows], *model.predict(X).interval(level))
 
 
 def compare(

@@ -176,7 +176,9 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
     def runs_log_prob(self, mean: Tensor, covariance: Tensor, terms: TrainingTerms) -> Tensor:
         """The log density of all runs, given the prior at the sites."""
         residual, evidence = self.data.means - mean, self.noise_covar.evidence
-        return runs_log_density(covariance, residual, terms.log_noise, evidence, self.df)
+        return runs_log_density(
+            covariance, residual, terms.log_noise, evidence, self.df, self.noise_covar.site_effect
+        )
 
     def get_fantasy_likelihood(self, noise: Tensor | None = None) -> Self:
         """A copy that also serves runs appended to the sites."""

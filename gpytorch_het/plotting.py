@@ -19,6 +19,7 @@ from gpytorch_het.data.labels import by_column, is_positional, require_aligned
 from gpytorch_het.design import SequentialDesign
 from gpytorch_het.diagnostics import leave_one_out
 from gpytorch_het.models.surrogate import Surrogate
+from gpytorch_het.posterior import posterior_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -194,11 +195,14 @@ def plot_replicates(
 def plot_leave_one_out(model: Surrogate, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     """Each site's mean against its prediction from the other sites, with an interval for it.
 
-    Under a ``Log`` outcome transform both are of log Y.
+    Under a nonlinear outcome transform both are of the transformed Y.
     """
-    found = leave_one_out(model)
-    found, data = getattr(found, "logs", found), model.training_data.straight
-    of_the_mean = type(found)(**{**vars(found), "noise": found.noise / data.counts})
+    found, data = leave_one_out(model), model.training_data.straight
+    found = getattr(found, "logs", getattr(found, "straight", found))
+    posterior = posterior_of(model, "leave out a site")
+    shared = posterior.site_effect * posterior.inflation * posterior.data.units.scale**2
+    noise = shared + (found.noise - shared).clamp_min(0) / data.counts
+    of_the_mean = type(found)(**{**vars(found), "noise": noise})
     (lower, upper), observed = map(_array, of_the_mean.interval(level)), _array(data.means)
     missed, ax = (observed < lower) | (observed > upper), _axes(ax)
     for rows, colour, name in ((~missed, "C0", "inside"), (missed, "C3", "outside")):

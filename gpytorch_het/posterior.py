@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
@@ -10,10 +10,18 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from gpytorch_het.data.evidence import exact_evidence
+from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.linalg import woodbury
 from gpytorch_het.linalg.kriging import Conditioned, Kriging, in_chunks, join_rows, whiten
-from gpytorch_het.prediction import LogNormalPrediction, Prediction, StudentPrediction
+from gpytorch_het.linalg.shape import Shape
+from gpytorch_het.prediction import (
+    LinkedPrediction,
+    LogNormalPrediction,
+    Prediction,
+    ShapedPrediction,
+    StudentPrediction,
+)
 
 # One factorisation costs about as much as a rank-one update for each of this many sites.
 _SITES_PER_UPDATE = 100
@@ -26,17 +34,24 @@ class Posterior:
     Attributes:
         data: The runs.
         signal: The posterior of the latent function, before `inflation`.
-        noise: Maps ``(..., m, d)`` to the variance of one run, ``(..., m)``, before `inflation`.
+        noise_field: Maps ``(..., m, d)`` to the variance r of the runs about their site's own
+            mean, ``(..., m)``, before `inflation`.
         site_noise: That variance at the sites in use, ``(n,)``.
         prior_df: Degrees of freedom of a Student-t process, or None.
+        site_effect: The variance that the runs at a site share, before `inflation`.
+        shape: Of a new run in `predict`.
+        widening: The factor on the latent variance in `predict`, and the variance added to it.
         fantasy_X: The inputs of the runs that `given` has appended, or None.
     """
 
     data: TrainingData
     signal: Kriging | Conditioned
-    noise: Callable[[Tensor], Tensor]
+    noise_field: Callable[[Tensor], Tensor]
     site_noise: Tensor
-    prior_df: float | None
+    prior_df: float | None = None
+    site_effect: float = 0.0
+    shape: Shape = field(default_factory=Shape)
+    widening: tuple[float, float] = (1.0, 0.0)
     fantasy_X: Tensor | None = None
 
     @classmethod
@@ -47,14 +62,32 @@ class Posterior:
         mean: Any,
         noise: Any,
         ordinary: bool,
-        df: float | None,
+        site_effect: float,
     ) -> Self:
         """Factorise, in O(n³). The kernel, the mean and the noise are frozen functions."""
         runs = data.scaled
         (site_noise,) = in_chunks(lambda part: [noise(part)], runs.sites, runs.num_sites)
-        of_means = woodbury.mean_noise(site_noise, runs.counts, exact_evidence(runs).floor)
+        floor = exact_evidence(runs).floor
+        of_means = woodbury.mean_noise(site_noise, runs.counts, floor, site_effect)
         signal = Kriging.build(kernel, mean, runs.sites, runs.means, of_means, ordinary)
-        return cls(data, signal, noise, site_noise, df)
+        return cls(data, signal, noise, site_noise, site_effect=site_effect)
+
+    def noise(self, x: Tensor) -> Tensor:
+        """The variance of one new run, ``(..., m)``, before `inflation`."""
+        return self.noise_field(x) + self.site_effect
+
+    def conditioning_noise(self, x: Tensor) -> Tensor:
+        """The noise of an independent run that would teach as much as one more run at ``x``.
+
+        It is `noise`, except that a replicate cannot average away the error of its site.
+        """
+        noise = self.noise(x)
+        if self.site_effect:
+            is_at, site = (x.unsqueeze(-2) == self.data.scaled.sites).all(dim=-1).max(dim=-1)
+            own, counts = self.site_noise[site], self.data.scaled.counts[site]
+            before, after = (own + (counts + more) * self.site_effect for more in (0, 1))
+            noise = noise.where(~is_at, before * after / own)
+        return woodbury.mean_noise(noise, 1, self.floor)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -101,29 +134,44 @@ class Posterior:
 
     def _prediction(self, moments: list[Tensor], inflation: Tensor, df: Any) -> Prediction:
         (mean, variance, noise), units = moments, self.data.units
-        factor = units.scale**2 * inflation
+        factor, variance = (
+            units.scale**2 * inflation,
+            self.widening[0] * variance + self.widening[1],
+        )
         parts = units.offset + units.scale * mean, factor * variance, factor * noise
-        if units.is_log and df is not None:
+        if (units.is_log or units.link is not None) and df is not None:
             raise UnsupportedError(
                 "The exponential of a Student-t has no finite mean. Model log Y directly, or "
                 "draw samples from posterior(X)."
             )
         if df is not None:
             return StudentPrediction(*parts, df + torch.zeros_like(mean))
-        return (
-            LogNormalPrediction.from_logs(Prediction(*parts))
-            if units.is_log
-            else Prediction(*parts)
-        )
+        if units.is_log:
+            return LogNormalPrediction.from_logs(Prediction(*parts))
+        if units.link is not None and units.link.floor > -math.inf:
+            return LinkedPrediction.from_straight(ShapedPrediction(*parts, self.shape), units.link)
+        return Prediction(*parts) if self.shape == Shape() else ShapedPrediction(*parts, self.shape)
 
     def predict(self, X: Tensor) -> Prediction:
         """Marginal predictions at ``X``, ``(m, d)``, in the user's units."""
         return self._prediction(self._marginals(X), self.inflation, self.df)
 
+    def sites_log_prob(self, runs: Replicates) -> Tensor:
+        """The log density of the straight runs at each of some new sites, in the model's units."""
+        mean, variance, noise = self._marginals(runs.sites)
+        own = noise - self.site_effect
+        parts = mean, self.inflation * (variance + noise - own), self.inflation * own
+        found = (
+            Prediction(*parts)
+            if self.df is None
+            else StudentPrediction(*parts, mean.new_tensor(self.df))
+        )
+        return found.runs_log_prob(self.data.units.scaled(runs))
+
     def noise_at(self, X: Tensor) -> Tensor:
         """The variance of one run in the user's units: ``(..., m, d)`` to ``(..., m)``."""
         flat, units = X.flatten(end_dim=-2), self.data.units
-        if units.is_log:
+        if units.is_log or units.link is not None:
             return self.predict(flat).noise.reshape(X.shape[:-1])
         size = len(self.site_noise)
         (noise,) = in_chunks(lambda part: [self.noise(self.data.transform(part))], flat, size)
@@ -136,7 +184,13 @@ class Posterior:
             raise ValueError("Ordinary kriging cannot predict from no site. Add a second one.")
         mean, variance = self.base.leave_one_out()
         own = (runs.means - mean).square() / (variance + self.base.noise) + self._within[0]
-        parts = [mean, variance, self.site_noise, own, runs.counts.double()]
+        parts = [
+            mean,
+            variance,
+            self.site_noise + self.site_effect,
+            own,
+            runs.counts.double(),
+        ]
         if runs.num_sites < len(sites):  # a wild site has been left out already
             pairs = zip(
                 [*self._marginals(sites), *sites.new_zeros(2, len(sites))], parts, strict=True
@@ -155,21 +209,18 @@ class Posterior:
             log_det = log_det + runs.counts * (runs.reported()[1] - self.site_noise.log())
         terms = self.signal.quadratic + quadratic.sum(), self.base.log_det + log_det.sum()
         value = woodbury.log_density(*terms, runs.num_runs, self.prior_df).item()
-        value -= runs.num_runs * math.log(self.data.units.scale)
-        return value - (used.counts * used.means).sum().item() if self.data.units.is_log else value
+        return value + self.data.log_jacobians(used).sum().item()
 
     def log_prob(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Tensor:
         """The joint log density of new runs ``Y``, ``(m,)``, at ``X``, ``(..., m, d)``.
 
-        ``noise``, in the squared units of Y or of its log, replaces that of a run.
+        ``noise``, in the squared units of Y after any nonlinear transform, replaces that of a run.
         """
         x, units = self.data.transform(X), self.data.units
-        jacobian = len(Y) * math.log(units.scale) + (Y.log().sum() if units.is_log else 0.0)
+        straight, at = units.straighten(Y), self.signal.project(x)
+        jacobian = (math.log(units.scale) - units.log_slope(straight)).sum()
         noise = self.inflation * self.noise(x) if noise is None else noise / units.scale**2
-        at, y = (
-            self.signal.project(x),
-            ((Y.log() if units.is_log else Y) - units.offset) / units.scale,
-        )
+        y = (straight - units.offset) / units.scale
         covariance = self.inflation * self.signal.covariance(at, at)
         root = woodbury.cholesky(woodbury.add_diagonal(covariance, noise))
         quadratic = whiten(root, (y - at.mean).unsqueeze(-2)).square().sum(dim=(-2, -1))
@@ -203,8 +254,10 @@ class Posterior:
         added = runs.counts[:count] - self.data.scaled.counts
         if (added < 0).any() or (added > 0).sum() > 2 + count // _SITES_PER_UPDATE:
             return None
-        site_noise = torch.cat([self.site_noise, self.noise(runs.sites[count:])])
-        noise = woodbury.mean_noise(site_noise, runs.counts, exact_evidence(runs).floor)
+        site_noise = torch.cat([self.site_noise, self.noise_field(runs.sites[count:])])
+        noise = woodbury.mean_noise(
+            site_noise, runs.counts, exact_evidence(runs).floor, self.site_effect
+        )
         lowered = noise[:count].minimum(signal.noise).where(added > 0, signal.noise)
         signal = signal.replicated(runs.means[:count], lowered)
         if runs.num_sites > count:

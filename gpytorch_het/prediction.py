@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, as_number, as_outputs
+from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_number, as_outputs, as_seed
 from gpytorch_het.data.labels import require_same_rows, row_labels
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.linalg.shape import Shape
 from gpytorch_het.linalg.woodbury import log_density, within_terms
 
 __all__ = ["Prediction"]
@@ -29,8 +31,8 @@ def _as_probability(value: float, name: str) -> float:
 class Prediction:
     """Marginal predictions at m points, in the units of the outputs. Tensors are ``(m,)``.
 
-    The distribution is normal, log-normal under a ``Log`` transform, a mixture for `ClusteredGP`,
-    or Student-t, with degrees of freedom in the further attribute ``df``.
+    A run is normal or has the shape that `HetGP` learned, after any outcome transform. It is a
+    mixture for `ClusteredGP`, or Student-t, with degrees of freedom in the attribute ``df``.
 
     Attributes:
         mean: Mean of a run, E[Y | x], which is that of the latent function.
@@ -49,12 +51,21 @@ class Prediction:
 
     def quantile(self, probability: float, *, latent: bool = False) -> Tensor:
         """The exact quantile of a new run or, if ``latent``, of the latent function."""
-        return self._quantile(_as_probability(probability, "probability"), latent)
+        return self.quantiles(
+            self.mean.new_tensor(_as_probability(probability, "probability")), latent
+        )
 
     def interval(self, level: float = 0.95, *, latent: bool = False) -> tuple[Tensor, Tensor]:
         """Lower and upper ends of the central interval for a new run, or the latent function."""
         tail = (1 - _as_probability(level, "level")) / 2
-        return self._quantile(tail, latent), self._quantile(1 - tail, latent)
+        return self.quantile(tail, latent=latent), self.quantile(1 - tail, latent=latent)
+
+    def sample(self, count: int, *, seed: Seed = None) -> Tensor:
+        """Draws of one new run at each point, ``(count, m)``, independent from point to point."""
+        uniform = np.random.default_rng(as_seed(seed)).random(
+            (as_count(count, "count"), len(self.mean))
+        )
+        return self.quantiles(torch.from_numpy(uniform).to(self.mean), False)
 
     def log_prob(self, Y: ArrayLike) -> Tensor:
         """The log density of one new run at each point; ``Y`` is ``(m,)`` or ``(m, 1)``."""
@@ -76,8 +87,8 @@ class Prediction:
     def _spread(self, latent: bool) -> Tensor:
         return (self.variance if latent else self.total_variance).sqrt()
 
-    def _quantile(self, probability: float, latent: bool) -> Tensor:
-        return self.mean + float(ndtri(probability)) * self._spread(latent)
+    def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
+        return self.mean + torch.special.ndtri(probability) * self._spread(latent)
 
     def _log_prob(self, Y: Tensor) -> Tensor:
         variance = self.total_variance
@@ -90,13 +101,60 @@ class StudentPrediction(Prediction):
 
     df: Tensor
 
-    def _quantile(self, probability: float, latent: bool) -> Tensor:
-        standard = torch.as_tensor(stdtrit(self.df.cpu().numpy(), probability)).to(self.df)
+    def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
+        standard = torch.as_tensor(stdtrit(self.df.cpu().numpy(), probability.cpu().numpy())).to(
+            self.df
+        )
         return self.mean + standard * (1 - 2 / self.df).sqrt() * self._spread(latent)
 
     @property
     def _df(self) -> Tensor:
         return self.df
+
+
+@dataclass(frozen=True, eq=False)
+class ShapedPrediction(Prediction):
+    """A new run has the learned ``shape``. The latent function stays normal."""
+
+    shape: Shape
+
+    def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
+        if latent:
+            return super().quantiles(probability, latent)
+        standard = torch.as_tensor(self.shape.quantile(probability.cpu().numpy())).to(self.mean)
+        return self.mean + standard * self._spread(latent)
+
+    def _log_prob(self, Y: Tensor) -> Tensor:
+        spread = self._spread(False)
+        return self.shape.log_prob((Y - self.mean) / spread) - spread.log()
+
+
+@dataclass(frozen=True, eq=False)
+class LinkedPrediction(Prediction):
+    """Predictions in Y's units, from those of Y after a `Link`, which are ``straight``."""
+
+    straight: ShapedPrediction
+    link: Any
+
+    @classmethod
+    def from_straight(cls, straight: ShapedPrediction, link: Any) -> LinkedPrediction:
+        mean, total = link.moments(straight.mean, straight.total_variance, straight.shape)
+        # The mean of a run as the latent function varies, by the Gauss-Hermite rule of order 3.
+        steps = straight.variance.sqrt() * mean.new_tensor([[-(3**0.5)], [0], [3**0.5]])
+        means = link.moments(straight.mean + steps, straight.noise, straight.shape)[0]
+        weights = mean.new_tensor([1, 4, 1]) / 6
+        variance = (weights @ (means - weights @ means).square()).minimum(total)
+        return cls(mean, variance, total - variance, straight, link)
+
+    def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
+        straight = self.straight.quantiles(probability, latent)
+        if latent:
+            return self.link.moments(straight, self.straight.noise, self.straight.shape)[0]
+        return self.link.untransform(straight)[0]
+
+    def _log_prob(self, Y: Tensor) -> Tensor:
+        density = self.straight.log_prob(self.link(Y)[0]) + self.link.slope(Y).log()
+        return density.where(self.link.floor <= Y, -math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,12 +169,8 @@ class LogNormalPrediction(Prediction):
         noise = mean.square() * logs.variance.exp() * logs.noise.expm1()
         return cls(mean, mean.square() * logs.variance.expm1(), noise, logs)
 
-    def _quantile(self, probability: float, latent: bool) -> Tensor:
-        return (self.logs.quantile(probability, latent=latent) + latent * self.logs.noise / 2).exp()
-
-    def runs_log_prob(self, data: Replicates) -> Tensor:
-        """Here ``data`` summarises log Y."""
-        return self.logs.runs_log_prob(data) - data.counts * data.means
+    def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
+        return (self.logs.quantiles(probability, latent) + latent * self.logs.noise / 2).exp()
 
     def _log_prob(self, Y: Tensor) -> Tensor:
         logs = Y.where(Y > 0, 1.0).log()
@@ -136,17 +190,17 @@ class MixturePrediction(Prediction):
         variance = (weights * (components.variance + (components.mean - mean).square())).sum(dim=0)
         return cls(mean, variance, (weights * components.noise).sum(dim=0), weights, components)
 
-    def _quantile(self, probability: float, latent: bool) -> Tensor:
+    def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
         centres = self.components.mean
         spread = (self.components.variance if latent else self.components.total_variance).sqrt()
 
         def is_below(y: Tensor) -> Tensor:
-            return (self.weights * torch.special.ndtr((y - centres) / spread)).sum(0) < probability
+            shares = torch.special.ndtr((y.unsqueeze(-2) - centres) / spread)
+            return (self.weights * shares).sum(dim=-2) < probability
 
         # The mixture's quantile lies among those of its components.
-        return _bisect(
-            is_below, *self.components.quantile(probability, latent=latent).aminmax(dim=0)
-        )
+        each = probability.unsqueeze(-2) if probability.ndim else probability
+        return _bisect(is_below, *self.components.quantiles(each, latent).aminmax(dim=-2))
 
     def runs_log_prob(self, data: Replicates) -> Tensor:
         return (self.weights.log() + self.components.runs_log_prob(data)).logsumexp(dim=0)

@@ -26,6 +26,7 @@ NOISE_RATIO = LogNormal(1.35, 1.0)  # noise lengthscales over those of the mean
 NOISE_OUTPUTSCALE = LogNormal(1.0, 2.0)  # the variance of log r
 REPORT_VARIANCE = LogNormal(0.1, 5.0)  # the scatter of log train_Yvar about log r
 DEGREES_OF_FREEDOM = LogNormal(3.0, 1.0)  # minus 2
+SITE_EFFECT = LogNormal(0.01, 3.0)  # times the variance of the outputs
 WARP_BEND = LogNormal(1.0, 0.5)  # the ratio of a warp's slopes at neighbouring knots
 MEAN_SPREAD = 2.0  # the constant mean is normal about that of the outputs, in their sds
 
@@ -59,6 +60,7 @@ def centres(data: Replicates, isotropic: bool) -> dict[str, tuple[Tensor | float
         "noise_ratio": log_normal(NOISE_RATIO),
         "report_variance": log_normal(REPORT_VARIANCE),
         "df": log_normal(DEGREES_OF_FREEDOM),
+        "site_effect": log_normal(SITE_EFFECT, variance),
         "warp": log_normal(WARP_BEND),
     }
 
@@ -84,6 +86,12 @@ def set_normal_prior(module: Module, name: str, loc: Tensor | float, scale: floa
     prior = NormalPrior(centre, spread, validate_args=False)
     # Partials, unlike the closures that GPyTorch would make, can be pickled.
     module.register_prior(label, prior, partial(_read, name), partial(_write, name))
+
+
+def remove_prior(module: Module, label: str) -> None:
+    if hasattr(module, label):
+        delattr(module, label)
+        del module._priors[label]
 
 
 def set_log_normal_prior(module: Module, name: str, prior: LogNormal, unit: float = 1.0) -> None:

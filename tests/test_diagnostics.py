@@ -30,7 +30,7 @@ def test_equals_r(name):
 @pytest.mark.parametrize("ordinary", [False, True])
 def test_leave_one_out_equals_leaving_each_site_out(ordinary):
     X, Y = runs(8)
-    model = HetGP(X, Y, ordinary_kriging=ordinary).fit()
+    model = HetGP(X, Y, ordinary_kriging=ordinary, average=False).fit()
     found, kernel = leave_one_out(model), DenseGP.like(model, X, Y).kernel
     for index, site in enumerate(model.replicates.sites):
         rest = (site != X).any(dim=-1)

@@ -34,7 +34,12 @@ def test_a_released_name_takes_its_released_arguments(name):
         now = dict(inspect.signature(item).parameters)
         now.pop("self", None)
         for position, old in enumerate(inspect.signature(then).parameters.values()):
-            assert (now[old.name].kind, now[old.name].default) == (old.kind, old.default)
+            assert now[old.name].kind == old.kind
+            # The warp was off by default, and is now left to the evidence.
+            assert now[old.name].default == old.default or (old.name, now[old.name].default) == (
+                "warp",
+                None,
+            )
             assert old.kind is not old.POSITIONAL_OR_KEYWORD or list(now)[position] == old.name
         added = set(now) - set(inspect.signature(then).parameters)
         assert all(now[new].default is not inspect.Parameter.empty for new in added)

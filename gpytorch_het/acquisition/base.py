@@ -19,7 +19,7 @@ from torch import Tensor
 from gpytorch_het.data.inputs import ArrayLike, require_finite
 from gpytorch_het.data.space import Space
 from gpytorch_het.linalg.kriging import Kriging, Projection, in_chunks, whiten
-from gpytorch_het.linalg.woodbury import cholesky, mean_noise
+from gpytorch_het.linalg.woodbury import cholesky
 from gpytorch_het.posterior import Posterior
 
 
@@ -126,7 +126,7 @@ class Criterion(AcquisitionFunction):
                 "The criteria do not take a batch of fantasies. Pass its inputs as X_pending."
             )
         self._posterior, self._is_prepared = posterior, False
-        self._signal, self._df, self._floor = posterior.signal, posterior.df, posterior.floor
+        self._signal, self._df = posterior.signal, posterior.df
         self._offset, self._scale = posterior.data.units.offset, posterior.data.units.scale
         self._inflation = posterior.inflation.item()
         self._spread = math.sqrt(posterior.data.scaled.moments[1])
@@ -151,7 +151,7 @@ class Criterion(AcquisitionFunction):
         deviation = self._scale * self._deviation(points, pending)
         mean, noise = (
             self._offset + self._scale * points.at.mean,
-            self._scale**2 * self._inflation * points.noise,
+            self._scale**2 * self._run_noise(points.at.x, points.noise),
         )
         return self.log_gain(*torch.broadcast_tensors(mean, deviation.square(), noise))
 
@@ -168,10 +168,22 @@ class Criterion(AcquisitionFunction):
         return Points(at, noise, self._extra(at))
 
     def _project(self, x: Tensor) -> tuple[Projection, Tensor]:
-        at, noise = self._signal.project(x), mean_noise(self._posterior.noise(x), 1, self._floor)
+        at, noise = self._signal.project(x), self._posterior.conditioning_noise(x)
         if self._is_log:  # the log of the mean of a run is f + r/2
-            at = Projection(x, at.mean + self._scale * self._inflation * noise / 2, *at[2:])
+            at = Projection(x, at.mean + self._scale * self._run_noise(x, noise) / 2, *at[2:])
+        elif (link := self._posterior.data.units.link) is not None and link.power != 1:
+            straight = (
+                self._offset + self._scale * at.mean,
+                self._scale**2 * self._run_noise(x, noise),
+            )
+            mean = link(link.moments(*straight, self._posterior.shape)[0])[0]
+            at = Projection(x, (mean - self._offset) / self._scale, *at[2:])
         return at, noise
+
+    def _run_noise(self, x: Tensor, conditioning_noise: Tensor) -> Tensor:
+        """The variance of one run, in the model's units."""
+        differs = self._posterior.site_effect > 0
+        return self._inflation * (self._posterior.noise(x) if differs else conditioning_noise)
 
     def many_points(self, X: Tensor) -> Points:
         size = self._signal.points.numel()

@@ -1,7 +1,5 @@
 """Criteria for finding where the latent function crosses a threshold (Lyu et al. 2018)."""
 
-import math
-
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -19,13 +17,12 @@ class _Contour(Criterion):
     def __init__(self, model: Model, threshold: float, *, X_pending: ArrayLike = None) -> None:
         super().__init__(model, X_pending)
         self._threshold = as_number(threshold, "threshold")
-        if self._is_log:
-            if self._threshold <= 0:
-                raise ValueError("Under a Log outcome transform the threshold must be positive.")
-            self._threshold = math.log(self._threshold)
+        if self._is_log and self._threshold <= 0:
+            raise ValueError("Under a Log outcome transform the threshold must be positive.")
 
     def _gap(self, at: Projection) -> Tensor:
-        return (at.mean - (self._threshold - self._offset) / self._scale).abs()
+        level = self._posterior.data.units.straighten(at.mean.new_tensor([self._threshold]))
+        return (at.mean - (level - self._offset) / self._scale).abs()
 
     def _log_error(self, at: Projection, deviation: Tensor) -> Tensor:
         """The log probability of being on the wrong side of the threshold."""

@@ -117,5 +117,5 @@ class LogRiskAverseEI(LogNoisyEI):
         self._risk_aversion = as_number(risk_aversion, "risk_aversion", minimum=0)
 
     def _utility(self, points: Points) -> Tensor:
-        penalty = self._risk_aversion * (self._inflation * points.noise).sqrt()
+        penalty = self._risk_aversion * self._run_noise(points.at.x, points.noise).sqrt()
         return super()._utility(points) - penalty

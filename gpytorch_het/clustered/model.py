@@ -13,8 +13,8 @@ from gpytorch_het.clustered.gates import GATES, Gate
 from gpytorch_het.data.evidence import MEAN_NOISE_FLOOR
 from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_seed, require_choice
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.fitting.policy import RESTART_GROWTH
 from gpytorch_het.fitting.problem import CONSTANT_NAMES, Problem
+from gpytorch_het.fitting.state import RESTART_GROWTH
 from gpytorch_het.kernels.frozen import ProductForm
 from gpytorch_het.kernels.product import family_named
 from gpytorch_het.linalg.kriging import Kriging, in_chunks

@@ -1,6 +1,7 @@
 """All that a model knows about its runs."""
 
 import copy
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from gpytorch_het.data.inputs import ArrayLike, as_bounds, as_inputs, require_columns
 from gpytorch_het.data.labels import Names, agreed_names, require_names
+from gpytorch_het.data.link import Link
 from gpytorch_het.data.replicates import Replicates, summarise
 from gpytorch_het.data.units import Units
 from gpytorch_het.data.verdict import Verdict
@@ -58,7 +60,11 @@ class TrainingData:
 
     @cached_property
     def _believed(self) -> tuple[Replicates, Tensor]:
-        return self.verdict.apply(self.straight)
+        used, kept = self.verdict.apply(self.straight)
+        if self.units.link is not None and not self.straight.is_screened:  # judged on the readings
+            ties = used.tie_variances * (2 * self.units.log_slope(used.means)).exp()  # type: ignore[operator]
+            used = replace(used, tie_variances=ties)
+        return used, kept
 
     @property
     def used(self) -> Replicates:
@@ -105,6 +111,17 @@ class TrainingData:
         given = self.given.merge(new.given)
         straight = self.straight.merge(new.straight) if self.units.nonlinear else given
         return replace(self, given=given, straight=straight)
+
+    def with_link(self, link: Link) -> Self:
+        units = self.units.with_link(link)
+        data = replace(self, straight=units.straightened(self.given, True), units=units)
+        return replace(data, units=units.standardized(data.used))
+
+    def log_jacobians(self, runs: Replicates) -> Tensor:
+        """Of the outcome transform for the straight ``runs``, summed over each site."""
+        rows = runs.rows
+        slopes = rows.counts * (self.units.log_slope(rows.means) - math.log(self.units.scale))
+        return torch.zeros_like(runs.means).index_add_(0, rows.sites, slopes)
 
     def with_verdict(self, verdict: Verdict) -> Self:
         return self if verdict is self.verdict else replace(self, verdict=verdict)

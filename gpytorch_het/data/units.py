@@ -10,12 +10,20 @@ from typing import Any, Self
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms import Bilog, Log, Normalize, Power, Standardize
+from botorch.models.transforms import (
+    Bilog,
+    ChainedOutcomeTransform,
+    Log,
+    Normalize,
+    Power,
+    Standardize,
+)
 from botorch.models.transforms.input import AffineInputTransform, InputTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from gpytorch_het.data.inputs import name_rows
+from gpytorch_het.data.inputs import name_rows, require_choice
+from gpytorch_het.data.link import Link
 from gpytorch_het.data.replicates import Replicates
 
 
@@ -38,6 +46,9 @@ class Units:
     @classmethod
     def of_outputs(cls, transform: Any) -> Self:
         """With the argument ``outcome_transform``, which has not learned anything yet."""
+        if isinstance(transform, str):
+            require_choice(transform, "outcome_transform, if it is no transform,", ["auto"])
+            return cls().with_link(Link())
         outcome = Standardize(m=1) if transform is DEFAULT else copy.deepcopy(transform)
         units = cls(outcome=outcome)
         last = units.standardization
@@ -58,6 +69,28 @@ class Units:
             for name, value in (learned | {"_is_trained": variance[0, 0] > 0}).items():
                 setattr(units.standardization, name, value)
         return units
+
+    def with_link(self, link: Link) -> Self:
+        return replace(
+            self, outcome=ChainedOutcomeTransform(link=link, unit=Standardize(m=1)).eval()
+        )
+
+    @property
+    def link(self) -> Link | None:
+        """What ``outcome_transform="auto"`` has chosen."""
+        return next((step for step in self.nonlinear if type(step) is Link), None)
+
+    def straighten(self, Y: Tensor) -> Tensor:
+        """Outputs of any shape after the nonlinear steps."""
+        for step in self.nonlinear:
+            Y = step(Y.unsqueeze(-1))[0].squeeze(-1)
+        return Y
+
+    def log_slope(self, straight: Tensor) -> Tensor:
+        """The log Jacobian of the nonlinear steps, at outputs that have been through them."""
+        if self.link is not None:
+            return self.link.slope(self.link.untransform(straight)[0]).log()
+        return -straight if self.is_log else torch.zeros_like(straight)
 
     def with_inputs(self, given: Any, data: Replicates, isotropic: bool, tasks: list[int]) -> Self:
         """With the argument ``input_transform``. The default spares the columns ``tasks``."""
@@ -87,13 +120,13 @@ class Units:
 
     @property
     def is_log(self) -> bool:
-        """Whether the model is of log Y rather than Y. Other nonlinear transforms are refused."""
-        if [type(step) for step in self.nonlinear] not in ([], [Log]):
+        """Whether there is a ``Log``. Raises for the transforms that predictions cannot undo."""
+        if [type(step) for step in self.nonlinear] not in ([], [Log], [Link]):
             raise UnsupportedError(
                 "This has no closed form under outcome transforms other than Log and Standardize. "
                 "Draw samples from posterior(X)."
             )
-        return bool(self.nonlinear)
+        return bool(self.nonlinear) and self.link is None
 
     def input_scale(self, like: Tensor) -> Tensor | None:
         """The user's units for one unit of each transformed column, if the map is affine."""
@@ -110,20 +143,20 @@ class Units:
         """``data`` after the nonlinear steps. It ``is_raw`` if the user gave single runs."""
         if not self.nonlinear:
             return data
+        is_raw |= self.link is not None and data.rows.num_sites == data.num_runs
         if not is_raw or data.reports is not None:
             raise UnsupportedError(
                 "A nonlinear outcome transform needs raw runs without variances. "
                 "Transform the runs before summarising them."
             )
-        outputs = data.rows.means.unsqueeze(-1)
-        for step in self.nonlinear:
-            outputs, _ = step(outputs)
-        if (bad := ~torch.isfinite(outputs[:, 0])).any():
+        outputs = self.straighten(data.rows.means)
+        if (bad := ~torch.isfinite(outputs)).any():
             raise ValueError(
                 f"The outcome transform is not finite for Y in {name_rows(bad)}. "
                 "Log and Power need positive outputs."
             )
-        return Replicates.from_runs(data.sites[data.rows.sites], outputs)
+        straight = Replicates.from_runs(data.sites[data.rows.sites], outputs)
+        return replace(straight, has_real_ties=data.has_real_ties)
 
     def scaled(self, data: Replicates) -> Replicates:
         """Straightened data in the model's own units."""

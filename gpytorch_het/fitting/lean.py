@@ -62,8 +62,8 @@ class LeanObjective:
 
     Which model it is follows from the names in ``values``: with ``latents`` the noise is a GP
     about the level ``noise``, with ``df`` the process is Student-t, with ``warp`` the inputs
-    are warped, and without ``noise`` the sites have ``known_log_noise``. Names in ``fixed`` get
-    no gradient.
+    are warped, with ``site_effect`` the runs at a site share an error, and without ``noise`` the
+    sites have ``known_log_noise``. Names in ``fixed`` get no gradient.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class LeanObjective:
         self.size = len(self.means) + self.degrees.sum()
         self.family, self.known_log_noise = family, known_log_noise
         self.mean_unit = math.sqrt(data.moments[1])
-        self.warp = None if warp is None else _WarpBasis(warp, data.sites)
+        self.warp = None if warp is None or "warp" not in values else _WarpBasis(warp, data.sites)
 
         names = sorted(values, key=lambda name: name == "latents")
         stops = np.cumsum([len(values[name]) for name in names]).tolist()
@@ -117,14 +117,14 @@ class LeanObjective:
         raw = x * self.units
         return {name: raw[slot] for name, slot in self.slots.items()}
 
-    def __call__(self, x: Array) -> _Point:
-        return _Point(self, x)
+    def __call__(self, x: Array) -> LeanPoint:
+        return LeanPoint(self, x)
 
 
 class _Process:
     """One of the two GPs at the sites: covariance K + diag(``diagonal``), and its residual."""
 
-    def __init__(self, point: _Point, prefix: str, diagonal: Array, residual: Array) -> None:
+    def __init__(self, point: LeanPoint, prefix: str, diagonal: Array, residual: Array) -> None:
         # No reference to the point: a cycle would keep its matrices until the next collection.
         self.objective, self.warp_jacobian = point.objective, point.warp_jacobian
         self.prefix, self.diagonal, self.residual = prefix, diagonal, residual
@@ -168,7 +168,7 @@ class _Process:
         return information
 
 
-class _Point:
+class LeanPoint:
     """The objective at one vector. Derivatives are computed only if they are asked for."""
 
     def __init__(self, objective: LeanObjective, x: Array) -> None:
@@ -200,8 +200,9 @@ class _Point:
 
     def _add_likelihood(self, log_noise: Array) -> None:
         objective, noise = self.objective, np.exp(log_noise)
-        self.mean_noise = noise / objective.counts
-        diagonal = mean_noise(noise, objective.counts, objective.floor)
+        effect = math.exp(self.values["site_effect"][0]) if "site_effect" in self.values else 0.0
+        self.noise, self.site_effect = noise, effect
+        diagonal = mean_noise(noise, objective.counts, objective.floor, effect)
         self.signal = signal = _Process(self, "", diagonal, objective.means - self.values["mean"])
         self.within, log_det = within_terms(
             noise, objective.counts, objective.degrees, objective.sum_squares
@@ -240,13 +241,19 @@ class _Point:
         products = signal.differentiate(twice_derivative, gradient)
         gradient[slots["mean"]] += weight * beta.sum() * objective.mean_unit
 
-        moving_noise = self.mean_noise**2 / signal.diagonal
+        own_noise = self.noise / objective.counts
+        above_floor = (own_noise + self.site_effect) / signal.diagonal
+        moving_noise = own_noise * above_floor
         by_log_noise = weight * self.within - objective.degrees
         by_log_noise = 0.5 * (by_log_noise + moving_noise * twice_derivative.diagonal())
         constant = "noise" in slots and "latents" not in slots
         if constant:
             gradient[slots["noise"]] += by_log_noise.sum()
             products[slots["noise"]] = moving_noise * beta
+        if "site_effect" in slots:
+            moving_share = self.site_effect * above_floor
+            gradient[slots["site_effect"]] += 0.5 * moving_share @ twice_derivative.diagonal()
+            products[slots["site_effect"]] = moving_share * beta
         curvature = weight * signal.information(products, slots["mean"], objective.mean_unit)
         if constant:
             within = weight * self.within.sum() + objective.degrees.sum()

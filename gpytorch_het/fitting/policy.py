@@ -4,14 +4,11 @@ import math
 from dataclasses import replace
 
 from gpytorch_het.data.evidence import has_many_ties
+from gpytorch_het.fitting.additions import TRIAL_TOLERANCE, try_adding
 from gpytorch_het.fitting.general import Autograd, climb
 from gpytorch_het.fitting.problem import SMOOTHER_NAMES, Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.runtime.resources import one_blas_pool
-
-# A warm start can stay in the basin of a fit to few runs, so growth by this factor earns a
-# fit from scratch as well. Being geometric, it adds a bounded share to a long design's cost.
-RESTART_GROWTH = 1.25
 
 
 def fit(
@@ -19,17 +16,22 @@ def fit(
     state: FitState | None = None,
     max_iterations: int = 200,
     autograd: Autograd | None = None,
+    optional: tuple[str, ...] = (),
 ) -> FitState:
-    """Improve on ``state``, by default the problem's start. Other modules need ``autograd``."""
+    """Improve on ``state``, by default the problem's start. Other modules need ``autograd``.
+
+    The ``optional`` hyperparameters are in the problem but not in the state. Each is added if the
+    evidence asks for it.
+    """
     state, runs = state or FitState(problem.start), problem.data.num_runs
-    restart = runs >= RESTART_GROWTH * state.runs_at_restart
+    restart = state.restarts_at(runs)
     with one_blas_pool(0 if autograd else problem.data.num_sites):
         if autograd is not None:
             found = _fit_general(problem, state, restart, max_iterations, autograd)
         elif problem.known_log_noise is not None:
             found = _fit_apart(problem, state, restart, max_iterations)
         else:
-            found = _fit_lean(problem, state, restart, max_iterations)
+            found = _fit_lean(problem, state, restart, max_iterations, optional)
     return state.after(found, runs if restart else state.runs_at_restart)
 
 
@@ -39,25 +41,35 @@ def fit_latents(problem: Problem, values: Values) -> Values:
         return replace(problem, fixed=frozenset(values) - {"latents"}).climb(values, 100).values
 
 
-def _fit_lean(problem: Problem, state: FitState, restart: bool, max_iterations: int) -> Fit:
+def _fit_lean(
+    problem: Problem,
+    state: FitState,
+    restart: bool,
+    max_iterations: int,
+    optional: tuple[str, ...] = (),
+) -> Fit:
     """The better of a climb from scratch, if ``restart``, and one from the present values.
 
     Before the first fit the present values get a climb only if they are better already. A noise
     field that would follow ties or single runs is fitted from scratch with both kernels held.
     """
-    keep = state.fixed | state.started
-    problem, start = (
-        replace(problem, fixed=state.fixed),
-        problem.start | {n: state.values[n] for n in keep},
-    )
+    keep, problem = state.fixed | state.started, replace(problem, fixed=state.fixed)
+    start = {n: state.values[n] if n in keep else problem.start[n] for n in state.values}
     # Ties reward a flat mean under a rough noise field, so both kernels are then held.
     hold, fits = "latents" in start and has_many_ties(problem.data), []
+    # Additions are compared on rough fits, and only the winner is finished.
+    first = replace(problem, tolerance=TRIAL_TOLERANCE) if optional and not hold else problem
     if restart or hold:
-        fits.append(problem.climb_from_scratch(start, keep, max_iterations, hold))
+        fits.append(first.climb_from_scratch(start, keep, max_iterations, hold))
     is_warm = not fits or state.is_fitted
     if not hold and (is_warm or problem.value(state.values) > fits[0].objective):
-        fits.append(problem.climb(state.values, max_iterations))
+        fits.append(first.climb(state.values, max_iterations))
     best = best_of(*fits)
+    if first is not problem and math.isfinite(best.objective):
+        for name in optional:
+            best = try_adding(problem, best, name, max_iterations)
+        last = problem.climb(best.values, max_iterations)
+        best = replace(last, iterations=best.iterations + last.iterations, occam=best.occam)
     if not hold and "noise_lengthscale" not in keep and problem.is_too_rough(best.values, start):
         best = problem.climb_from_scratch(start, keep, max_iterations, hold=True)
     if not math.isfinite(best.objective):

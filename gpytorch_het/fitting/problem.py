@@ -18,7 +18,7 @@ from gpytorch_het.data.evidence import (
     typical_log_noise,
 )
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.fitting.lean import LeanObjective, NormalTerm
+from gpytorch_het.fitting.lean import LeanObjective, LeanPoint, NormalTerm
 from gpytorch_het.fitting.optimizer import ascend, try_point
 from gpytorch_het.fitting.state import Fit, Values, best_of
 from gpytorch_het.kernels.warp import KNOTS, InputWarp
@@ -58,6 +58,7 @@ class Problem:
     Attributes:
         noise: ``"constant"``, ``"latent"``, or ``"known"`` at the sites as ``known_log_noise``.
         start: Where a fit from scratch starts. Its names say which model this is.
+        tolerance: No climb goes on for steps that promise fewer nats.
     """
 
     data: Replicates
@@ -70,6 +71,7 @@ class Problem:
     warp: InputWarp | None = None
     known_log_noise: Array | None = None
     fixed: frozenset[str] = frozenset()
+    tolerance: float = _TOLERANCE
     _objectives: dict[tuple[str, ...], LeanObjective] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -107,7 +109,9 @@ class Problem:
 
     def built_in(self) -> Self:
         """The same kind of problem with the built-in kernels and mean, and no warp."""
-        names = built_in_names(self.noise, self.data) + ["df"] * ("df" in self.start)
+        names = built_in_names(self.noise, self.data) + [
+            name for name in ("df", "site_effect") if name in self.start
+        ]
         return self.of(self.data, self.noise, self.family.name, self.isotropic, names)
 
     def smoother(self, names: dict[str, str]) -> Self:
@@ -131,6 +135,10 @@ class Problem:
             )
         return self._objectives[names]
 
+    def point(self, values: Values) -> LeanPoint:
+        objective = self.objective(values)
+        return objective(objective.flatten(values))
+
     def value(self, values: Values) -> float:
         objective = self.objective(values)
         point = try_point(objective, objective.flatten(values))
@@ -139,7 +147,7 @@ class Problem:
     def climb(self, values: Values, max_iterations: int, tolerance: float = _TOLERANCE) -> Fit:
         """Improve on ``values``. They come back as they are if they cannot be evaluated."""
         objective = self.objective(values)
-        tolerance = max(tolerance, _TOLERANCE * self.data.num_sites / 100)
+        tolerance = max(tolerance, self.tolerance, _TOLERANCE * self.data.num_sites / 100)
         end = ascend(objective, objective.flatten(values), max_iterations, tolerance)
         found = objective.unflatten(end.x) | {n: values[n] for n in self.fixed & set(values)}
         return Fit(found, end.value, end.converged, end.iterations)
@@ -206,8 +214,7 @@ class Problem:
         """A noise field from the expected squared residuals of the constant-noise fit."""
         degrees = self.evidence.degrees.cpu().numpy()
         runs = 1 + degrees
-        objective = self.objective(signal)
-        process = objective(objective.flatten(signal)).signal
+        objective, process = self.objective(signal), self.point(signal).signal
         noise, inverse = process.diagonal, process.factor.invert().diagonal()
         misfit = (noise * process.weights) ** 2 + np.abs(noise - noise**2 * inverse)
         squares = objective.sum_squares + objective.counts * misfit

@@ -5,6 +5,10 @@ from typing import Self
 
 from gpytorch_het.linalg.correlation import Array
 
+# A warm start can stay in the basin of a fit to few runs, so growth by this factor earns a
+# fit from scratch as well. Being geometric, it adds a bounded share to a long design's cost.
+RESTART_GROWTH = 1.25
+
 Values = dict[str, Array]
 """Raw parameters, each a vector: hyperparameters by name, with positive ones as logarithms, and
 the parameters of a module that was passed in by their dotted paths."""
@@ -19,6 +23,8 @@ class Fit:
     converged: bool
     iterations: int
     held: bool = False
+    occam: float = 0.0
+    """What the evidence loses for the freedom of any additions."""
 
 
 def best_of(*fits: Fit) -> Fit:
@@ -36,6 +42,7 @@ class FitState:
         held: Whether the kernels were held while the noise field was fitted.
         runs_at_restart: The number of runs at the last fit from scratch. It is 0 before the first
             fit, and 1 if the next fit must start from scratch.
+        evidence: The log evidence up to a constant, for comparing fits. Files do not hold it.
     """
 
     values: Values = field(default_factory=dict)
@@ -45,15 +52,20 @@ class FitState:
     iterations: int = 0
     held: bool = False
     runs_at_restart: int = 0
+    evidence: float = 0.0
 
     @property
     def is_fitted(self) -> bool:
         return self.runs_at_restart > 0
 
+    def restarts_at(self, runs: int) -> bool:
+        return runs >= RESTART_GROWTH * self.runs_at_restart
+
     def after(self, fit: Fit, runs_at_restart: int) -> Self:
         state = replace(
             self, values=fit.values, started=frozenset(), runs_at_restart=runs_at_restart
         )
+        state = replace(state, evidence=fit.objective - fit.occam)
         return replace(state, converged=fit.converged, iterations=fit.iterations, held=fit.held)
 
     def outdated(self) -> Self:

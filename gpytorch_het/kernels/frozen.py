@@ -92,7 +92,9 @@ def _product_form(kernel: Kernel) -> ProductForm | None:
     kind = type(kernel)  # a subclass may compute something else
     if kind in (ProductKernel, RBFKernel):
         family = kernel.family if kind is ProductKernel else FAMILIES["gaussian"]
-        return ProductForm(family, kernel.lengthscale.double().reshape(-1).clone())
+        warp = getattr(kernel, "warp", None)
+        lengthscale = kernel.lengthscale.double().reshape(-1).clone()
+        return ProductForm(family, lengthscale, warp=None if warp is None else frozen_copy(warp))
     if kind not in (ScaleKernel, WarpedKernel, LinkedKernel):
         return None
     inner = _product_form(kernel.source if kind is LinkedKernel else kernel.base_kernel)

@@ -41,9 +41,11 @@ class ProductKernel(Kernel):
     def __init__(self, kernel: str = "matern52", **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.family = family_named(kernel)
+        self.warp: Any = None  # a model's fit may switch one on
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         refuse_last_dim_is_batch(self, params)
+        x1, x2 = (x1, x2) if self.warp is None else (self.warp(x1), self.warp(x2))
         scale = self.family.rate / self.lengthscale.to(x1.dtype)
         z1, z2 = x1 * scale, x2 * scale
         if diag:

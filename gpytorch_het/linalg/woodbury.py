@@ -82,11 +82,12 @@ def log_det(root: Tensor) -> Tensor:
 # The next three serve tensors and NumPy arrays alike.
 
 
-def mean_noise(noise: Any, counts: Any, floor: float) -> Any:
-    """The noise variance r/a of each site's mean, smoothly kept above ``floor``."""
+def mean_noise(noise: Any, counts: Any, floor: float, site_effect: Any = 0.0) -> Any:
+    """The noise variance r/a + τ of each site's mean, smoothly kept above ``floor``."""
+    variance = noise / counts + site_effect
     if isinstance(noise, Tensor):
-        return torch.hypot(noise / counts, noise.new_tensor(floor))
-    return np.hypot(noise / counts, floor)
+        return torch.hypot(variance, noise.new_tensor(floor))
+    return np.hypot(variance, floor)
 
 
 def within_terms(noise: Any, counts: Any, degrees: Any, sum_squares: Any) -> tuple[Any, Any]:
@@ -112,6 +113,7 @@ def runs_log_density(
     log_noise: Tensor,
     evidence: Evidence,
     df: Tensor | None = None,
+    site_effect: Tensor | float = 0.0,
 ) -> Tensor:
     """The log density of all runs.
 
@@ -121,9 +123,12 @@ def runs_log_density(
         log_noise: Log of the noise variance of one run at each site, ``(n,)``.
         evidence: The spread within the sites.
         df: Degrees of freedom of a Student-t process, or None for a Gaussian one.
+        site_effect: The variance of the error that the runs at a site share.
     """
     noise, (counts, degrees, _, floor) = log_noise.exp(), evidence
-    diagonal = JITTER * covariance.diagonal(0, -2, -1) + mean_noise(noise, counts, floor)
+    diagonal = JITTER * covariance.diagonal(0, -2, -1) + mean_noise(
+        noise, counts, floor, site_effect
+    )
     weights, _, of_means = solve_terms(add_diagonal(covariance, diagonal), residual)
     quadratic, of_runs = within_terms(noise, *evidence[:3])
     quadratic = (residual * weights).sum(dim=-1) + quadratic.sum()

@@ -1,35 +1,32 @@
-"""The side of the exact models that users see: building, fitting, predicting and updating."""
+"""The side of the exact models that users see: building, predicting, updating and saving."""
 
 import copy
-from collections.abc import Callable, Mapping
+import inspect
+import re
+from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
-import numpy as np
 import torch
-from botorch.exceptions import OptimizationWarning, UnsupportedError
+from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.utils.types import DEFAULT, _DefaultType
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, as_count, as_tensor, require_finite
+from gpytorch_het.data.inputs import ArrayLike, as_tensor, require_finite
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.data.units import Units
-from gpytorch_het.fitting import joint, policy
-from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting import policy
 from gpytorch_het.fitting.state import FitState
 from gpytorch_het.kernels.frozen import Fingerprint
-from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 from gpytorch_het.models import modules
-from gpytorch_het.models.botorch import TRANSFORMS, BoTorchGP
+from gpytorch_het.models.botorch import TRANSFORMS
+from gpytorch_het.models.fitted import FittedGP
 from gpytorch_het.models.modules import Options
-from gpytorch_het.models.parameters import Parameters
 from gpytorch_het.models.summary import describe
 from gpytorch_het.models.surrogate import screened
 from gpytorch_het.prediction import Prediction, labelled
@@ -37,10 +34,12 @@ from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.resources import require_memory
 from gpytorch_het.saving.records import ExactFit, ModelParts
 
+# What marks the entries of a state dict that only some fits have.
+_KEYS = {"warp": r"base_kernel\.warp\.|bends_prior", "site_effect": "site_effect"}
 _PER_SITE = {f"likelihood.noise_covar.{name}" for name in ("knots", "knot_weights", "latents")}
 
 
-class ReplicatedGP(BoTorchGP):
+class ReplicatedGP(FittedGP):
     """An exact GP or Student-t process on replicated runs. Subclasses choose the noise model."""
 
     # Ax looks for the modules and transforms among the positional arguments.
@@ -51,7 +50,7 @@ class ReplicatedGP(BoTorchGP):
         train_Yvar: ArrayLike = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
-        outcome_transform: OutcomeTransform | _DefaultType | None = DEFAULT,
+        outcome_transform: OutcomeTransform | Literal["auto"] | _DefaultType | None = DEFAULT,
         input_transform: InputTransform | _DefaultType | None = DEFAULT,
         *,
         kernel: str | None = None,
@@ -74,6 +73,7 @@ class ReplicatedGP(BoTorchGP):
             covar_module: Any GPyTorch kernel, on transformed inputs, in place of ``kernel``.
             mean_module: Any GPyTorch mean. By default a constant is estimated.
             outcome_transform: By default outputs are standardised. None leaves them alone.
+                ``"auto"`` lets `fit` choose among none, a square root and a logarithm, by evidence.
             input_transform: By default inputs are scaled to the unit cube. None leaves them alone.
             kernel: ``"matern52"`` (the default), ``"matern32"`` or ``"gaussian"``. The Matérn
                 kernels are products over coordinates.
@@ -85,7 +85,7 @@ class ReplicatedGP(BoTorchGP):
         """
         passed = {"covar_module": covar_module, "mean_module": mean_module}
         flags = {"isotropic": isotropic, "ordinary_kriging": ordinary_kriging, "robust": robust}
-        self.options = Options.checked(passed, kernel, "variational", warp=warp, **flags)
+        self.options = Options.checked(passed, kernel, "variational", warp=bool(warp), **flags)
         runs = train_X, train_Y, train_Yvar
         self._build(
             runs, passed, input_transform=input_transform, outcome_transform=outcome_transform
@@ -94,6 +94,8 @@ class ReplicatedGP(BoTorchGP):
     def _build(self, runs: tuple[Any, ...], passed: dict[str, Any], **transforms: Any) -> None:
         """From the checked runs to `TrainingData`, then to modules at their starting values."""
         options, units = self.options, Units.of_outputs(transforms["outcome_transform"])
+        if units.link is not None and self.is_student:
+            raise UnsupportedError('A Student-t process takes no "auto" transform. Use HetGP.')
         data = TrainingData.of(*runs, units=units)
         require_memory(data.given.num_sites, data.given.sites.device)
         data = screened(data, options.robust)
@@ -111,189 +113,11 @@ class ReplicatedGP(BoTorchGP):
         self.mean_module, self.covar_module = built.mean, built.kernel
         self._layout, self._last_fit = modules.Layout(built.paths), FitState()
         self._layout.note(self)
+        self._layout.switch(self, "site_effect", bool(options.site_effect))
         own, problem = self._synced_parameters(), self._problem()
         own.set_priors(problem.priors)
         own.assign(problem.start)
         self._unfitted = Fingerprint(self).values
-
-    def _noise_kind(self, data: TrainingData) -> str:
-        """``"constant"``, ``"latent"`` or ``"known"``. Raises if the model cannot take the runs."""
-        raise NotImplementedError
-
-    def _set_data(self, data: TrainingData) -> None:
-        self._noise_kind(data)  # raises if the model cannot take these runs
-        is_same = data.verdict.agrees_with(self.training_data.verdict)
-        super()._set_data(data)
-        self._last_fit = self._last_fit if is_same else self._last_fit.outdated()
-
-    def _synced_parameters(self) -> Parameters:
-        """The raw parameters, once any module that the user has replaced is taken on."""
-        if self._layout.adopt_changes(self, self.training_data.scaled.sites, self.options):
-            self._last_fit = self._last_fit.outdated()
-        return Parameters(self, self._layout, self.training_data)
-
-    def _problem(self) -> Problem:
-        options, data = self.options, self.training_data.scaled
-        warp = self.covar_module.warp if options.warp else None
-        noise, names = self.likelihood.noise_covar.kind, self._layout.paths
-        return Problem.of(
-            data, noise, options.kernel, options.isotropic, names, warp, options.ordinary_kriging
-        )
-
-    def _state(self, own: Parameters) -> FitState:
-        """The parameters are read anew each time, since GPyTorch and BoTorch may have set them."""
-        return replace(self._last_fit, values=own.values(), fixed=own.fixed)
-
-    @property
-    def hyperparameters(self) -> dict[str, Tensor]:
-        """The hyperparameters by name, in the user's units, as `fix` and `start_from` take them.
-
-        Those of modules that were passed in are not listed.
-        """
-        return self._synced_parameters().in_user_units()
-
-    @property
-    def converged(self) -> bool:
-        """Whether the last fit converged. False before the first."""
-        return self._last_fit.converged
-
-    def start_from(self, **values: ArrayLike) -> Self:
-        """Set `hyperparameters`, as in ``start_from(lengthscale=2.0)``, for `fit` to improve."""
-        return self._set_hyperparameters(values, fixed=False)
-
-    def fix(self, **values: ArrayLike) -> Self:
-        """Set `hyperparameters` that `fit` leaves alone, as in ``fix(mean=0.0)``."""
-        if "mean" in values and self.options.ordinary_kriging:
-            raise ValueError("A known mean has no uncertainty. Use ordinary_kriging=False.")
-        return self._set_hyperparameters(values, fixed=True)
-
-    def _set_hyperparameters(self, values: Mapping[str, ArrayLike], fixed: bool) -> Self:
-        self._require_own_data("be changed")
-        own = self._synced_parameters()
-        own.assign({name: own.from_user_units(name, value) for name, value in values.items()})
-        for name in values:
-            own.named[name].requires_grad_(not fixed)
-        started = self._last_fit.started | frozenset(values)
-        self._last_fit = replace(self._last_fit, started=started, converged=False)
-        return self
-
-    def fit(self, *, max_iterations: int = 200) -> Self:
-        """Optimise the hyperparameters, and return the model in eval mode.
-
-        The fit is deterministic. It never lowers the objective, except to give up a noise field
-        that follows ties or outliers. It warns if it does not converge within ``max_iterations``
-        steps; calling it again goes on from there.
-        """
-        limit = as_count(max_iterations, "max_iterations")
-        self._follow_the_data()
-        own, problem = self._synced_parameters(), self._problem()
-        own.set_priors(problem.priors)
-        state, is_joint = self._state(own), self.options.objective == "joint"
-        if own.suit_the_lean_route(problem.priors):
-            state = policy.fit(problem, state, limit)
-        else:
-            with own.autograd() as autograd:
-                if is_joint:
-                    state = joint.fit(
-                        problem, state, limit, autograd, own.joint_terms, lambda: self.snapshot.base
-                    )
-                else:
-                    state = policy.fit(problem, state, limit, autograd)
-        own.assign(state.values)
-        self._last_fit = state
-        if not (state.converged or is_joint):  # the joint fit is meant to stop early
-            warn(
-                "The fit stopped before it converged; its best point is kept. "
-                "Call fit() again, or raise max_iterations.",
-                OptimizationWarning,
-            )
-        return self.eval()
-
-    def _follow_the_data(self) -> None:
-        """Before a fit: screen any new runs, and move the latents and the warp's knots to them."""
-        self._require_own_data("be fitted")
-        self._require_same_units()
-        if (data := screened(self.training_data, self.options.robust)) is not self.training_data:
-            self._set_data(data)
-        own, noise_model = self._synced_parameters(), self.likelihood.noise_covar
-        if self._layout.first_values:
-            self._follow_the_scale(own)
-        if noise_model.kind == "latent":
-            noise_model.anchor()
-        if self.options.warp and "warp" not in own.fixed:
-            warp, self._cached = self.covar_module.warp, None
-            warp.lower, warp.width = self.training_data.scaled.box()
-
-    def _follow_the_scale(self, own: Parameters) -> None:
-        """Learn the default transforms again if the data have outgrown them.
-
-        Only a kernel or mean that the user passed needs this: its start and its priors assume the
-        unit cube and unit variance, and cannot follow the data as the model's own do.
-        """
-        data, defaults = self.training_data, self._default_transforms
-        tasks = modules.task_columns(self.covar_module, data.scaled.sites)
-        width = np.delete(data.scaled.box()[1].cpu().numpy(), tasks).max(initial=0) or 1.0
-        sizes = {"input_transform": width, "outcome_transform": data.scaled.moments[1] ** 0.5}
-        first = self._layout.first_values
-        first = {name: first[name] for name in first.keys() & own.all.keys()}
-        is_held = not all(own.all[name].requires_grad for name in first)
-        if is_held or all(0.5 < sizes[name] < 1.5 for name in defaults):
-            return
-        fixed, units = {name: own.in_user_units()[name] for name in own.fixed}, data.units
-        if "outcome_transform" in defaults:
-            units = units.standardized(data.used)
-        if "input_transform" in defaults:
-            units = units.with_inputs(DEFAULT, data.used, self.options.isotropic, tasks)
-        self._set_data(replace(data, units=units))
-        own = self._start_afresh()
-        own.assign({name: own.from_user_units(name, value) for name, value in fixed.items()})
-        own.assign({n: value for n, value in first.items() if value.shape == own.all[n].shape})
-
-    def _start_afresh(self, keep: frozenset[str] = frozenset()) -> Parameters:
-        """Put all hyperparameters but ``keep`` back to where a fit from scratch starts."""
-        start = {name: value for name, value in self._problem().start.items() if name not in keep}
-        if "latents" in start:  # there may be other sites than before
-            self.likelihood.noise_covar.anchor(self.replicates.means.new_tensor(start["latents"]))
-        own, self._last_fit = self._synced_parameters(), self._last_fit.outdated()
-        own.assign(start)
-        return own
-
-    def refitted(self, sites: Tensor) -> Self:
-        """A copy that has forgotten its fit, and is fitted to the sites that this mask marks."""
-        return self.clone()._forget_all_but(sites).fit()
-
-    def _forget_all_but(self, sites: Tensor) -> Self:
-        data = self.training_data
-        runs = data.used.select(sites[data.kept])
-        self._set_data(TrainingData(runs, runs, data.units))
-        self._start_afresh(self._synced_parameters().fixed)
-        self._last_fit = FitState()
-        return self
-
-    def custom_fit(
-        self,
-        mll: ExactMarginalLogLikelihood,
-        closure: Callable[..., Any] | None = None,
-        closure_kwargs: dict[str, Any] | None = None,
-        optimizer_kwargs: Mapping[str, Any] | None = None,
-        optimizer: Callable[..., Any] | None = None,
-        **retry_options: Any,
-    ) -> ExactMarginalLogLikelihood:
-        """What ``fit_gpytorch_mll`` calls: `fit`, then any optimiser or closure it was given."""
-        if type(mll) not in (ExactMarginalLogLikelihood, WoodburyMarginalLogLikelihood):
-            raise UnsupportedError(
-                f"{type(mll).__name__} would ignore the spread within the sites. "
-                "Use ExactMarginalLogLikelihood, or call model.fit()."
-            )
-        options = {**(optimizer_kwargs or {})}
-        if optimizer is None and closure is None:
-            limit = (options.get("options") or {}).get("maxiter")
-            self.fit(**({} if limit is None else {"max_iterations": limit}))
-        else:
-            self.fit()
-            run = optimizer or fit_gpytorch_mll_scipy
-            run(mll.train(), closure=closure, closure_kwargs=closure_kwargs, **options)
-        return mll.eval()
 
     def predict(self, X: ArrayLike) -> Prediction:
         """Marginal predictions at ``X``, ``(m, d)``, in the units of the outputs.
@@ -360,6 +184,8 @@ class ReplicatedGP(BoTorchGP):
         """
         own = self.state_dict()
         misfits = sorted(set(own) ^ set(state_dict)) if strict else []
+        switched = [_KEYS[name] for name in self._choices] + ["calibration"]
+        misfits = [key for key in misfits if not any(re.search(part, key) for part in switched)]
         shared = (set(own) & set(state_dict)) - _PER_SITE
         misfits += sorted(name for name in shared if own[name].shape != state_dict[name].shape)
         if misfits:
@@ -392,6 +218,9 @@ class ReplicatedGP(BoTorchGP):
             if transform is not None:
                 transform.load_state_dict(part, strict=False)
         self._set_data(replace(self.training_data, units=Units(*transforms)))
+        keys = [key for key in state_dict if key.startswith(prefix)]
+        self._switch({n: any(re.search(_KEYS[n], key) for key in keys) for n in self._choices})
+        state_dict.setdefault(f"{prefix}calibration", torch.zeros_like(self.calibration))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __repr__(self) -> str:
@@ -417,19 +246,20 @@ class ReplicatedGP(BoTorchGP):
         state = self._state(own)
         state = replace(state, values={name: state.values[name] for name in own.named})
         knots = [noise.knots, noise.knot_weights] if noise.kind == "latent" else None
-        box = (
-            [self.covar_module.warp.lower, self.covar_module.warp.width]
-            if self.options.warp
-            else None
-        )
-        options = {
-            name: value for name, value in asdict(self.options).items() if value != "variational"
-        }
+        box = None if self._warp is None else [self._warp.lower, self._warp.width]
+        accepted = inspect.signature(self._builtin).parameters
+        options = {name: value for name, value in asdict(self.options).items() if name in accepted}
         options |= {"noise_covar_module": "linked"} if "noise_ratio" in own.named else {}
         fit = ExactFit(
-            state, passed, self._default_transforms, self._layout.first_values, knots, box
+            state,
+            passed,
+            self._default_transforms,
+            self._layout.first_values,
+            knots,
+            box,
+            self.calibration,
         )
-        return ModelParts(self._kind, options, self.training_data, fit)
+        return ModelParts(self._builtin.__name__, options, self.training_data, fit)
 
     @classmethod
     def from_parts(cls, parts: ModelParts) -> Self:
@@ -453,8 +283,12 @@ class ReplicatedGP(BoTorchGP):
         if fit.knots is not None:
             latents = data.given.means.new_tensor(fit.state.values["latents"])
             self.likelihood.noise_covar.set_knots(*fit.knots, latents)
+        self._synced_parameters()
+        self._switch({name: name in fit.state.values for name in self._choices})
         if fit.warp_box is not None:
-            self.covar_module.warp.lower, self.covar_module.warp.width = fit.warp_box
+            self._warp.lower, self._warp.width = fit.warp_box
+        if fit.calibration is not None:
+            self.calibration = fit.calibration
         own = self._synced_parameters()
         own.set_priors(self._problem().priors)
         own.assign(fit.state.values)

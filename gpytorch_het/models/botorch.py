@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import torch
@@ -21,6 +22,7 @@ from gpytorch_het.data.labels import require_aligned, require_names
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.kernels.frozen import Fingerprint, freeze, frozen_copy
 from gpytorch_het.likelihoods import ReplicatedLikelihood
+from gpytorch_het.linalg.shape import Shape
 from gpytorch_het.models.distributions import joint_normal, joint_posterior
 from gpytorch_het.models.modules import Options
 from gpytorch_het.models.surrogate import Surrogate
@@ -39,6 +41,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
 
     likelihood: ReplicatedLikelihood
     options: Options
+    calibration: Tensor
     is_student: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # GPyTorch's methods and submodules have no types
@@ -51,6 +54,8 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         self.training_data = data
         self._cached: tuple[Fingerprint, Posterior] | None = None
         self._fantasy: Posterior | None = None
+        # The skew and the tail of a run, and the widening for few runs. Zeros change nothing.
+        self.register_buffer("calibration", data.scaled.means.new_zeros(4))
         self._show_transforms()
         self._show_data()
 
@@ -166,20 +171,25 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         if self._cached is None or self._cached[0] != mark:
             self._require_same_units()
             with torch.inference_mode(False), torch.no_grad():  # it outlives the caller's mode
-                mean, df = self.mean_module, self.likelihood.df
+                mean, noise, df = self.mean_module, self.likelihood.noise_covar, self.likelihood.df
                 found = Posterior.build(
                     self.training_data,
                     freeze(self.covar_module),
                     mean.constant.item() if type(mean) is ConstantMean else frozen_copy(mean),
-                    self.likelihood.noise_covar.frozen(),
+                    noise.frozen(),
                     self.options.ordinary_kriging,
-                    None if df is None else df.item(),
+                    float(noise.site_effect),
                 )
+                found = self._calibrated(replace(found, prior_df=None if df is None else df.item()))
             self._cached = mark, found
         return self._cached[1]
 
+    def _calibrated(self, posterior: Posterior) -> Posterior:
+        skew, tail, factor, extra = self.calibration.tolist()
+        return replace(posterior, shape=Shape(skew, tail), widening=(1 + factor, extra))
+
     def _fingerprint(self) -> Fingerprint:
-        return Fingerprint(self, *self._transform_state())
+        return Fingerprint(self, self.calibration, *self._transform_state())
 
     def transform_inputs(self, X: Tensor, input_transform: torch.nn.Module | None = None) -> Tensor:
         """Inputs ``(..., m, d)`` in the model's own units, in float64."""

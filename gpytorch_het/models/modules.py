@@ -13,7 +13,7 @@ from torch.nn import Module
 
 from gpytorch_het import priors
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.kernels import LinkedKernel
+from gpytorch_het.kernels import LinkedKernel, ProductKernel
 from gpytorch_het.kernels.product import default_kernel, family_named
 from gpytorch_het.kernels.warp import InputWarp, WarpedKernel
 from gpytorch_het.likelihoods import (
@@ -42,17 +42,21 @@ class Options:
 
     kernel: str
     isotropic: bool
-    warp: bool
+    warp: bool | None
     ordinary_kriging: bool
     robust: bool
     objective: str = "variational"
+    site_effect: bool | None = False
+    shape: bool = False
+    average: bool = False
 
     @classmethod
     def checked(
         cls, modules: dict[str, Any], kernel: str | None, objective: str, **flags: Any
     ) -> Self:
         family = family_named("matern52" if kernel is None else kernel).name
-        options = cls(family, objective=objective, **{name: bool(flags[name]) for name in flags})
+        flags = {name: None if flag is None else bool(flag) for name, flag in flags.items()}
+        options = cls(family, objective=objective, **flags)
         for name, kind in (("covar_module", Kernel), ("mean_module", Mean)):
             if modules[name] is not None and not isinstance(modules[name], kind):
                 raise TypeError(
@@ -95,19 +99,42 @@ class Layout:
     def adopt_changes(self, root: Module, sites: Tensor, options: Options) -> bool:
         """Treat a module that was replaced or altered as one passed in. Says if there was any."""
         changed = {slot for slot, parts in self.as_built.items() if parts != _parts(root, slot)}
-        if changed - {"mean_module"} and {"warp", "noise_ratio"} & set(self.paths):
+        if changed - {"mean_module"} and (options.warp or "noise_ratio" in self.paths):
             raise UnsupportedError(
                 "The kernels of a warped or linked model cannot be changed after it is built. "
                 "Pass covar_module or noise_covar_module to the constructor."
             )
         if "mean_module" in changed and options.ordinary_kriging:
             raise ValueError("ordinary_kriging estimates a constant mean. Leave mean_module alone.")
+        if changed and not options.warp:
+            self.switch(root, "warp", False)
         for path, names in map(SLOTS.__getitem__, changed):
             require_whole_indices(root.get_submodule(path).to(sites), sites, False)
             self.paths = {name: where for name, where in self.paths.items() if name not in names}
         if changed:
             self.note(root)
         return bool(changed)
+
+    def switch(self, root: Any, name: str, on: bool) -> None:
+        """Add or remove the ``"site_effect"``, or a ``"warp"`` inside the built-in kernels."""
+        if on == (name in self.paths):
+            return
+        noise = root.likelihood.noise_covar
+        if name == "warp":
+            warp = InputWarp(*noise.data.box()) if on else None
+            for slot in ("covar_module", "noise_covar_module"):
+                next(p for p in self.as_built[slot] if isinstance(p, ProductKernel)).warp = warp
+            holder, label, path = root, "bends_prior", "covar_module.base_kernel.warp.bends"
+        else:
+            typical = priors.SITE_EFFECT.centre * noise.data.moments[1]
+            raw = torch.nn.Parameter(noise.level.new_tensor(typical).log())
+            noise.raw_site_effect = raw if on else None
+            holder, label, path = noise, "raw_site_effect_prior", f"{_NOISE}.raw_site_effect"
+        if on:
+            self.paths[name] = path
+        else:
+            del self.paths[name]
+            priors.remove_prior(holder, label)
 
     def passed(self, root: Module) -> dict[str, Module]:
         """The modules that were passed in, by argument."""
@@ -122,7 +149,9 @@ class Layout:
 
 def _parts(root: Module, slot: str) -> list[Module]:
     parts = [
-        part for part in root.get_submodule(SLOTS[slot][0]).modules() if not isinstance(part, Prior)
+        part
+        for part in root.get_submodule(SLOTS[slot][0]).modules()
+        if not isinstance(part, Prior | InputWarp)
     ]
     return parts + [
         part for part in parts if isinstance(part, Kernel) and part.active_dims is not None
@@ -156,7 +185,7 @@ def build(
         require_whole_indices(kernel, data.sites, is_warped)
         return kernel
 
-    signal = kernel_for("covar_module", "", options.warp)
+    signal = kernel_for("covar_module", "", warp is not None)
     paths["noise"] = f"{_NOISE}.level"
     if noise == "constant":
         likelihood: ReplicatedLikelihood = HomoskedasticLikelihood(data)
@@ -167,7 +196,7 @@ def build(
         if data.reports is not None:
             paths["report_variance"] = f"{_NOISE}.raw_report_variance"
     else:
-        kernel = kernel_for("noise_covar_module", "noise_", options.warp)
+        kernel = kernel_for("noise_covar_module", "noise_", warp is not None)
         kernel = kernel if warp is None else WarpedKernel(kernel, warp)
         likelihood = HeteroskedasticLikelihood(
             data, LatentNoiseGP(data, kernel, objective=options.objective)

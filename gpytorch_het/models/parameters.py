@@ -59,8 +59,8 @@ class Parameters:
     def set_priors(self, terms: list[NormalTerm]) -> None:
         """Register these priors with GPyTorch, or move them to follow the data."""
         root = self.root
-        if hasattr(root, "ratio_prior") and not any(term.reference for term in terms):
-            del root.ratio_prior, root._priors["ratio_prior"]  # a kernel has been replaced
+        if not any(term.reference for term in terms):
+            priors.remove_prior(root, "ratio_prior")  # a kernel may have been replaced
         for term in terms:
             path, like = self.paths[term.name], self.named[term.name].detach()
             loc, spread = like.new_tensor(term.loc).view_as(like), term.scale
@@ -126,6 +126,7 @@ class Parameters:
             "mean": (units.offset, units.scale),
             "outputscale": (0.0, units.scale**2),
             "noise": (0.0, units.scale**2),
+            "site_effect": (0.0, units.scale**2),
             "latents": (2 * math.log(units.scale), 1.0),
         }.get(name, (_LEAST.get(name, 0.0), 1.0))
 

@@ -38,6 +38,7 @@ def _product_features(
     if kernel.active_dims is not None:
         num_inputs = len(kernel.active_dims)
         scaling = ChainedTransform(scaling, FeatureSelector(indices=kernel.active_dims))
+    scaling = scaling if kernel.warp is None else ChainedTransform(scaling, kernel.warp)
     like = kernel.lengthscale.detach()
     frequencies = draw_sobol_normal_samples(num_inputs, num_outputs // 2, dtype=torch.float64)
     if math.isfinite(kernel.family.smoothness):

@@ -1,6 +1,8 @@
 """What ``print(model)`` shows of an exact model."""
 
+from gpytorch_het.data.link import NAMES
 from gpytorch_het.fitting.state import FitState
+from gpytorch_het.linalg.shape import Shape
 from gpytorch_het.models.modules import Options
 from gpytorch_het.models.parameters import Parameters
 from gpytorch_het.models.surrogate import format_numbers
@@ -21,7 +23,7 @@ def describe(
 ) -> dict[str, str]:
     """Labelled rows, in the user's units."""
     kernel, units = options.kernel if "lengthscale" in own.named else "custom", posterior.data.units
-    rows = {"kernel": kernel + ", warped inputs" * options.warp}
+    rows = {"kernel": kernel + ", warped inputs" * ("warp" in own.named)}
     values = own.in_user_units()
     for name in filter(values.__contains__, _LABELS):
         rows[_LABELS[name]] = format_numbers(values[name]) + " (fixed)" * (name in own.fixed)
@@ -29,9 +31,33 @@ def describe(
         batch = tuple(posterior.signal.rows[0].shape[:-2])
         rows["fantasy runs"] = f"{posterior.fantasy_X.shape[-2]}, batch {batch}"
     else:
-        ends = (units.scale * (posterior.inflation * posterior.site_noise).sqrt()).aminmax()
+        noise = posterior.inflation * (posterior.site_noise + posterior.site_effect)
+        ends = (units.scale * noise.sqrt()).aminmax()
         rows["noise sd at the sites"] = " to ".join(dict.fromkeys(map(format_numbers, ends)))
-    if units.nonlinear:
+    if posterior.site_effect:
+        shared = format_numbers(values["site_effect"].sqrt())
+        rows["site effect"] = (
+            f"the runs at a site share an error with sd {shared}, part of the noise"
+        )
+    if (shape := posterior.shape) != Shape():
+        side = (
+            "symmetric"
+            if abs(shape.skew) < 0.1
+            else f"skewed {'up' if shape.skew > 0 else 'down'}ward"
+        )
+        tails = (
+            f"tails like a Student-t on {1 / shape.tail:.0f} df"
+            if shape.tail > 0.02
+            else "normal tails"
+        )
+        rows["shape of a run"] = f"{side}, with {tails}"
+    if posterior.widening != (1.0, 0.0):
+        rows["intervals"] = "widened, as so few runs leave the hyperparameters uncertain"
+    if units.link is not None:
+        rows["transform chosen"] = NAMES[
+            units.link.power
+        ] + ", to which the figures above refer" * (units.link.power != 1)
+    elif units.nonlinear:
         rows["outputs above are after"] = ", ".join(type(step).__name__ for step in units.nonlinear)
     if state.held:
         rows["noise field"] = "held smooth, as the outputs have many ties or outliers"

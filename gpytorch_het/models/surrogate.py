@@ -21,7 +21,9 @@ def format_numbers(values: Tensor) -> str:
 
 def screened(data: TrainingData, robust: bool) -> TrainingData:
     """``data`` with a verdict on all its rows, unless ``robust`` is off."""
-    return data.with_verdict(judge(data.straight, robust, data.verdict, data.given))
+    # The links that are still to be compared must see the same rows.
+    runs = data.straight if data.units.link is None else data.given
+    return data.with_verdict(judge(runs, robust, data.verdict, data.given))
 
 
 class Surrogate:
@@ -46,11 +48,9 @@ class Surrogate:
         raise NotImplementedError
 
     @property
-    def _kind(self) -> str:
-        """The name of this class or, for a user's subclass, of the model that it extends."""
-        return next(
-            c for c in type(self).__mro__ if c.__module__.startswith("gpytorch_het.")
-        ).__name__
+    def _builtin(self) -> type:
+        """This class or, for a user's subclass, the model that it extends."""
+        return next(c for c in type(self).__mro__ if c.__module__.startswith("gpytorch_het."))
 
     def _summary(self, rows: dict[str, str]) -> str:
         """A heading with the size of the data, then aligned rows."""
@@ -113,7 +113,7 @@ class LargeSurrogate(Surrogate):
 
     def parts(self) -> records.ModelParts:
         fit = {name: getattr(self, f"_{name}") for name in self._saved}
-        return records.ModelParts(self._kind, self._options, self.training_data, fit)
+        return records.ModelParts(self._builtin.__name__, self._options, self.training_data, fit)
 
     @classmethod
     def from_parts(cls, parts: records.ModelParts) -> Self:

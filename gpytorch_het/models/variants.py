@@ -42,6 +42,15 @@ class HetGP(ReplicatedGP):
             mean's. ``"linked"`` makes them one multiple, ``noise_ratio``, of the mean's.
         objective: ``"variational"``, or ``"joint"`` for the objective, start and homoskedastic
             guard of Binois, Gramacy and Ludkovski (2018).
+        warp: By default `fit` warps the inputs if the evidence asks for it.
+        site_effect: Let the runs at a site share an error, whose variance is the hyperparameter
+            ``site_effect``. For a new run it is part of the noise. By default the evidence decides.
+        shape: Learn the skew and the tails of a run, if they are clearly not the normal's.
+        average: With under 20 runs, widen `predict` for the uncertainty of the hyperparameters.
+
+    The last four are chosen only under the default objective and without ``train_Yvar``; the warp
+    and the site effect only with the built-in kernels and mean. With all four False it is the
+    published model.
     """
 
     def __init__(
@@ -51,16 +60,19 @@ class HetGP(ReplicatedGP):
         train_Yvar: ArrayLike = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
-        outcome_transform: OutcomeTransform | _DefaultType | None = DEFAULT,
+        outcome_transform: OutcomeTransform | Literal["auto"] | _DefaultType | None = DEFAULT,
         input_transform: InputTransform | _DefaultType | None = DEFAULT,
         *,
         kernel: str | None = None,
         isotropic: bool = False,
-        warp: bool = False,
+        warp: bool | None = None,
         ordinary_kriging: bool = False,
         noise_covar_module: Kernel | Literal["linked"] | None = None,
         objective: str = "variational",
         robust: bool = True,
+        site_effect: bool | None = None,
+        shape: bool = True,
+        average: bool = True,
     ) -> None:
         if not isinstance(noise_covar_module, Kernel) and noise_covar_module not in (
             None,
@@ -79,7 +91,8 @@ class HetGP(ReplicatedGP):
             "noise_covar_module": noise_covar_module,
         }
         flags = {"isotropic": isotropic, "ordinary_kriging": ordinary_kriging, "robust": robust}
-        self.options = Options.checked(passed, kernel, objective, warp=warp, **flags)
+        additions = {"warp": warp, "site_effect": site_effect, "shape": shape, "average": average}
+        self.options = Options.checked(passed, kernel, objective, **flags, **additions)
         runs = train_X, train_Y, train_Yvar
         self._build(
             runs, passed, input_transform=input_transform, outcome_transform=outcome_transform
@@ -87,6 +100,8 @@ class HetGP(ReplicatedGP):
 
     def _noise_kind(self, data: TrainingData) -> str:
         is_reported = data.given.reports is not None and self.options.objective == "variational"
+        if self.options.site_effect and (is_reported or self.options.objective == "joint"):
+            raise ValueError("site_effect=True needs the default objective, and no train_Yvar.")
         return "known" if is_reported else "latent"
 
 

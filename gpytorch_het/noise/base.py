@@ -122,6 +122,12 @@ class SiteNoise(Noise):
             self.set_data(self.data.to(device))
         return super()._apply(fn, *args, **kwargs)
 
+    @property
+    def site_effect(self) -> Any:
+        """The variance that the runs at a site share, if a model has added it."""
+        raw = getattr(self, "raw_site_effect", None)
+        return 0.0 if raw is None else raw.exp() if self.training else math.exp(raw.item())
+
     def variance(self, x: Tensor) -> Tensor:
         """The noise variance of one run at each of ``x``: ``(..., m, d)`` to ``(..., m)``.
 
@@ -129,13 +135,14 @@ class SiteNoise(Noise):
         """
         x = x.unsqueeze(-1) if x.ndim == 1 else x
         require_columns(x, self.data.sites.shape[1], "x")
-        return self.frozen()(x.double())
+        effect = self.site_effect
+        return self.frozen()(x.double()) + (effect.item() if torch.is_tensor(effect) else effect)
 
     def mean_noise(self, noise: Tensor | None = None) -> Tensor:
         """The noise variance r/a of the site means."""
         if noise is None:
-            noise = self.training_terms().noise if self.training else self.variance(self.data.sites)
-        return mean_noise(noise, self.evidence.counts, self.evidence.floor)
+            noise = self.training_terms().noise if self.training else self.frozen()(self.data.sites)
+        return mean_noise(noise, self.evidence.counts, self.evidence.floor, self.site_effect)
 
     def _is_sites(self, x: Tensor) -> bool:
         x, sites = x.unsqueeze(-1) if x.ndim == 1 else x, self.data.sites

@@ -14,6 +14,7 @@ from gpytorch import constraints, kernels, means, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import Tensor
 
+from gpytorch_het.data.link import Link
 from gpytorch_het.kernels import ProductKernel
 from gpytorch_het.kernels.frozen import frozen_copy
 from gpytorch_het.priors import set_normal_prior
@@ -48,6 +49,7 @@ _CLASSES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "input_chain": (inputs.ChainedInputTransform, ()),
     "standardize": (outcomes.Standardize, ("_m",)),
     "log": (outcomes.Log, ()),
+    "link": (Link, ()),
     "bilog": (outcomes.Bilog, ()),
     "power": (outcomes.Power, ("power",)),
     "outcome_chain": (outcomes.ChainedOutcomeTransform, ()),

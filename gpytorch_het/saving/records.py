@@ -31,6 +31,7 @@ class ExactFit:
     first_values: dict[str, Tensor]
     knots: list[Tensor] | None
     warp_box: list[Tensor] | None
+    calibration: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,11 @@ def _model_record(parts: ModelParts) -> Record:
     probed["input_transform"] = data.units.inputs, data.used.sites[rows]
     probed["outcome_transform"] = data.units.outcome, None
     progress = {name: getattr(fit.state, name) for name in _PROGRESS}
-    optional: Record = {"knots": fit.knots, "warp_box": fit.warp_box}
+    optional: Record = {
+        "knots": fit.knots,
+        "warp_box": fit.warp_box,
+        "calibration": fit.calibration,
+    }
     optional["transformed_data"] = _runs_record(data.straight) if data.units.nonlinear else None
     return record | {
         "modules": {n: record_module(*pair) for n, pair in probed.items() if pair[0] is not None},
@@ -142,15 +147,6 @@ def _model_parts(record: Record, given: dict[str, Module]) -> ModelParts:
     values = {name: value.cpu().numpy().reshape(-1) for name, value in record["raw_values"].items()}
     names = frozenset(record["fixed"]), frozenset(progress["started"])
     state = FitState(values, *names, *(progress[name] for name in _PROGRESS))
-    others = (
-        record["default_transforms"],
-        record["first_values"],
-        record.get("knots"),
-        record.get("warp_box"),
-    )
-    return ModelParts(
-        record["kind"],
-        options,
-        TrainingData(runs, straight, units, verdict),
-        ExactFit(state, modules, *others),
-    )
+    optional = (record.get(name) for name in ("knots", "warp_box", "calibration"))
+    fit = ExactFit(state, modules, record["default_transforms"], record["first_values"], *optional)
+    return ModelParts(record["kind"], options, TrainingData(runs, straight, units, verdict), fit)

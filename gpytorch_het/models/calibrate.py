@@ -1,0 +1,57 @@
+"""After a fit: the shape of a run, and what few runs leave unknown about the hyperparameters."""
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from gpytorch_het.data.evidence import is_silent
+from gpytorch_het.fitting.additions import FEW_RUNS, averaged_moments, fit_shape
+from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.linalg.shape import Shape
+from gpytorch_het.posterior import Posterior
+
+_MOST_RESIDUALS = 4000
+
+
+def run_shape(posterior: Posterior) -> Shape:
+    """From each run's residual when its site is left out, of the noise GP too."""
+    data, field = posterior.data, getattr(posterior.noise_field, "log_noise")  # noqa: B009
+    rows = data.used.rows.select(slice(None, None, 1 + data.used.rows.num_sites // _MOST_RESIDUALS))
+    # A summary hides its runs, and noise-free runs have no shape.
+    rows = rows.select((rows.counts == 1) & ~is_silent(data.used)[rows.sites])
+    if rows.num_sites < FEW_RUNS[1]:
+        return Shape()
+    (mean, variance), (log_noise, doubt) = posterior.base.leave_one_out(), field.leave_one_out()
+    noise = (log_noise + doubt / 2).exp()
+    shared = variance + posterior.site_effect
+    outputs, total = (
+        (rows.means - data.units.offset) / data.units.scale,
+        (shared + noise)[rows.sites],
+    )
+    # The runs at a site share part of their residual, and so are worth fewer independent ones.
+    others = rows.sites.bincount()[rows.sites] - 1
+    parts = (
+        (outputs - mean[rows.sites]) / total.sqrt(),
+        1 / (1 + others * shared[rows.sites] / total),
+    )
+    return fit_shape(*(part.cpu().numpy() for part in parts))
+
+
+def widening(posterior: Posterior, kernel: str, isotropic: bool) -> tuple[float, float]:
+    """The factor on the latent variance, and the variance to add, that averaging calls for."""
+    data = posterior.data.scaled
+    share = np.interp(data.num_runs, FEW_RUNS, [1.0, 0.0])
+    if share == 0 or is_silent(data).any() or data.means.unique().numel() < 2:
+        return 1.0, 0.0
+    lower, upper = data.sites.aminmax(dim=0)
+    x: Tensor = lower.lerp(
+        upper, torch.as_tensor(qmc.Sobol(len(lower), seed=0).random(32)).to(lower)
+    )
+    mean, variance = posterior.base.marginals(x)
+    problem = Problem.of(data, "constant", kernel, isotropic)
+    latent, noise = averaged_moments(problem, x.cpu().numpy(), mean.cpu().numpy())
+    factor, extra = latent / variance.mean().item(), noise - posterior.noise(x).mean().item()
+    # Far from the runs the variance is the prior's, which a large factor would make absurd.
+    extra += max(factor - 3, 0) * variance.mean().item()
+    return 1 + share * np.clip(factor - 1, 0, 2), share * max(extra, 0)
