@@ -10,14 +10,15 @@ from scipy.special import ndtri, softmax
 from scipy.stats import qmc
 
 from gpytorch_het.fitting.problem import Problem
-from gpytorch_het.fitting.state import Fit, Values
+from gpytorch_het.fitting.state import Fit, best_of
 from gpytorch_het.linalg.correlation import Array, correlation
 from gpytorch_het.linalg.shape import TAILS, Shape
 from gpytorch_het.linalg.woodbury import within_terms
 
 # Nats of evidence that an addition must bring: odds of 20 to 1.
 EVIDENCE = 3.0
-TRIAL_TOLERANCE = 0.2
+# Between these, a guess at the evidence is checked by a fit without the addition.
+_UNSURE = (1.0, 30.0)
 # The sds of the priors that shrink the skew and the tail toward the normal.
 _SHAPE_SPREADS = np.array([0.4, 0.15])
 # Up to the first of these numbers of runs the hyperparameters are averaged over, from the second
@@ -25,43 +26,46 @@ _SHAPE_SPREADS = np.array([0.4, 0.15])
 FEW_RUNS = (12, 20)
 
 
-class _Appraisal(NamedTuple):
-    """Of a model with one hyperparameter more, by Laplace's method and in nats."""
+def _appraise(problem: Problem, fit: Fit, names: list[str]) -> dict[str, tuple[float, float]]:
+    """For each addition, by Laplace's method and in nats: what the evidence loses to its freedom,
+    and a guess at the evidence for it from its distance to the value that switches it off."""
+    objective = problem.objective(fit.values)
+    free = objective.free[: objective.num_hyperparameters]
+    covariance = np.linalg.inv(fit.curvature + np.diag(~free + 1e-9))
+    found = {}
+    for name in names:
+        block, value = covariance[(objective.slots[name],) * 2], fit.values[name]
+        prior = next(term for term in problem.priors if term.name == name)
+        volume = 0.5 * np.linalg.slogdet(block)[1]
+        # A variance is as many standard errors from zero as one over that of its logarithm.
+        distance = value if name == "warp" else np.ones(1)
+        guess = 0.5 * distance @ np.linalg.solve(block, distance) + volume
+        occam = -volume - 0.5 * len(value) * math.log(2 * math.pi)
+        found[name] = occam, guess - len(value) * math.log(prior.scale)
+    return found
 
-    occam: float
-    """What the evidence loses to that hyperparameter's freedom."""
-    promise: float
-    """The objective after one more step."""
 
-
-def _appraise(problem: Problem, values: Values, name: str) -> _Appraisal:
-    objective, point = problem.objective(values), problem.point(values)
-    slope, free = point.slope(), objective.free[: objective.num_hyperparameters]
-    own = np.zeros_like(free)
-    own[objective.slots[name]] = True
-    covariance = np.linalg.inv(slope.curvature[np.ix_(free, free)] + 1e-9 * np.eye(free.sum()))
-    gradient, block = slope.gradient[: len(free)][free], covariance[np.ix_(own[free], own[free])]
-    volume = 0.5 * np.linalg.slogdet(2 * math.pi * block)[1]
-    return _Appraisal(-volume, point.value + 0.5 * gradient @ covariance @ gradient)
-
-
-def try_adding(problem: Problem, fit: Fit, name: str, max_iterations: int) -> Fit:
-    """``fit``, or a rough fit with the hyperparameter ``name`` if the evidence favours that."""
-    values = fit.values | {name: problem.start[name]}
-    if name == "warp":  # it starts as the identity, so its slope says if a climb is worth while
-        occam, promise = _appraise(problem, values, name)
-        if promise - occam < fit.objective - EVIDENCE:
-            return fit
-    trial = problem.climb(values, max_iterations, TRIAL_TOLERANCE)
-    if not math.isfinite(trial.objective):
+def pruned(problem: Problem, fit: Fit, optional: tuple[str, ...], max_iterations: int) -> Fit:
+    """``fit`` without those of the ``optional`` hyperparameters that bring too little evidence."""
+    names = [name for name in optional if name in fit.values]
+    if not (names and math.isfinite(fit.objective)):
         return fit
-    occam = _appraise(problem, trial.values, name).occam
-    if not trial.objective - occam > fit.objective + EVIDENCE:
-        return fit
-    return replace(trial, iterations=fit.iterations + trial.iterations, occam=fit.occam + occam)
+
+    def without(dropped: list[str]) -> Fit:
+        values = {name: value for name, value in fit.values.items() if name not in dropped}
+        found = pruned(problem, problem.climb(values, max_iterations), optional, max_iterations)
+        return replace(found, iterations=fit.iterations + found.iterations)
+
+    appraisals = _appraise(problem, fit, names)
+    fit = replace(fit, occam=sum(occam + EVIDENCE for occam, _ in appraisals.values()))
+    guesses = {name: guess for name, (_, guess) in appraisals.items()}
+    if hopeless := [name for name in names if guesses[name] < _UNSURE[0]]:
+        return without(hopeless)
+    weakest = min(names, key=guesses.__getitem__)
+    return fit if guesses[weakest] > _UNSURE[1] else best_of(fit, without([weakest]))
 
 
-def fit_shape(residuals: Array, weights: Array) -> Shape:
+def fit_shape(residuals: Array, weights: Array, least_tail: float) -> Shape:
     """The shape of standardised held-out residuals; the normal unless another is far better."""
 
     def loss(x: Array) -> float:
@@ -70,7 +74,9 @@ def fit_shape(residuals: Array, weights: Array) -> Shape:
     found = minimize(
         loss, [0.0, 0.05], bounds=[(-1.5, 1.5), (1e-3, TAILS[1])], options={"ftol": 1e-7}
     )
-    return Shape(*found.x) if loss(np.zeros(2)) - found.fun > EVIDENCE + 1 else Shape()
+    if loss(np.zeros(2)) - found.fun < EVIDENCE + 1:
+        return Shape()
+    return Shape(float(found.x[0]), max(float(found.x[1]), least_tail))
 
 
 def averaged_moments(problem: Problem, points: Array, centre: Array) -> tuple[float, float]:

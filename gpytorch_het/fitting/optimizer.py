@@ -58,6 +58,7 @@ class Ascent(NamedTuple):
     value: float
     converged: bool
     iterations: int
+    curvature: Array
 
 
 class _Pair(NamedTuple):
@@ -121,7 +122,7 @@ def ascend(
     """Climb from ``x`` until a step is expected to gain less than ``tolerance``."""
     point = try_point(objective, x)
     if point is None:
-        return Ascent(x, -np.inf, False, 0)
+        return Ascent(x, -np.inf, False, 0, np.zeros((0, 0)))
     value, slope = point.value, point.slope()
     del point  # it holds n × n matrices
     pairs: deque[_Pair] = deque(maxlen=_MEMORY)
@@ -133,13 +134,13 @@ def ascend(
             direction = _direction(slope, pairs)
         expected = 0.5 * slope.gradient @ direction
         if expected < tolerance:
-            return Ascent(x, value, True, iteration)
+            return Ascent(x, value, True, iteration, slope.curvature)
         step = _restrained(stretch * direction, slope)
         point = _line_search(objective, x, value, step, slope.gradient @ step)
         if point is None:
             if not pairs:
                 # Rounding in an ill-conditioned matrix hides gains that are this small.
-                return Ascent(x, value, bool(expected < 0.5), iteration)
+                return Ascent(x, value, bool(expected < 0.5), iteration, slope.curvature)
             pairs.clear()
             stretch = 1.0
             continue
@@ -151,4 +152,4 @@ def ascend(
             pairs.append(_Pair(step, drop, slope.mixed - new_slope.mixed, step @ drop))
         x, value, slope = point.x, point.value, new_slope
         del point
-    return Ascent(x, value, False, max_iterations)
+    return Ascent(x, value, False, max_iterations, slope.curvature)

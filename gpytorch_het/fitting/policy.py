@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from gpytorch_het.data.evidence import has_many_ties
-from gpytorch_het.fitting.additions import TRIAL_TOLERANCE, try_adding
+from gpytorch_het.fitting.additions import pruned
 from gpytorch_het.fitting.general import Autograd, climb
 from gpytorch_het.fitting.problem import SMOOTHER_NAMES, Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
@@ -20,8 +20,8 @@ def fit(
 ) -> FitState:
     """Improve on ``state``, by default the problem's start. Other modules need ``autograd``.
 
-    The ``optional`` hyperparameters are in the problem but not in the state. Each is added if the
-    evidence asks for it.
+    The ``optional`` hyperparameters are in the problem, and perhaps in the state. Each is kept if
+    the evidence asks for it.
     """
     state, runs = state or FitState(problem.start), problem.data.num_runs
     restart = state.restarts_at(runs)
@@ -55,21 +55,16 @@ def _fit_lean(
     """
     keep, problem = state.fixed | state.started, replace(problem, fixed=state.fixed)
     start = {n: state.values[n] if n in keep else problem.start[n] for n in state.values}
+    start = {name: value for name, value in start.items() if name not in optional}
     # Ties reward a flat mean under a rough noise field, so both kernels are then held.
     hold, fits = "latents" in start and has_many_ties(problem.data), []
-    # Additions are compared on rough fits, and only the winner is finished.
-    first = replace(problem, tolerance=TRIAL_TOLERANCE) if optional and not hold else problem
     if restart or hold:
-        fits.append(first.climb_from_scratch(start, keep, max_iterations, hold))
+        added = {name: problem.start[name] for name in optional if not hold}
+        fits.append(problem.climb_from_scratch(start | added, keep, max_iterations, hold))
     is_warm = not fits or state.is_fitted
     if not hold and (is_warm or problem.value(state.values) > fits[0].objective):
-        fits.append(first.climb(state.values, max_iterations))
-    best = best_of(*fits)
-    if first is not problem and math.isfinite(best.objective):
-        for name in optional:
-            best = try_adding(problem, best, name, max_iterations)
-        last = problem.climb(best.values, max_iterations)
-        best = replace(last, iterations=best.iterations + last.iterations, occam=best.occam)
+        fits.append(problem.climb(state.values, max_iterations))
+    best = best_of(*(pruned(problem, each, optional, max_iterations) for each in fits))
     if not hold and "noise_lengthscale" not in keep and problem.is_too_rough(best.values, start):
         best = problem.climb_from_scratch(start, keep, max_iterations, hold=True)
     if not math.isfinite(best.objective):

@@ -58,7 +58,6 @@ class Problem:
     Attributes:
         noise: ``"constant"``, ``"latent"``, or ``"known"`` at the sites as ``known_log_noise``.
         start: Where a fit from scratch starts. Its names say which model this is.
-        tolerance: No climb goes on for steps that promise fewer nats.
     """
 
     data: Replicates
@@ -71,7 +70,6 @@ class Problem:
     warp: InputWarp | None = None
     known_log_noise: Array | None = None
     fixed: frozenset[str] = frozenset()
-    tolerance: float = _TOLERANCE
     _objectives: dict[tuple[str, ...], LeanObjective] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -147,10 +145,12 @@ class Problem:
     def climb(self, values: Values, max_iterations: int, tolerance: float = _TOLERANCE) -> Fit:
         """Improve on ``values``. They come back as they are if they cannot be evaluated."""
         objective = self.objective(values)
-        tolerance = max(tolerance, self.tolerance, _TOLERANCE * self.data.num_sites / 100)
+        # A warp adds many flat directions, along which the predictions hardly change.
+        least = _TOLERANCE * max(1, self.data.num_sites / 100) * (20 if "warp" in values else 1)
+        tolerance = max(tolerance, least)
         end = ascend(objective, objective.flatten(values), max_iterations, tolerance)
         found = objective.unflatten(end.x) | {n: values[n] for n in self.fixed & set(values)}
-        return Fit(found, end.value, end.converged, end.iterations)
+        return Fit(found, end.value, end.converged, end.iterations, curvature=end.curvature)
 
     def is_too_rough(self, values: Values, usual: Values) -> bool:
         """Whether the noise field follows single runs, much more than at its ``usual`` lengthscale.
@@ -178,7 +178,9 @@ class Problem:
         """
         if "latents" not in start:
             return self.climb_signal(start, keep, max_iterations, _TOLERANCE)
-        signal = {name: value for name, value in start.items() if name not in _FIELD_NAMES}
+        # Under constant noise a warp would bend to the noisy runs, and stay in that basin.
+        later = _FIELD_NAMES if hold else (*_FIELD_NAMES, "warp")
+        signal = {name: value for name, value in start.items() if name not in later}
         tolerance = _TOLERANCE if hold else _ROUGH_TOLERANCE
         rough = self.climb_signal(signal, keep, max_iterations, tolerance)
         if not math.isfinite(rough.objective):

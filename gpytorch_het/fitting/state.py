@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
+
 from gpytorch_het.linalg.correlation import Array
 
 # A warm start can stay in the basin of a fit to few runs, so growth by this factor earns a
@@ -25,10 +27,12 @@ class Fit:
     held: bool = False
     occam: float = 0.0
     """What the evidence loses for the freedom of any additions."""
+    curvature: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """Of the lean objective in the hyperparameters."""
 
 
 def best_of(*fits: Fit) -> Fit:
-    return max(fits, key=lambda fit: fit.objective)
+    return max(fits, key=lambda fit: fit.objective - fit.occam)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from gpytorch_het.posterior import Posterior
 _MOST_RESIDUALS = 4000
 
 
-def run_shape(posterior: Posterior) -> Shape:
+def run_shape(posterior: Posterior, num_hyperparameters: int) -> Shape:
     """From each run's residual when its site is left out, of the noise GP too."""
     data, field = posterior.data, getattr(posterior.noise_field, "log_noise")  # noqa: B009
     rows = data.used.rows.select(slice(None, None, 1 + data.used.rows.num_sites // _MOST_RESIDUALS))
@@ -35,7 +35,10 @@ def run_shape(posterior: Posterior) -> Shape:
         (outputs - mean[rows.sites]) / total.sqrt(),
         1 / (1 + others * shared[rows.sites] / total),
     )
-    return fit_shape(*(part.cpu().numpy() for part in parts))
+    # New runs have heavier tails than these, whose variance is uncertain too, and to which the
+    # hyperparameters were fitted.
+    least_tail = min(doubt.mean().item() / 2 + num_hyperparameters / data.used.num_runs, 0.1)
+    return fit_shape(parts[0].cpu().numpy(), parts[1].cpu().numpy(), least_tail)
 
 
 def widening(posterior: Posterior, kernel: str, isotropic: bool) -> tuple[float, float]:

@@ -164,13 +164,11 @@ class FittedGP(BoTorchGP):
 
     def _fit(self, limit: int) -> None:
         """Pick the route, and write what it finds into the parameters."""
-        own, data, problem = self._synced_parameters(), self.training_data.used, self._problem()
+        own, problem = self._synced_parameters(), self._problem()
         own.set_priors(problem.priors)
         state = self._state(own)
         if own.suit_the_lean_route(problem.priors):
             optional = self._worth_trying(state)
-            names = [name for name in self._layout.paths if name not in optional]
-            state = replace(state, values={name: state.values[name] for name in names})
             problem = self._problem(optional) if optional else problem
             state = policy.fit(problem, state, limit, optional=optional)
             self._switch({name: name in state.values for name in optional})
@@ -227,22 +225,16 @@ class FittedGP(BoTorchGP):
 
     def _calibrate(self) -> None:
         """Learn the shape of a run and the widening for few runs, as the options ask."""
-        options, paths, found = self.options, self._layout.paths, [0.0] * 4
-        if "latents" not in paths or "smoothing" in paths or self.is_student:
+        options, own, found = self.options, self._synced_parameters(), [0.0] * 4
+        is_latent = "latents" in own.named and options.objective == "variational"
+        if self.is_student or not (is_latent and (options.shape or options.average)):
             return
-        if not (options.shape or options.average):
-            return
-        posterior = self.snapshot
+        posterior, units = self.snapshot, self.training_data.units
         with torch.no_grad(), one_blas_pool():
-            if options.shape and (
-                posterior.data.units.link is not None or not posterior.data.units.nonlinear
-            ):
-                found[:2] = astuple(calibrate.run_shape(posterior))
-            if (
-                options.average
-                and "lengthscale" in paths
-                and not self._synced_parameters().fixed - {"mean"}
-            ):
+            if options.shape and (units.link is not None or not units.nonlinear):
+                count = sum(map(torch.numel, own.all.values())) - own.named["latents"].numel()
+                found[:2] = astuple(calibrate.run_shape(posterior, count))
+            if options.average and "lengthscale" in own.named and not own.fixed - {"mean"}:
                 factor, extra = calibrate.widening(posterior, options.kernel, options.isotropic)
                 found[2:] = factor - 1, extra
         self.calibration = self.calibration.new_tensor(found)
