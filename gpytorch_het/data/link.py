@@ -37,7 +37,8 @@ class Link(OutcomeTransform):
         shift = 0.0 if len(positive) == len(Y) else positive.sort().values[len(positive) // 20] / 2
         links = [cls().to(Y).eval() for _ in NAMES]
         for link, power in zip(links, NAMES, strict=True):
-            link.settings = Y.new_tensor([power, shift, Y.min() / 10, 3 * Y.max(), 0.0])
+            upper = Y.max() * (10 if power else 1)
+            link.settings = Y.new_tensor([power, shift, Y.min() / 10, upper, 0.0])
         return links
 
     @property

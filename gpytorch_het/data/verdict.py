@@ -26,6 +26,7 @@ class Verdict:
         singles: The summary rows whose equal runs count as one.
         tie_variances: The least variance that ties stand for, at each of the first sites.
         num_rows: How many rows were screened.
+        strays: Those of the wild rows that are mild enough to be real, and shape a run's tails.
     """
 
     wild: Tensor = field(default_factory=_no_rows)
@@ -33,6 +34,12 @@ class Verdict:
     singles: Tensor = field(default_factory=_no_rows)
     tie_variances: Tensor = field(default_factory=_no_rows)
     num_rows: int = 0
+    strays: Tensor = field(default_factory=_no_rows)
+
+    @property
+    def gross(self) -> Tensor:
+        """The wild rows that are no strays."""
+        return self.wild[~torch.isin(self.wild, self.strays)]
 
     @property
     def copies(self) -> Tensor:
@@ -61,5 +68,6 @@ class Verdict:
 
     def describe(self) -> dict[str, str]:
         """Rows for a model's summary."""
-        rows = {"left out as wild": self.wild, "counted once": self.copies}
+        rows = {"left out as wild": self.gross, "discounted as outliers": self.strays}
+        rows["counted once"] = self.copies
         return {label: name_rows(found) for label, found in rows.items() if len(found)}

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -71,6 +70,9 @@ def fit_shape(residuals: Array, weights: Array, least_tail: float) -> Shape:
     def loss(x: Array) -> float:
         return 0.5 * np.sum((x / _SHAPE_SPREADS) ** 2) - weights @ Shape(*x).log_prob(residuals)
 
+    cube, fourth = (np.average(residuals**k, weights=weights) for k in (3, 4))
+    if weights.sum() * (cube**2 / 6 + max(fourth - 3, 0) ** 2 / 24) < 2:  # Jarque and Bera
+        return Shape()
     found = minimize(
         loss, [0.0, 0.05], bounds=[(-1.5, 1.5), (1e-3, TAILS[1])], options={"ftol": 1e-7}
     )

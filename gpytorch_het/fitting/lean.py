@@ -42,9 +42,10 @@ class _WarpBasis:
         self.lower, self.width = warp.lower.cpu().numpy(), warp.width.cpu().numpy()
         u = ((sites - warp.lower) / warp.width).cpu()
         u = torch.cat([u, torch.ones_like(u[:1])])
-        units = torch.eye(len(KNOTS), dtype=u.dtype)
-        basis = [integrate_slopes(u, unit.expand(u.shape[1], -1)).T for unit in units]
-        self.basis = torch.stack(basis, dim=-1).numpy()
+        count, columns = len(KNOTS), u.shape[1]
+        units = torch.eye(count, dtype=u.dtype).repeat(columns, 1)
+        basis = integrate_slopes(u.repeat_interleave(count, dim=1), units)
+        self.basis = basis.reshape(-1, columns, count).transpose(0, 1).contiguous().numpy()
 
     def __call__(self, bends: Array) -> tuple[Array, Array]:
         """Warped sites ``(d, n)``, up to a shift, and their derivatives in the bends."""

@@ -146,7 +146,7 @@ class Problem:
         """Improve on ``values``. They come back as they are if they cannot be evaluated."""
         objective = self.objective(values)
         # A warp adds many flat directions, along which the predictions hardly change.
-        least = _TOLERANCE * max(1, self.data.num_sites / 100) * (20 if "warp" in values else 1)
+        least = _TOLERANCE * max(1, self.data.num_sites / 100) * (5 if "warp" in values else 1)
         tolerance = max(tolerance, least)
         end = ascend(objective, objective.flatten(values), max_iterations, tolerance)
         found = objective.unflatten(end.x) | {n: values[n] for n in self.fixed & set(values)}

@@ -31,14 +31,19 @@ def run_shape(posterior: Posterior, num_hyperparameters: int) -> Shape:
     )
     # The runs at a site share part of their residual, and so are worth fewer independent ones.
     others = rows.sites.bincount()[rows.sites] - 1
-    parts = (
-        (outputs - mean[rows.sites]) / total.sqrt(),
-        1 / (1 + others * shared[rows.sites] / total),
-    )
+    residuals = (outputs - mean[rows.sites]) / total.sqrt()
+    weights = 1 / (1 + others * shared[rows.sites] / total)
+    if len(strays := data.verdict.strays.to(others)):  # new runs can stray too
+        runs = data.straight.rows.select(strays)
+        x = data.transform(data.straight.sites[runs.sites])
+        mean, variance = posterior.base.marginals(x)
+        errors = (runs.means - data.units.offset) / data.units.scale - mean
+        residuals = torch.cat([residuals, errors / (variance + posterior.noise(x)).sqrt()])
+        weights = torch.cat([weights, torch.ones_like(errors)])
     # New runs have heavier tails than these, whose variance is uncertain too, and to which the
     # hyperparameters were fitted.
     least_tail = min(doubt.mean().item() / 2 + num_hyperparameters / data.used.num_runs, 0.1)
-    return fit_shape(parts[0].cpu().numpy(), parts[1].cpu().numpy(), least_tail)
+    return fit_shape(residuals.cpu().numpy(), weights.cpu().numpy(), least_tail)
 
 
 def widening(posterior: Posterior, kernel: str, isotropic: bool) -> tuple[float, float]:

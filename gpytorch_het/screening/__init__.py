@@ -27,17 +27,18 @@ def judge(
         return earlier
     data = data.to(torch.device("cpu"))
     with one_blas_pool(), torch.no_grad():
-        wild = torch.from_numpy(
-            np.flatnonzero(find_wild(data, (given or data).rows.means.cpu().numpy()))
+        gross, mild = find_wild(data, (given or data).rows.means.cpu().numpy())
+        wild, loud, strays = (
+            torch.from_numpy(np.flatnonzero(m)) for m in (gross | mild, gross, mild)
         )
         tame, kept = Verdict(wild).apply(data)
         tame = with_rounded_copies_tied(tame)
         pasted, least = map(torch.from_numpy, weigh_ties(tame, data.has_real_ties))
     copies = _copies(data.rows, wild, kept[pasted], kept[is_silent(tame)])
     variances = torch.zeros_like(data.means).index_copy_(0, kept, least)
-    verdict = Verdict(wild, *copies, variances, data.rows.num_sites)
+    verdict = Verdict(wild, *copies, variances, data.rows.num_sites, strays)
 
-    if len(new := wild[~torch.isin(wild, earlier.wild.cpu())]):
+    if len(new := loud[~torch.isin(loud, earlier.gross.cpu())]):
         warn(
             f"The values in {name_rows(new)} are far from all that the other runs suggest, and "
             "are left out. Correct them if they are slips or codes for a missing value. If they "

@@ -19,6 +19,7 @@ from gpytorch_het.data.grouping import Index
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.screening.pilot import Pilot
+from gpytorch_het.screening.strays import REACH, evidence_for_strays, local_scores
 
 Mask = NDArray[np.bool_]
 
@@ -30,8 +31,11 @@ _SUSPECT = 4.5
 _NEIGHBOURS = 16
 
 
-def find_wild(data: Replicates, readings: Array) -> Mask:
-    """Mark the wild rows of ``data``, on the CPU. ``readings`` are its outputs as given."""
+def find_wild(data: Replicates, readings: Array) -> tuple[Mask, Mask]:
+    """Mark the wild rows of ``data``, on the CPU, and the milder strays.
+
+    ``readings`` are its outputs as given.
+    """
     rows = data.rows
     values, chosen = rows.means.numpy(), np.arange(min(rows.num_sites, _MOST_ROWS))
     sample = chosen
@@ -41,8 +45,9 @@ def find_wild(data: Replicates, readings: Array) -> Mask:
         extremes = [(rows.means - centre).abs_().topk(500).indices for centre in centres]
         chosen = np.union1d(sample, torch.cat(extremes).numpy())
     wild = np.isin(readings, _nines(readings[chosen]))
+    strays = np.zeros_like(wild)
     if wild[sample].mean() > 0.5:
-        return np.zeros_like(wild)
+        return strays, strays
     for column in data.sites.numpy().T if data.num_sites <= _MOST_ROWS else ():
         wild |= np.isin(column, _nines(column))[rows.sites.numpy()]
     chosen = chosen[~wild[chosen]]
@@ -53,7 +58,9 @@ def find_wild(data: Replicates, readings: Array) -> Mask:
             chosen = chosen[~codes]
             table = _Table(data, chosen)
         wild[chosen] = table.wild()
-    return wild
+        if len(values) <= _MOST_ROWS:  # the extremes of a longer table are no fair sample
+            strays[chosen] = table.strays(wild[chosen])
+    return wild, strays
 
 
 def _far_ends(values: Array, reach: float) -> Iterator[Array]:
@@ -85,7 +92,7 @@ class _Table:
         # A value that many runs share, such as zero, says nothing about the scatter of the others.
         self.ordinary = np.flatnonzero(frequency[value] <= max(2, len(value) / 4))
         self.step, self.has_real_ties = np.diff(distinct).min(), data.has_real_ties
-        self.leeway = np.ones(len(value))
+        self.leeway, self._known = np.ones(len(value)), dict[bytes, tuple[Array, ...]]()
         if rows.reports is not None:
             logs = rows.reported()[1].numpy()
             self.leeway = np.exp((logs - np.median(logs)).clip(min=0) / 2)
@@ -139,6 +146,31 @@ class _Table:
         wild[beyond] = stands_out & (alone | (2 * (alone & stands_out).sum() >= len(beyond)))
         return wild
 
+    def strays(self, wild: Mask) -> Mask:
+        """Further runs that the noise nearby and the shape of the others leave unexplained."""
+        rows = self.ordinary[(self.counts[self.ordinary] == 1) & ~wild[self.ordinary]]
+        found, far = np.zeros_like(wild), np.zeros(len(rows), dtype=bool)
+        if len(rows) < 40:
+            return found
+        for attempt in range(3):
+            suspect = wild.copy()
+            suspect[rows[far]] = True
+            points, expected, _, spread = self._predicted(suspect)
+            residuals = ((self.values - expected) / (spread * self.leeway))[rows]
+            least = (self.step / spread)[rows]
+            z = local_scores(residuals, least, points[rows], self.sites, self.site[rows], ~far)
+            # At first the strays hide each other. Later passes are unfair to a heavy tail, as they
+            # were fitted without it.
+            reach, needed = (REACH[0], 3) if attempt else (REACH[0] - 1, 1)
+            before, far = far, np.abs(z) > reach
+            if evidence_for_strays(z, far) < needed:
+                return found
+            if (before == far).all():
+                break
+        for row in rows[far]:
+            found[row] = self._check(row, rows[far], points, expected[row], 0.0)[1]
+        return found
+
     def _unlike_their_neighbours(self) -> Index:
         """First suspects, worst first. A pilot that saw them might take them for narrow peaks."""
         points = self._unit_points()
@@ -149,9 +181,11 @@ class _Table:
         order = np.argsort(-gaps, kind="stable")
         return self.ordinary[order[gaps[order] > 2 * _SUSPECT * max(np.median(gaps), self.step)]]
 
-    def _residuals(self, suspect: Mask) -> tuple[Array, Array, Array, Array]:
-        """For each row: its scaled input, what the other unsuspected rows expect there, and its
-        distance from that in overall and in local standard deviations."""
+    def _predicted(self, suspect: Mask) -> tuple[Array, ...]:
+        """For each row, from the other unsuspected rows: its scaled input, the expected output,
+        the noise variance of a run, and the standard deviation of the residual."""
+        if (key := suspect.tobytes()) in self._known:
+            return self._known[key]
         kept = np.flatnonzero(~suspect)
         used, first, groups = np.unique(self.site[kept], return_index=True, return_inverse=True)
         rows = replace(self.rows.select(torch.from_numpy(kept)), reports=None)
@@ -167,13 +201,21 @@ class _Table:
         pull = counts[self.site] * (means[self.site] - mean) - own * (self.values - mean)
         variance = variance * noise / (noise + replicates * variance)
         expected = mean + variance * pull / noise
-        squares = (self.values - expected) ** 2 / (variance + noise / self.counts)
+        points = pilot.scaled(self.sites)[self.site]
+        found = points, expected, np.array(noise), np.sqrt(variance + noise / self.counts)
+        return self._known.setdefault(key, found)
+
+    def _residuals(self, suspect: Mask) -> tuple[Array, Array, Array, Array]:
+        """For each row: its scaled input, what the other unsuspected rows expect there, and its
+        distance from that in overall and in local standard deviations."""
+        points, expected, noise, spread = self._predicted(suspect)
+        squares = ((self.values - expected) / spread) ** 2
         distance = np.sqrt((squares + self.sum_squares / noise) / self.counts) / self.leeway
-        least = (self.step / np.sqrt(variance + noise))[self.ordinary]
+        least = (self.step / spread)[self.ordinary]
         distance, overall = distance[self.ordinary], np.zeros_like(distance)
         overall[self.ordinary] = distance / np.maximum(np.median(distance) / 0.675, least)
 
-        points, local = pilot.scaled(self.sites)[self.site], overall.copy()
+        local = overall.copy()
         if overall.max() > _SUSPECT and len(self.ordinary) > 2 * _NEIGHBOURS:
             # The noise may be larger nearby, or wherever the outputs are of this size.
             large = np.argsort(-overall)[: min(400, len(self.ordinary))]
