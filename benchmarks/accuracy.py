@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks.common import parser, print_table, read_case
+from benchmarks.real_data import PUBLISHED
 from gpytorch_het import HetGP, HetTP, HomGP, HomTP
 from gpytorch_het.diagnostics import evaluate
 
@@ -28,8 +29,8 @@ def row(folder, name):
     nlpd, coverage = held_out(HetGP, splits)
     met = "yes" if nlpd <= target and 0.92 <= coverage <= 0.97 else "NO"
     constant = held_out(HomGP, splits)[0]
-    warped = "{:.3f} ({:.1%})".format(*held_out(HetGP, splits, warp=True))
-    return name, f"{constant:.3f}", peer, target, f"{nlpd:.3f}", f"{coverage:.1%}", met, warped
+    published = "{:.3f} ({:.1%})".format(*held_out(HetGP, splits, **PUBLISHED))
+    return name, f"{constant:.3f}", peer, target, f"{nlpd:.3f}", f"{coverage:.1%}", met, published
 
 
 def student_row(folder, name):
@@ -48,7 +49,7 @@ if __name__ == "__main__":
         "HetGP",
         "Coverage",
         "Met",
-        "Warped",
+        "Published model",
     ]
     print_table(header, (row(folder, name) for name in CASES))
     bayes_factors = (student_row(folder, name) for name in CASES if name.startswith("bayes"))

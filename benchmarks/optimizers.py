@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 import gpytorch_het as het
 from benchmarks.common import median_time, parser, print_table, read_case
 from benchmarks.local import borehole
+from benchmarks.real_data import PUBLISHED
 from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.fitting.optimizer import Ascent, try_point
 from gpytorch_het.local.likelihood import NUGGET_RANGE, PRIOR_SPREADS
@@ -22,7 +23,7 @@ def scipy_ascend(objective, x, max_iterations, tolerance):
     # It stops once a step gains a tenth of what ours must promise.
     options = {"maxiter": 5 * max_iterations, "ftol": 0.1 * tolerance / (1 + abs(loss(x)[0]))}
     found = minimize(loss, x, jac=True, method="L-BFGS-B", options=options)
-    return Ascent(found.x, -found.fun, True, found.nit)
+    return Ascent(found.x, -found.fun, True, found.nit, np.eye(0))
 
 
 def botorch_local_fit(local, start, centre, free):
@@ -55,7 +56,7 @@ def rows(cases):
             f"Fit `{name}`",
             "fitting.problem.ascend",
             scipy_ascend,
-            lambda split=split: het.HetGP(*split[:2], robust=False).fit(),
+            lambda split=split: het.HetGP(*split[:2], robust=False, **PUBLISHED).fit(),
             lambda model, split=split: f"NLPD {evaluate(model, *split[2:]).nlpd:.3f}",
         )
     X, Y, test_X, test_Y = borehole()

@@ -30,6 +30,7 @@ from benchmarks.common import (
     read_case,
     timed,
 )
+from benchmarks.real_data import PUBLISHED
 from gpytorch_het.acquisition import IMSPE, optimize_lookahead
 from gpytorch_het.problems import Bumps
 from gpytorch_het.runtime.resources import one_blas_pool
@@ -71,7 +72,7 @@ def botorch_predict(model, X):
 
 FITS = {
     "HetGP": (lambda X, Y: het.HetGP(X, Y).fit(), botorch_predict),
-    "HetGP, warp": (lambda X, Y: het.HetGP(X, Y, warp=True).fit(), botorch_predict),
+    "HetGP, published model": (lambda X, Y: het.HetGP(X, Y, **PUBLISHED).fit(), botorch_predict),
     "hetGPy": (peers.hetgpy_fit, peers.hetgpy_predict),
     "SingleTaskGP": (single_task_fit, botorch_predict),
 }

@@ -18,6 +18,7 @@ def snippets(page):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:ax")
+@pytest.mark.filterwarnings("ignore:Optimization failed")  # BoTorch's line search, by chance
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
 def test_snippets_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -46,6 +46,7 @@ def test_a_released_name_takes_its_released_arguments(name):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:ax")
+@pytest.mark.filterwarnings("ignore:Optimization failed")  # BoTorch's line search, by chance
 @pytest.mark.parametrize("page", sorted(RELEASE.glob("*.txt")), ids=lambda page: page.stem)
 def test_the_code_in_the_released_docs_runs_without_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

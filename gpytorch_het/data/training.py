@@ -112,10 +112,14 @@ class TrainingData:
         straight = self.straight.merge(new.straight) if self.units.nonlinear else given
         return replace(self, given=given, straight=straight)
 
+    def with_units(self, units: Units) -> Self:
+        """Of the nonlinear steps, only a link may differ from the present ones."""
+        straight = self.straight if units.link is None else units.straightened(self.given, True)
+        return replace(self, straight=straight, units=units)
+
     def with_link(self, link: Link) -> Self:
-        units = self.units.with_link(link)
-        data = replace(self, straight=units.straightened(self.given, True), units=units)
-        return replace(data, units=units.standardized(data.used))
+        data = self.with_units(self.units.with_link(link))
+        return replace(data, units=data.units.standardized(data.used))
 
     def log_jacobians(self, runs: Replicates) -> Tensor:
         """Of the outcome transform for the straight ``runs``, summed over each site."""

@@ -135,7 +135,10 @@ class SequentialDesign:
             runs = Replicates.from_runs(self._ledger.X[seen:], self._ledger.Y[seen:])
             runs = replace(runs, names=self._column_names, has_real_ties=self._ledger.has_real_ties)
             if self._model is None:
-                self._model = _MODELS[self._model_name](runs, **self._model_options).fit()
+                # What the runs at a site share is part of the mean that a user would get there.
+                kind, own = _MODELS[self._model_name], {"site_effect": False}
+                options = (own if issubclass(kind, HetGP) else {}) | self._model_options
+                self._model = kind(runs, **options).fit()
             else:
                 self._model.update(runs)
         assert self._model is not None

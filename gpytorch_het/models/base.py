@@ -217,7 +217,7 @@ class ReplicatedGP(FittedGP):
             part = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
             if transform is not None:
                 transform.load_state_dict(part, strict=False)
-        self._set_data(replace(self.training_data, units=Units(*transforms)))
+        self._set_data(self.training_data.with_units(Units(*transforms)))
         keys = [key for key in state_dict if key.startswith(prefix)]
         self._switch({n: any(re.search(_KEYS[n], key) for key in keys) for n in self._choices})
         state_dict.setdefault(f"{prefix}calibration", torch.zeros_like(self.calibration))

@@ -29,6 +29,10 @@ def test_value_and_gradient(kind, kernel, options):
     assert_lean_equals_general(kind(*runs(), kernel=kernel, **options))
 
 
+def test_with_a_site_effect():
+    assert_lean_equals_general(HetGP(*runs(), site_effect=True, warp=True))
+
+
 def test_in_blocks_with_many_columns():
     X = torch.rand(150, 11).double().repeat(2, 1)
     assert_lean_equals_general(HetGP(X, X.sum(dim=-1) + torch.randn(300), warp=True))
