@@ -43,12 +43,14 @@ def single_task(X, Y, new_X):
 
 
 def ngboost(X, Y, new_X):
-    """It stops early on a fifth of the runs, without which its intervals are far too narrow."""
+    """It stops early on a fifth of the sites, without which its intervals are far too narrow."""
     from ngboost import NGBRegressor
 
-    options = {"early_stopping_rounds": 50, "validation_fraction": 0.2, "random_state": 0}
+    site = np.unique(X, axis=0, return_inverse=True)[1].ravel()
+    held = np.random.default_rng(0).permutation(site.max() + 1)[site] % 5 == 0
+    model = NGBRegressor(n_estimators=2000, verbose=False, random_state=0)
     with peers.quiet():
-        model = NGBRegressor(n_estimators=2000, verbose=False, **options).fit(X, Y)
+        model.fit(X[~held], Y[~held], X[held], Y[held], early_stopping_rounds=50)
     law = model.pred_dist(new_X, max_iter=model.best_val_loss_itr + 1)
     return normal(law.loc, law.var)
 

@@ -3,12 +3,6 @@
 import warnings
 
 import torch
-from botorch.acquisition import qLogNoisyExpectedImprovement
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
-from botorch.optim import optimize_acqf
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import qmc
 
 from benchmarks import peers
@@ -76,13 +70,6 @@ class Problem:
         figures = self.accuracy(found.mean, found.total_variance, model.replicates.num_sites)
         return *figures, self.accuracy(found.mean, found.variance + self.noise, 0)[1]
 
-    def regret(self, X):
-        if self.name == "Bumps":
-            return (self.mean.max() - Bumps().mean(X)).clamp_min(0).item()
-        # The epidemic is largest in the corner with the most people.
-        corner, found = (self.simulator(0)(x.expand(20000, 2)).mean() for x in (self.bounds[1], X))
-        return (corner - found).item()
-
     def misclassified(self, model):
         wrong = (model.predict(self.grid).mean > self.threshold) != (self.mean > self.threshold)
         return [100 * wrong.double().mean().item()]
@@ -93,36 +80,17 @@ def hetgpy_imspe(problem, seed, budget):
     return problem.accuracy(*peers.hetgpy_predict(model, problem.grid.numpy()), len(model.X0))
 
 
-def qlognei(problem, seed, budget):
-    """BoTorch's usual loop; it too recommends the input with the best posterior mean."""
-    torch.manual_seed(seed)
-    simulator, X, Y = problem.start(seed)
-    while True:
-        scaling = Normalize(X.shape[1], bounds=problem.bounds)
-        model = SingleTaskGP(X, Y[:, None], input_transform=scaling)
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        if len(X) == budget:
-            return X[model.posterior(X).mean.argmax()][None]
-        criterion = qLogNoisyExpectedImprovement(model, X)
-        new_X, _ = optimize_acqf(criterion, problem.bounds, q=1, num_restarts=5, raw_samples=128)
-        X, Y = torch.cat([X, new_X]), torch.cat([Y, simulator(new_X)])
-
-
 def methods(goal, problem, budget):
     def design(seed, **options):
         return problem.design(seed, budget, **options)
 
     if goal == "imspe":
         return {
+            'goal="predict"': lambda seed: problem.accuracy_of(design(seed, goal="predict").model),
             "IMSPE, adapt": lambda seed: problem.accuracy_of(design(seed).model),
             "IMSPE, horizon 5": lambda seed: problem.accuracy_of(design(seed, horizon=5).model),
             "Space-filling": lambda seed: problem.accuracy_of(problem.one_shot(seed, budget)),
             "hetGPy, horizon 5": lambda seed: hetgpy_imspe(problem, seed, budget),
-        }
-    if goal == "maximize":
-        return {
-            "LogNoisyEI": lambda seed: [problem.regret(design(seed, goal=goal).best().X)],
-            "SingleTaskGP, qLogNEI": lambda seed: [problem.regret(qlognei(problem, seed, budget))],
         }
     contour = {"goal": goal, "threshold": problem.threshold}
     return {
@@ -134,7 +102,6 @@ def methods(goal, problem, budget):
 # The budget, and what is measured.
 GOALS = {
     "imspe": (150, ["RMSE", "Score", "Sites", "Score given the true noise"]),
-    "maximize": (60, ["Regret"]),
     "contour": (150, ["Misclassified, %"]),
 }
 

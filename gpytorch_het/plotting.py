@@ -218,7 +218,10 @@ def plot_leave_one_out(model: Surrogate, ax: Axes | None = None, *, level: float
 def plot_progress(
     design: SequentialDesign, ax: Axes | None = None, *, column: int | None = None
 ) -> Axes:
-    """A design's runs in order, new sites apart from replicates: outputs, or input ``column``."""
+    """A design's runs in order, new sites apart from replicates: outputs, or input ``column``.
+
+    The title gives the expected gain from another batch.
+    """
     history, name = design.history, "y"
     values = history.Y
     if column is not None:
@@ -228,6 +231,7 @@ def plot_progress(
     for rows, marker, kind in ((~repeated, "o", "new sites"), (repeated, "x", "replicates")):
         ax.plot(order[rows], _array(values)[rows], marker, ms=4, label=f"{rows.sum()} {kind}")
     ax.set(xlabel="run", ylabel=name)
+    ax.set_title(design.outlook(), fontsize="small")
     ax.legend(fontsize="small")
     return ax
 

@@ -246,6 +246,11 @@ class Posterior:
             return replace(self, signal=signal.extended(x, targets, noise), fantasy_X=X)
         return replace(self, signal=Conditioned(self.base, x, targets, noise), fantasy_X=X)
 
+    def believing(self, X: Tensor) -> Self:
+        """With runs at ``X``, ``(m, d)``, that come out at the posterior mean."""
+        x = self.data.transform(X)
+        return self.given(X, self.signal.project(x).mean, self.conditioning_noise(x))
+
     def merged(self, data: TrainingData) -> Self | None:
         """For ``data`` that extends the present data; None if starting afresh is quicker."""
         runs, count, signal = data.scaled, len(self.site_noise), self.base

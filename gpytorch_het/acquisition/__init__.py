@@ -11,6 +11,7 @@ from gpytorch_het.acquisition.contour import (
 from gpytorch_het.acquisition.horizon import adapt_horizon, allocate_replicates, target_horizon
 from gpytorch_het.acquisition.improvement import LogNoisyEI, LogRiskAverseEI
 from gpytorch_het.acquisition.imspe import IMSPE
+from gpytorch_het.acquisition.knowledge import KnowledgeGradient
 from gpytorch_het.acquisition.lookahead import Step, optimize_lookahead
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "ContourSUR",
     "ContourTMSE",
     "Criterion",
+    "KnowledgeGradient",
     "LogNoisyEI",
     "LogRiskAverseEI",
     "Step",

@@ -74,6 +74,23 @@ def variance_given(at: Projection, explained: Tensor | None) -> Tensor:
     return (at.variance - explained.square().sum(dim=-1)).maximum(1e-12 * at.variance)
 
 
+def variances_at(
+    nodes: Projection, points: Points, pending: Pending | None
+) -> tuple[Tensor, Tensor]:
+    """At J nodes, before a run, ``(..., 1, J)``, and after one at each point, ``(..., m, J)``.
+
+    The first of the points' ``extra`` is their covariance with the nodes.
+    """
+    cross, at_points, at_nodes = points.extra[0], None, None
+    if pending is not None:
+        at_points = pending.explained(points.at)
+        at_nodes = pending.whiten(pending.points.extra[0].mT)
+        cross = cross - at_points @ at_nodes.mT
+    before = variance_given(nodes, at_nodes).unsqueeze(-2)
+    observed = variance_given(points.at, at_points) + points.noise
+    return before, torch.maximum(before - cross.square() / observed.unsqueeze(-1), 1e-12 * before)
+
+
 class Criterion(AcquisitionFunction):
     """A criterion for the models of this package. It follows the model through updates.
 

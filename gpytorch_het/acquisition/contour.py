@@ -1,10 +1,9 @@
 """Criteria for finding where the latent function crosses a threshold (Lyu et al. 2018)."""
 
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from gpytorch_het.acquisition.base import Criterion, Pending, Points, variance_given
+from gpytorch_het.acquisition.base import Criterion, Pending, Points, variances_at
 from gpytorch_het.acquisition.nodes import box_or_rule, box_rule
 from gpytorch_het.acquisition.tails import log_cdf, log_difference, log_pdf
 from gpytorch_het.data.inputs import ArrayLike, as_number
@@ -165,14 +164,7 @@ class ContourICU(_Contour):
         return (self._signal.covariance(at, self._nodes),)
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
-        cross, at_points, at_nodes = points.extra[0], None, None
-        if pending is not None:
-            at_points = pending.explained(points.at)
-            at_nodes = pending.whiten(pending.points.extra[0].mT)
-            cross = cross - at_points @ at_nodes.mT
-        before = variance_given(self._nodes, at_nodes).unsqueeze(-2)
-        observed = variance_given(points.at, at_points) + points.noise
-        after = torch.maximum(before - cross.square() / observed.unsqueeze(-1), 1e-12 * before)
+        before, after = variances_at(self._nodes, points, pending)
         return log_difference(self._log_errors(before), self._log_errors(after)).logsumexp(dim=-1)
 
     def _value(self, total: Tensor) -> Tensor:

@@ -16,22 +16,8 @@ from gpytorch_het.data.space import Space
 from gpytorch_het.linalg.kriging import in_chunks
 
 
-class LogNoisyEI(Criterion):
-    """The log of the expected improvement of the latent function, in Y's units.
-
-    The incumbent is the best posterior mean at the sites, never a lucky run. A replicate has
-    value too, for as long as its site is uncertain.
-
-    Args:
-        model: The model. Under a ``Log`` outcome transform the improvement is that of log E[Y].
-        maximize: False to minimise.
-        bounds: The box that will be searched, ``(2, d)``: sites outside it are no incumbents.
-            `optimize_lookahead` sees to that by itself.
-        X_pending: Inputs of runs that have not finished, ``(p, d)``.
-        posterior_transform: Only None, which BoTorch's multi-step lookahead passes.
-    """
-
-    _log = True
+class Improvement(Criterion):
+    """What the criteria for an optimum share."""
 
     def __init__(
         self,
@@ -55,18 +41,42 @@ class LogNoisyEI(Criterion):
         """Whether larger outputs are better."""
         return self._maximize
 
-    def _utility(self, points: Points) -> Tensor:
+    def utility(self, points: Points) -> Tensor:
+        """What is to be maximised."""
         return points.at.mean if self.maximize else -points.at.mean
+
+    def marginals(self, X: Tensor) -> list[Tensor]:
+        """The utility and its sd at ``X``, ``(m, d)``, in the model's units."""
+
+        def moments(x: Tensor) -> list[Tensor]:
+            points = Points(*self._project(x), ())
+            return [self.utility(points), self._deviation(points, None)]
+
+        return in_chunks(moments, self._posterior.data.transform(X), len(self._signal.points))
+
+
+class LogNoisyEI(Improvement):
+    """The log of the expected improvement of the latent function, in Y's units.
+
+    The incumbent is the best posterior mean at the sites, never a lucky run. A replicate has
+    value too, for as long as its site is uncertain.
+
+    Args:
+        model: The model. Under a ``Log`` outcome transform the improvement is that of log E[Y].
+        maximize: False to minimise.
+        bounds: The box that will be searched, ``(2, d)``: sites outside it are no incumbents.
+            `optimize_lookahead` sees to that by itself.
+        X_pending: Inputs of runs that have not finished, ``(p, d)``.
+        posterior_transform: Only None, which BoTorch's multi-step lookahead passes.
+    """
+
+    _log = True
 
     def _prepare(self) -> None:
         self._incumbent = self._best_in(self._space)
 
     def _best_in(self, space: Space) -> Tensor:
-        def utility(x: Tensor) -> list[Tensor]:
-            return [self._utility(Points(*self._project(x), ()))]
-
-        sites = self._posterior.data.transform(space.choices(self._posterior.all_X))
-        return in_chunks(utility, sites, len(self._signal.points))[0].max()
+        return self.marginals(space.choices(self._posterior.all_X))[0].max()
 
     def within(self, space: Space) -> Self:
         if space.box is None:
@@ -78,10 +88,10 @@ class LogNoisyEI(Criterion):
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
         incumbent = self._incumbent
         if pending is not None:
-            believed = self._utility(pending.points).where(pending.active > 0, incumbent)
+            believed = self.utility(pending.points).where(pending.active > 0, incumbent)
             incumbent = torch.maximum(believed.amax(dim=-1, keepdim=True), incumbent)
         deviation = self._deviation(points, pending)
-        z = (self._utility(points) - incumbent) / deviation
+        z = (self.utility(points) - incumbent) / deviation
         return log_improvement(z, self._df) + (deviation / self._spread).log()
 
     def _value(self, total: Tensor) -> Tensor:
@@ -116,6 +126,6 @@ class LogRiskAverseEI(LogNoisyEI):
         super().__init__(model, maximize, bounds=bounds, X_pending=X_pending)
         self._risk_aversion = as_number(risk_aversion, "risk_aversion", minimum=0)
 
-    def _utility(self, points: Points) -> Tensor:
+    def utility(self, points: Points) -> Tensor:
         penalty = self._risk_aversion * self._run_noise(points.at.x, points.noise).sqrt()
-        return super()._utility(points) - penalty
+        return super().utility(points) - penalty

@@ -58,6 +58,9 @@ class _Planner:
         self.waiting = torch.arange(len(sites), len(self.X), device=sites.device)
         self.allowed = space.holds(self.X)
 
+    def add(self, X: Tensor) -> None:
+        self.X, self.pool = torch.cat([self.X, X]), self.pool.join(self.criterion.many_points(X))
+
     def pending(self, paths: Tensor, lengths: Tensor | None = None) -> Pending | None:
         """The runs that are waiting, and the first ``lengths`` of each of ``paths``."""
         index = torch.cat([self.waiting.expand(len(paths), -1), paths], dim=-1)
@@ -96,10 +99,7 @@ class _Planner:
         count = len(new_X)
         order = torch.arange(count, device=new_X.device)
         own = len(self.X) + order
-        self.X, self.pool = (
-            torch.cat([self.X, new_X]),
-            self.pool.join(self.criterion.points_at(new_X)),
-        )
+        self.add(new_X)
         allowed = torch.cat([self.allowed.expand(count, -1), order == order[:, None]], dim=-1)
         paths = torch.cat([replicates, own[:1]]).repeat(count, 1)
         paths[order, order] = own
@@ -135,13 +135,7 @@ def _search_box(
     def to_box(unit: Tensor) -> Tensor:
         return torch.lerp(box[0], box[1], unit)
 
-    def objective(unit: search.Array) -> tuple[search.Array, search.Array]:
-        with torch.enable_grad():
-            leaf = torch.from_numpy(unit).to(box.device).requires_grad_()
-            values = criterion.score(criterion.points_at(to_box(leaf)), pending)
-            (gradient,) = torch.autograd.grad(values.sum(), leaf)
-        return values.detach().cpu().numpy(), gradient.cpu().numpy()
-
+    objective = search.in_unit_cube(lambda X: criterion.score(criterion.points_at(X), pending), box)
     unit, spacing = sobol(raw_samples, box, seed), raw_samples ** (-1 / len(width))
     # In several dimensions the peaks beside good sites are too narrow for a space-filling scan.
     best_sites = planner.scores(planner.pool, pending)[0].argsort(descending=True)[:8]
@@ -279,6 +273,30 @@ def plan(
     paths, totals = planner.complete(new_X, replicates, table)
     totals[0] -= torch.inf if replicate_now else _TIE
     return _step(paths[totals.argmax()], known)
+
+
+@torch.no_grad()
+def plan_batch(
+    criterion: Criterion, space: Space, new_sites: Tensor, count: int, margin: float
+) -> Tensor:
+    """``count`` runs, each the best given those before it, among the sites and ``new_sites``.
+
+    A new site must gain ``margin`` more than a replicate, in logs; at −1e9 nothing is repeated.
+    """
+    planner = _Planner(criterion.within(space), space)
+    new_sites = _unvisited(new_sites, planner.X, space.box)
+    bonus = torch.cat(
+        [planner.allowed.double().log() + margin, new_sites.new_zeros(len(new_sites))]
+    )
+    if len(new_sites):
+        planner.add(new_sites)
+    path = planner.waiting.new_empty(1, 0)
+    for _ in range(count):
+        best = (planner.scores(planner.pool, planner.pending(path)) + bonus).argmax(
+            -1, keepdim=True
+        )
+        bonus[best], path = margin, torch.cat([path, best], dim=-1)
+    return planner.X[path[0]]
 
 
 def _step(path: Tensor, known: Tensor) -> Step:

@@ -8,7 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from gpytorch_het.linalg.correlation import Array
 
@@ -17,6 +19,19 @@ Objective = Callable[[Array], tuple[Array, Array]]
 
 # BoTorch's batched optimiser calls into SciPy's internals, which it knows up to this release.
 _HAS_BATCHES = np.lib.NumpyVersion(scipy.__version__) < "1.18.0"
+
+
+def in_unit_cube(function: Callable[[Tensor], Tensor], box: Tensor) -> Objective:
+    """A differentiable ``function`` of inputs in the box, as an objective."""
+
+    def objective(unit: Array) -> tuple[Array, Array]:
+        with torch.enable_grad():
+            leaf = torch.from_numpy(unit).to(box.device).requires_grad_()
+            values = function(torch.lerp(box[0], box[1], leaf))
+            (gradient,) = torch.autograd.grad(values.sum(), leaf)
+        return values.detach().cpu().numpy(), gradient.cpu().numpy()
+
+    return objective
 
 
 def spread_out_best(points: Array, scores: Array, count: int, radius: float) -> NDArray[np.intp]:

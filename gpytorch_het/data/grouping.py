@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from gpytorch_het.linalg.correlation import Array
 
 Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 _FEW_BITS = 4 * np.finfo(float).eps
 _SPREADSHEET = 1e-14  # it keeps 15 digits

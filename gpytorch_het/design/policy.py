@@ -10,24 +10,21 @@ from torch import Tensor
 
 from gpytorch_het.acquisition import IMSPE, ContourSUR, Criterion, LogNoisyEI, Step
 from gpytorch_het.acquisition.horizon import draw_horizon, next_horizon
-from gpytorch_het.acquisition.lookahead import plan
-from gpytorch_het.acquisition.nodes import sobol_in
+from gpytorch_het.acquisition.lookahead import plan, plan_batch
+from gpytorch_het.acquisition.nodes import box_rule, sobol_in
+from gpytorch_het.acquisition.portfolio import REPLICATE_MARGIN
+from gpytorch_het.acquisition.prediction import PredictiveGain
 from gpytorch_het.data.evidence import is_silent
 from gpytorch_het.data.space import Space
 from gpytorch_het.design.ledger import Ledger, first_at_site
+from gpytorch_het.design.optimum import expected_rise, plan_for_optimum, recommend
 from gpytorch_het.posterior import Posterior
 
-# A replicate also measures the noise and keeps the model small, which no criterion counts.
-_REPLICATE_MARGIN = 0.02
-# An input is well known when the model is as sure of it as this many runs there would make it.
-_WELL_KNOWN = 4
-
-
-def recommend(posterior: Posterior, space: Space, maximize: bool) -> Tensor:
-    """The choice with the best posterior mean, ``(1, d)``."""
-    choices = space.choices(posterior.data.used.sites)
-    means = posterior.predict(choices).mean
-    return choices[(means if maximize else -means).argmax()].unsqueeze(0).clone()
+_OPTIMA = ("maximize", "minimize")
+# Up to this many runs each get a lookahead of their own; a larger batch is planned on one pool.
+_FEW = 4
+# The most runs that are picked from one pool of contenders, unless they may repeat.
+_PER_POOL = 32
 
 
 @dataclass
@@ -38,6 +35,7 @@ class Policy:
         rule: ``"adapt"`` or ``"target"``, or None to keep ``horizon``.
         proposals: The runs that a criterion has chosen.
         filled: The space-filling runs.
+        batch_size: Of the last plan.
     """
 
     goal: str
@@ -50,21 +48,48 @@ class Policy:
     initial_sites: int | None
     proposals: int = 0
     filled: int = 0
+    batch_size: int = 1
 
     def propose(self, ledger: Ledger, count: int, get_model: Callable[[], Any]) -> Ledger:
         """``ledger`` with ``count`` more pending runs. This advances the counters above."""
-        criteria: tuple[Criterion, IMSPE] | None = None
-        for _ in range(count):
-            # While all outputs are equal, no model can tell where to look.
-            if len(ledger.Y.unique()) < 2 or self.sites_to_fill(ledger) > 0:
+        criterion, end = None, len(ledger.pending) + count
+        while (left := end - len(ledger.pending)) > 0:
+            if self.is_filling(ledger):
                 ledger = ledger.with_pending(self._next_filler(ledger), np.nan)
                 continue
-            criterion, imspe = criteria = criteria or self._criteria(get_model(), ledger.bounds)
+            if criterion is None:
+                criterion, self.batch_size = self._criterion(get_model(), ledger.bounds), count
+                imspe = (
+                    criterion
+                    if isinstance(criterion, IMSPE)
+                    else IMSPE(criterion.model, ledger.bounds)
+                )
             if len(doubtful := self._to_confirm(criterion.refresh(), ledger)):
                 ledger = ledger.with_pending(doubtful[:1], 0)
+            elif self.rule == "adapt" and isinstance(criterion, LogNoisyEI):
+                ledger = ledger.with_pending(self._for_optimum(ledger, criterion, left), 0)
+            elif self.rule == "adapt" and (count > _FEW or self.goal == "predict"):
+                ledger = ledger.with_pending(self._on_a_pool(ledger, criterion, left), 0)
             else:
                 ledger = ledger.with_pending(*self._next_by_lookahead(ledger, criterion, imspe))
         return ledger
+
+    def is_filling(self, ledger: Ledger) -> bool:
+        # While all outputs are equal, no model can tell where to look.
+        return len(ledger.Y.unique()) < 2 or self.sites_to_fill(ledger) > 0
+
+    @torch.no_grad()
+    def gain_from(self, ledger: Ledger, model: Any) -> float:
+        """What the pending runs are expected to bring, in Y's units: see `expected_gain`."""
+        space = Space(ledger.bounds, self.candidates)
+        if self.goal not in _OPTIMA:
+            rule = box_rule(ledger.bounds, 256)
+            before, after = (
+                each.predict(rule.nodes).variance @ rule.weights
+                for each in (model.snapshot, model.snapshot.believing(ledger.pending))
+            )
+            return (before.sqrt() - after.sqrt()).item()
+        return expected_rise(LogNoisyEI(model, self.goal == "maximize"), ledger, space)
 
     def sites_to_fill(self, ledger: Ledger) -> int:
         """How many sites the space-filling start still lacks; negative once it is over."""
@@ -90,12 +115,42 @@ class Policy:
         distance = ledger.distances(self.candidates, X)[:, 0].where(uses == uses.min(), torch.inf)
         return self.candidates[distance.argmin()].unsqueeze(0)
 
-    def _criteria(self, model: Any, box: Tensor) -> tuple[Criterion, IMSPE]:
-        """The goal's criterion, and the IMSPE that the adapt rule reads."""
-        imspe = IMSPE(model, box)
+    def _criterion(self, model: Any, box: Tensor) -> Criterion:
         if self.threshold is not None:
-            return ContourSUR(model, self.threshold), imspe
-        return imspe if self.goal == "imspe" else LogNoisyEI(model, self.goal == "maximize"), imspe
+            return ContourSUR(model, self.threshold)
+        if self.goal == "predict":
+            return PredictiveGain(model, box_rule(box, 256))
+        return (
+            IMSPE(model, box)
+            if self.goal == "imspe"
+            else LogNoisyEI(model, self.goal == "maximize")
+        )
+
+    def _next_seed(self, runs: int) -> int:
+        """Each plan has a seed of its own, so a saved design needs no generator's state."""
+        seed = int(np.random.SeedSequence([self.seed, self.proposals]).generate_state(1)[0])
+        self.proposals += runs
+        return seed
+
+    def _safe_inputs(self, ledger: Ledger, count: int, seed: int) -> Tensor:
+        """The candidates or some Sobol points, less any that are likely to fail."""
+        X = sobol_in(ledger.bounds, count, seed) if self.candidates is None else self.candidates
+        safe = X[~ledger.likely_to_fail(X)]
+        return safe if len(safe) else X
+
+    def _for_optimum(self, ledger: Ledger, criterion: LogNoisyEI, count: int) -> Tensor:
+        repeats, turn = not _may_be_noise_free(criterion.refresh(), ledger), self.proposals
+        count = count if repeats else min(count, _PER_POOL)
+        seed, space = self._next_seed(count), Space(ledger.bounds, self.candidates)
+        others = self._safe_inputs(ledger, 32 + count, seed)
+        return plan_for_optimum(criterion, ledger, space, others, count, repeats, turn, seed)
+
+    def _on_a_pool(self, ledger: Ledger, criterion: Criterion, count: int) -> Tensor:
+        size = min(128 * ledger.bounds.shape[1], 512) + 2 * count
+        others = self._safe_inputs(ledger, size, self._next_seed(count))
+        margin = -1e9 if _may_be_noise_free(criterion.refresh(), ledger) else REPLICATE_MARGIN
+        criterion.set_X_pending(ledger.pending)
+        return plan_batch(criterion, Space(ledger.bounds, self.candidates), others, count, margin)
 
     def _to_confirm(self, posterior: Posterior, ledger: Ledger) -> Tensor:
         """Inputs of lone wild runs that may be real and would matter. Each is repeated once."""
@@ -107,7 +162,7 @@ class Policy:
         is_code = (Y[:, None] == Y).sum(dim=-1) > 1
         is_asked = (ledger.distances(X, torch.cat([ledger.pending, ledger.failed])) == 0).any(-1)
         chosen = (data.counts[sites] == 1) & space.holds(X) & ~is_code & ~is_asked
-        if self.goal in ("maximize", "minimize"):
+        if self.goal in _OPTIMA:
             best = posterior.predict(recommend(posterior, space, self.goal == "maximize")).mean
             chosen &= (best < Y) == (self.goal == "maximize")
         return X[chosen]
@@ -116,9 +171,7 @@ class Policy:
         self, ledger: Ledger, criterion: Criterion, imspe: IMSPE
     ) -> tuple[Tensor, float]:
         """The next input, ``(1, d)``, and the horizon that chose it."""
-        # Each proposal has a seed of its own, so a saved design needs no generator's state.
-        seed = int(np.random.SeedSequence([self.seed, self.proposals]).generate_state(1)[0])
-        self.proposals += 1
+        seed = self._next_seed(1)
         horizon = draw_horizon(imspe, seed) if self.rule == "adapt" else self.horizon
         posterior, known = criterion.refresh(), ledger.known
         has_new_site = (
@@ -129,12 +182,6 @@ class Policy:
             horizon = max(horizon, 0)
         ahead = -1 if has_new_site and _may_be_noise_free(posterior, ledger) else horizon
         step = self._search(ledger, criterion, ahead, seed)
-        if isinstance(criterion, LogNoisyEI) and self.proposals % 2:
-            # EI trusts the fit, and can polish a lesser peak for ever. Once a run there would
-            # teach little, every other one goes to the model as a whole.
-            found = posterior.predict(step.X)
-            if _WELL_KNOWN * found.variance < found.noise:
-                step = self._search(ledger, imspe, ahead, seed)
         if self.target_ratio is not None:
             ratio = first_at_site(torch.cat([known, step.X])).double().mean().item()
             self.horizon = next_horizon(horizon, ratio, self.target_ratio, step.is_replicate)
@@ -143,18 +190,12 @@ class Policy:
     def _search(self, ledger: Ledger, criterion: Criterion, horizon: int, seed: int) -> Step:
         """The lookahead's choice or, if that is likely to fail, the best of some safer inputs."""
         criterion.set_X_pending(ledger.pending)
-        space, others = Space(ledger.bounds, self.candidates), self.candidates
-        step = plan(criterion, space, horizon, others, _REPLICATE_MARGIN, seed)
+        space = Space(ledger.bounds, self.candidates)
+        step = plan(criterion, space, horizon, self.candidates, REPLICATE_MARGIN, seed)
         if not ledger.likely_to_fail(step.X):
             return step
-        if others is None:
-            others = sobol_in(ledger.bounds, 1024, seed)
-        safe = others[~ledger.likely_to_fail(others)]
-        return (
-            plan(criterion, space, max(horizon, 0), safe, _REPLICATE_MARGIN, seed)
-            if len(safe)
-            else step
-        )
+        safe = self._safe_inputs(ledger, 1024, seed)
+        return plan(criterion, space, max(horizon, 0), safe, REPLICATE_MARGIN, seed)
 
 
 def _may_be_noise_free(posterior: Posterior, ledger: Ledger) -> bool:

@@ -27,7 +27,8 @@ from gpytorch_het.data.labels import agreed_names, column_names, require_aligned
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.space import Space
 from gpytorch_het.design.ledger import History, Ledger, first_at_site
-from gpytorch_het.design.policy import Policy, recommend
+from gpytorch_het.design.optimum import recommend, recommend_anywhere
+from gpytorch_het.design.policy import Policy
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.prediction import Prediction
@@ -65,9 +66,11 @@ class SequentialDesign:
 
     Args:
         bounds: The box to search, ``(2, d)``.
-        goal: ``"imspe"`` to predict well everywhere, ``"maximize"`` or ``"minimize"`` for the
-            best mean, or ``"contour"`` to find where the mean crosses ``threshold``.
-        horizon: A number for `optimize_lookahead`, or the rule ``"adapt"`` or ``"target"``.
+        goal: ``"imspe"`` to know the mean everywhere, ``"predict"`` to predict single runs,
+            ``"maximize"`` or ``"minimize"`` for the best mean, or ``"contour"`` to find where the
+            mean crosses ``threshold``.
+        horizon: ``"adapt"`` leaves the choice between replicates and new sites to the design. A
+            number, or the rule ``"target"``, has `optimize_lookahead` choose each run.
         seed: The same seed and the same results give the same proposals.
         threshold: The level for ``goal="contour"``, in Y's units.
         target_ratio: Sites over runs, for ``horizon="target"``.
@@ -98,7 +101,7 @@ class SequentialDesign:
         box = as_bounds(bounds)
         if torch.equal(box[0], box[1]):
             raise ValueError("bounds is a single point. Widen it in at least one input.")
-        require_choice(goal, "goal", ("imspe", "maximize", "minimize", "contour"))
+        require_choice(goal, "goal", ("imspe", "predict", "maximize", "minimize", "contour"))
         if isinstance(horizon, str):
             require_choice(horizon, "horizon", ("adapt", "target"))
         if (goal == "contour") != (threshold is not None):
@@ -137,7 +140,9 @@ class SequentialDesign:
             if self._model is None:
                 # What the runs at a site share is part of the mean that a user would get there.
                 kind, own = _MODELS[self._model_name], {"site_effect": False}
-                options = (own if issubclass(kind, HetGP) else {}) | self._model_options
+                options: dict[str, Any] = (
+                    own if issubclass(kind, HetGP) else {}
+                ) | self._model_options
                 self._model = kind(runs, **options).fit()
             else:
                 self._model.update(runs)
@@ -211,22 +216,49 @@ class SequentialDesign:
                 bar.update(len(X))
         return self
 
-    def best(self, maximize: bool | None = None) -> Recommendation:
+    def best(self, maximize: bool | None = None, *, anywhere: bool = False) -> Recommendation:
         """The site in the box with the best posterior mean, and how sure the model is of it.
 
         By default the best is the highest, unless the goal is ``"minimize"``. The nearest
         candidate stands in for a site that is none, and the nearest point of the box for a site
-        outside it if there is no site inside.
+        outside it if there is no site inside. With ``anywhere`` it is the best of all inputs in
+        the box or of all candidates, run or not, which is usually better.
         """
         posterior, space = self.model.snapshot, Space(self._ledger.bounds, self._policy.candidates)
-        X = recommend(
-            posterior, space, self._policy.goal != "minimize" if maximize is None else maximize
-        )
+        maximize = self._policy.goal != "minimize" if maximize is None else maximize
+        if anywhere:
+            X = recommend_anywhere(self.model, self._ledger, space, maximize)
+        else:
+            X = recommend(posterior, space, maximize)
         data, ledger = posterior.data.given, self._ledger
         site = (data.sites == X).all(dim=-1)
         if site.any() and ledger.horizons[(ledger.X == X).all(dim=-1)].isnan().all():
             _warn_if_far(X, data.means[site], posterior.data.used.means)  # no criterion checked it
         return Recommendation(X, posterior.predict(X), int(data.counts[site].sum()))
+
+    def expected_gain(self, q: int | None = None) -> float:
+        """What ``q`` more runs and any pending ones are expected to bring, in Y's units.
+
+        When optimising it is the gain in the best posterior mean. For the other goals it is the
+        fall in the root mean squared error of the mean over the box. By default ``q`` is the size
+        of the last batch. It trusts the model, which may have missed a narrow peak.
+        """
+        count, model = self._policy.batch_size if q is None else as_count(q, "q"), self.model
+        policy = replace(self._policy)
+        return policy.gain_from(policy.propose(self._ledger, count, lambda: model), model)
+
+    def outlook(self) -> str:
+        """`expected_gain` in words, or nothing while the design is still filling space."""
+        seen = 0 if self._model is None else self._model.replicates.num_runs
+        if seen != len(self._ledger.Y) or self._policy.is_filling(self._ledger):
+            return ""
+        count, goal = self._policy.batch_size, self._policy.goal
+        verbs = {"maximize": "raise the best mean", "minimize": "lower the best mean"}
+        effect = verbs.get(goal, "lower the typical error of the mean")
+        runs = f"{count} more run{'s' * (count > 1)}" + " and those pending" * bool(
+            len(self.pending)
+        )
+        return f"expected gain: {runs} should {effect} by {self.expected_gain():.2g}"
 
     def save(self, path: PathLike) -> None:
         """Write the design to one file, atomically. Loaded, it makes the same next proposals."""
@@ -246,6 +278,9 @@ class SequentialDesign:
             _policy=Policy(**settings), _ledger=Ledger(**parts.ledger), _model=model
         )
         return design
+
+    def __str__(self) -> str:
+        return f"{self!r}\n  {self.outlook()}".rstrip()
 
     def __repr__(self) -> str:
         return (

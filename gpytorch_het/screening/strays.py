@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from gpytorch_het.data.grouping import Index, Mask
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.linalg.shape import Shape
@@ -21,7 +22,7 @@ _SHAPES = [
 
 
 def local_scores(
-    residuals: Array, least: Array, points: Array, sites: Array, site: Array, kept: Array
+    residuals: Array, least: Array, points: Array, sites: Array, site: Index, kept: Mask
 ) -> Array:
     """Residuals in local standard deviations, from a GP on the log sizes of the ``kept`` ones.
 
@@ -33,7 +34,7 @@ def local_scores(
         return residuals / rough
     logs = np.log(np.maximum(np.abs(residuals), 0.3 * rough))[kept]
     pilot = Pilot.fit(Replicates.from_runs(*map(torch.from_numpy, (sites[site[kept]], logs))))
-    counts = np.bincount(site[kept], minlength=len(sites))
+    counts = np.bincount(site[kept], minlength=len(sites)).astype(float)
     means = np.bincount(site[kept], logs, len(sites)) / np.maximum(counts, 1)
     mean, variance = pilot.leave_one_out(sites, means, counts)
     mean += (means - mean) * counts * variance / (counts * variance + pilot.noise)
@@ -47,7 +48,7 @@ def _best_log_likelihood(z: Array) -> float:
     return max((each.log_prob(z / scales) - np.log(scales)).sum(axis=1).max() for each in _SHAPES)
 
 
-def evidence_for_strays(z: Array, far: Array) -> float:
+def evidence_for_strays(z: Array, far: Mask) -> float:
     """In nats: that the ``far`` runs are of another kind, against one skewed, heavy-tailed law."""
     share = far.mean()
     if not 0 < share < 1 / 8 or np.abs(z).max() < REACH[0]:

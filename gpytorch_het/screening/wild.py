@@ -12,16 +12,13 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from gpytorch_het.data.grouping import Index
+from gpytorch_het.data.grouping import Index, Mask
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.screening.pilot import Pilot
 from gpytorch_het.screening.strays import REACH, evidence_for_strays, local_scores
-
-Mask = NDArray[np.bool_]
 
 _FEWEST_ROWS = 8
 # Of a longer table only the most extreme rows and an even sample are looked at.

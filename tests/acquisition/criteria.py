@@ -25,6 +25,7 @@ CRITERIA = {
     "own": lambda model, x=1, y=1, **options: VarianceExplained(model, **options),
     "imspe": lambda model, x=1, y=1, **options: acq.IMSPE(model, x * BOUNDS, **options),
     "ei": lambda model, x=1, y=1, **options: acq.LogNoisyEI(model, **options),
+    "kg": lambda model, x=1, y=1, **options: acq.KnowledgeGradient(model, **options),
     "risk": lambda model, x=1, y=1, **options: acq.LogRiskAverseEI(model, False, **options),
     "csur": _contour(acq.ContourSUR),
     "mee": _contour(acq.ContourMEE),

@@ -173,17 +173,11 @@ def test_a_rounded_input_answers_its_pending_run():
     assert len(design.tell(X.round(decimals=2), X[:, 0]).pending) == 0
 
 
-def test_optimisation_keeps_exploring_beside_a_well_known_peak(monkeypatch):
+def test_optimisation_keeps_exploring_beside_a_well_known_peak():
     X = tensor([0, 0.15, 0.3, 0.45, 0.6, 0.7, 0.7, 0.7, 0.7, 0.8, 1])
     Y = tensor([-1.7, -1.3, -0.9, -0.5, -0.15, 0.05, -0.1, 0.1, -0.05, -0.2, -2])
-
-    def runs_elsewhere():
-        design = SequentialDesign([0, 1], "maximize", 0).tell(X, Y).run(Bumps(0), 31)
-        return ((design.history.X[11:] - 0.7).abs() > 0.1).sum()
-
-    found = runs_elsewhere()
-    monkeypatch.setattr("gpytorch_het.design.policy._WELL_KNOWN", np.inf)
-    assert runs_elsewhere() + 4 < found <= 14
+    design = SequentialDesign([0, 1], "maximize").tell(X, Y).run(Bumps(0), 41, q=5)
+    assert ((design.history.X[11:] - 0.7).abs() > 0.1).sum() >= 3
 
 
 def test_proposals_and_the_best_stay_among_the_candidates():
@@ -220,10 +214,11 @@ def test_a_run_far_outside_the_box_gets_a_message():
 
 @pytest.mark.parametrize("goal", ["maximize", "imspe"])
 @pytest.mark.parametrize("repeated", [2, 12])
-def test_a_batch_for_a_noise_free_simulator_holds_no_repeats(goal, repeated):
+@pytest.mark.parametrize(("horizon", "q"), [(2, 6), ("adapt", 40)])
+def test_a_batch_for_a_noise_free_simulator_holds_no_repeats(goal, repeated, horizon, q):
     X = points(16)[[*range(16), *range(repeated)]]
-    batch = SequentialDesign(BOUNDS, goal, 2).tell(X, true_mean(X)).ask(6)
-    assert len(torch.cat([X, batch]).unique(dim=0)) == 16 + 6
+    batch = SequentialDesign(BOUNDS, goal, horizon).tell(X, true_mean(X)).ask(q)
+    assert len(torch.cat([X, batch]).unique(dim=0)) == 16 + q
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,106 @@
+"""Regret against runs: our design, BoTorch's qLogNEI and a space-filling design.
+
+BoTorch's regrets are slow to find, so they are kept in ``stored/``; missing ones are added there.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks import peers
+from benchmarks.campaign_problems import BUDGET, CHECKS, START, botorch_campaign, problems, start
+from benchmarks.common import mean_and_error, parser, print_table, timed
+from gpytorch_het import SequentialDesign
+
+STORED = Path(__file__).parent / "stored" / "botorch_regrets.json"
+
+
+def campaign(problem, seed, q, fills_space=False):
+    """At each check, the regret of the best site and of the best posterior mean anywhere."""
+    (random, X, Y), regrets = start(problem, seed), []
+    design = SequentialDesign(problem.bounds, "maximize", seed=seed, candidates=problem.candidates)
+    for runs in range(START, BUDGET + 1, q):
+        design.tell(X, Y)
+        if runs in CHECKS:
+            choices = [design.best(anywhere=anywhere).X for anywhere in (False, True)]
+            regrets.append(problem.regret(torch.cat(choices)).tolist())
+        if runs < BUDGET:
+            X = problem.space_filling(runs + q, seed)[runs:] if fills_space else design.ask(q)
+            Y = problem.run(X, random)
+    return regrets
+
+
+def stored_botorch(name, problem, seed, q):
+    known, key = json.loads(STORED.read_text()), f"{name}|{q}|{seed}"
+    if key not in known:
+        known[key] = np.round(botorch_campaign(problem, seed, q), 6).tolist()
+        STORED.write_text(json.dumps(known, sort_keys=True).replace("]], ", "]],\n") + "\n")
+    return known[key]
+
+
+def regrets_of(name, problem, seeds, q):
+    """For each method, ``(seeds, checks, 2)``."""
+    methods = {
+        "gpytorch_het": lambda seed: campaign(problem, seed, q),
+        "BoTorch": lambda seed: stored_botorch(name, problem, seed, q),
+        "Space-filling": lambda seed: campaign(problem, seed, CHECKS[1] - CHECKS[0], True),
+    }
+    return {label: np.array([run(s) for s in range(seeds)]) for label, run in methods.items()}
+
+
+def draw(results, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(13, 5), layout="constrained")
+    for ax, (name, found) in zip(figure.subplots(2, 5).flat, results.items(), strict=False):
+        for label, regrets in found.items():
+            values = regrets[..., 1]
+            error = values.std(axis=0, ddof=1) / np.sqrt(len(values))
+            ax.errorbar(CHECKS, values.mean(axis=0), error, label=label, capsize=2)
+        ax.set_yscale("log")
+        ax.set_title(name, fontsize="medium")
+    figure.axes[0].legend(fontsize="small")
+    figure.supxlabel("runs")
+    figure.supylabel("regret of the recommendation")
+    figure.savefig(path, dpi=80)
+
+
+def main(cases, seeds, q, picture, seconds):
+    chosen, results, ratios = problems(cases), {}, {}
+
+    def times():
+        for name, (problem, _) in chosen.items():
+            runs = (campaign, botorch_campaign)
+            yield name, *(f"{timed(lambda f=f, p=problem: f(p, 0, q))[0]:.1f}" for f in runs)
+
+    def rows():
+        for name, (problem, part) in chosen.items():
+            results[name] = found = regrets_of(name, problem, seeds, q)
+            own, peer, filling = (each[:, -1] for each in found.values())
+            ratios.setdefault(part, []).append(own.mean(axis=0) / peer.mean(axis=0))
+            yield name, part, *map(mean_and_error, (*own.T, *peer.T, filling[:, 1]))
+
+    if seconds:
+        return print_table(["Problem", "Seconds", "BoTorch"], times())
+    header = ["Problem", "Part", "Best site", "Anywhere", "BoTorch: site", "BoTorch: anywhere"]
+    print_table([*header, "Space-filling"], rows())
+    means = {part: np.exp(np.log(each).mean(axis=0)) for part, each in ratios.items()}
+    print_table(
+        ["Regret over BoTorch's, geometric mean", "Best site", "Anywhere"],
+        ((part, *(f"{ratio:.2f}" for ratio in pair)) for part, pair in means.items()),
+    )
+    return picture and draw(results, picture)
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("--seeds", type=int, default=20)
+    arguments.add_argument("--q", type=int, choices=[1, 10], default=10, help="runs in a batch")
+    arguments.add_argument("--picture", type=Path, help="where to draw regret against runs")
+    arguments.add_argument("--seconds", action="store_true", help="time one campaign instead")
+    warnings.simplefilter("ignore")  # the peer is talkative
+    with peers.threads(1):
+        main(**vars(arguments.parse_args()))

@@ -1,0 +1,94 @@
+"""The search for an optimum: what to run, what that should bring, and what to recommend."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_het.acquisition import LogNoisyEI
+from gpytorch_het.acquisition.contenders import climbed, contenders
+from gpytorch_het.acquisition.portfolio import BARRED, CYCLE, DOUBT, KNOWN, NEW, Pool
+from gpytorch_het.data.space import Space
+from gpytorch_het.design.ledger import Ledger, first_at_site
+from gpytorch_het.posterior import Posterior
+
+
+def recommend(posterior: Posterior, space: Space, maximize: bool) -> Tensor:
+    """The choice with the best posterior mean among those that the sites stand for, ``(1, d)``."""
+    choices = space.choices(posterior.data.used.sites)
+    means = posterior.predict(choices).mean
+    return choices[(means if maximize else -means).argmax()].unsqueeze(0).clone()
+
+
+@torch.no_grad()
+def recommend_anywhere(model: Any, ledger: Ledger, space: Space, maximize: bool) -> Tensor:
+    """The same among all choices that are not likely to fail."""
+    criterion = LogNoisyEI(model, maximize)
+    X = _safe_contenders(criterion, ledger, space, seed=0)
+    if space.candidates is None:
+        starts = X[criterion.marginals(X)[0].argsort(descending=True)[:4]]
+        ends = climbed(lambda X: criterion.marginals(X)[0], starts, ledger.bounds)
+        X = torch.cat([X, ledger.as_known(ends, None)])
+    means = criterion.marginals(X)[0].where(~ledger.likely_to_fail(X), -torch.inf)
+    return X[means.argmax()].unsqueeze(0).clone()
+
+
+def _safe_contenders(criterion: LogNoisyEI, ledger: Ledger, space: Space, seed: int) -> Tensor:
+    def marginals(X: Tensor) -> list[Tensor]:
+        mean, sd = criterion.marginals(X)
+        penalty = 1e3 * (mean.abs().max() + sd) * ledger.likely_to_fail(X)
+        return [mean - penalty, DOUBT**0.5 * sd]
+
+    return contenders(marginals, space, criterion.refresh().all_X, seed)
+
+
+@torch.no_grad()
+def plan_for_optimum(
+    criterion: LogNoisyEI,
+    ledger: Ledger,
+    space: Space,
+    others: Tensor,
+    count: int,
+    repeats: bool,
+    turn: int,
+    seed: int,
+) -> Tensor:
+    """``count`` runs, ``(count, d)``. The last three arguments are those of `Pool.plan`.
+
+    A fit can be sure of itself and have missed a peak, so once in each cycle the run goes to the
+    one of ``others`` that is furthest from all runs.
+    """
+    turns = np.arange(turn + 1, turn + count + 1)
+    scouts, gaps = others[:0], ledger.distances(others, ledger.known).amin(dim=-1)
+    while len(scouts) < np.sum(turns % CYCLE == CYCLE // 2) and gaps.max() > 0:
+        scouts = torch.cat([scouts, others[gaps.argmax()][None]])
+        gaps = gaps.minimum(ledger.distances(others, scouts[-1:])[:, 0])
+    turns = np.delete(turns, np.flatnonzero(turns % CYCLE == CYCLE // 2)[: len(scouts)])
+    if len(turns) == 0:
+        return scouts
+    ledger = ledger.with_pending(scouts, 0)
+
+    X = _safe_contenders(criterion, ledger, space, seed)
+    if not repeats and space.candidates is not None:  # the contenders may all have been run
+        is_new = first_at_site(torch.cat([ledger.known, space.candidates]))[len(ledger.known) :]
+        means = criterion.marginals(space.candidates)[0].where(is_new, -torch.inf)
+        X = torch.cat([X, space.candidates[means.argsort(descending=True)[:count]]])
+    X, index = torch.cat([ledger.pending, X]).unique(dim=0, return_inverse=True)
+    standing = torch.where(ledger.distances(X, ledger.known).amin(dim=-1) == 0, KNOWN, NEW)
+    standing[ledger.likely_to_fail(X) | ~space.holds(X)] = BARRED
+    waiting = index[: len(ledger.pending)].tolist()
+    picks = Pool(criterion, X).plan(waiting, standing.cpu().numpy(), repeats, turns.tolist(), seed)
+    return torch.cat([X[picks], scouts])
+
+
+@torch.no_grad()
+def expected_rise(criterion: LogNoisyEI, ledger: Ledger, space: Space) -> float:
+    """How far the pending runs are expected to improve the best posterior mean, in Y's units."""
+    X = torch.cat([ledger.pending, _safe_contenders(criterion, ledger, space, seed=0)])
+    pool, sign = Pool(criterion, X), 1 if criterion.maximize else -1
+    best = np.r_[pool.mean.max(), pool.best_means(list(range(len(ledger.pending))), seed=0)]
+    outputs = sign * torch.from_numpy(best).to(X)[:, None]
+    if (outcome := criterion.refresh().data.units.outcome) is not None:
+        outputs = outcome.untransform(outputs)[0]
+    return max(sign * (outputs[1:].mean() - outputs[0]).item(), 0.0)

@@ -1,0 +1,130 @@
+"""Batches that are planned as a whole, and what they are expected to bring."""
+
+import numpy as np
+import pytest
+import torch
+
+from gpytorch_het import HetGP, HetTP, HomGP, SequentialDesign, load
+from gpytorch_het.acquisition.nodes import Rule
+from gpytorch_het.acquisition.prediction import PredictiveGain
+from gpytorch_het.data.inputs import in_box
+from gpytorch_het.problems import Bumps
+from tests.helpers import (
+    BOUNDS,
+    DenseGP,
+    close,
+    correlation,
+    points,
+    runs,
+    simulate,
+    tensor,
+    true_mean,
+    true_noise,
+)
+
+GOALS = ["maximize", "minimize", "predict", "imspe"]
+
+
+@pytest.mark.parametrize(("goal", "sign"), [("maximize", 1), ("minimize", -1)])
+def test_batches_find_a_noisy_optimum(goal, sign):
+    random = np.random.default_rng(0)
+
+    def loss(X):
+        return ((X - [10, 1000.2]) ** 2 / [80**2, 0.25]).sum(axis=1)
+
+    def simulator(X):
+        return sign * 1e4 * (3 - loss(X) + random.normal(0, 0.01 + (X[:, 0] + 30) / 2000))
+
+    design = SequentialDesign(BOUNDS, goal).run(simulator, 60, q=10)
+    assert loss(design.best(anywhere=True).X.numpy()) < 0.01
+    assert loss(design.best().X.numpy()) < 0.02
+
+
+@pytest.mark.parametrize("goal", GOALS)
+@pytest.mark.parametrize("kind", [HetGP, HomGP, HetTP])
+def test_a_large_batch_holds_replicates_and_is_the_same_after_loading(goal, kind, tmp_path):
+    design = SequentialDesign(BOUNDS, goal, model_class=kind).tell(*runs())
+    design.ask(5)
+    design.save(tmp_path / "design")
+    assert "5 more runs and those pending" in str(load(tmp_path / "design"))
+    batch = design.ask(40)
+    assert in_box(batch, BOUNDS).all()
+    assert 1 < len(batch.unique(dim=0)) < 40
+    assert torch.equal(load(tmp_path / "design").ask(40), batch)
+
+
+@pytest.mark.parametrize("goal", GOALS)
+def test_a_batch_outlasts_its_candidates(goal):
+    grid = points(25)
+    design = SequentialDesign(BOUNDS, goal, candidates=grid).tell(grid[:15], true_mean(grid[:15]))
+    batch = torch.cat([design.ask(30), design.best(anywhere=True).X])
+    assert (batch[:, None] == grid).all(dim=-1).any(dim=-1).all()
+
+
+def test_the_expected_gain_is_the_average_rise_of_the_best_mean():
+    X, Y = runs()
+    grid = torch.cat([points(30), X.unique(dim=0)])
+    design = SequentialDesign(BOUNDS, "minimize", candidates=grid).tell(X, Y)
+    expected, model = design.expected_gain(6), design.model
+    assert len(design.pending) == 0
+    batch, dense = design.ask(6), DenseGP.like(model, X, Y)
+    mean, covariance = dense.posterior(torch.cat([batch, grid]))
+    observed = covariance[:6, :6] + np.diag(model.noise(batch))
+    draws = np.random.default_rng(0).multivariate_normal(np.zeros(6), observed, 50_000)
+    after = mean + np.r_[draws, -draws] @ np.linalg.solve(observed, covariance[:6])
+    close(expected, mean.min() - after.min(axis=1).mean(), 0.2, atol=0.1)
+
+
+def test_the_expected_gain_of_the_other_goals_is_a_fall_in_error():
+    X, Y = runs()
+    design, nodes = SequentialDesign(BOUNDS, "predict").tell(X, Y), points(4000)
+    expected, batch, dense = (
+        design.expected_gain(6),
+        design.ask(6),
+        DenseGP.like(design.model, X, Y),
+    )
+    after = dense.given(batch, np.zeros(6), design.model.noise(batch))
+    errors = [each.variance(nodes).mean() ** 0.5 for each in (dense, after)]
+    close(expected, errors[0] - errors[1], 0.1)
+
+
+def test_nothing_is_promised_while_space_is_being_filled():
+    design = SequentialDesign([0, 1], "maximize")
+    assert str(design) == repr(design)
+    assert "raise the best mean" in str(design.run(Bumps(0), 12))
+
+
+def test_the_gain_for_prediction_equals_that_of_dense_gps():
+    X, Y = runs()
+    model, nodes, new = HetGP(X, Y, average=False).fit(), points(30), points(2, seed=3)
+    values, data = {n: v.numpy() for n, v in model.hyperparameters.items()}, model.replicates
+
+    def kernel(first, second):
+        shape = correlation("matern52", first, second, values["noise_lengthscale"])
+        return values["noise_outputscale"] * shape
+
+    def excess(mean, field):
+        return np.mean(
+            np.log1p(mean.variance(nodes) / model.noise(nodes).numpy()) / 2
+            + field.variance(nodes) / 4
+        )
+
+    mean, field = (
+        DenseGP.like(model, X, Y),
+        DenseGP(kernel, 0, data.sites, data.means, 2 / data.counts),
+    )
+    found, zeros = model.predict(new), np.zeros(2)
+    after = (
+        mean.given(new, zeros, found.noise),
+        field.given(new, zeros, 2 * (found.total_variance / found.noise) ** 2),
+    )
+    criterion = PredictiveGain(model, Rule(nodes, tensor(np.full(30, 1 / 30))))
+    close(criterion(new[None])[0], excess(mean, field) - excess(*after), 1e-5)
+
+
+def test_predict_replicates_and_learns_the_noise():
+    seeds, design = iter(range(99)), SequentialDesign(BOUNDS, "predict")
+    design.run(lambda X: simulate(tensor(X), next(seeds)), 130, q=20)
+    assert design.model.replicates.num_sites < 100
+    X = points(200)
+    assert (design.model.noise(X) / true_noise(X)).log().square().mean() < 0.6
