@@ -118,7 +118,10 @@ def many_predictions(split):
 
 def over_factorisations(split):
     """A fit's time over that of as many bare Cholesky factorisations and inverses as it makes."""
-    work = partial(FITS["HetGP"][0], split.train_X, split.train_Y)
+
+    def work():
+        return het.HetGP(split.train_X, split.train_Y, robust=False, **PUBLISHED).fit()
+
     seconds, model = repeated(work)
     with (
         mock.patch.object(lapack, "dpotrf", wraps=lapack.dpotrf) as factor,

@@ -131,6 +131,11 @@ def _cross_validated(model: Any, fold_of_site: Tensor) -> Tensor:
         posterior = model.refitted(~held).snapshot
         jacobians = posterior.data.log_jacobians(data.straight)
         densities[held] = posterior.sites_log_prob(data.straight.select(held)) + jacobians[held]
+        # The learned shape is that of one run. Replicates are scored jointly, as normal.
+        if (single := held & (data.given.counts == 1)).any():
+            found = posterior.predict(data.given.sites[single])
+            densities[single] = found.log_prob(data.given.means[single])
+    densities[data.given.rows.sites[data.verdict.gross]] = torch.nan
     return densities
 
 
@@ -157,6 +162,7 @@ def compare(
         second: Another.
         X: Inputs of held-out runs, ``(m, d)``. Without them, copies of both models, which must
             be exact models of the same data, are cross-validated: refitted without whole sites.
+            Sites with a wild value are not scored.
         Y: Outputs of those runs, ``(m,)``.
         folds: For cross-validation; at most the number of sites is used.
         seed: Assigns the sites to folds.
@@ -179,7 +185,8 @@ def compare(
             _cross_validated(model, fold_of_site[order.argsort()])[order]
             for model, order in zip(models, orders, strict=True)
         ]
-        gains, counts = densities[0] - densities[1], data.counts
+        gains = densities[0] - densities[1]
+        gains, counts = gains[~gains.isnan()], data.counts[~gains.isnan()]
     else:
         (found, outputs), (rival, _) = _held_out(first, X, Y), _held_out(second, X, Y)
         sites = torch.from_numpy(

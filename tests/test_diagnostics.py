@@ -110,3 +110,10 @@ def test_compare_ignores_the_order_of_the_rows():
 def test_a_huge_loss_decides_a_comparison():
     assert Comparison(-2.6e5, 1.6e5).winner == "second"
     assert Comparison(-0.26, 0.16).winner is None
+
+
+@pytest.mark.filterwarnings("ignore:The values in")
+def test_a_slip_does_not_decide_a_comparison():
+    X, Y = runs(25)
+    Y[3] *= 1000
+    assert abs(compare(HetGP(X, Y), HomGP(X, Y), folds=3).difference) < 3

@@ -32,6 +32,7 @@ class Link(OutcomeTransform):
         """The links that suit these outputs, with the identity first."""
         positive, links = Y[Y > 0], [cls().to(Y).eval()]
         if Y.min() < 0 or len(positive) == 0:
+            links[0].settings[4] = -math.inf if Y.min() < 0 else 0.0
             return links
         # Zero has no logarithm, and would have an infinite density under a square root.
         shift = 0.0 if len(positive) == len(Y) else positive.sort().values[len(positive) // 20] / 2

@@ -34,6 +34,11 @@ def recommend_anywhere(model: Any, ledger: Ledger, space: Space, maximize: bool)
     return X[means.argmax()].unsqueeze(0).clone()
 
 
+def is_scout(turn: Any) -> Any:
+    """A fit can be sure of itself and have missed a peak, so one run in each cycle fills a gap."""
+    return turn % CYCLE == CYCLE // 2
+
+
 def _safe_contenders(criterion: LogNoisyEI, ledger: Ledger, space: Space, seed: int) -> Tensor:
     def marginals(X: Tensor) -> list[Tensor]:
         mean, sd = criterion.marginals(X)
@@ -54,17 +59,16 @@ def plan_for_optimum(
     turn: int,
     seed: int,
 ) -> Tensor:
-    """``count`` runs, ``(count, d)``. The last three arguments are those of `Pool.plan`.
+    """``count`` runs, ``(count, d)``, after ``turn`` earlier ones.
 
-    A fit can be sure of itself and have missed a peak, so once in each cycle the run goes to the
-    one of ``others`` that is furthest from all runs.
+    A scout is the one of ``others`` that is furthest from all runs. ``repeats`` is as in `Pool`.
     """
     turns = np.arange(turn + 1, turn + count + 1)
     scouts, gaps = others[:0], ledger.distances(others, ledger.known).amin(dim=-1)
-    while len(scouts) < np.sum(turns % CYCLE == CYCLE // 2) and gaps.max() > 0:
+    while len(scouts) < np.sum(is_scout(turns)) and gaps.max() > 0:
         scouts = torch.cat([scouts, others[gaps.argmax()][None]])
         gaps = gaps.minimum(ledger.distances(others, scouts[-1:])[:, 0])
-    turns = np.delete(turns, np.flatnonzero(turns % CYCLE == CYCLE // 2)[: len(scouts)])
+    turns = np.delete(turns, np.flatnonzero(is_scout(turns))[: len(scouts)])
     if len(turns) == 0:
         return scouts
     ledger = ledger.with_pending(scouts, 0)

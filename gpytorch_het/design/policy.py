@@ -17,7 +17,7 @@ from gpytorch_het.acquisition.prediction import PredictiveGain
 from gpytorch_het.data.evidence import is_silent
 from gpytorch_het.data.space import Space
 from gpytorch_het.design.ledger import Ledger, first_at_site
-from gpytorch_het.design.optimum import expected_rise, plan_for_optimum, recommend
+from gpytorch_het.design.optimum import expected_rise, is_scout, plan_for_optimum, recommend
 from gpytorch_het.posterior import Posterior
 
 _OPTIMA = ("maximize", "minimize")
@@ -66,8 +66,10 @@ class Policy:
                 )
             if len(doubtful := self._to_confirm(criterion.refresh(), ledger)):
                 ledger = ledger.with_pending(doubtful[:1], 0)
-            elif self.rule == "adapt" and isinstance(criterion, LogNoisyEI):
+            elif isinstance(criterion, LogNoisyEI) and self.rule == "adapt":
                 ledger = ledger.with_pending(self._for_optimum(ledger, criterion, left), 0)
+            elif isinstance(criterion, LogNoisyEI) and is_scout(self.proposals + 1):
+                ledger = ledger.with_pending(self._for_optimum(ledger, criterion, 1), 0)
             elif self.rule == "adapt" and (count > _FEW or self.goal == "predict"):
                 ledger = ledger.with_pending(self._on_a_pool(ledger, criterion, left), 0)
             else:
