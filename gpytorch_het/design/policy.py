@@ -25,6 +25,9 @@ _OPTIMA = ("maximize", "minimize")
 _FEW = 4
 # The most runs that are picked from one pool of contenders, unless they may repeat.
 _PER_POOL = 32
+# The margin for replicates when the noise is to be learned. They measure it whatever the mean's
+# error, and tell the noise kernel's hyperparameters, which the criterion does not count.
+_PREDICT_MARGIN = 0.06
 
 
 @dataclass
@@ -150,7 +153,8 @@ class Policy:
     def _on_a_pool(self, ledger: Ledger, criterion: Criterion, count: int) -> Tensor:
         size = min(128 * ledger.bounds.shape[1], 512) + 2 * count
         others = self._safe_inputs(ledger, size, self._next_seed(count))
-        margin = -1e9 if _may_be_noise_free(criterion.refresh(), ledger) else REPLICATE_MARGIN
+        margin = _PREDICT_MARGIN if self.goal == "predict" else REPLICATE_MARGIN
+        margin = -1e9 if _may_be_noise_free(criterion.refresh(), ledger) else margin
         criterion.set_X_pending(ledger.pending)
         return plan_batch(criterion, Space(ledger.bounds, self.candidates), others, count, margin)
 
