@@ -41,16 +41,30 @@ def test_equals_the_average_over_outcomes_of_the_dense_gp(maximize, waiting):
         close(criterion(x[None, None])[0], best.mean() - (sign * mean).max(), atol=5e-3)
 
 
-def test_agrees_with_botorch_in_a_box():
-    model, grid = fitted(), points(200)
-    criterion = KnowledgeGradient(model, bounds=BOUNDS)
-    x = grid[criterion(grid[:, None]).argmax()][None, None]
-    fine = torch.cartesian_prod(*[torch.linspace(*ends, 25).double() for ends in BOUNDS.T])
-    theirs = qKnowledgeGradient(model, num_fantasies=128)
-    # Its value is that of the best choice in each fantasy, here found on a grid.
-    means = model.fantasize(x, theirs.sampler).posterior(fine).mean[:, 0, :, 0]
-    value = theirs(torch.cat([x, fine[means.argmax(dim=-1)][None]], dim=1))
-    close(criterion(x), value - model.predict(fine).mean.max(), 0.1)
+def best_run(criterion):
+    grid = points(200)
+    return grid[criterion(grid[:, None]).argmax()][None]
+
+
+def test_agrees_with_botorch():
+    model, criterion = fitted(), KnowledgeGradient(fitted())
+    x, theirs = best_run(criterion), qKnowledgeGradient(model, num_fantasies=4096)
+    # Its value is that of the best choice in each fantasy, which it takes as further inputs.
+    choices = torch.cat([model.replicates.sites, x])
+    means = model.fantasize(x, theirs.sampler).posterior(choices).mean[..., 0]
+    value = theirs(torch.cat([x, choices[means.argmax(dim=-1)]])[None])
+    close(criterion(x[None]), value - model.predict(choices).mean.max(), 0.05, atol=0.02)
+
+
+def test_in_a_box_it_is_near_the_value_on_a_fine_grid():
+    model, criterion = fitted(), KnowledgeGradient(fitted(), bounds=BOUNDS)
+    x = best_run(criterion)
+    fine = torch.cartesian_prod(*[torch.linspace(*ends, 150).double() for ends in BOUNDS.T])
+    here, before = model.predict(x), model.predict(fine).mean
+    after = model.condition_on_observations(x, (here.mean + here.total_variance.sqrt())[None])
+    slope, z = after.predict(fine).mean - before, NORMAL[50::100]
+    expected = np.mean([(before + each * slope).max() for each in z]) - before.max()
+    close(criterion(x[None])[0], expected, 0.2, atol=0.05)
 
 
 def test_the_best_anywhere_is_the_peak_of_the_posterior_mean():

@@ -14,6 +14,9 @@ from gpytorch_het.acquisition import IMSPE, LogNoisyEI
 from gpytorch_het.diagnostics import evaluate, log_likelihood, outliers
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, tensor, true_mean
 
+# The largest of some log-normal runs can pass for a slip.
+pytestmark = pytest.mark.filterwarnings("ignore:The values in")
+
 PUBLISHED = {"warp": False, "site_effect": False, "shape": False, "average": False}
 
 
@@ -146,7 +149,6 @@ def test_auto_follows_the_signs_of_the_outputs():
     close(model.predict(X).mean, HetGP(model.replicates).fit().predict(X).mean, 0.02)
 
 
-@pytest.mark.filterwarnings("ignore:The values in")  # the furthest may count as wild
 def test_strays_are_listed_and_do_not_move_the_mean():
     found, excess = 0, []
     for seed in range(3):
