@@ -45,7 +45,8 @@ def local_scores(
 def _best_log_likelihood(z: Array) -> float:
     scales = np.geomspace(0.8, 3, 14)[:, None]
     z = z - z.clip(-REACH[0], REACH[0]).mean()
-    return max((each.log_prob(z / scales) - np.log(scales)).sum(axis=1).max() for each in _SHAPES)
+    z, counts = np.unique((25 * z).round() / 25, return_counts=True)  # few distinct values
+    return max(((each.log_prob(z / scales) - np.log(scales)) @ counts).max() for each in _SHAPES)
 
 
 def evidence_for_strays(z: Array, far: Mask) -> float:
