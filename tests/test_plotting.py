@@ -75,3 +75,13 @@ def test_errors(ax, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"gpytorch_het\[plot\]"):
         plotting.plot_mean(model)
+
+
+def test_the_band_of_a_run_follows_its_shape(ax):
+    X = np.linspace(100, 300, 300)
+    model = HetGP(X, 5000 + np.random.default_rng(0).exponential(60, 300)).fit()
+    bands = [
+        band.get_paths()[0].vertices[:, 1] for band in plotting.plot_fit(model, ax).collections[:2]
+    ]
+    lower, upper = np.concatenate(bands).min(), np.concatenate(bands).max()
+    assert upper - 5060 > 1.3 * (5060 - lower)

@@ -42,9 +42,9 @@ def contenders(marginals: Marginals, space: Space, sites: Tensor, seed: int) -> 
     elif box is not None:
         X, random, width = sites, np.random.default_rng(seed), box[1] - box[0]
         new = sobol_in(box, 1024, seed)
-        for radius in (*_RADII, 0):
-            moments = marginals(new)
-            found.append(best(new, moments[0], moments[1], _KEPT))
+        moments = marginals(new)
+        found.append(best(new, moments[0], moments[1], _KEPT))
+        for radius in _RADII:
             X, mean, sd = map(torch.cat, zip((X, mean, sd), (new, *moments), strict=True))
             unit = ((X - box[0]) / width).nan_to_num().cpu().numpy()
             scores = torch.stack([mean, promise(mean, sd), mean + 2.5 * sd]).cpu().numpy()
@@ -54,6 +54,8 @@ def contenders(marginals: Marginals, space: Space, sites: Tensor, seed: int) -> 
             steps = random.normal(0, radius, (len(parents), len(width)))
             steps *= random.random(steps.shape) < max(0.4, 3 / len(width))
             new = (X[parents] + width * torch.from_numpy(steps).to(X)).clamp(*box)
+            moments = marginals(new)
+            found.append(best(new, moments[0], moments[1], _KEPT))
     return torch.cat(found).unique(dim=0)
 
 

@@ -118,14 +118,14 @@ class LeanObjective:
         raw = x * self.units
         return {name: raw[slot] for name, slot in self.slots.items()}
 
-    def __call__(self, x: Array) -> LeanPoint:
-        return LeanPoint(self, x)
+    def __call__(self, x: Array) -> _Point:
+        return _Point(self, x)
 
 
 class _Process:
     """One of the two GPs at the sites: covariance K + diag(``diagonal``), and its residual."""
 
-    def __init__(self, point: LeanPoint, prefix: str, diagonal: Array, residual: Array) -> None:
+    def __init__(self, point: _Point, prefix: str, diagonal: Array, residual: Array) -> None:
         # No reference to the point: a cycle would keep its matrices until the next collection.
         self.objective, self.warp_jacobian = point.objective, point.warp_jacobian
         self.prefix, self.diagonal, self.residual = prefix, diagonal, residual
@@ -169,7 +169,7 @@ class _Process:
         return information
 
 
-class LeanPoint:
+class _Point:
     """The objective at one vector. Derivatives are computed only if they are asked for."""
 
     def __init__(self, objective: LeanObjective, x: Array) -> None:

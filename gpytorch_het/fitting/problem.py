@@ -18,7 +18,7 @@ from gpytorch_het.data.evidence import (
     typical_log_noise,
 )
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.fitting.lean import LeanObjective, LeanPoint, NormalTerm
+from gpytorch_het.fitting.lean import LeanObjective, NormalTerm
 from gpytorch_het.fitting.optimizer import ascend, try_point
 from gpytorch_het.fitting.state import Fit, Values, best_of
 from gpytorch_het.kernels.warp import KNOTS, InputWarp
@@ -133,10 +133,6 @@ class Problem:
             )
         return self._objectives[names]
 
-    def point(self, values: Values) -> LeanPoint:
-        objective = self.objective(values)
-        return objective(objective.flatten(values))
-
     def value(self, values: Values) -> float:
         objective = self.objective(values)
         point = try_point(objective, objective.flatten(values))
@@ -216,7 +212,8 @@ class Problem:
         """A noise field from the expected squared residuals of the constant-noise fit."""
         degrees = self.evidence.degrees.cpu().numpy()
         runs = 1 + degrees
-        objective, process = self.objective(signal), self.point(signal).signal
+        objective = self.objective(signal)
+        process = objective(objective.flatten(signal)).signal
         noise, inverse = process.diagonal, process.factor.invert().diagonal()
         misfit = (noise * process.weights) ** 2 + np.abs(noise - noise**2 * inverse)
         squares = objective.sum_squares + objective.counts * misfit

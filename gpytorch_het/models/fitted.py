@@ -138,8 +138,8 @@ class FittedGP(BoTorchGP):
         """Optimise the hyperparameters, and return the model in eval mode.
 
         The fit is deterministic. It never lowers the objective, except to give up a noise field
-        that follows ties or outliers. It warns if it does not converge within ``max_iterations``
-        steps; calling it again goes on from there.
+        that follows ties or outliers, or an addition that brings too little evidence. It warns if
+        it does not converge within ``max_iterations`` steps; calling it again goes on from there.
         """
         limit = as_count(max_iterations, "max_iterations")
         self._follow_the_data()

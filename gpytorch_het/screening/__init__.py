@@ -28,9 +28,7 @@ def judge(
     data = data.to(torch.device("cpu"))
     with one_blas_pool(), torch.no_grad():
         gross, mild = find_wild(data, (given or data).rows.means.cpu().numpy())
-        wild, loud, strays = (
-            torch.from_numpy(np.flatnonzero(m)) for m in (gross | mild, gross, mild)
-        )
+        wild, strays = (torch.from_numpy(np.flatnonzero(rows)) for rows in (gross | mild, mild))
         tame, kept = Verdict(wild).apply(data)
         tame = with_rounded_copies_tied(tame)
         pasted, least = map(torch.from_numpy, weigh_ties(tame, data.has_real_ties))
@@ -38,7 +36,7 @@ def judge(
     variances = torch.zeros_like(data.means).index_copy_(0, kept, least)
     verdict = Verdict(wild, *copies, variances, data.rows.num_sites, strays)
 
-    if len(new := loud[~torch.isin(loud, earlier.gross.cpu())]):
+    if len(new := verdict.gross[~torch.isin(verdict.gross, earlier.gross.cpu())]):
         warn(
             f"The values in {name_rows(new)} are far from all that the other runs suggest, and "
             "are left out. Correct them if they are slips or codes for a missing value. If they "

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 
 from gpytorch_het.data.evidence import is_silent, nearest_among
-from gpytorch_het.data.grouping import group_equal_rows
+from gpytorch_het.data.grouping import Mask, group_equal_rows
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.screening.pilot import Pilot, evenly
-from gpytorch_het.screening.wild import Mask
 
 # Rounding explains a tie if it would make two runs equal at least this often.
 _LEAST_CHANCE = 0.05
