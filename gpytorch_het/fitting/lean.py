@@ -16,7 +16,7 @@ from scipy.special import digamma
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.fitting.optimizer import Slope
 from gpytorch_het.fitting.state import Values
-from gpytorch_het.kernels.warp import KNOTS, InputWarp, integrate_slopes
+from gpytorch_het.kernels.warp import KNOTS, InputWarp, along_pieces, pieces_for
 from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.linalg.families import Family
 from gpytorch_het.linalg.gram import Factor, Gram, add_outer, add_sandwich
@@ -44,7 +44,7 @@ class _WarpBasis:
         u = torch.cat([u, torch.ones_like(u[:1])])
         count, columns = len(KNOTS), u.shape[1]
         units = torch.eye(count, dtype=u.dtype).repeat(columns, 1)
-        basis = integrate_slopes(u.repeat_interleave(count, dim=1), units)
+        basis = along_pieces(u.repeat_interleave(count, dim=1), pieces_for(units))
         self.basis = basis.reshape(-1, columns, count).transpose(0, 1).contiguous().numpy()
 
     def __call__(self, bends: Array) -> tuple[Array, Array]:

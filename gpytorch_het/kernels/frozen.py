@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import torch
@@ -55,9 +56,15 @@ class ProductForm:
     outputscale: float = 1.0
     warp: InputWarp | None = None
 
+    @cached_property
+    def _pieces(self) -> Tensor | None:
+        with torch.inference_mode(False):  # they outlive the caller's mode
+            return None if self.warp is None else self.warp.pieces()
+
     def scaled(self, x: Tensor) -> Tensor:
         """Inputs ``(..., d)`` in the coordinates that the family's formulas use."""
-        return (x if self.warp is None else self.warp(x)) * (self.family.rate / self.lengthscale)
+        x = x if self.warp is None else self.warp(x, self._pieces)
+        return x * (self.family.rate / self.lengthscale)
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.outputscale * product_correlation(self.scaled(x1), self.scaled(x2), self.family)

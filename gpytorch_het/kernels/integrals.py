@@ -153,7 +153,7 @@ class _Quadrature(BoxIntegrals):
 
     def __init__(self, form: ProductForm, box: Tensor) -> None:
         super().__init__(form, box)
-        panels = int((4 * (self.upper - self.lower)).max().clamp(32, 512))
+        panels = int((4 * (self.upper - self.lower)).max().clamp(8, 512))
         rules = [self._rule(column, panels) for column in range(box.shape[1])]
         nodes, self.weights = (torch.stack(part) for part in zip(*rules, strict=True))
         self.nodes = form.scaled(box[0] + nodes.T * (box[1] - box[0])).T

@@ -13,24 +13,27 @@ from gpytorch_het.kernels.product import refuse_last_dim_is_batch
 KNOTS = (0.0, 0.05, 0.18, 0.5, 0.82, 0.95, 1.0)
 
 
-def integrate_slopes(u: Tensor, slopes: Tensor) -> Tensor:
-    """Integrate, from 0 to ``u``, a slope that is linear between `KNOTS` and constant outside.
+def pieces_for(slopes: Tensor) -> Tensor:
+    """The integral from 0 of a slope that is linear between `KNOTS` and constant outside.
 
-    Args:
-        u: Positions, ``(..., d)``.
-        slopes: The slope of each column at each knot, ``(d, knots)``.
+    Maps the slope of each column at each knot, ``(d, knots)``, to the origin and the three
+    coefficients of a quadratic for each piece, ``(d, knots + 1, 4)``.
     """
-    knots = u.new_tensor(KNOTS)
+    knots = slopes.new_tensor(KNOTS)
     widths = knots.diff()
     zeros = slopes.new_zeros(len(slopes), 1)
     areas = (0.5 * (slopes[:, 1:] + slopes[:, :-1]) * widths).cumsum(dim=-1)
-    values = torch.cat([zeros, areas], dim=-1)
+    at_knots = torch.stack([knots.expand_as(slopes), torch.cat([zeros, areas], -1), slopes], -1)
     bends = torch.cat([zeros, 0.5 * slopes.diff(dim=-1) / widths, zeros], dim=-1)
-    piece = torch.bucketize(u.detach().contiguous(), knots, right=True)
-    knot = (piece - 1).clamp_min(0)
-    column = torch.arange(len(slopes), device=u.device)
-    step = u - knots[knot]
-    return values[column, knot] + step * (slopes[column, knot] + step * bends[column, piece])
+    return torch.cat([torch.cat([at_knots[:, :1], at_knots], dim=1), bends[..., None]], dim=-1)
+
+
+def along_pieces(u: Tensor, pieces: Tensor) -> Tensor:
+    """That integral at the positions ``u``, ``(..., d)``."""
+    piece = torch.bucketize(u.detach().contiguous(), u.new_tensor(KNOTS), right=True)
+    origin, value, slope, bend = pieces[torch.arange(len(pieces)), piece].unbind(dim=-1)
+    step = u - origin
+    return value.addcmul(step, slope.addcmul(step, bend))
 
 
 class InputWarp(Module):
@@ -49,10 +52,15 @@ class InputWarp(Module):
         self.register_buffer("width", width.clone())
         self.bends = torch.nn.Parameter(lower.new_zeros(len(lower), len(KNOTS) - 1))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def pieces(self) -> Tensor:
         slopes = torch.nn.functional.pad(self.bends.cumsum(dim=-1), (1, 0)).exp()
-        slopes = slopes / torch.trapezoid(slopes, slopes.new_tensor(KNOTS)).unsqueeze(-1)
-        return self.lower + self.width * integrate_slopes((x - self.lower) / self.width, slopes)
+        return pieces_for(slopes / torch.trapezoid(slopes, slopes.new_tensor(KNOTS)).unsqueeze(-1))
+
+    def forward(self, x: Tensor, pieces: Tensor | None = None) -> Tensor:
+        u = (x - self.lower) / self.width
+        return self.lower + self.width * along_pieces(
+            u, self.pieces() if pieces is None else pieces
+        )
 
 
 class WarpedKernel(Kernel):
