@@ -13,9 +13,9 @@ from torch.quasirandom import SobolEngine
 from benchmarks.common import read_case
 from gpytorch_het import Replicates
 
-START, BUDGET = 20, 120
-# The numbers of runs after which the recommendation is scored.
-CHECKS = (20, 40, 60, 80, 100, 120)
+START = 20
+# By the size of a batch, the numbers of runs after which the recommendation is scored.
+CHECKS = {10: (20, 40, 60, 80, 100, 120), 1: (20, 30, 40, 50, 60)}
 
 
 class Function:
@@ -108,10 +108,10 @@ def botorch_campaign(problem, seed, q):
     while True:
         model = SingleTaskGP(X, Y[:, None])
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        if len(X) in CHECKS:
+        if len(X) in CHECKS[q]:
             choices = X[model.posterior(X).mean.argmax()][None], search(PosteriorMean(model), 1)
             regrets.append(problem.regret(torch.cat(choices)).tolist())
-        if len(X) == BUDGET:
+        if len(X) == CHECKS[q][-1]:
             return regrets
         new = search(qLogNoisyExpectedImprovement(model, X), q).detach()
         X, Y = torch.cat([X, new]), torch.cat([Y, problem.run(new, random)])

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from benchmarks import peers
-from benchmarks.campaign_problems import BUDGET, CHECKS, START, botorch_campaign, problems, start
+from benchmarks.campaign_problems import CHECKS, START, botorch_campaign, problems, start
 from benchmarks.common import mean_and_error, parser, print_table, timed
 from gpytorch_het import SequentialDesign
 
@@ -22,12 +22,14 @@ def campaign(problem, seed, q, fills_space=False):
     """At each check, the regret of the best site and of the best posterior mean anywhere."""
     (random, X, Y), regrets = start(problem, seed), []
     design = SequentialDesign(problem.bounds, "maximize", seed=seed, candidates=problem.candidates)
-    for runs in range(START, BUDGET + 1, q):
+    checks = CHECKS[q]
+    q = checks[1] - checks[0] if fills_space else q
+    for runs in range(START, checks[-1] + 1, q):
         design.tell(X, Y)
-        if runs in CHECKS:
+        if runs in checks:
             choices = [design.best(anywhere=anywhere).X for anywhere in (False, True)]
             regrets.append(problem.regret(torch.cat(choices)).tolist())
-        if runs < BUDGET:
+        if runs < checks[-1]:
             X = problem.space_filling(runs + q, seed)[runs:] if fills_space else design.ask(q)
             Y = problem.run(X, random)
     return regrets
@@ -46,12 +48,12 @@ def regrets_of(name, problem, seeds, q):
     methods = {
         "gpytorch_het": lambda seed: campaign(problem, seed, q),
         "BoTorch": lambda seed: stored_botorch(name, problem, seed, q),
-        "Space-filling": lambda seed: campaign(problem, seed, CHECKS[1] - CHECKS[0], True),
+        "Space-filling": lambda seed: campaign(problem, seed, q, fills_space=True),
     }
     return {label: np.array([run(s) for s in range(seeds)]) for label, run in methods.items()}
 
 
-def draw(results, path):
+def draw(results, q, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(13, 5), layout="constrained")
@@ -59,7 +61,7 @@ def draw(results, path):
         for label, regrets in found.items():
             values = regrets[..., 1]
             error = values.std(axis=0, ddof=1) / np.sqrt(len(values))
-            ax.errorbar(CHECKS, values.mean(axis=0), error, label=label, capsize=2)
+            ax.errorbar(CHECKS[q], values.mean(axis=0), error, label=label, capsize=2)
         ax.set_yscale("log")
         ax.set_title(name, fontsize="small")
     figure.axes[2].legend(fontsize="small")
@@ -92,7 +94,7 @@ def main(cases, seeds, q, picture, seconds):
         ["Regret over BoTorch's, geometric mean", "Best site", "Anywhere"],
         ((part, *(f"{ratio:.2f}" for ratio in pair)) for part, pair in means.items()),
     )
-    return picture and draw(results, picture)
+    return picture and draw(results, q, picture)
 
 
 if __name__ == "__main__":

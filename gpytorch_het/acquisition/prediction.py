@@ -8,6 +8,10 @@ from gpytorch_het.acquisition.nodes import Rule
 from gpytorch_het.linalg.kriging import Projection
 from gpytorch_het.noise.latent import NoiseField
 
+# This share of the average noise is added to it everywhere. Else the quietest corner, where the
+# fitted noise is least to be trusted, would draw most runs.
+_NOISE_FLOOR = 0.3
+
 
 class PredictiveGain(Criterion):
     """The fall in the expected NLPD of a new run, averaged over the nodes of ``rule``.
@@ -21,7 +25,8 @@ class PredictiveGain(Criterion):
 
     def _prepare(self) -> None:
         x, field = self._posterior.data.transform(self._rule.nodes), self._posterior.noise_field
-        self._nodes, self._noise = self._project(x)
+        self._nodes, noise = self._project(x)
+        self._noise = noise + _NOISE_FLOOR * noise.mean()
         self._field = field.log_noise if isinstance(field, NoiseField) else None
         self._field_nodes = self._nodes if self._field is None else self._field.project(x)
 

@@ -21,13 +21,16 @@ from gpytorch_het.design.optimum import expected_rise, is_scout, plan_for_optimu
 from gpytorch_het.posterior import Posterior
 
 _OPTIMA = ("maximize", "minimize")
-# Up to this many runs each get a lookahead of their own; a larger batch is planned on one pool.
+# Up to this many runs for the IMSPE each get a lookahead; a larger batch is planned on one pool.
 _FEW = 4
 # The most runs that are picked from one pool of contenders, unless they may repeat.
 _PER_POOL = 32
 # The margin for replicates when the noise is to be learned. They measure it whatever the mean's
 # error, and tell the noise kernel's hyperparameters, which the criterion does not count.
-_PREDICT_MARGIN = 0.06
+_PREDICT_MARGIN = 0.04
+# New sites then keep this share of the box from its faces. A simulator is often degenerate there,
+# as with no one infected, and replicates that tie would drag down the noise field beside them.
+_PREDICT_INSET = 0.02
 
 
 @dataclass
@@ -73,7 +76,7 @@ class Policy:
                 ledger = ledger.with_pending(self._for_optimum(ledger, criterion, left), 0)
             elif isinstance(criterion, LogNoisyEI) and is_scout(self.proposals + 1):
                 ledger = ledger.with_pending(self._for_optimum(ledger, criterion, 1), 0)
-            elif self.rule == "adapt" and (count > _FEW or self.goal == "predict"):
+            elif self.rule == "adapt" and (count > _FEW or self.goal != "imspe"):
                 ledger = ledger.with_pending(self._on_a_pool(ledger, criterion, left), 0)
             else:
                 ledger = ledger.with_pending(*self._next_by_lookahead(ledger, criterion, imspe))
@@ -153,6 +156,8 @@ class Policy:
     def _on_a_pool(self, ledger: Ledger, criterion: Criterion, count: int) -> Tensor:
         size = min(128 * ledger.bounds.shape[1], 512) + 2 * count
         others = self._safe_inputs(ledger, size, self._next_seed(count))
+        if self.goal == "predict" and self.candidates is None:
+            others = others.lerp(ledger.bounds.mean(dim=0), 2 * _PREDICT_INSET)
         margin = _PREDICT_MARGIN if self.goal == "predict" else REPLICATE_MARGIN
         margin = -1e9 if _may_be_noise_free(criterion.refresh(), ledger) else margin
         criterion.set_X_pending(ledger.pending)

@@ -104,10 +104,9 @@ def test_the_gain_for_prediction_equals_that_of_dense_gps():
         return values["noise_outputscale"] * shape
 
     def excess(mean, field):
-        return np.mean(
-            np.log1p(mean.variance(nodes) / model.noise(nodes).numpy()) / 2
-            + field.variance(nodes) / 4
-        )
+        noise = model.noise(nodes).numpy()
+        ratio = mean.variance(nodes) / (noise + 0.3 * noise.mean())
+        return np.mean(np.log1p(ratio) / 2 + field.variance(nodes) / 4)
 
     mean, field = (
         DenseGP.like(model, X, Y),
