@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gpytorch_het.data.region import Choice, Range
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.kernels import LinkedKernel, ProductKernel
 from gpytorch_het.likelihoods import HeteroskedasticLikelihood, HomoskedasticLikelihood
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Choice",
     "ClusteredGP",
     "HetGP",
     "HetTP",
@@ -33,6 +35,7 @@ __all__ = [
     "LocalGP",
     "Prediction",
     "ProductKernel",
+    "Range",
     "Replicates",
     "SequentialDesign",
     "StochasticKriging",

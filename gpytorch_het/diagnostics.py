@@ -10,9 +10,10 @@ from torch import Tensor
 from gpytorch_het.data.grouping import group_equal_rows
 from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_outputs, as_seed
 from gpytorch_het.data.labels import agreed_names, require_aligned
+from gpytorch_het.data.schema import read_runs
 from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.posterior import posterior_of
-from gpytorch_het.prediction import Prediction
+from gpytorch_het.prediction import Prediction, labelled
 
 __all__ = [
     "Comparison",
@@ -72,31 +73,36 @@ class Outliers(NamedTuple):
 
     Attributes:
         rows: Counting from 0 over all runs in the order given, ``(k,)``.
-        X: Their inputs, ``(k, d)``.
+        X: Their inputs, ``(k, d)``; a DataFrame for a model of a table.
         Y: Their outputs, ``(k,)``.
         lower: The lower end of the range that a run there is expected in, ``(k,)``.
         upper: Its upper end.
     """
 
     rows: Tensor
-    X: Tensor
+    X: Any
     Y: Tensor
     lower: Tensor
     upper: Tensor
 
 
-def _held_out(model: Surrogate, X: ArrayLike, Y: ArrayLike) -> tuple[Prediction, Tensor]:
+def _held_out(model: Surrogate, X: ArrayLike, Y: ArrayLike) -> tuple[Tensor, Prediction, Tensor]:
+    if (schema := model.training_data.schema) is not None and (Y is None or isinstance(Y, str)):
+        X, Y = read_runs(X, Y or schema.output, None, schema=schema)[1:3]
     require_aligned(X=X, Y=Y)
     points = model.training_data.as_points(X).detach()
     if len(points) == 0:
         raise ValueError("X is empty. Pass at least one held-out run.")
     outputs = as_outputs(Y, "Y", len(points), points.device).detach()
-    return model.predict(points), outputs
+    return points, model.predict(points), outputs
 
 
-def evaluate(model: Surrogate, X: ArrayLike, Y: ArrayLike, level: float = 0.95) -> Scores:
-    """Score any model on held-out runs, ``(m, d)`` and ``(m,)``; ``level`` is for the coverage."""
-    found, outputs = _held_out(model, X, Y)
+def evaluate(model: Surrogate, X: ArrayLike, Y: ArrayLike = None, level: float = 0.95) -> Scores:
+    """Score any model on held-out runs, ``(m, d)`` and ``(m,)``; ``level`` is for the coverage.
+
+    A model of a table takes another table, with no ``Y``.
+    """
+    _, found, outputs = _held_out(model, X, Y)
     squares, variance = (outputs - found.mean).square(), found.total_variance
     lower, upper = found.interval(level)
     return Scores(
@@ -111,9 +117,14 @@ def leave_one_out(model: Surrogate) -> Prediction:
     """Predict each of ``model.replicates.sites`` from all other sites, in closed form.
 
     All runs at the site are left out together. The hyperparameters and the noise function are
-    not fitted again, so this is a little optimistic; `compare` refits.
+    not fitted again, so this is a little optimistic; `compare` refits. For a model of a table,
+    ``to_frame()`` is indexed by the inputs of the sites.
     """
-    return posterior_of(model, "leave out a site").leave_one_out()
+    posterior = posterior_of(model, "leave out a site")
+    if (schema := posterior.data.schema) is None:
+        return posterior.leave_one_out()
+    sites = schema.frame(posterior.data.given.sites).set_index(schema.names).index
+    return labelled(posterior.leave_one_out(), sites)
 
 
 def log_likelihood(model: Surrogate) -> float:
@@ -143,7 +154,9 @@ def outliers(model: Surrogate, level: float = 0.95) -> Outliers:
     """The runs that the model has left out as wild, and the interval that it expects there."""
     data, rows = model.replicates, model.training_data.verdict.wild.to(model.replicates.counts)
     X = data.sites[data.rows.sites[rows]]
-    return Outliers(rows, X, data.rows.means[rows], *model.predict(X).interval(level))
+    schema, in_table = model.training_data.schema, model.training_data.in_table(rows)
+    shown = X if schema is None else schema.frame(X).set_axis(in_table.tolist())
+    return Outliers(in_table, shown, data.rows.means[rows], *model.predict(X).interval(level))
 
 
 def compare(
@@ -163,7 +176,7 @@ def compare(
         X: Inputs of held-out runs, ``(m, d)``. Without them, copies of both models, which must
             be exact models of the same data, are cross-validated: refitted without whole sites.
             Sites with a wild value are not scored.
-        Y: Outputs of those runs, ``(m,)``.
+        Y: Outputs of those runs, ``(m,)``. Models of a table need none.
         folds: For cross-validation; at most the number of sites is used.
         seed: Assigns the sites to folds.
     """
@@ -188,10 +201,8 @@ def compare(
         gains = densities[0] - densities[1]
         gains, counts = gains[~gains.isnan()], data.counts[~gains.isnan()]
     else:
-        (found, outputs), (rival, _) = _held_out(first, X, Y), _held_out(second, X, Y)
-        sites = torch.from_numpy(
-            group_equal_rows(first.training_data.as_points(X).detach().cpu().numpy())[1]
-        )
+        (points, found, outputs), (_, rival, _) = _held_out(first, X, Y), _held_out(second, X, Y)
+        sites = torch.from_numpy(group_equal_rows(points.cpu().numpy())[1])
         gains = sites.bincount((found.log_prob(outputs) - rival.log_prob(outputs)).cpu())
         counts = sites.bincount()
         _require_sites(len(counts))

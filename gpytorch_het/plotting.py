@@ -1,21 +1,25 @@
 """Plots. Each draws on ``ax``, or on a new figure, and returns the axes.
 
 They need matplotlib: ``pip install "gpytorch_het[plot]"``. Above the dimension of a plot, it shows
-a slice through the point ``at``, ``(d,)``, by default the centre of the sites' bounding box.
+a slice through the point ``at``, ``(d,)``, by default the centre of the sites' bounding box. For a
+model of a table, columns go by name, ``at`` is a dict that may give only some inputs, and a
+category is by default at its commonest label.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gpytorch_het.clustered.model import ClusteredGP
 from gpytorch_het.data.inputs import ArrayLike, as_outputs
-from gpytorch_het.data.labels import by_column, is_positional, require_aligned
+from gpytorch_het.data.labels import require_aligned
+from gpytorch_het.data.schema import Column
+from gpytorch_het.data.slices import Slices
 from gpytorch_het.design import SequentialDesign
 from gpytorch_het.diagnostics import leave_one_out
 from gpytorch_het.models.surrogate import Surrogate
@@ -30,6 +34,7 @@ __all__ = [
     "plot_leave_one_out",
     "plot_mean",
     "plot_noise",
+    "plot_pareto",
     "plot_progress",
     "plot_replicates",
 ]
@@ -53,32 +58,20 @@ def _array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
-def _label(model: Surrogate, column: int) -> str:
-    if model.replicates.names and not is_positional(model.replicates.names):
-        return model.replicates.names[column]
-    return "x" if model.replicates.sites.shape[1] == 1 else f"x[{column}]"
+def _label_axis(axis: Any, column: Column) -> None:
+    axis.set_label_text(column.name)
+    if column.labels:
+        axis.set_ticks(range(len(column.labels)), list(map(str, column.labels)))
+    elif column.kind == "log":
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    elif column.kind == "date":
+        axis.axis_date()  # matplotlib counts days from 1970 too
 
 
-def _checked_columns(model: Surrogate, columns: Sequence[int] | None) -> list[int]:
-    available = range(model.replicates.sites.shape[1])
-    chosen = list(available[:2] if columns is None else columns)
-    if len(chosen) not in (1, 2) or len(set(chosen) & set(available)) != len(chosen):
-        raise ValueError(f"Choose one or two different columns from 0 to {available[-1]}.")
-    return chosen
-
-
-def _slice(model: Surrogate, columns: list[int], at: ArrayLike) -> tuple[list[Any], Tensor]:
-    """The ticks of each plotted column, and the inputs on their grid."""
-    lower, upper = model.replicates.sites.aminmax(dim=0)
-    width = model.replicates.box()[1]
-    at = by_column(at, model.replicates.names, "at")
-    centre = (lower + upper) / 2 if at is None else as_outputs(at, "at", len(lower), lower.device)
-    unit = torch.linspace(0, 1, 300 if len(columns) == 1 else 50).to(lower)
-    ticks = [lower[column] + unit * width[column] for column in columns]
-    grid = torch.cartesian_prod(*ticks).reshape(-1, len(columns))
-    X = centre.detach().repeat(len(grid), 1)
-    X[:, columns] = grid
-    return [_array(part) for part in ticks], X
+def _label_inputs(ax: Axes, slices: Slices, chosen: list[int], vertical: str | None = None) -> None:
+    ax.set(ylabel=vertical)
+    for axis, column in zip((ax.xaxis, ax.yaxis), chosen, strict=False):
+        _label_axis(axis, slices.schema.columns[column])
 
 
 def _marked(model: Surrogate) -> slice:
@@ -90,7 +83,7 @@ def plot_fit(
     ax: Axes | None = None,
     *,
     runs: tuple[ArrayLike, ArrayLike] | None = None,
-    column: int = 0,
+    column: int | str = 0,
     at: ArrayLike = None,
     level: float = 0.95,
 ) -> Axes:
@@ -98,24 +91,32 @@ def plot_fit(
 
     In 1-D it marks the site means, or the raw ``runs=(X, Y)`` if they are given.
     """
-    (ticks,), X = _slice(model, _checked_columns(model, [column]), at)
-    found = model.predict(X)
+    slices = Slices(model.training_data)
+    (ticks,), X = slices.grid(chosen := slices.checked([column]), at)
+    found, is_category = model.predict(X), bool(slices.schema.columns[chosen[0]].labels)
     bands = [list(map(_array, found.interval(level, latent=latent))) for latent in (False, True)]
     ax = _axes(ax)
     for band, alpha, name in zip(bands, (0.15, 0.35), ("a new run", "the mean"), strict=True):
-        ax.fill_between(
-            ticks, band[0], band[1], color="C0", alpha=alpha, lw=0, label=f"{level:.0%} for {name}"
+        draw: Any = ax.vlines if is_category else ax.fill_between
+        draw(
+            ticks,
+            *band,
+            color="C0",
+            alpha=alpha,
+            lw=20 * is_category,
+            label=f"{level:.0%} for {name}",
         )
-    ax.plot(ticks, _array(found.mean), color="C0", label="mean")
+    ax.plot(ticks, _array(found.mean), "o" if is_category else "-", color="C0", label="mean")
     if runs is not None:
         require_aligned(X=runs[0], Y=runs[1])
-        inputs = model.training_data.as_points(runs[0])
+        inputs = slices.schema.values(model.training_data.as_points(runs[0]))
         outputs = as_outputs(runs[1], "Y", len(inputs))
-        ax.plot(_array(inputs[:, column]), _array(outputs), "k.", ms=4, label="runs")
-    elif X.shape[1] == 1:
-        data = model.replicates.select(_marked(model))
-        ax.plot(_array(data.sites[:, 0]), _array(data.means), "k.", ms=4, label="site means")
-    ax.set(xlabel=_label(model, column), ylabel="y")
+        ax.plot(inputs[:, chosen[0]], _array(outputs), "k.", ms=4, label="runs")
+    elif slices.sites.shape[1] == 1:
+        rows = _marked(model)
+        means = _array(model.replicates.means[rows])
+        ax.plot(slices.sites[rows, 0], means, "k.", ms=4, label="site means")
+    _label_inputs(ax, slices, chosen, slices.schema.output)
     ax.legend(fontsize="small")
     return ax
 
@@ -125,23 +126,24 @@ def _plot_surface(
     values: Callable[[Tensor], Tensor],
     name: str,
     ax: Axes | None,
-    columns: Sequence[int] | None,
+    columns: Sequence[int | str] | None,
     at: ArrayLike,
     **style: Any,
 ) -> Axes:
-    chosen = _checked_columns(model, columns)
-    ticks, X = _slice(model, chosen, at)
-    heights, ax = _array(values(X)), _axes(ax)
+    slices = Slices(model.training_data)
+    ticks, X = slices.grid(chosen := slices.checked(columns), at)
+    heights, ax = _array(values(X)).reshape(len(ticks[0]), -1).T, _axes(ax)
+    has_category = any(slices.schema.columns[column].labels for column in chosen)
+    name += "" if model.training_data.schema is None else f" of {slices.schema.output}"
     if len(chosen) == 1:
-        ax.plot(ticks[0], heights)
-        ax.set(xlabel=_label(model, chosen[0]), ylabel=name)
-        return ax
-    filled = ax.contourf(*ticks, heights.reshape(len(ticks[0]), -1).T, **{"levels": 14, **style})
-    ax.figure.colorbar(filled, ax=ax, label=name)
-    if X.shape[1] == 2:
-        sites = _array(model.replicates.sites[_marked(model)][:, chosen])
+        ax.plot(ticks[0], heights[0], "o" if has_category else "-")
+    else:
+        draw: Any = ax.pcolormesh if has_category else partial(ax.contourf, levels=14)
+        ax.figure.colorbar(draw(*ticks, heights, **style), ax=ax, label=name)
+    if len(chosen) == slices.sites.shape[1] == 2:
+        sites = slices.sites[_marked(model)][:, chosen]
         ax.scatter(sites[:, 0], sites[:, 1], s=8, c="white", edgecolors="black", linewidths=0.3)
-    ax.set(xlabel=_label(model, chosen[0]), ylabel=_label(model, chosen[1]))
+    _label_inputs(ax, slices, chosen, name)
     return ax
 
 
@@ -149,7 +151,7 @@ def plot_mean(
     model: Surrogate,
     ax: Axes | None = None,
     *,
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
     at: ArrayLike = None,
 ) -> Axes:
     """The predicted mean over one or two ``columns``, by default the first two."""
@@ -160,7 +162,7 @@ def plot_noise(
     model: Surrogate,
     ax: Axes | None = None,
     *,
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
     at: ArrayLike = None,
 ) -> Axes:
     """The standard deviation of one run over one or two ``columns``, by default the first two."""
@@ -172,23 +174,21 @@ def plot_noise(
 
 
 def plot_replicates(
-    model: Surrogate, ax: Axes | None = None, *, columns: Sequence[int] | None = None
+    model: Surrogate, ax: Axes | None = None, *, columns: Sequence[int | str] | None = None
 ) -> Axes:
     """The number of runs at each site, against one or two ``columns``."""
-    from_columns = _checked_columns(model, columns)
-    ax, data = _axes(ax), model.replicates
-    sites, counts = _array(data.sites[:, from_columns]), _array(data.counts)
-    if len(from_columns) == 1:
+    chosen = (slices := Slices(model.training_data)).checked(columns)
+    ax, sites, counts = _axes(ax), slices.sites[:, chosen], _array(model.replicates.counts)
+    if len(chosen) == 1:
         ax.vlines(sites[:, 0], 0, counts)
-        ax.set(ylabel="runs", ylim=(0, None))
+        ax.set(ylim=(0, None))
         ax.locator_params(axis="y", integer=True)
     else:
         marks = ax.scatter(
             sites[:, 0], sites[:, 1], s=10 + 120 * counts / counts.max(), c=counts, alpha=0.8
         )
         ax.figure.colorbar(marks, ax=ax, label="runs").ax.locator_params(axis="y", integer=True)
-        ax.set(ylabel=_label(model, from_columns[1]))
-    ax.set(xlabel=_label(model, from_columns[0]))
+    _label_inputs(ax, slices, chosen, "runs")
     return ax
 
 
@@ -210,28 +210,55 @@ def plot_leave_one_out(model: Surrogate, ax: Axes | None = None, *, level: float
         label = f"{rows.sum()} {name} the {level:.0%} interval"
         ax.plot(observed[rows], _array(found.mean)[rows], ".", color=colour, label=label)
     ax.axline((observed[0], observed[0]), slope=1, color="black", lw=0.7)
-    ax.set(xlabel="observed site mean", ylabel="predicted without the site")
+    of = "" if posterior.data.schema is None else f" of {posterior.data.schema.output}"
+    ax.set(xlabel=f"observed site mean{of}", ylabel="predicted without the site")
     ax.legend(fontsize="small")
     return ax
 
 
 def plot_progress(
-    design: SequentialDesign, ax: Axes | None = None, *, column: int | None = None
+    design: SequentialDesign, ax: Axes | None = None, *, column: int | str | None = None
 ) -> Axes:
     """A design's runs in order, new sites apart from replicates: outputs, or input ``column``.
 
     The title gives the expected gain from another batch.
     """
-    history, name = design.history, "y"
-    values = history.Y
+    history = design.history
+    shown = Column(next(iter(design.goals)), "number")
+    values = _array(history.Y if history.Y.ndim == 1 else history.Y[:, 0])
     if column is not None:
-        name = _label(design.model, *_checked_columns(design.model, [column]))
-        values = history.X[:, column]
+        slices = Slices(data := design.model.training_data)
+        (chosen,) = slices.checked([column])
+        shown, values = (
+            slices.schema.columns[chosen],
+            slices.schema.values(data.as_points(history.X))[:, chosen],
+        )
     order, repeated, ax = np.arange(1, len(values) + 1), _array(history.is_replicate), _axes(ax)
     for rows, marker, kind in ((~repeated, "o", "new sites"), (repeated, "x", "replicates")):
-        ax.plot(order[rows], _array(values)[rows], marker, ms=4, label=f"{rows.sum()} {kind}")
-    ax.set(xlabel="run", ylabel=name)
+        ax.plot(order[rows], values[rows], marker, ms=4, label=f"{rows.sum()} {kind}")
+    ax.set(xlabel="run")
+    _label_axis(ax.yaxis, shown)
     ax.set_title(design.outlook(), fontsize="small")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def plot_pareto(
+    design: SequentialDesign, ax: Axes | None = None, *, outputs: Sequence[str] | None = None
+) -> Axes:
+    """A design's Pareto set, with two sds of each mean, among its runs.
+
+    It shows two ``outputs``, by default the first two.
+    """
+    names = list(design.models)
+    chosen = names[:2] if outputs is None else list(outputs)
+    if len(chosen) != 2 or not set(chosen) <= set(names):
+        raise ValueError(f"A Pareto plot needs two outputs. The design has {names}.")
+    front, runs, ax = design.pareto(), design.to_frame(), _axes(ax)
+    ax.plot(*(runs[name] for name in chosen), ".", color="0.7", label="single runs")
+    x, y, across, up = (front[name + end] for end in ("", "_sd") for name in chosen)
+    ax.errorbar(x, y, 2 * up, 2 * across, "o", elinewidth=0.7, label="Pareto set, by its means")
+    ax.set(xlabel=chosen[0], ylabel=chosen[1])
     ax.legend(fontsize="small")
     return ax
 
@@ -240,27 +267,27 @@ def plot_clusters(
     model: ClusteredGP,
     ax: Axes | None = None,
     *,
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
     at: ArrayLike = None,
 ) -> Axes:
     """The sites by cluster, with the gate: its probabilities along one column, or over two the
     colour of its choice, paler where it is less sure."""
-    chosen, ax = _checked_columns(model, columns), _axes(ax)
+    chosen, ax = (slices := Slices(model.training_data)).checked(columns), _axes(ax)
     from matplotlib import colormaps
 
-    ticks, X = _slice(model, chosen, at)
+    ticks, X = slices.grid(chosen, at)
     gate, palette = _array(model.gate_probabilities(X)), colormaps["tab10"]
-    sites = _array(model.replicates.sites[_marked(model)][:, chosen])
+    sites = slices.sites[_marked(model)][:, chosen]
     colours = palette(_array(model.labels[_marked(model)]) % 10)
     if len(chosen) == 1:
         for cluster, probability in enumerate(gate.T):
             ax.plot(ticks[0], probability, color=palette(cluster % 10))
-        heights, name = np.full(len(sites), -0.08), "gate probability"
+        heights = np.full(len(sites), -0.08)
     else:
         image = palette(gate.argmax(axis=1) % 10)
         image[:, 3] = 0.45 * gate.max(axis=1) ** 2
         ax.pcolormesh(ticks[0], ticks[1], image.reshape(len(ticks[0]), -1, 4).swapaxes(0, 1))
-        heights, name = sites[:, 1], _label(model, chosen[1])
+        heights = sites[:, 1]
     ax.scatter(sites[:, 0], heights, s=25, c=colours, edgecolors="black", linewidths=0.4)
-    ax.set(xlabel=_label(model, chosen[0]), ylabel=name)
+    _label_inputs(ax, slices, chosen, "gate probability")
     return ax

@@ -60,6 +60,26 @@ class Prediction:
         tail = (1 - _as_probability(level, "level")) / 2
         return self.quantile(tail, latent=latent), self.quantile(1 - tail, latent=latent)
 
+    def to_frame(self, level: float = 0.95, *, latent: bool = False) -> Any:
+        """A pandas DataFrame, with the index of the table that was predicted.
+
+        Its columns are ``mean``, ``sd`` (of that mean), ``noise_sd`` (of a run about it), and the
+        ``lower`` and ``upper`` ends of `interval`.
+        """
+        import pandas
+
+        parts = (
+            self.mean,
+            self.variance.sqrt(),
+            self.noise.sqrt(),
+            *self.interval(level, latent=latent),
+        )
+        return pandas.DataFrame(
+            torch.stack(parts, dim=-1).detach().cpu().numpy(),
+            index=vars(self).get("_row_labels"),
+            columns=["mean", "sd", "noise_sd", "lower", "upper"],
+        )
+
     def sample(self, count: int, *, seed: Seed = None) -> Tensor:
         """Draws of one new run at each point, ``(count, m)``, independent from point to point."""
         uniform = np.random.default_rng(as_seed(seed)).random(
@@ -220,8 +240,8 @@ def _bisect(is_below: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) 
 PredictionT = TypeVar("PredictionT", bound=Prediction)
 
 
-def labelled(prediction: PredictionT, X: ArrayLike) -> PredictionT:
-    """Note the index of the table ``X``, so that outputs in another order are refused."""
-    if (labels := row_labels(X)) is not None:
+def labelled(prediction: PredictionT, labels: Any) -> PredictionT:
+    """Note the index of a table's rows, for `to_frame` and to refuse outputs in another order."""
+    if labels is not None:
         vars(prediction)["_row_labels"] = labels
     return prediction

@@ -36,10 +36,11 @@ def test_a_released_name_takes_its_released_arguments(name):
         for position, old in enumerate(inspect.signature(then).parameters.values()):
             assert now[old.name].kind == old.kind
             # The warp was off by default, and is now left to the evidence.
-            assert now[old.name].default == old.default or (old.name, now[old.name].default) == (
+            is_free = old.default is old.empty or (old.name, now[old.name].default) == (
                 "warp",
                 None,
             )
+            assert is_free or now[old.name].default == old.default
             assert old.kind is not old.POSITIONAL_OR_KEYWORD or list(now)[position] == old.name
         added = set(now) - set(inspect.signature(then).parameters)
         assert all(now[new].default is not inspect.Parameter.empty for new in added)

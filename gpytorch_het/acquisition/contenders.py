@@ -19,6 +19,16 @@ _RADII = (0.25, 0.12, 0.06, 0.025, 0.008)
 _KEPT = 80
 
 
+def spread_over(space: Space, count: int, seed: int) -> Tensor:
+    """The candidates, or else ``count`` choices from a Sobol sequence."""
+    assert space.box is not None
+    if space.candidates is not None:
+        return space.candidates
+    if space.region is not None:
+        return space.region.sample(count, seed).to(space.box)
+    return sobol_in(space.box, count, seed)
+
+
 def contenders(marginals: Marginals, space: Space, sites: Tensor, seed: int) -> Tensor:
     """Distinct choices with a high mean or a high expected improvement, the best sites among them.
 
@@ -41,7 +51,7 @@ def contenders(marginals: Marginals, space: Space, sites: Tensor, seed: int) -> 
         found.append(best(space.candidates, mean, sd, 4 * _KEPT))
     elif box is not None:
         X, random, width = sites, np.random.default_rng(seed), box[1] - box[0]
-        new = sobol_in(box, 1024, seed)
+        new = spread_over(space, 1024, seed)
         moments = marginals(new)
         found.append(best(new, moments[0], moments[1], _KEPT))
         for radius in _RADII:
@@ -51,9 +61,7 @@ def contenders(marginals: Marginals, space: Space, sites: Tensor, seed: int) -> 
             parents = (
                 spread_out_best(unit, scores, 4, 0.2)[:, [0, 0, 0, 1, 2, 3]].ravel().repeat(20)
             )
-            steps = random.normal(0, radius, (len(parents), len(width)))
-            steps *= random.random(steps.shape) < max(0.4, 3 / len(width))
-            new = (X[parents] + width * torch.from_numpy(steps).to(X)).clamp(*box)
+            new = space.scattered(X[parents], radius, random)
             moments = marginals(new)
             found.append(best(new, moments[0], moments[1], _KEPT))
     return torch.cat(found).unique(dim=0)

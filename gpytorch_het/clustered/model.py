@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -38,8 +39,8 @@ class ClusteredGP(LargeSurrogate):
     done on the CPU. With one cluster it is `HomGP`.
 
     Args:
-        train_X: Inputs of the raw runs, ``(N, d)``, or a `Replicates` with no ``train_Y``.
-        train_Y: Outputs, ``(N,)`` or ``(N, 1)``.
+        train_X: Inputs of the raw runs, ``(N, d)``; a table; or a `Replicates` with no ``train_Y``.
+        train_Y: Outputs, ``(N,)`` or ``(N, 1)``, or the name of their column.
         clusters: How many to start with; one that empties is dropped. ``"auto"`` tries the
             fewest that the cap allows and a few more, and goes by leave-one-out error. That error
             flatters clusters, whose labels have seen the outputs, so a win over one GP must also
@@ -53,6 +54,7 @@ class ClusteredGP(LargeSurrogate):
         patience: Stop after this many iterations without progress. By default from 100 on small
             data down to 2 on large.
         robust: Leave out wild runs and count pasted rows once, as `HetGP` does.
+        inputs: The columns of a table that are inputs. By default all but the output.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class ClusteredGP(LargeSurrogate):
         isotropic: bool = False,
         patience: int | None = None,
         robust: bool = True,
+        inputs: Sequence[str] | None = None,
     ) -> None:
         require_choice(gate, "gate", GATES)
         counts = {"max_cluster_size": max_cluster_size, "patience": patience}
@@ -85,7 +88,7 @@ class ClusteredGP(LargeSurrogate):
                 for name, value in counts.items()
             },
         }
-        super().__init__(train_X, train_Y)
+        super().__init__(train_X, train_Y, inputs)
         self._experts: dict[int, Kriging] = {}
         self._plan()
 
@@ -240,7 +243,7 @@ class ClusteredGP(LargeSurrogate):
         return self._fit_once()["errors"] * self._fit_once()["units"][1]
 
     @property
-    def hyperparameters(self) -> dict[str, Tensor]:
+    def hyperparameters(self) -> dict[str, Any]:
         """Those of `HomGP` in the user's units, with a first dimension for the clusters."""
         fitted, like = self._fit_once(), self.replicates.sites
         raw, (offset, scale) = (
@@ -248,7 +251,9 @@ class ClusteredGP(LargeSurrogate):
             fitted["units"],
         )
         variances = {name: scale**2 * raw[name][:, 0].exp() for name in ("outputscale", "noise")}
-        lengthscale = raw["lengthscale"].exp() * fitted["box"][1].to(like)
+        lengthscale = self.training_data.by_name(
+            raw["lengthscale"].exp() * fitted["box"][1].to(like)
+        )
         return {"lengthscale": lengthscale, "mean": offset + scale * raw["mean"][:, 0], **variances}
 
     def _gate(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -307,7 +312,8 @@ class ClusteredGP(LargeSurrogate):
         )
         components = Prediction(offset + scale * mean, scale**2 * variance, scale**2 * noise)
         return labelled(
-            MixturePrediction.from_components(log_gate.T.exp().to(points), components), X
+            MixturePrediction.from_components(log_gate.T.exp().to(points), components),
+            self.training_data.row_labels(X),
         )
 
     def __repr__(self) -> str:
@@ -322,4 +328,4 @@ class ClusteredGP(LargeSurrogate):
         rows["leave-one-out RMSE"] = (
             f"{errors.min():.4g}, at iteration {errors.argmin()} of {len(errors) - 1}"
         )
-        return self._summary(rows)
+        return self._summary(rows, self.predict)

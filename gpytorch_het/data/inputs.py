@@ -38,7 +38,8 @@ def as_tensor(values: ArrayLike, name: str, device: torch.device | None = None) 
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must be a rectangular table of real numbers ({error}). "
-                "Encode other columns as numbers, and drop rows with missing values."
+                "Drop rows with missing values. For text or dates, give the model a whole table "
+                'and the name of its output: (table, "y").'
             ) from None
     if values.is_complex():
         raise ValueError(f"{name} is complex. Pass real numbers.")

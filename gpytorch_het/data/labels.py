@@ -14,7 +14,7 @@ def row_labels(values: Any) -> Any:
 
 def require_same_rows(**labels: Any) -> None:
     """Raise unless those of the named `row_labels` that exist are equal."""
-    found = [(name, index) for name, index in labels.items() if index is not None]
+    found = [(name, index) for name, index in labels.items() if hasattr(index, "equals")]
     for name, index in found[1:]:
         first, expected = found[0]
         if len(index) == len(expected) and not index.equals(expected):

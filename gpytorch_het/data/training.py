@@ -2,17 +2,20 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, as_bounds, as_inputs, require_columns
-from gpytorch_het.data.labels import Names, agreed_names, require_names
+from gpytorch_het.data.inputs import ArrayLike, as_bounds, as_inputs, name_rows, require_columns
+from gpytorch_het.data.labels import Names, agreed_names, require_aligned, require_names, row_labels
 from gpytorch_het.data.link import Link
 from gpytorch_het.data.replicates import Replicates, summarise
+from gpytorch_het.data.schema import Schema, read_runs
+from gpytorch_het.data.table import Table, is_table
 from gpytorch_het.data.units import Units
 from gpytorch_het.data.verdict import Verdict
 
@@ -34,12 +37,16 @@ class TrainingData:
         straight: The same after any nonlinear outcome transform, or else ``given`` itself.
         units: The map to the model's units.
         verdict: Which rows are believed.
+        schema: How a table's columns were coded, if the runs came with the name of their output.
+        table_rows: The position of each run in the user's table, if it is not the run's own.
     """
 
     given: Replicates
     straight: Replicates
     units: Units = field(default_factory=Units)
     verdict: Verdict = field(default_factory=Verdict)
+    schema: Schema | None = None
+    table_rows: Tensor | None = None
 
     @classmethod
     def of(
@@ -50,10 +57,24 @@ class TrainingData:
         *,
         units: Units,
         prefix: str = "train_",
+        inputs: Sequence[str] | None = None,
+        schema: Schema | None = None,
     ) -> Self:
         """Check and summarise a model's data arguments, whose names start with ``prefix``."""
+        if isinstance(X, cls):  # from a design
+            return replace(X, straight=units.straightened(X.given, False), units=units)
+        rows = None
+        if isinstance(Y, str):
+            variance = Yvar if isinstance(Yvar, str) else None
+            if Yvar is not variance:
+                raise ValueError(f"{prefix}Y names a column, so {prefix}Yvar must name one too.")
+            schema, X, Y, Yvar, rows = read_runs(X, Y, variance, inputs, schema)
+        elif inputs is not None:
+            raise ValueError('inputs= goes with a table and the name of its output: (table, "y").')
         given = _as_replicates(X, Y, Yvar, prefix)
-        return cls(given, units.straightened(given, given is not X), units)
+        is_raw = given is not X
+        given = given if schema is None else replace(given, names=schema.coded_names)
+        return cls(given, units.straightened(given, is_raw), units, Verdict(), schema, rows)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -85,10 +106,39 @@ class TrainingData:
     def names(self) -> Names:
         return self.given.names
 
+    def in_table(self, rows: Tensor) -> Tensor:
+        """Where these runs are in the user's table, which may have had blank rows."""
+        return rows if self.table_rows is None else self.table_rows.to(rows)[rows]
+
+    def name_rows(self, rows: Tensor) -> str:
+        return name_rows(self.in_table(rows))
+
+    def coded(self, X: ArrayLike, name: str = "X") -> ArrayLike:
+        """``X`` with its columns in the model's order. A tensor is taken to be coded already."""
+        if self.schema is None:
+            require_names(X, self.names, name)
+        elif is_table(X) or not (self.schema.is_plain or isinstance(X, Tensor)):
+            return self.schema.read(Table(X, name))
+        return X
+
     def as_points(self, X: ArrayLike, name: str = "X") -> Tensor:
         """Checked inputs, ``(m, d)``, in the user's units."""
-        require_names(X, self.names, name)
-        return as_inputs(X, name, self.given.sites.shape[1], self.given.sites.device)
+        sites = self.given.sites
+        return as_inputs(self.coded(X, name), name, sites.shape[1], sites.device)
+
+    def row_labels(self, X: ArrayLike) -> Any:
+        """Of the rows that `as_points` gives, or None."""
+        return Table(X).index if self.schema is not None and is_table(X) else row_labels(X)
+
+    def by_name(self, values: Tensor) -> Any:
+        """One value for each column, ``(d,)`` or ``(K, d)``, labelled if they came from a table."""
+        if self.schema is None:
+            return values
+        import pandas
+
+        if values.ndim == 1:
+            return pandas.Series(values.tolist(), index=self.names)
+        return pandas.DataFrame(values.tolist(), columns=self.names)
 
     def as_box(self, bounds: ArrayLike) -> Tensor:
         """Checked bounds, ``(2, d)``, in the user's units."""
@@ -101,7 +151,17 @@ class TrainingData:
 
     def new_runs(self, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike = None) -> Self:
         """The arguments of ``update``, checked against these data and in the same units."""
-        new = self.of(X, Y, Yvar, units=self.units, prefix="new_")
+        if (schema := self.schema) is not None and not isinstance(X, Replicates):
+            if Y is None or isinstance(Y, str):
+                Y, Yvar = Y or schema.output, schema.variance if Yvar is None else Yvar
+            else:
+                require_aligned(new_X=X, new_Y=Y, new_Yvar=Yvar)
+                X, schema = self.coded(X, "new_X"), None
+        elif isinstance(Y, str):
+            raise ValueError("The model was not built from a table. Pass new_Y as numbers.")
+        else:
+            schema = None
+        new = self.of(X, Y, Yvar, units=self.units, prefix="new_", schema=schema)
         agreed_names(new.names, self.names, "new_X")
         require_columns(new.given.sites, self.given.sites.shape[1], "new_X")
         return new.to(self.given.sites.device)
@@ -110,7 +170,10 @@ class TrainingData:
         """With the ``new`` runs, which are not screened yet."""
         given = self.given.merge(new.given)
         straight = self.straight.merge(new.straight) if self.units.nonlinear else given
-        return replace(self, given=given, straight=straight)
+        if (rows := self.table_rows) is not None:
+            later = new.in_table(torch.arange(new.given.rows.num_sites))
+            rows = torch.cat([rows, rows[-1] + 1 + later.to(rows)])
+        return replace(self, given=given, straight=straight, table_rows=rows)
 
     def with_units(self, units: Units) -> Self:
         """Of the nonlinear steps, only a link may differ from the present ones."""

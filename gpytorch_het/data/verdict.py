@@ -1,5 +1,6 @@
 """Which rows of a table are believed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_het.data.inputs import name_rows
 from gpytorch_het.data.replicates import Replicates
 
 
@@ -66,7 +66,7 @@ class Verdict:
         pairs = (self.wild, other.wild), (self.copies, other.copies)
         return all(first.tolist() == second.tolist() for first, second in pairs)
 
-    def describe(self) -> dict[str, str]:
+    def describe(self, name_rows: Callable[[Tensor], str]) -> dict[str, str]:
         """Rows for a model's summary."""
         rows = {"left out as wild": self.gross, "discounted as outliers": self.strays}
         rows["counted once"] = self.copies

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpytorch_het.data.grouping import group_close_rows, group_equal_rows
 from gpytorch_het.data.inputs import name_rows
+from gpytorch_het.data.region import Region
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.design.failures import risky
 from gpytorch_het.design.matching import answered_rows, snapped
 from gpytorch_het.runtime.callers import warn
+
+_FEW_FAILURES = 5
 
 
 class History(NamedTuple):
     """The finished runs of a design, in the order in which they were told.
 
     Attributes:
-        X: Inputs, ``(N, d)``.
-        Y: Outputs, ``(N,)``.
+        X: Inputs, ``(N, d)``; a DataFrame if the space has names.
+        Y: Outputs, ``(N,)``, or ``(N, outputs)`` if there are several.
         is_replicate: Whether an earlier run had the same input, ``(N,)``.
         horizon: The horizon that chose the run, ``(N,)``; NaN if no criterion did.
     """
 
-    X: Tensor
+    X: Any
     Y: Tensor
     is_replicate: Tensor
     horizon: Tensor
@@ -50,18 +54,41 @@ class Ledger:
     pending: Tensor
     pending_horizons: Tensor
     failed: Tensor
-    """Inputs at which the simulator returned NaN."""
+    """The inputs of the runs that failed."""
+    failed_Y: Tensor | None = None
+    """Those of their outputs that are known, if there are several."""
+    region: Region | None = None
 
     @classmethod
-    def empty(cls, bounds: Tensor) -> Ledger:
+    def empty(cls, bounds: Tensor, region: Region | None, outputs: int) -> Ledger:
         rows, values = bounds[:0], bounds[:0, 0]
-        return cls(bounds, rows, values, values, rows, values, rows)
+        several = bounds.new_zeros(0, outputs) if outputs > 1 else None
+        Y = values if several is None else several
+        return cls(bounds, rows, Y, values, rows, values, rows, several, region)
+
+    def shown(self, X: Tensor) -> Any:
+        """Inputs as the user gets them."""
+        return X.clone() if self.region is None else self.region.schema.frame(X)
 
     @property
     def history(self) -> History:
         return History(
-            self.X.clone(), self.Y.clone(), ~first_at_site(self.X), self.horizons.clone()
+            self.shown(self.X), self.Y.clone(), ~first_at_site(self.X), self.horizons.clone()
         )
+
+    @property
+    def all_outputs(self) -> Tensor:
+        """Of the finished runs, then of the failed ones, ``(N + failed, outputs)``."""
+        if self.failed_Y is not None:
+            return torch.cat([self.Y, self.failed_Y])
+        return torch.cat([self.Y, self.Y.new_full((len(self.failed),), torch.nan)])[:, None]
+
+    def of_output(self, output: int) -> Ledger:
+        """With that output alone, and the runs that have a value of it."""
+        if self.Y.ndim == 1:
+            return self
+        rows = ~self.Y[:, output].isnan()
+        return replace(self, X=self.X[rows], Y=self.Y[rows, output], horizons=self.horizons[rows])
 
     @property
     def known(self) -> Tensor:
@@ -84,19 +111,28 @@ class Ledger:
         )
 
     def likely_to_fail(self, X: Tensor) -> Tensor:
-        """Whether each of ``X`` is nearer to a failed run than to any finished one."""
+        """Whether each of ``X`` is to be avoided."""
         if len(self.failed) == 0 or len(self.X) == 0:
             return torch.zeros_like(X[:, 0], dtype=torch.bool)
-        return self.distances(X, self.failed).amin(dim=-1) < self.distances(X, self.X).amin(dim=-1)
+        to_failed, to_finished = (self.distances(X, runs) for runs in (self.failed, self.X))
+        if self.region is None:
+            return to_failed.amin(dim=-1) < to_finished.amin(dim=-1)
+        # Until there are enough failures to show a pattern, each one bars its own surroundings.
+        near = (2 * to_failed < to_finished.amin(dim=-1, keepdim=True)).sum(dim=-1)
+        return (near > (len(self.failed) >= _FEW_FAILURES)) | risky(self.X, self.failed)(X)
 
     def with_pending(self, X: Tensor, horizon: float) -> Ledger:
         horizons = torch.cat([self.pending_horizons, X.new_full((len(X),), horizon)])
         return replace(self, pending=torch.cat([self.pending, X]), pending_horizons=horizons)
 
-    def _answered(self, X: Tensor) -> tuple[Tensor, Ledger]:
+    def matches(self, X: Tensor, asked: Tensor) -> Tensor:
+        """The row of ``asked`` that each of ``X`` answers, or −1."""
+        told, rows, width = (part.cpu().numpy() for part in (X, asked, self.bounds.diff(dim=0)[0]))
+        return torch.from_numpy(answered_rows(told, rows, width, self.region)).to(X.device)
+
+    def answered(self, X: Tensor) -> tuple[Tensor, Ledger]:
         """The pending row that each of ``X`` answers, or −1, and the ledger without those."""
-        parts = X, self.pending, self.bounds[1] - self.bounds[0]
-        rows = torch.from_numpy(answered_rows(*(part.cpu().numpy() for part in parts))).to(X.device)
+        rows = self.matches(X, self.pending)
         left = ~torch.isin(torch.arange(len(self.pending), device=X.device), rows)
         return rows, replace(
             self, pending=self.pending[left], pending_horizons=self.pending_horizons[left]
@@ -108,11 +144,22 @@ class Ledger:
         parts = X, known, self.bounds[1] - self.bounds[0]
         return torch.from_numpy(snapped(*(part.cpu().numpy() for part in parts))).to(X.device)
 
-    def warn_of_slips(self, X: Tensor, Y: Tensor) -> None:
-        """Point out runs far outside the box, and a batch that has been told before."""
+    def far_outside(self, X: Tensor) -> Tensor:
+        """Marks the entries of ``X`` that are more than the box's width away from it."""
         lower, upper = self.bounds
         reach = (upper - lower).where(upper > lower, upper.abs().where(upper != 0, torch.inf))
-        if (far := ((X - X.clamp(lower, upper)).abs() > reach).any(dim=-1)).any():
+        return (X - X.clamp(lower, upper)).abs() > reach
+
+    def is_repetition(self, Y: Tensor, again: Tensor) -> bool:
+        """Whether the runs that ``again`` marks equal earlier ones by more than chance."""
+        # Counts tie by chance, but then some of them also differ from the earlier runs.
+        values, earlier = Y[again & ~Y.isnan()], self.of_output(0).Y
+        is_varied = len(values.unique()) > max(1, len(values) / 2)
+        return is_varied and bool(again.all() or len(earlier.unique()) > 0.9 * len(earlier))
+
+    def warn_of_slips(self, X: Tensor, Y: Tensor) -> None:
+        """Point out runs far outside the box, and a batch that has been told before."""
+        if (far := self.far_outside(X).any(dim=-1)).any():
             warn(
                 f"X is far outside the bounds in {name_rows(far)}, as at {X[far][0].tolist()}. "
                 "The model learns from such runs, but they are never proposed. Check their units."
@@ -120,26 +167,33 @@ class Ledger:
         runs = torch.column_stack([torch.cat([self.X, X]), torch.cat([self.Y, Y])])
         first, groups = group_equal_rows(runs.cpu().numpy())
         is_old = torch.from_numpy(first[groups[len(self.Y) :]] < len(self.Y)).to(X.device)
-        again = is_old & (self._answered(X)[0] < 0)
-        # Counts tie by chance, but then some of them also differ from the earlier runs.
-        is_varied = len(Y[again].unique()) > max(1, int(again.sum()) / 2)
-        if is_varied and (again.all() or len(self.Y.unique()) > 0.9 * len(self.Y)):
+        if self.is_repetition(Y, again := is_old & (self.answered(X)[0] < 0)):
             warn(
                 f"The runs in {name_rows(again)} were not asked for, and equal earlier runs in "
                 "both input and output. Tell each run once."
             )
 
     def cancelled(self, X: Tensor) -> Ledger:
-        rows, rest = self._answered(X)
+        rows, rest = self.answered(X)
         if (rows < 0).any():
             raise ValueError("X has rows that are not pending. See design.pending.")
         return rest
 
-    def with_runs(self, X: Tensor, Y: Tensor) -> Ledger:
+    def with_runs(self, X: Tensor, Y: Tensor, failed: Tensor | None = None) -> Ledger:
+        """With these runs, which are pending no more. ``failed`` marks those with no result."""
         if len(X) == 0:
             return self
-        rows, rest = self._answered(X)
+        rows, rest = self.answered(X)
         horizons = torch.cat([self.pending_horizons, X.new_full((1,), torch.nan)])[rows]
-        X, Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
-        Replicates.from_runs(X, Y)  # what no model could take is not kept
-        return replace(rest, X=X, Y=Y, horizons=torch.cat([self.horizons, horizons]))
+        failed = torch.zeros_like(rows, dtype=torch.bool) if failed is None else failed
+        new = replace(
+            rest,
+            X=torch.cat([self.X, X[~failed]]),
+            Y=torch.cat([self.Y, Y[~failed]]),
+            horizons=torch.cat([self.horizons, horizons[~failed]]),
+            failed=torch.cat([self.failed, X[failed]]),
+            failed_Y=None if self.failed_Y is None else torch.cat([self.failed_Y, Y[failed]]),
+        )
+        if len(new.X):  # what no model could take is not kept
+            Replicates.from_runs(new.X, new.Y.nan_to_num().reshape(len(new.X), -1).sum(dim=-1))
+        return new

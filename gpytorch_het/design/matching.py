@@ -1,10 +1,12 @@
 """Telling which pending run a reported one answers, when its settings come back rounded."""
 
 import numpy as np
+import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
 from gpytorch_het.data.grouping import Index, differ_by_rounding
+from gpytorch_het.data.region import Region
 from gpytorch_het.linalg.correlation import Array
 
 # A run within this share of the box always answers a pending one.
@@ -48,14 +50,35 @@ def _assign(gaps: Array, slack: Array) -> tuple[Index, Index]:
     return runs[allowed[runs, rows]], rows[allowed[runs, rows]]
 
 
-def answered_rows(X: Array, pending: Array, width: Array) -> Index:
+def _allow_for(region: Region, X: Array, pending: Array, gaps: Array, steps: Array) -> None:
+    """Labels and steps are not rounded, and a log scale is rounded before its logarithm."""
+    values = region.schema.values(torch.from_numpy(X))
+    is_on_steps = (region.polytope.on_steps(values) == values).all(axis=0) & (
+        region.polytope.step > 0
+    )
+    for j, (column, slot) in enumerate(
+        zip(region.schema.columns, region.schema.slots, strict=True)
+    ):
+        if column.labels or is_on_steps[j]:
+            steps[:, slot] = 0
+        if column.kind == "log":
+            told, asked = values[:, j, None], 10 ** pending[:, slot.start]
+            decimals = next((k for k in range(16) if (told.round(k) == told).all()), 16)
+            own, is_rounded = gaps[..., slot.start], np.abs(told - asked) <= 0.501 * 10.0**-decimals
+            own[is_rounded] = _SLACK * np.tanh(own[is_rounded])
+
+
+def answered_rows(X: Array, pending: Array, width: Array, region: Region | None) -> Index:
     """The row of ``pending`` that each row of ``X`` answers, or −1. ``width`` is the box's."""
     answers = np.full(len(X), -1)
     if len(X) == 0 or len(pending) == 0:
         return answers
     width = np.where(width > 0, width, np.abs(pending[0]) + 1e-300)
     gaps = np.abs(X[:, None] - pending) / width
-    steps = np.stack([_steps(*pair) for pair in zip(X.T, width, strict=True)], axis=-1) / width
+    finite = np.where(np.isfinite(X), X, 0)
+    steps = np.stack([_steps(*pair) for pair in zip(finite.T, width, strict=True)], axis=-1) / width
+    if region is not None:
+        _allow_for(region, X, pending, gaps, steps)
     # A whole step allows for settings that were cut off, not rounded.
     coarse = steps if len(X) > 2 else np.minimum(steps / 2, _LONE_SLACK)
     runs, rows = _assign(gaps, np.maximum(coarse, _SLACK)[:, None] * (1 + 1e-9))

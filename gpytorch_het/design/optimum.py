@@ -9,8 +9,10 @@ from torch import Tensor
 from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.acquisition.contenders import climbed, contenders
 from gpytorch_het.acquisition.portfolio import BARRED, CYCLE, DOUBT, KNOWN, NEW, Pool
+from gpytorch_het.data.grouping import Index
 from gpytorch_het.data.space import Space
 from gpytorch_het.design.ledger import Ledger, first_at_site
+from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.posterior import Posterior
 
 
@@ -26,10 +28,10 @@ def recommend_anywhere(model: Any, ledger: Ledger, space: Space, maximize: bool)
     """The same among all choices that are not likely to fail."""
     criterion = LogNoisyEI(model, maximize)
     X = _safe_contenders(criterion, ledger, space, seed=0)
-    if space.candidates is None:
+    if space.candidates is None and space.box is not None:
         starts = X[criterion.marginals(X)[0].argsort(descending=True)[:4]]
-        ends = climbed(lambda X: criterion.marginals(X)[0], starts, ledger.bounds)
-        X = torch.cat([X, ledger.as_known(ends, None)])
+        ends = climbed(lambda X: criterion.marginals(X)[0], starts, space.box)
+        X = torch.cat([X, space.nearest(ledger.as_known(ends, None))])
     means = criterion.marginals(X)[0].where(~ledger.likely_to_fail(X), -torch.inf)
     return X[means.argmax()].unsqueeze(0).clone()
 
@@ -48,42 +50,36 @@ def _safe_contenders(criterion: LogNoisyEI, ledger: Ledger, space: Space, seed: 
     return contenders(marginals, space, criterion.refresh().all_X, seed)
 
 
-@torch.no_grad()
-def plan_for_optimum(
-    criterion: LogNoisyEI,
-    ledger: Ledger,
-    space: Space,
-    others: Tensor,
-    count: int,
-    repeats: bool,
-    turn: int,
-    seed: int,
-) -> Tensor:
-    """``count`` runs, ``(count, d)``, after ``turn`` earlier ones.
-
-    A scout is the one of ``others`` that is furthest from all runs. ``repeats`` is as in `Pool`.
-    """
-    turns = np.arange(turn + 1, turn + count + 1)
+def scouts_among(others: Tensor, ledger: Ledger, turns: Index) -> tuple[Tensor, list[int]]:
+    """Those of ``others`` that are furthest from all runs, and the turns that are left."""
     scouts, gaps = others[:0], ledger.distances(others, ledger.known).amin(dim=-1)
     while len(scouts) < np.sum(is_scout(turns)) and gaps.max() > 0:
         scouts = torch.cat([scouts, others[gaps.argmax()][None]])
         gaps = gaps.minimum(ledger.distances(others, scouts[-1:])[:, 0])
-    turns = np.delete(turns, np.flatnonzero(is_scout(turns))[: len(scouts)])
-    if len(turns) == 0:
-        return scouts
-    ledger = ledger.with_pending(scouts, 0)
+    return scouts, np.delete(turns, np.flatnonzero(is_scout(turns))[: len(scouts)]).tolist()
 
+
+def with_standing(X: Tensor, ledger: Ledger, space: Space) -> tuple[Tensor, list[int], Array]:
+    """The distinct inputs of ``X`` and the pending runs, where the latter are, and as in `Pool`."""
+    X, index = torch.cat([ledger.pending, X]).unique(dim=0, return_inverse=True)
+    standing = torch.where(ledger.distances(X, ledger.known).amin(dim=-1) == 0, KNOWN, NEW)
+    standing[ledger.likely_to_fail(X)] = BARRED
+    standing[~space.holds(X)] = BARRED - 1  # not even if all else is likely to fail
+    return X, index[: len(ledger.pending)].tolist(), standing.cpu().numpy()
+
+
+@torch.no_grad()
+def plan_for_optimum(
+    criterion: LogNoisyEI, ledger: Ledger, space: Space, turns: list[int], repeats: bool, seed: int
+) -> Tensor:
+    """One run for each of the ``turns``, which are as in `Pool`, like ``repeats``."""
     X = _safe_contenders(criterion, ledger, space, seed)
     if not repeats and space.candidates is not None:  # the contenders may all have been run
         is_new = first_at_site(torch.cat([ledger.known, space.candidates]))[len(ledger.known) :]
         means = criterion.marginals(space.candidates)[0].where(is_new, -torch.inf)
-        X = torch.cat([X, space.candidates[means.argsort(descending=True)[:count]]])
-    X, index = torch.cat([ledger.pending, X]).unique(dim=0, return_inverse=True)
-    standing = torch.where(ledger.distances(X, ledger.known).amin(dim=-1) == 0, KNOWN, NEW)
-    standing[ledger.likely_to_fail(X) | ~space.holds(X)] = BARRED
-    waiting = index[: len(ledger.pending)].tolist()
-    picks = Pool(criterion, X).plan(waiting, standing.cpu().numpy(), repeats, turns.tolist(), seed)
-    return torch.cat([X[picks], scouts])
+        X = torch.cat([X, space.candidates[means.argsort(descending=True)[: len(turns)]]])
+    X, waiting, standing = with_standing(X, ledger, space)
+    return X[Pool(criterion, X).plan(waiting, standing, repeats, turns, seed)]
 
 
 @torch.no_grad()

@@ -9,18 +9,26 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition import IMSPE, ContourSUR, Criterion, LogNoisyEI, Step
+from gpytorch_het.acquisition.contenders import spread_over
 from gpytorch_het.acquisition.horizon import draw_horizon, next_horizon
 from gpytorch_het.acquisition.lookahead import plan, plan_batch
-from gpytorch_het.acquisition.nodes import box_rule, sobol_in
+from gpytorch_het.acquisition.nodes import Rule, box_rule, sobol_in
 from gpytorch_het.acquisition.portfolio import REPLICATE_MARGIN
 from gpytorch_het.acquisition.prediction import PredictiveGain
 from gpytorch_het.data.evidence import is_silent
 from gpytorch_het.data.space import Space
+from gpytorch_het.design.aims import OPTIMA, Aim, is_plain
 from gpytorch_het.design.ledger import Ledger, first_at_site
-from gpytorch_het.design.optimum import expected_rise, is_scout, plan_for_optimum, recommend
+from gpytorch_het.design.optimum import (
+    expected_rise,
+    is_scout,
+    plan_for_optimum,
+    recommend,
+    scouts_among,
+)
+from gpytorch_het.design.tradeoff import Tradeoff
 from gpytorch_het.posterior import Posterior
 
-_OPTIMA = ("maximize", "minimize")
 # Up to this many runs for the IMSPE each get a lookahead; a larger batch is planned on one pool.
 _FEW = 4
 # The most runs that are picked from one pool of contenders, unless they may repeat.
@@ -38,6 +46,7 @@ class Policy:
     """The settings of a `SequentialDesign`, and how far its random sequences have come.
 
     Attributes:
+        goal: That of the first output.
         rule: ``"adapt"`` or ``"target"``, or None to keep ``horizon``.
         proposals: The runs that a criterion has chosen.
         filled: The space-filling runs.
@@ -52,11 +61,16 @@ class Policy:
     target_ratio: float | None
     candidates: Tensor | None
     initial_sites: int | None
+    aims: list[Aim]
     proposals: int = 0
     filled: int = 0
     batch_size: int = 1
 
-    def propose(self, ledger: Ledger, count: int, get_model: Callable[[], Any]) -> Ledger:
+    def space(self, ledger: Ledger) -> Space:
+        box = ledger.bounds if ledger.region is None else ledger.region.box
+        return Space(box, self.candidates, ledger.region)
+
+    def propose(self, ledger: Ledger, count: int, get_models: Callable[[], list[Any]]) -> Ledger:
         """``ledger`` with ``count`` more pending runs. This advances the counters above."""
         criterion, end = None, len(ledger.pending) + count
         while (left := end - len(ledger.pending)) > 0:
@@ -64,18 +78,15 @@ class Policy:
                 ledger = ledger.with_pending(self._next_filler(ledger), np.nan)
                 continue
             if criterion is None:
-                criterion, self.batch_size = self._criterion(get_model(), ledger.bounds), count
+                models, self.batch_size = get_models(), count
+                criterion = self._criterion(models[0], ledger)
                 imspe = (
-                    criterion
-                    if isinstance(criterion, IMSPE)
-                    else IMSPE(criterion.model, ledger.bounds)
+                    criterion if isinstance(criterion, IMSPE) else self._imspe(models[0], ledger)
                 )
             if len(doubtful := self._to_confirm(criterion.refresh(), ledger)):
                 ledger = ledger.with_pending(doubtful[:1], 0)
-            elif isinstance(criterion, LogNoisyEI) and self.rule == "adapt":
-                ledger = ledger.with_pending(self._for_optimum(ledger, criterion, left), 0)
-            elif isinstance(criterion, LogNoisyEI) and is_scout(self.proposals + 1):
-                ledger = ledger.with_pending(self._for_optimum(ledger, criterion, 1), 0)
+            elif self.goal in OPTIMA and (self.rule == "adapt" or is_scout(self.proposals + 1)):
+                ledger = self._for_optimum(ledger, models, left if self.rule == "adapt" else 1)
             elif self.rule == "adapt" and (count > _FEW or self.goal != "imspe"):
                 ledger = ledger.with_pending(self._on_a_pool(ledger, criterion, left), 0)
             else:
@@ -83,15 +94,16 @@ class Policy:
         return ledger
 
     def is_filling(self, ledger: Ledger) -> bool:
-        # While all outputs are equal, no model can tell where to look.
-        return len(ledger.Y.unique()) < 2 or self.sites_to_fill(ledger) > 0
+        # While all outputs are equal, or one has no value, no model can tell where to look.
+        distinct = [len(ledger.of_output(k).Y.unique()) for k in range(len(self.aims))]
+        return max(distinct) < 2 or min(distinct) == 0 or self.sites_to_fill(ledger) > 0
 
     @torch.no_grad()
     def gain_from(self, ledger: Ledger, model: Any) -> float:
         """What the pending runs are expected to bring, in Y's units: see `expected_gain`."""
-        space = Space(ledger.bounds, self.candidates)
-        if self.goal not in _OPTIMA:
-            rule = box_rule(ledger.bounds, 256)
+        space = self.space(ledger)
+        if self.goal not in OPTIMA:
+            rule = self._nodes(ledger)
             before, after = (
                 each.predict(rule.nodes).variance @ rule.weights
                 for each in (model.snapshot, model.snapshot.believing(ledger.pending))
@@ -102,37 +114,58 @@ class Policy:
     def sites_to_fill(self, ledger: Ledger) -> int:
         """How many sites the space-filling start still lacks; negative once it is over."""
         columns, sites = ledger.bounds.shape[1], int(first_at_site(ledger.known).sum())
-        wanted = self.initial_sites
-        if wanted is None:
-            wanted = 0 if self.filled == 0 and sites >= columns + 2 else max(10, 5 * columns)
-        if self.candidates is not None:
-            wanted = min(wanted, int((~ledger.likely_to_fail(self.candidates)).sum()))
+        inputs = columns if ledger.region is None else len(ledger.region.schema.columns)
+        if (wanted := self.initial_sites) is None:
+            has_enough = self.filled == 0 and sites >= columns + 2
+            wanted = 0 if has_enough else max(10, 5 * inputs, columns + 2)
+        if wanted > sites and (fillers := self._fillers(ledger)) is not None:
+            wanted = min(wanted, int((~ledger.likely_to_fail(fillers.unique(dim=0))).sum()))
         return wanted - sites
 
+    def _fillers(self, ledger: Ledger) -> Tensor | None:
+        """The inputs to fill space from, unless it is a plain box."""
+        if self.candidates is None and ledger.region is None:
+            return None
+        size = max(256, 2 * self.filled, 2 * (self.initial_sites or 0))
+        return spread_over(self.space(ledger), 2 ** size.bit_length(), self.seed)
+
     def _next_filler(self, ledger: Ledger) -> Tensor:
-        """The next safe point of a Sobol sequence, or the nearest of the candidates least used."""
+        """The next safe point of a Sobol sequence; of a finite set, among those least used."""
+        fillers = self._fillers(ledger)
         for _ in range(100):
             self.filled += 1
             X = sobol_in(ledger.bounds, self.filled, self.seed)[-1:]
-            if self.candidates is not None or not ledger.likely_to_fail(X):
+            if fillers is not None or not ledger.likely_to_fail(X):
                 break
-        if self.candidates is None:
+        if fillers is None:
             return X
-        uses = (ledger.distances(self.candidates, ledger.known) == 0).sum(dim=-1)
-        uses += (len(ledger.known) + 1) * ledger.likely_to_fail(self.candidates)
-        distance = ledger.distances(self.candidates, X)[:, 0].where(uses == uses.min(), torch.inf)
-        return self.candidates[distance.argmin()].unsqueeze(0)
+        uses = (ledger.distances(fillers, ledger.known) == 0).sum(dim=-1)
+        uses += (len(ledger.known) + 1) * ledger.likely_to_fail(fillers)
+        if self.candidates is None:  # a region's own sequence
+            rank = ((torch.arange(len(fillers)) - self.filled + 1) % len(fillers)).double()
+        else:
+            rank = ledger.distances(fillers, X)[:, 0]
+        return fillers[rank.where(uses == uses.min(), torch.inf).argmin()].unsqueeze(0)
 
-    def _criterion(self, model: Any, box: Tensor) -> Criterion:
+    def _nodes(self, ledger: Ledger, count: int = 256) -> Rule:
+        if ledger.region is None:
+            return box_rule(ledger.bounds, count)
+        nodes = ledger.region.sample(count, 0)
+        return Rule(nodes, nodes.new_full((count,), 1 / count))
+
+    def _imspe(self, model: Any, ledger: Ledger) -> IMSPE:
+        if ledger.region is None:
+            return IMSPE(model, ledger.bounds)
+        return IMSPE(model, nodes=self._nodes(ledger, 512).nodes)
+
+    def _criterion(self, model: Any, ledger: Ledger) -> Criterion:
         if self.threshold is not None:
             return ContourSUR(model, self.threshold)
         if self.goal == "predict":
-            return PredictiveGain(model, box_rule(box, 256))
-        return (
-            IMSPE(model, box)
-            if self.goal == "imspe"
-            else LogNoisyEI(model, self.goal == "maximize")
-        )
+            return PredictiveGain(model, self._nodes(ledger))
+        if self.goal == "imspe":
+            return self._imspe(model, ledger)
+        return LogNoisyEI(model, self.goal == "maximize")
 
     def _next_seed(self, runs: int) -> int:
         """Each plan has a seed of its own, so a saved design needs no generator's state."""
@@ -142,38 +175,46 @@ class Policy:
 
     def _safe_inputs(self, ledger: Ledger, count: int, seed: int) -> Tensor:
         """The candidates or some Sobol points, less any that are likely to fail."""
-        X = sobol_in(ledger.bounds, count, seed) if self.candidates is None else self.candidates
+        X = spread_over(self.space(ledger), count, seed)
         safe = X[~ledger.likely_to_fail(X)]
         return safe if len(safe) else X
 
-    def _for_optimum(self, ledger: Ledger, criterion: LogNoisyEI, count: int) -> Tensor:
-        repeats, turn = not _may_be_noise_free(criterion.refresh(), ledger), self.proposals
+    @torch.no_grad()
+    def _for_optimum(self, ledger: Ledger, models: list[Any], count: int) -> Ledger:
+        """``ledger`` with up to ``count`` more pending runs."""
+        repeats = not all(_may_be_noise_free(model.snapshot, ledger) for model in models)
         count = count if repeats else min(count, _PER_POOL)
-        seed, space = self._next_seed(count), Space(ledger.bounds, self.candidates)
-        others = self._safe_inputs(ledger, 32 + count, seed)
-        return plan_for_optimum(criterion, ledger, space, others, count, repeats, turn, seed)
+        numbers, seed = self.proposals + 1 + np.arange(count), self._next_seed(count)
+        scouts, turns = scouts_among(self._safe_inputs(ledger, 32 + count, seed), ledger, numbers)
+        X, scouted, space = scouts[:0], ledger.with_pending(scouts, 0), self.space(ledger)
+        if turns and is_plain(self.aims):
+            criterion = LogNoisyEI(models[0], self.goal == "maximize")
+            X = plan_for_optimum(criterion, scouted, space, turns, repeats, seed)
+        elif turns:
+            X = Tradeoff(models, self.aims, scouted, space).plan(len(turns), repeats, seed)
+        return ledger.with_pending(torch.cat([X, scouts]), 0)
 
     def _on_a_pool(self, ledger: Ledger, criterion: Criterion, count: int) -> Tensor:
         size = min(128 * ledger.bounds.shape[1], 512) + 2 * count
         others = self._safe_inputs(ledger, size, self._next_seed(count))
-        if self.goal == "predict" and self.candidates is None:
+        if self.goal == "predict" and self.candidates is None and ledger.region is None:
             others = others.lerp(ledger.bounds.mean(dim=0), 2 * _PREDICT_INSET)
         margin = _PREDICT_MARGIN if self.goal == "predict" else REPLICATE_MARGIN
         margin = -1e9 if _may_be_noise_free(criterion.refresh(), ledger) else margin
         criterion.set_X_pending(ledger.pending)
-        return plan_batch(criterion, Space(ledger.bounds, self.candidates), others, count, margin)
+        return plan_batch(criterion, self.space(ledger), others, count, margin)
 
     def _to_confirm(self, posterior: Posterior, ledger: Ledger) -> Tensor:
         """Inputs of lone wild runs that may be real and would matter. Each is repeated once."""
         data, wild = posterior.data.given, posterior.data.verdict.wild
-        sites, space = data.rows.sites[wild], Space(ledger.bounds, self.candidates)
+        sites, space = data.rows.sites[wild], self.space(ledger)
         X, Y = data.sites[sites], data.rows.means[wild]
         if len(X) == 0:
             return X
         is_code = (Y[:, None] == Y).sum(dim=-1) > 1
         is_asked = (ledger.distances(X, torch.cat([ledger.pending, ledger.failed])) == 0).any(-1)
         chosen = (data.counts[sites] == 1) & space.holds(X) & ~is_code & ~is_asked
-        if self.goal in _OPTIMA:
+        if self.goal in OPTIMA:
             best = posterior.predict(recommend(posterior, space, self.goal == "maximize")).mean
             chosen &= (best < Y) == (self.goal == "maximize")
         return X[chosen]
@@ -185,24 +226,32 @@ class Policy:
         seed = self._next_seed(1)
         horizon = draw_horizon(imspe, seed) if self.rule == "adapt" else self.horizon
         posterior, known = criterion.refresh(), ledger.known
+        is_box = self.candidates is None and ledger.region is None
+        new_sites = None if is_box else spread_over(self.space(ledger), 1024, seed)
         has_new_site = (
-            self.candidates is None
-            or first_at_site(torch.cat([known, self.candidates]))[len(known) :].any()
+            new_sites is None or first_at_site(torch.cat([known, new_sites]))[len(known) :].any()
         )
         if self.rule and not has_new_site:
             horizon = max(horizon, 0)
         ahead = -1 if has_new_site and _may_be_noise_free(posterior, ledger) else horizon
-        step = self._search(ledger, criterion, ahead, seed)
+        step = self._search(ledger, criterion, new_sites, ahead, seed)
         if self.target_ratio is not None:
             ratio = first_at_site(torch.cat([known, step.X])).double().mean().item()
             self.horizon = next_horizon(horizon, ratio, self.target_ratio, step.is_replicate)
         return step.X, ahead
 
-    def _search(self, ledger: Ledger, criterion: Criterion, horizon: int, seed: int) -> Step:
+    def _search(
+        self,
+        ledger: Ledger,
+        criterion: Criterion,
+        new_sites: Tensor | None,
+        horizon: int,
+        seed: int,
+    ) -> Step:
         """The lookahead's choice or, if that is likely to fail, the best of some safer inputs."""
         criterion.set_X_pending(ledger.pending)
-        space = Space(ledger.bounds, self.candidates)
-        step = plan(criterion, space, horizon, self.candidates, REPLICATE_MARGIN, seed)
+        space = self.space(ledger)
+        step = plan(criterion, space, horizon, new_sites, REPLICATE_MARGIN, seed)
         if not ledger.likely_to_fail(step.X):
             return step
         safe = self._safe_inputs(ledger, 1024, seed)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -51,8 +51,8 @@ class LocalGP(LargeSurrogate):
     work is done on the CPU. Each local GP estimates its own mean, variance, lengthscale and noise.
 
     Args:
-        train_X: Inputs of the raw runs, ``(N, d)``, or a `Replicates` with no ``train_Y``.
-        train_Y: Outputs, ``(N,)`` or ``(N, 1)``.
+        train_X: Inputs of the raw runs, ``(N, d)``; a table; or a `Replicates` with no ``train_Y``.
+        train_Y: Outputs, ``(N,)`` or ``(N, 1)``, or the name of their column.
         size: Sites in each local design; replicates share one place. With all the sites it is
             one exact GP of the same kind.
         method: ``"alc"`` adds the site that most lowers the variance at the point, ``"mspe"``
@@ -70,6 +70,7 @@ class LocalGP(LargeSurrogate):
             and at most 20 times.
         seed: Chooses the subset.
         robust: Leave out wild runs and count pasted rows once, as `HetGP` does.
+        inputs: The columns of a table that are inputs. By default all but the output.
     """
 
     _saved = ("fitted", "given", "fixed")
@@ -90,6 +91,7 @@ class LocalGP(LargeSurrogate):
         num_candidates: int | None = None,
         seed: Seed = 0,
         robust: bool = True,
+        inputs: Sequence[str] | None = None,
     ) -> None:
         require_choice(method, "method", ("alc", "mspe", "nn"))
         size, stages = as_count(size, "size", 2), as_count(stages, "stages")
@@ -110,15 +112,19 @@ class LocalGP(LargeSurrogate):
             "seed": as_seed(seed),
             "robust": bool(robust),
         }
-        super().__init__(train_X, train_Y)
+        super().__init__(train_X, train_Y, inputs)
         require_memory(min(size, self.replicates.num_sites), torch.device("cpu"))
         self._given: dict[str, Tensor] = {}  # by fix and start_from
         self._fixed: list[str] = []
         self._engine: Engine | None = None
 
     @property
-    def hyperparameters(self) -> dict[str, Tensor]:
+    def hyperparameters(self) -> dict[str, Any]:
         """The ``lengthscale``, ``(d,)``, and ``nugget`` that local fits start from."""
+        values = self._starts()
+        return values | {"lengthscale": self.training_data.by_name(values["lengthscale"])}
+
+    def _starts(self) -> dict[str, Tensor]:
         fitted = self._fit_once()
         lengthscale = fitted["lengthscale"] * math.exp(fitted["stretch"])
         return {"lengthscale": lengthscale, "nugget": fitted["nugget"].clone()}
@@ -289,7 +295,8 @@ class LocalGP(LargeSurrogate):
         mean, variance, noise, df = torch.from_numpy(moments.T.copy()).to(points.device)
         offset, scale = self._units()
         return labelled(
-            StudentPrediction(offset + scale * mean, scale**2 * variance, scale**2 * noise, df), X
+            StudentPrediction(offset + scale * mean, scale**2 * variance, scale**2 * noise, df),
+            self.training_data.row_labels(X),
         )
 
     def local_fits(self, X: ArrayLike) -> LocalFits:
@@ -312,9 +319,10 @@ class LocalGP(LargeSurrogate):
         }
         if self._fitted is None:
             return self._summary(rows | {"fit": "not fitted"})
-        for name, value in (self._given | self.hyperparameters).items():
-            rows[name] = format_numbers(value) + (" (fixed)" if name in self._fixed else " (start)")
-        return self._summary(rows)
+        for name, value in (self._given | self._starts()).items():
+            shown = self._by_column(value) if value.ndim else format_numbers(value)
+            rows[name] = shown + (" (fixed)" if name in self._fixed else " (start)")
+        return self._summary(rows, self.predict)
 
 
 def _smoothed(points: Array, values: Array) -> Array:

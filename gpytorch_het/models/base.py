@@ -3,7 +3,7 @@
 import copy
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Literal, Self
 
@@ -58,18 +58,22 @@ class ReplicatedGP(FittedGP):
         warp: bool = False,
         ordinary_kriging: bool = False,
         robust: bool = True,
+        inputs: Sequence[str] | None = None,
     ) -> None:
         """Summarise the runs and build the model, which is not fitted yet.
 
         Args:
             train_X: Inputs of the raw runs, ``(N, d)``, in any units and order; equal rows are
-                replicates. Or a `Replicates`, with no ``train_Y``.
-            train_Y: Outputs, ``(N,)`` or ``(N, 1)``.
+                replicates. Or a pandas, Polars or Arrow table. Or a `Replicates`, with no
+                ``train_Y``.
+            train_Y: Outputs, ``(N,)`` or ``(N, 1)``, or the name of their column in the table. With
+                a name, all columns go by name from then on, and may hold labels or dates.
             train_Yvar: The known noise variance of each row of ``train_Y`` (the square of its
                 standard error), in ``train_Y``'s units squared. `HetGP` and `HetTP` take it. The
                 rows are conditioned on with exactly these variances, and the noise GP learns from
                 them what a new row elsewhere would report. For sample variances of a few runs, use
-                `Replicates.from_summary`, which allows for their error.
+                `Replicates.from_summary`, which allows for their error. With a table, the name of
+                their column.
             covar_module: Any GPyTorch kernel, on transformed inputs, in place of ``kernel``.
             mean_module: Any GPyTorch mean. By default a constant is estimated.
             outcome_transform: By default outputs are standardised. None leaves them alone.
@@ -82,21 +86,29 @@ class ReplicatedGP(FittedGP):
             ordinary_kriging: Add the uncertainty of the estimated constant mean to predictions.
             robust: Leave out wild runs, with a warning that names them, and count a pasted row
                 once. False takes every run as it is.
+            inputs: The columns of a table that are inputs. By default all but the output, empty
+                columns and run numbers.
         """
         passed = {"covar_module": covar_module, "mean_module": mean_module}
         flags = {"isotropic": isotropic, "ordinary_kriging": ordinary_kriging, "robust": robust}
         self.options = Options.checked(passed, kernel, "variational", warp=bool(warp), **flags)
         runs = train_X, train_Y, train_Yvar
         self._build(
-            runs, passed, input_transform=input_transform, outcome_transform=outcome_transform
+            runs,
+            passed,
+            inputs,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
         )
 
-    def _build(self, runs: tuple[Any, ...], passed: dict[str, Any], **transforms: Any) -> None:
+    def _build(
+        self, runs: tuple[Any, ...], passed: dict[str, Any], inputs: Any, **transforms: Any
+    ) -> None:
         """From the checked runs to `TrainingData`, then to modules at their starting values."""
         options, units = self.options, Units.of_outputs(transforms["outcome_transform"])
         if units.link is not None and self.is_student:
             raise UnsupportedError('A Student-t process takes no "auto" transform. Use HetGP.')
-        data = TrainingData.of(*runs, units=units)
+        data = TrainingData.of(*runs, units=units, inputs=inputs)
         require_memory(data.given.num_sites, data.given.sites.device)
         data = screened(data, options.robust)
         noise = self._noise_kind(data)
@@ -133,7 +145,7 @@ class ReplicatedGP(FittedGP):
                 "The model has not been fitted, so it predicts from its starting values. "
                 "Call fit() first."
             )
-        return labelled(self.snapshot.predict(points), X)
+        return labelled(self.snapshot.predict(points), self.training_data.row_labels(X))
 
     def noise(self, X: ArrayLike) -> Tensor:
         """The variance of one run at ``X``, in the outputs' units squared.
@@ -154,6 +166,8 @@ class ReplicatedGP(FittedGP):
         refit: bool = True,
     ) -> Self:
         """Add runs in place, merging replicates. The data arguments are as in the constructor.
+
+        A model of a table needs no more than the new table.
 
         Args:
             refit: Fit again from the current values, and also from scratch whenever the data
@@ -224,9 +238,13 @@ class ReplicatedGP(FittedGP):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __repr__(self) -> str:
-        return self._summary(
-            describe(self._synced_parameters(), self._last_fit, self.snapshot, self.options)
-        )
+        own, state, posterior = self._synced_parameters(), self._last_fit, self.snapshot
+        rows = describe(own, state, posterior, self.options, self._by_column)
+        is_ready = state.is_fitted and posterior.fantasy_X is None
+        try:
+            return self._summary(rows, posterior.predict if is_ready else None)
+        except UnsupportedError:  # under a transform that predictions cannot undo
+            return self._summary(rows)
 
     def parts(self) -> ModelParts:
         """All that a file must hold."""

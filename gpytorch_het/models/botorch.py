@@ -18,7 +18,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpytorch_het.data.inputs import as_tensor, require_finite
-from gpytorch_het.data.labels import require_aligned, require_names
+from gpytorch_het.data.labels import require_aligned
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.kernels.frozen import Fingerprint, freeze, frozen_copy
 from gpytorch_het.likelihoods import ReplicatedLikelihood
@@ -258,8 +258,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         return posterior if posterior_transform is None else posterior_transform(posterior, X=x)
 
     def _as_batch(self, X: Any) -> Tensor:
-        require_names(X, self.training_data.names, "X")
-        return as_tensor(X, "X", self.replicates.sites.device)
+        return as_tensor(self.training_data.coded(X), "X", self.replicates.sites.device)
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None

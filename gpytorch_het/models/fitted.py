@@ -84,12 +84,17 @@ class FittedGP(BoTorchGP):
         return replace(self._last_fit, values=own.values(), fixed=own.fixed)
 
     @property
-    def hyperparameters(self) -> dict[str, Tensor]:
+    def hyperparameters(self) -> dict[str, Any]:
         """The hyperparameters by name, in the user's units, as `fix` and `start_from` take them.
 
-        Those of modules that were passed in are not listed.
+        They are tensors, but the lengthscales of a table's columns are a pandas Series. Those of
+        modules that were passed in are not listed.
         """
-        return self._synced_parameters().in_user_units()
+        values, data = self._synced_parameters().in_user_units(), self.training_data
+        named = [
+            n for n in values if "lengthscale" in n and len(values[n]) == len(data.names or ())
+        ]
+        return values | {name: data.by_name(values[name]) for name in named}
 
     @property
     def converged(self) -> bool:
@@ -219,7 +224,7 @@ class FittedGP(BoTorchGP):
     def _become(self, other: Self) -> None:
         self._set_data(other.training_data)
         self._start_afresh()
-        self._switch({name: name in other.hyperparameters for name in self._choices})
+        self._switch({name: name in other._layout.paths for name in self._choices})
         self._synced_parameters().assign(other._synced_parameters().values())
         self._last_fit = other._last_fit
 

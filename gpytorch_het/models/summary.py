@@ -1,5 +1,9 @@
 """What ``print(model)`` shows of an exact model."""
 
+from collections.abc import Callable
+
+from torch import Tensor
+
 from gpytorch_het.data.link import NAMES
 from gpytorch_het.fitting.state import FitState
 from gpytorch_het.linalg.shape import Shape
@@ -19,14 +23,22 @@ _LABELS = {
 
 
 def describe(
-    own: Parameters, state: FitState, posterior: Posterior, options: Options
+    own: Parameters,
+    state: FitState,
+    posterior: Posterior,
+    options: Options,
+    by_column: Callable[[Tensor], str],
 ) -> dict[str, str]:
     """Labelled rows, in the user's units."""
     kernel, units = options.kernel if "lengthscale" in own.named else "custom", posterior.data.units
     rows = {"kernel": kernel + ", warped inputs" * ("warp" in own.named)}
     values = own.in_user_units()
     for name in filter(values.__contains__, _LABELS):
-        rows[_LABELS[name]] = format_numbers(values[name]) + " (fixed)" * (name in own.fixed)
+        is_wide = (
+            values[name].shape == posterior.data.given.sites.shape[1:] and "lengthscale" in name
+        )
+        shown = (by_column if is_wide else format_numbers)(values[name])
+        rows[_LABELS[name]] = shown + " (fixed)" * (name in own.fixed)
     if posterior.fantasy_X is not None:
         batch = tuple(posterior.signal.rows[0].shape[:-2])
         rows["fantasy runs"] = f"{posterior.fantasy_X.shape[-2]}, batch {batch}"

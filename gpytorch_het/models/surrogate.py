@@ -1,5 +1,6 @@
 """What every model shares: its data, its summary, and saving."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from gpytorch_het.data.inputs import ArrayLike
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.data.units import Units
+from gpytorch_het.models.effects import describe_effects
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
@@ -23,7 +25,7 @@ def screened(data: TrainingData, robust: bool) -> TrainingData:
     """``data`` with a verdict on all its rows, unless ``robust`` is off."""
     # The links that are still to be compared must see the same rows.
     runs = data.straight if data.units.link is None else data.given
-    return data.with_verdict(judge(runs, robust, data.verdict, data.given))
+    return data.with_verdict(judge(runs, robust, data.verdict, data.given, data.name_rows))
 
 
 class Surrogate:
@@ -52,14 +54,26 @@ class Surrogate:
         """This class or, for a user's subclass, the model that it extends."""
         return next(c for c in type(self).__mro__ if c.__module__.startswith("gpytorch_het."))
 
-    def _summary(self, rows: dict[str, str]) -> str:
-        """A heading with the size of the data, then aligned rows."""
-        rows = rows | self.training_data.verdict.describe()
-        data, width = self.replicates, max(map(len, rows))
-        head = (
-            f"{type(self).__name__}: {data.num_runs:,} runs on {data.num_sites:,} sites "
-            f"in {data.sites.shape[1]}-D"
-        )
+    def _by_column(self, values: Tensor) -> str:
+        """One number for each column, by name if they came from a table."""
+        if (schema := self.training_data.schema) is None:
+            return format_numbers(values)
+        pairs = zip(schema.coded_names, values.tolist(), strict=True)
+        return ", ".join(f"{name}: {value:.4g}" for name, value in pairs)
+
+    def _summary(self, rows: dict[str, str], predict: Callable[..., Any] | None = None) -> str:
+        """A heading with the size of the data, then aligned rows. ``predict`` needs a fit."""
+        data, schema = self.replicates, self.training_data.schema
+        head = f"{type(self).__name__}: {data.num_runs:,} runs on {data.num_sites:,} sites "
+        head += f"in {data.sites.shape[1]}-D" if schema is None else f"of {schema.output!r}"
+        if schema is not None:
+            named = {"inputs": ", ".join(map(str, schema.columns))}
+            named |= (
+                {"columns not used": ", ".join(map(repr, schema.unused))} if schema.unused else {}
+            )
+            rows = named | (describe_effects(schema, data.sites, predict) if predict else {}) | rows
+        rows = rows | self.training_data.verdict.describe(self.training_data.name_rows)
+        width = max(map(len, rows))
         return "\n".join([head, *(f"  {label:{width}}  {text}" for label, text in rows.items())])
 
 
@@ -71,9 +85,11 @@ class LargeSurrogate(Surrogate):
     _saved: ClassVar[tuple[str, ...]] = ("fitted",)
     """The attributes, less their underscore, that hold the fit."""
 
-    def __init__(self, train_X: ArrayLike | Replicates, train_Y: ArrayLike) -> None:
+    def __init__(
+        self, train_X: ArrayLike | Replicates, train_Y: ArrayLike, inputs: Sequence[str] | None
+    ) -> None:
         self._fitted: dict[str, Any] | None = None
-        self._take(TrainingData.of(train_X, train_Y, units=Units()))
+        self._take(TrainingData.of(train_X, train_Y, units=Units(), inputs=inputs))
 
     def _take(self, data: TrainingData) -> None:
         refuse_reports(data.given)
@@ -99,7 +115,10 @@ class LargeSurrogate(Surrogate):
     def update(
         self, new_X: ArrayLike | Replicates, new_Y: ArrayLike = None, *, refit: bool = True
     ) -> Self:
-        """Add runs in place, merging replicates. With ``refit=False`` what was fitted is kept."""
+        """Add runs in place, merging replicates. With ``refit=False`` what was fitted is kept.
+
+        A model of a table takes another table, with no ``new_Y``.
+        """
         data, before = self.training_data, dict(vars(self))
         new = data.new_runs(new_X, new_Y)
         refuse_reports(new.given)
@@ -117,7 +136,8 @@ class LargeSurrogate(Surrogate):
 
     @classmethod
     def from_parts(cls, parts: records.ModelParts) -> Self:
-        model = cls(parts.data.given, None, **parts.options | {"robust": False})
+        options: dict[str, Any] = parts.options | {"robust": False}
+        model = cls(parts.data.given, None, **options)
         vars(model).update({f"_{name}": parts.fit[name] for name in cls._saved})
         vars(model).update(_options=parts.options, training_data=parts.data)
         return model

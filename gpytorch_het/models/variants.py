@@ -1,5 +1,6 @@
 """The exact models, which differ in their noise and in their tails."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 from botorch.models.transforms.input import InputTransform
@@ -73,6 +74,7 @@ class HetGP(ReplicatedGP):
         site_effect: bool | None = None,
         shape: bool = True,
         average: bool = True,
+        inputs: Sequence[str] | None = None,
     ) -> None:
         if not isinstance(noise_covar_module, Kernel) and noise_covar_module not in (
             None,
@@ -95,7 +97,11 @@ class HetGP(ReplicatedGP):
         self.options = Options.checked(passed, kernel, objective, **flags, **additions)
         runs = train_X, train_Y, train_Yvar
         self._build(
-            runs, passed, input_transform=input_transform, outcome_transform=outcome_transform
+            runs,
+            passed,
+            inputs,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
         )
 
     def _noise_kind(self, data: TrainingData) -> str:

@@ -1,14 +1,17 @@
 """Data and simulators to try the models on."""
 
 from importlib import resources
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gpytorch_het.data.inputs import ArrayLike, Seed, as_bounds, as_inputs, name_rows
+from gpytorch_het.data.region import Choice, Range
+from gpytorch_het.data.table import Table
 
-__all__ = ["SIR", "Bumps", "motorcycle"]
+__all__ = ["SIR", "Bumps", "Coating", "motorcycle"]
 
 
 def motorcycle() -> tuple[Tensor, Tensor]:
@@ -102,3 +105,53 @@ class Bumps(_Seeded):
         mean = self.mean(X)
         draws = torch.from_numpy(self._random.standard_normal(len(mean))).to(mean)
         return mean + self.noise(X).sqrt() * draws
+
+
+class Coating(_Seeded):
+    """A made-up lab: films cast from a mixture of three parts, of which some do not set.
+
+    Args:
+        seed: Starts the simulator's own random stream, which goes on from call to call.
+
+    Attributes:
+        space: The inputs by name, for `SequentialDesign`. The three parts are in per cent.
+        constraints: The parts sum to 100.
+    """
+
+    def __init__(self, seed: Seed = None) -> None:
+        super().__init__(seed)
+        self.space = {
+            "polymer": Range(20, 90, step=5),
+            "tubes": Range(0, 60, step=5),
+            "flakes": Range(0, 60, step=5),
+            "dopant": Range(0.01, 10, log=True),
+            "solvent": Choice(["water", "ethanol", "toluene"]),
+        }
+        self.constraints = [({"polymer": 1, "tubes": 1, "flakes": 1}, "==", 100)]
+
+    def mean(self, runs: Any) -> Any:
+        """The true ``conductivity``, in S/cm, and ``cost`` of a film that sets, as a DataFrame."""
+        import pandas
+
+        table, solvents = Table(runs), ["water", "ethanol", "toluene"]
+        tubes, flakes, dopant = (table[name].numbers() for name in ("tubes", "flakes", "dopant"))
+        solvent = table["solvent"].codes(solvents).astype(int)
+        network = np.exp(-(((tubes - 40) / 30) ** 2) - ((flakes - 15) / 35) ** 2)
+        doping = 0.4 + 0.6 * np.exp(-((np.log10(dopant) - 0.2 * solvent + 0.3) ** 2) / 0.8)
+        conductivity = 20 + 800 * network * doping * np.array([0.6, 1.0, 0.8])[solvent]
+        cost = 1 + 0.2 * tubes + 0.04 * flakes + 0.8 * np.sqrt(dopant)
+        return pandas.DataFrame({"conductivity": conductivity, "cost": cost}, index=table.index)
+
+    def __call__(self, runs: Any) -> Any:
+        """One measurement of each row, like `mean`.
+
+        Tubes clump, which makes the conductivity noisy. It is NaN for films of under 35% polymer,
+        which do not set, and for one in thirty others.
+        """
+        found, table = self.mean(runs), Table(runs)
+        spread = 8 + 2.5 * table["tubes"].numbers() * found["conductivity"] / 800
+        found["conductivity"] += spread * self._random.standard_normal(len(found))
+        found["cost"] += 0.1 * self._random.standard_normal(len(found))
+        is_lost = (table["polymer"].numbers() < 35) | (self._random.random(len(found)) < 1 / 30)
+        found.loc[is_lost, "conductivity"] = np.nan
+        return found

@@ -1,7 +1,10 @@
 """Spreading tasks over a ``concurrent.futures`` executor or a Dask client."""
 
+import itertools
 import pickle
+import queue
 import tempfile
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -11,6 +14,8 @@ from typing import Any
 
 # How often the shared data are sent again after a Dask cluster has lost every copy.
 _RESENDS = 3
+# Seconds that a finished task waits for others, so that a quick batch is handled as one.
+_GRACE = 0.05
 # In a worker process: the shared data of the last job, by that job's file.
 _received: dict[str, Any] = {}
 
@@ -37,32 +42,53 @@ def _as_own_task(function: Callable[[Any], Any], item: Any, token: str) -> Any:
     return function(item)
 
 
-def run_all(
-    executor: Any, function: Callable[[Any], Any], items: Sequence[Any], keep: Callable[..., Any]
-) -> None:
-    """Call ``keep(index, function(item))`` for every task that finishes, then raise any error.
+def count_workers(executor: Any) -> int:
+    """How many tasks run at once; 1 for an executor that does not say."""
+    client = getattr(executor, "_client", executor)
+    if _is_dask(client):
+        return max(sum(client.nthreads().values()), 1)
+    return getattr(executor, "_max_workers", 1)
 
-    An interruption cancels what has not started, and still keeps what has finished.
-    """
-    if executor is None:
-        for index, item in enumerate(items):
-            keep(index, function(item))
-        return
-    futures = [executor.submit(_as_own_task, function, item, uuid.uuid4().hex) for item in items]
-    errors: list[BaseException] = []
-    waiting = True
-    for index, future in enumerate(futures):
-        try:
-            if waiting or future.done():
-                keep(index, future.result())
-        except BaseException as error:
-            errors.append(error)
-            if not isinstance(error, Exception):
-                waiting = False
-                for later in futures[index:]:
-                    _cancel(later)
-    if errors:
-        raise next((error for error in errors if not isinstance(error, Exception)), errors[0])
+
+class Tasks:
+    """Tasks under way. Each is its number, a tag of the caller's, and its future."""
+
+    def __init__(self, executor: Any) -> None:
+        self._executor, self._numbers = executor, itertools.count()
+        self._tasks: dict[int, tuple[int, Any, Any]] = {}
+        self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def submit(self, function: Callable[[Any], Any], item: Any, tag: Any) -> None:
+        future = self._executor.submit(_as_own_task, function, item, uuid.uuid4().hex)
+        number = next(self._numbers)
+        self._tasks[number] = number, tag, future
+        future.add_done_callback(lambda _: self._finished.put(number))
+
+    def finishing(self) -> Iterator[list[tuple[int, Any, Any]]]:
+        """Wait for a task. Yield those that have finished, and any that follow in a moment."""
+        numbers, deadline = [self._finished.get()], time.monotonic() + _GRACE
+        while numbers:
+            numbers += [self._finished.get() for _ in range(self._finished.qsize())]
+            yield [self._tasks[number] for number in numbers]
+            try:
+                left = max(deadline - time.monotonic(), 0) if self._tasks else 0
+                numbers = [self._finished.get(timeout=left)]
+            except queue.Empty:
+                return
+
+    def forget(self, tasks: list[tuple[int, Any, Any]]) -> None:
+        for number, _, _ in tasks:
+            del self._tasks[number]
+
+    def abandon(self) -> list[tuple[int, Any, Any]]:
+        """Cancel what has not finished, and return what has returned."""
+        for _, _, future in self._tasks.values():
+            _cancel(future)
+        done = [task for task in self._tasks.values() if task[2].done() and not task[2].cancelled()]
+        return [task for task in done if task[2].exception() is None]
 
 
 class _NotReceivedError(Exception):

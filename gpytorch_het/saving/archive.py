@@ -25,6 +25,11 @@ Record = dict[str, Any]
 """JSON values and tensors, nested in dictionaries and lists."""
 
 
+def require_folder(target: Path) -> None:
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+
+
 def write(path: PathLike, record: Record) -> None:
     """Write ``record`` so that ``path`` holds either its old content or all of the new."""
     arrays: dict[str, Any] = {}
@@ -40,9 +45,8 @@ def write(path: PathLike, record: Record) -> None:
 
     manifest = json.dumps({"format": FORMAT, "version": VERSION, "content": record}, default=store)
     target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    require_folder(target)
+    temporary = target.with_name(f".{target.name[:128]}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
             if target.exists():  # before there is anything to read in it

@@ -1,7 +1,7 @@
 """Models and designs, taken apart into values, to and from the records that a file holds."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch.nn import Module
 
 from gpytorch_het.data.labels import Names
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.schema import Schema
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.data.units import Units
 from gpytorch_het.data.verdict import Verdict
@@ -46,26 +47,31 @@ class ModelParts:
 
 @dataclass(frozen=True)
 class DesignParts:
+    """``models`` has one entry for each output, which is None until it has been fitted."""
+
     settings: dict[str, Any]
-    ledger: dict[str, Tensor]
-    model: ModelParts | None
+    ledger: dict[str, Any]
+    models: list[ModelParts | None]
 
 
 def save(path: PathLike, parts: ModelParts | DesignParts) -> None:
     if isinstance(parts, ModelParts):
         return archive.write(path, _model_record(parts))
-    model = None if parts.model is None else _model_record(parts.model)
-    record = {"kind": "SequentialDesign", "model": model, "ledger": parts.ledger}
-    archive.write(path, record | parts.settings)
+    first, *others = (None if each is None else _model_record(each) for each in parts.models)
+    record = {"kind": "SequentialDesign", "model": first, "other_models": others}
+    archive.write(path, record | {"ledger": parts.ledger} | parts.settings)
 
 
 def restore(record: Record, given: dict[str, Module]) -> ModelParts | DesignParts:
     """``given`` stands in for the modules whose code a file cannot hold."""
-    if record["kind"] != "SequentialDesign":
-        return _model_parts(record, given)
-    settings = {name: record[name] for name in record.keys() - {"kind", "model", "ledger"}}
-    model = None if record["model"] is None else _model_parts(record["model"], given)
-    return DesignParts(settings, record["ledger"], model)
+    return (design_parts if record["kind"] == "SequentialDesign" else _model_parts)(record, given)
+
+
+def design_parts(record: Record, given: dict[str, Module]) -> DesignParts:
+    settings = {n: record[n] for n in record.keys() - {"kind", "model", "other_models", "ledger"}}
+    saved = [record["model"], *record.get("other_models", ())]
+    models = [None if each is None else _model_parts(each, given) for each in saved]
+    return DesignParts(settings, record["ledger"], models)
 
 
 def _runs_record(data: Replicates) -> Record:
@@ -95,6 +101,8 @@ def _model_record(parts: ModelParts) -> Record:
         "data": _runs_record(data.given),
     }
     record |= {"column_names": data.names, "verdict": vars(data.verdict)}
+    if data.schema is not None:
+        record |= {"schema": data.schema.record(), "table_rows": data.table_rows}
     if not isinstance(fit, ExactFit):
         return record | fit
     # A module must give the same values at a few of its inputs once it is loaded.
@@ -130,10 +138,10 @@ def _model_parts(record: Record, given: dict[str, Module]) -> ModelParts:
         straight = _runs(record["transformed_data"])
     # Format 1 has no verdict, so all its runs are used, and no option robust.
     verdict, options = Verdict(**record.get("verdict", {})), {"robust": True} | record["options"]
+    schema = Schema.from_record(record["schema"]) if "schema" in record else None
+    data = TrainingData(runs, straight, Units(), verdict, schema, record.get("table_rows"))
     if "modules" not in record:
-        return ModelParts(
-            record["kind"], options, TrainingData(runs, runs, Units(), verdict), record
-        )
+        return ModelParts(record["kind"], options, data, record)
     given = copy.deepcopy(given)  # together, so that a linked kernel keeps its source
     modules = {
         n: restore_module(n, part, given.get(n), runs.sites)
@@ -149,4 +157,4 @@ def _model_parts(record: Record, given: dict[str, Module]) -> ModelParts:
     state = FitState(values, *names, *(progress[name] for name in _PROGRESS))
     optional = (record.get(name) for name in ("knots", "warp_box", "calibration"))
     fit = ExactFit(state, modules, record["default_transforms"], record["first_values"], *optional)
-    return ModelParts(record["kind"], options, TrainingData(runs, straight, units, verdict), fit)
+    return ModelParts(record["kind"], options, replace(data, units=units), fit)

@@ -1,5 +1,7 @@
 """Deciding, before any fit, which rows to believe. ``docs/untidy_data.md`` gives the rules."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,7 +18,11 @@ from gpytorch_het.screening.wild import find_wild
 
 
 def judge(
-    data: Replicates, robust: bool, earlier: Verdict | None = None, given: Replicates | None = None
+    data: Replicates,
+    robust: bool,
+    earlier: Verdict | None = None,
+    given: Replicates | None = None,
+    name_rows: Callable[[Tensor], str] = name_rows,
 ) -> Verdict:
     """Judge the rows of ``data``, and warn of what the ``earlier`` verdict had not found.
 
