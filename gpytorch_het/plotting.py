@@ -62,6 +62,7 @@ def _label_axis(axis: Any, column: Column) -> None:
     axis.set_label_text(column.name)
     if column.labels:
         axis.set_ticks(range(len(column.labels)), list(map(str, column.labels)))
+        axis.axes.set(**{f"{axis.axis_name}lim": (-0.5, len(column.labels) - 0.5)})
     elif column.kind == "log":
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     elif column.kind == "date":
@@ -103,7 +104,7 @@ def plot_fit(
             *band,
             color="C0",
             alpha=alpha,
-            lw=20 * is_category,
+            lw=10 * is_category,
             label=f"{level:.0%} for {name}",
         )
     ax.plot(ticks, _array(found.mean), "o" if is_category else "-", color="C0", label="mean")
