@@ -9,6 +9,7 @@ category is by default at its commonest label.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +19,9 @@ from torch import Tensor
 from gpytorch_het.clustered.model import ClusteredGP
 from gpytorch_het.data.inputs import ArrayLike, as_outputs
 from gpytorch_het.data.labels import require_aligned
-from gpytorch_het.data.schema import Column
+from gpytorch_het.data.schema import Column, read_runs
 from gpytorch_het.data.slices import Slices
+from gpytorch_het.data.table import is_table
 from gpytorch_het.design import SequentialDesign
 from gpytorch_het.diagnostics import leave_one_out
 from gpytorch_het.models.surrogate import Surrogate
@@ -59,14 +61,17 @@ def _array(values: Tensor) -> np.ndarray:
 
 
 def _label_axis(axis: Any, column: Column) -> None:
-    axis.set_label_text(column.name)
+    axis.set_label_text(column.name, parse_math=False)
     if column.labels:
         axis.set_ticks(range(len(column.labels)), list(map(str, column.labels)))
         axis.axes.set(**{f"{axis.axis_name}lim": (-0.5, len(column.labels) - 0.5)})
     elif column.kind == "log":
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     elif column.kind == "date":
-        axis.axis_date()  # matplotlib counts days from 1970 too
+        from matplotlib import dates  # which counts days from 1970 too
+
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=7))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def _label_inputs(ax: Axes, slices: Slices, chosen: list[int], vertical: str | None = None) -> None:
@@ -83,14 +88,14 @@ def plot_fit(
     model: Surrogate,
     ax: Axes | None = None,
     *,
-    runs: tuple[ArrayLike, ArrayLike] | None = None,
+    runs: Any = None,
     column: int | str = 0,
     at: ArrayLike = None,
     level: float = 0.95,
 ) -> Axes:
     """The mean along one input, with the bands of the latent function and of a new run.
 
-    In 1-D it marks the site means, or the raw ``runs=(X, Y)`` if they are given.
+    In 1-D it marks the site means, or the raw ``runs`` if they are given: ``(X, Y)`` or a table.
     """
     slices = Slices(model.training_data)
     (ticks,), X = slices.grid(chosen := slices.checked([column]), at)
@@ -109,6 +114,8 @@ def plot_fit(
         )
     ax.plot(ticks, _array(found.mean), "o" if is_category else "-", color="C0", label="mean")
     if runs is not None:
+        if is_table(runs):
+            runs = read_runs(runs, slices.schema.output, None, schema=slices.schema)[1:3]
         require_aligned(X=runs[0], Y=runs[1])
         inputs = slices.schema.values(model.training_data.as_points(runs[0]))
         outputs = as_outputs(runs[1], "Y", len(inputs))
@@ -203,7 +210,7 @@ def plot_leave_one_out(model: Surrogate, ax: Axes | None = None, *, level: float
     posterior = posterior_of(model, "leave out a site")
     shared = posterior.site_effect * posterior.inflation * posterior.data.units.scale**2
     noise = shared + (found.noise - shared).clamp_min(0) / data.counts
-    of_the_mean = type(found)(**{**vars(found), "noise": noise})
+    of_the_mean = replace(found, noise=noise)
     (lower, upper), observed = map(_array, of_the_mean.interval(level)), _array(data.means)
     missed, ax = (observed < lower) | (observed > upper), _axes(ax)
     for rows, colour, name in ((~missed, "C0", "inside"), (missed, "C3", "outside")):

@@ -21,14 +21,14 @@ from gpytorch_het.runtime.callers import warn
 
 Label = str | bool | int | float
 
-_NO_NUMBER = re.compile(r"|-+|[–—?.]|n[/.]?a\.?|nan|nat|null|none|<na>|#[\w/]+[!?]?", re.I)
+_NO_NUMBER = re.compile(r"|-+|[–—?.]|n[/.]?a\.?|nan|nat|null|(?-i:None)|<na>|#[\w/]+[!?]?", re.I)
 # "None" and "Na" are an additive and a metal.
 _NO_LABEL = re.compile(r"|nan|#?n/a|<na>", re.I)
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
 _WITH_UNIT = re.compile(r"[$€£<>~]? ?[+-]?\d[\d.,]* ?([^\d\s-]{0,8})")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
 _OTHER_DATE = re.compile(
-    r"\d{1,4}([/.-])\d\d?\1\d{1,4}(\W.*)?|\d\d?:\d\d(:\d\d)?( ?[ap]m)?"
+    r"\d{1,4}([/.-])\d\d?\1\d{1,4}(\W.*)?|(\d\d|\d\d?:\d\d):[0-5]\d|\d\d?:\d\d ?[ap]m"
     r"|(\d\d?\W+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+(\d\d?\W+)?\d\d+",
     re.I,
 )
@@ -137,7 +137,7 @@ class Cells:
                 return kind
         return "category"
 
-    def numbers(self) -> Array:
+    def numbers(self, allow_infinite: bool = False) -> Array:
         """With NaN where a cell is empty, or says that there is no value."""
         values = self.values
         if values.dtype == object:
@@ -151,7 +151,7 @@ class Cells:
                     "cell if there is no value. A column of labels needs a categorical type.",
                 )
             values = self._by_their_mark(point, comma)
-        if (infinite := np.isinf(values)).any():
+        if (infinite := np.isinf(values)).any() and not allow_infinite:
             self.refuse(infinite, "is infinite. Correct it, or drop the row.")
         return np.array(values, dtype=float)
 
@@ -243,4 +243,6 @@ def _kind(cell: Any) -> str:
         return "number"
     if days(cell) is not None or _OTHER_DATE.fullmatch(cell):
         return "date"
-    return f"unit {found[1]}" if (found := _WITH_UNIT.fullmatch(cell)) else "category"
+    if (found := _WITH_UNIT.fullmatch(cell)) is None:
+        return "category"
+    return "unit" if " " in cell else f"unit {found[1].casefold()}"  # 1a and 2b are labels

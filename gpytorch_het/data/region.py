@@ -1,6 +1,7 @@
 """A space whose inputs have names: ranges, choices and linear constraints."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -221,8 +222,11 @@ class Region:
         columns = list(self.schema.columns)
         for old in earlier.columns:
             new = columns[j := self.schema.position(old.name)]
-            keys = {key(label) for label in new.labels}
-            dropped = tuple(label for label in old.labels if key(label) not in keys)
+            keys, spellings = {key(label) for label in new.labels}, Counter(map(key, old.labels))
+            respelled = {name for name in keys if spellings[name] == 1}
+            dropped = tuple(
+                x for x in old.labels if x not in new.labels and key(x) not in respelled
+            )
             columns[j] = replace(new, labels=new.labels + dropped)
         return replace(self, schema=replace(self.schema, columns=tuple(columns)))
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.cells import Cells, Label, key
-from gpytorch_het.data.table import UNNAMED, Table, counts_runs
+from gpytorch_het.data.table import IDENTIFIER, UNNAMED, Table, counts_runs
 from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.runtime.callers import warn
 
@@ -121,6 +121,7 @@ class Schema:
 
     def read(self, table: Table, allow_zero: bool = False) -> Tensor:
         """The coded inputs of a table's rows."""
+        table.require_apart(self.names)
         values = [column.read(table[column.name], allow_zero) for column in self.columns]
         return self.coded(np.stack(values, axis=1))
 
@@ -210,10 +211,12 @@ def _is_input(table: Table, name: str, taken: list[str]) -> bool:
     if kind == "number":
         values = cells.numbers()
         distinct, is_whole = np.unique(values), not (np.nan_to_num(values) % 1).any()
-        if is_whole and UNNAMED.fullmatch(key(name)):
+        if is_whole and (UNNAMED.fullmatch(key(name)) or IDENTIFIER.fullmatch(key(name))):
             return False
         is_varied = is_whole and 2 * len(distinct) > max(size, 6, np.ptp(distinct))
         counts_up = size >= 10 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+    elif key(name) == "status" and set(cells.labels()) <= {"done", "failed", "pending"}:
+        return False  # a design's own
     else:
         is_varied = counts_up = kind == "category" and len(cells.labels()) > max(size / 2, 10)
     if counts_up and not counts_runs(name):
@@ -229,6 +232,13 @@ def _column(cells: Cells) -> Column:
         return Column(cells.name, kind)
     labels = cells.labels()
     codes = cells.codes(labels)
+    for code, label in enumerate(labels):
+        spellings = sorted({cell for cell in cells.values[codes == code] if isinstance(cell, str)})
+        if len(spellings) > 1 and (len(str(label)) < 4 or not re.search("[a-z]{2}", key(label))):
+            warn(
+                f"{spellings} in column {cells.name!r} are taken for one label. To keep them "
+                "apart, give the column a categorical type; to silence this, spell them alike."
+            )
     counts = [np.sum(codes == code) for code in range(len(labels))]
     common = [key(label) for label, count in zip(labels, counts, strict=True) if count >= 4]
     for code in np.flatnonzero(np.equal(counts, 1)):

@@ -15,6 +15,11 @@ from gpytorch_het.data.grouping import Mask
 from gpytorch_het.data.labels import row_labels
 
 UNNAMED = re.compile(r"(unnamed: \d+|_duplicated_\d+|__unnamed__\d+|__index_level_\d+__|\.+\d+)?")
+# The first can only number the runs. The second may also be an input, such as nitric oxide.
+IDENTIFIER = re.compile(
+    r"(run|trial|experiment|row|id)"
+    r"|(run|trial|exp|experiment|sample|test|well)[ _.]*(index|id|no|nr|num|number|#)\.?"
+)
 RUN_NUMBER = re.compile(
     r"(run|trial|exp|experiment|sample|row|obs|test|well|order)?[ _.]*"
     r"(index|id|no|nr|num|number|order|#)?\.?"
@@ -110,6 +115,13 @@ class Table:
                 f"There is no column {name!r} among {self.names}. {self._remedy_for(name)}"
             )
         return found[0]
+
+    def require_apart(self, names: list[str]) -> None:
+        """Raise if two ``names`` that differ in letter case alone would share a column."""
+        found = [self.find(name) for name in names]
+        for name, own in zip(names, found, strict=True):
+            if found.count(own) > 1 and tidy(own) != tidy(name):
+                raise ValueError(f"There is no column {name!r} among {self.names}. Add it.")
 
     def _remedy_for(self, name: str) -> str:
         if marks := [m for m in ";\t|," if any(m in own and name in own for own in self.names)]:

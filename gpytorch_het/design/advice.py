@@ -50,7 +50,7 @@ def best(state: State, maximize: bool | None, anywhere: bool) -> Recommendation:
         if anywhere:
             X = recommend_anywhere(state.model(), ledger, space, maximize)
         else:
-            X = recommend(posterior, space, maximize)
+            X = recommend(posterior, space, maximize, ledger.is_unreliable)
     data = posterior.data.given
     site = (data.sites == X).all(dim=-1)
     is_unchecked = site.any() and ledger.horizons[(ledger.X == X).all(dim=-1)].isnan().all()

@@ -58,6 +58,8 @@ class Ledger:
     failed_Y: Tensor | None = None
     """Those of their outputs that are known, if there are several."""
     region: Region | None = None
+    is_probing: bool = False
+    """Whether inputs on the edge of where runs fail may be proposed."""
 
     @classmethod
     def empty(cls, bounds: Tensor, region: Region | None, outputs: int) -> Ledger:
@@ -119,7 +121,18 @@ class Ledger:
             return to_failed.amin(dim=-1) < to_finished.amin(dim=-1)
         # Until there are enough failures to show a pattern, each one bars its own surroundings.
         near = (2 * to_failed < to_finished.amin(dim=-1, keepdim=True)).sum(dim=-1)
-        return (near > (len(self.failed) >= _FEW_FAILURES)) | risky(self.X, self.failed)(X)
+        return (
+            self.is_unreliable(X)
+            | (near > (len(self.failed) >= _FEW_FAILURES))
+            | risky(self.X, self.failed)(X, self.is_probing)
+        )
+
+    def is_unreliable(self, X: Tensor) -> Tensor:
+        """Whether most runs at each of ``X`` have failed, and at least two."""
+        failed, finished = (
+            (self.distances(X, runs) == 0).sum(dim=-1) for runs in (self.failed, self.X)
+        )
+        return failed > finished.clamp_min(1)
 
     def with_pending(self, X: Tensor, horizon: float) -> Ledger:
         horizons = torch.cat([self.pending_horizons, X.new_full((len(X),), horizon)])
@@ -150,13 +163,6 @@ class Ledger:
         reach = (upper - lower).where(upper > lower, upper.abs().where(upper != 0, torch.inf))
         return (X - X.clamp(lower, upper)).abs() > reach
 
-    def is_repetition(self, Y: Tensor, again: Tensor) -> bool:
-        """Whether the runs that ``again`` marks equal earlier ones by more than chance."""
-        # Counts tie by chance, but then some of them also differ from the earlier runs.
-        values, earlier = Y[again & ~Y.isnan()], self.of_output(0).Y
-        is_varied = len(values.unique()) > max(1, len(values) / 2)
-        return is_varied and bool(again.all() or len(earlier.unique()) > 0.9 * len(earlier))
-
     def warn_of_slips(self, X: Tensor, Y: Tensor) -> None:
         """Point out runs far outside the box, and a batch that has been told before."""
         if (far := self.far_outside(X).any(dim=-1)).any():
@@ -167,7 +173,10 @@ class Ledger:
         runs = torch.column_stack([torch.cat([self.X, X]), torch.cat([self.Y, Y])])
         first, groups = group_equal_rows(runs.cpu().numpy())
         is_old = torch.from_numpy(first[groups[len(self.Y) :]] < len(self.Y)).to(X.device)
-        if self.is_repetition(Y, again := is_old & (self.answered(X)[0] < 0)):
+        again = is_old & (self.answered(X)[0] < 0)
+        # Counts tie by chance, but then some of them also differ from the earlier runs.
+        is_varied = len(Y[again].unique()) > max(1, int(again.sum()) / 2)
+        if is_varied and (again.all() or len(self.Y.unique()) > 0.9 * len(self.Y)):
             warn(
                 f"The runs in {name_rows(again)} were not asked for, and equal earlier runs in "
                 "both input and output. Tell each run once."
@@ -178,6 +187,21 @@ class Ledger:
         if (rows < 0).any():
             raise ValueError("X has rows that are not pending. See design.pending.")
         return rest
+
+    def with_outputs(self, outputs: Tensor, failed: Tensor) -> Ledger:
+        """With other values for `all_outputs`, of which ``failed`` marks those with no result."""
+        X, Y = torch.cat([self.X, self.failed]), outputs.squeeze(-1)
+        horizons = torch.cat([self.horizons, torch.full_like(self.failed[:, 0], torch.nan)])
+        lost = None if self.failed_Y is None else Y[failed]
+        done = replace(self, X=X[~failed], Y=Y[~failed], horizons=horizons[~failed])
+        return replace(done, failed=X[failed], failed_Y=lost)
+
+    def extends(self, earlier: Ledger) -> bool:
+        """Whether the finished runs of ``earlier`` are the first of these."""
+        count = len(earlier.X)
+        return torch.equal(self.X[:count], earlier.X) and bool(
+            self.Y[:count].isclose(earlier.Y, 0, 0, True).all()
+        )
 
     def with_runs(self, X: Tensor, Y: Tensor, failed: Tensor | None = None) -> Ledger:
         """With these runs, which are pending no more. ``failed`` marks those with no result."""

@@ -63,8 +63,13 @@ def _allow_for(region: Region, X: Array, pending: Array, gaps: Array, steps: Arr
             steps[:, slot] = 0
         if column.kind == "log":
             told, asked = values[:, j, None], 10 ** pending[:, slot.start]
-            decimals = next((k for k in range(16) if (told.round(k) == told).all()), 16)
-            own, is_rounded = gaps[..., slot.start], np.abs(told - asked) <= 0.501 * 10.0**-decimals
+            rounded = told[~np.isclose(told, asked, 1e-12, 0).any(axis=1)]
+            slack = next(
+                (0.501 / 10**k for k in range(16) if (rounded.round(k) == rounded).all()), 0
+            )
+            if len(rounded) > 2 and (width := np.ptp(rounded)):
+                slack = max(slack, 0.501 * _steps(rounded[:, 0], width).min())
+            own, is_rounded = gaps[..., slot.start], np.abs(told - asked) <= slack
             own[is_rounded] = _SLACK * np.tanh(own[is_rounded])
 
 
@@ -73,7 +78,7 @@ def answered_rows(X: Array, pending: Array, width: Array, region: Region | None)
     answers = np.full(len(X), -1)
     if len(X) == 0 or len(pending) == 0:
         return answers
-    width = np.where(width > 0, width, np.abs(pending[0]) + 1e-300)
+    width = np.where(width > 0, width, np.where(pending[0] == 0, 1, np.abs(pending[0])))
     gaps = np.abs(X[:, None] - pending) / width
     finite = np.where(np.isfinite(X), X, 0)
     steps = np.stack([_steps(*pair) for pair in zip(finite.T, width, strict=True)], axis=-1) / width

@@ -1,5 +1,6 @@
 """The search for an optimum: what to run, what that should bring, and what to recommend."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,16 @@ from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.posterior import Posterior
 
 
-def recommend(posterior: Posterior, space: Space, maximize: bool) -> Tensor:
+def recommend(
+    posterior: Posterior,
+    space: Space,
+    maximize: bool,
+    is_barred: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
     """The choice with the best posterior mean among those that the sites stand for, ``(1, d)``."""
-    choices = space.choices(posterior.data.used.sites)
+    choices = space.choices(posterior.shortlist(space.box))
+    if is_barred is not None and not (barred := is_barred(choices)).all():
+        choices = choices[~barred]
     means = posterior.predict(choices).mean
     return choices[(means if maximize else -means).argmax()].unsqueeze(0).clone()
 
@@ -47,7 +55,7 @@ def _safe_contenders(criterion: LogNoisyEI, ledger: Ledger, space: Space, seed: 
         penalty = 1e3 * (mean.abs().max() + sd) * ledger.likely_to_fail(X)
         return [mean - penalty, DOUBT**0.5 * sd]
 
-    return contenders(marginals, space, criterion.refresh().all_X, seed)
+    return contenders(marginals, space, criterion.refresh().shortlist(space.box), seed)
 
 
 def scouts_among(others: Tensor, ledger: Ledger, turns: Index) -> tuple[Tensor, list[int]]:

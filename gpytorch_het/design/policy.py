@@ -1,7 +1,7 @@
 """How a design chooses its next runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,8 @@ from gpytorch_het.posterior import Posterior
 _FEW = 4
 # The most runs that are picked from one pool of contenders, unless they may repeat.
 _PER_POOL = 32
+# One run in this many may probe the edge of where runs fail.
+_PROBE_EVERY = 6
 # The margin for replicates when the noise is to be learned. They measure it whatever the mean's
 # error, and tell the noise kernel's hyperparameters, which the criterion does not count.
 _PREDICT_MARGIN = 0.04
@@ -86,8 +88,12 @@ class Policy:
             if len(doubtful := self._to_confirm(criterion.refresh(), ledger)):
                 ledger = ledger.with_pending(doubtful[:1], 0)
             elif self.goal in OPTIMA and (self.rule == "adapt" or is_scout(self.proposals + 1)):
-                ledger = self._for_optimum(ledger, models, left if self.rule == "adapt" else 1)
-            elif self.rule == "adapt" and (count > _FEW or self.goal != "imspe"):
+                ledger = self._for_optimum(
+                    ledger, models, left if self.rule == "adapt" else 1, left == count
+                )
+            elif self.rule == "adapt" and (
+                count > _FEW or self.goal != "imspe" or not criterion.refresh().is_exact
+            ):
                 ledger = ledger.with_pending(self._on_a_pool(ledger, criterion, left), 0)
             else:
                 ledger = ledger.with_pending(*self._next_by_lookahead(ledger, criterion, imspe))
@@ -180,13 +186,22 @@ class Policy:
         return safe if len(safe) else X
 
     @torch.no_grad()
-    def _for_optimum(self, ledger: Ledger, models: list[Any], count: int) -> Ledger:
+    def _for_optimum(
+        self, ledger: Ledger, models: list[Any], count: int, may_probe: bool
+    ) -> Ledger:
         """``ledger`` with up to ``count`` more pending runs."""
         repeats = not all(_may_be_noise_free(model.snapshot, ledger) for model in models)
         count = count if repeats else min(count, _PER_POOL)
+        is_probing = False
+        if ledger.region is not None and len(ledger.failed):
+            # The edge of where runs fail is uncertain, so a whole batch must not go there.
+            first = self.proposals // _PROBE_EVERY
+            probes = (self.proposals + count) // _PROBE_EVERY - first
+            is_probing, count = (True, probes) if probes and may_probe else (False, count)
         numbers, seed = self.proposals + 1 + np.arange(count), self._next_seed(count)
         scouts, turns = scouts_among(self._safe_inputs(ledger, 32 + count, seed), ledger, numbers)
-        X, scouted, space = scouts[:0], ledger.with_pending(scouts, 0), self.space(ledger)
+        X, space = scouts[:0], self.space(ledger)
+        scouted = replace(ledger.with_pending(scouts, 0), is_probing=is_probing)
         if turns and is_plain(self.aims):
             criterion = LogNoisyEI(models[0], self.goal == "maximize")
             X = plan_for_optimum(criterion, scouted, space, turns, repeats, seed)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.inputs import as_vector
+from gpytorch_het.data.labels import row_labels
 from gpytorch_het.design import sheet
 from gpytorch_het.design.state import State
 from gpytorch_het.runtime.parallel import Tasks, count_workers
@@ -36,7 +37,7 @@ class Runner:
 
     def in_batches(self, budget: int, q: int, advance: Callable[[int], Any]) -> None:
         while self.error is None and len(X := self._ask(budget - self.spent, q)):
-            self._record(X, self._outputs(self.simulator(self._argument(X)), len(X)))
+            self._record(X, self._outputs(self.simulator(self._argument(X)), X))
             self._fit()
             advance(len(X))
         if self.error is not None:
@@ -79,11 +80,13 @@ class Runner:
     def _argument(self, X: Tensor) -> Any:
         return X.cpu().numpy().copy() if self.region is None else self.region.schema.frame(X)
 
-    def _outputs(self, result: Any, rows: int) -> Tensor:
+    def _outputs(self, result: Any, X: Tensor) -> Tensor:
         name = "The simulator's output"
         if self.region is not None:
-            return sheet.read_outputs(result, self.state.policy.aims, rows, name)
-        Y = as_vector(result, name, rows).detach()[:, None]
+            if (index := row_labels(result)) is not None and set(index) == set(range(len(X))):
+                result = result.sort_index()  # it was sorted or shuffled
+            return sheet.read_outputs(result, self.state.ledger, X, self.state.policy.aims, name)
+        Y = as_vector(result, name, len(X)).detach()[:, None]
         return Y.where(Y.isfinite(), torch.nan)
 
     def _collect(self, tasks: Tasks, waves: Any) -> None:
@@ -92,7 +95,7 @@ class Runner:
         for wave in waves:
             for number, x, future in wave:
                 try:
-                    results[number] = x, self._outputs(future.result(), 1)
+                    results[number] = x, self._outputs(future.result(), x)
                 except Exception as error:
                     self.error = self.error or error
             if wave and results:

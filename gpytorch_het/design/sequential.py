@@ -171,11 +171,16 @@ class SequentialDesign:
         """Add finished runs, asked for or not, and refit. ``X`` is ``(m, d)``, ``Y`` ``(m,)``.
 
         If the space has names, pass one table with the inputs and the outputs. An empty output
-        marks a failed run. A table that holds all earlier runs too adds only the new ones.
+        marks a failed run. Rows that were told before are not added again, but may correct
+        their results.
         """
         state, ledger = self._state, self._state.ledger
         if ledger.region is not None:
             state = replace(state, ledger=sheet.told(ledger, X, Y, state.policy.aims))
+            if not state.ledger.extends(ledger):  # a result was corrected
+                state = replace(
+                    state, fits=replace(state.fits, models=[None] * len(state.policy.aims))
+                )
         else:
             require_aligned(X=X, Y=Y)
             inputs = self._as_inputs(X)

@@ -1,6 +1,5 @@
 """A design's runs as the tables that go to the bench and come back."""
 
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -9,29 +8,45 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.cells import key
+from gpytorch_het.data.grouping import Mask
 from gpytorch_het.data.inputs import ArrayLike, as_tensor, name_rows
 from gpytorch_het.data.labels import require_aligned
-from gpytorch_het.data.schema import Column, Schema, significant
+from gpytorch_het.data.schema import Column, Schema
 from gpytorch_het.data.table import Table, is_table
 from gpytorch_het.design.aims import Aim
 from gpytorch_het.design.ledger import Ledger
+from gpytorch_het.design.retelling import find_retold
 from gpytorch_het.runtime.callers import warn
 
 STATUS = "status"
 
 
-def read_outputs(Y: ArrayLike, aims: list[Aim], rows: int, name: str) -> Tensor:
-    """``(rows, outputs)``, from a table or from numbers, with NaN for what is missing."""
+def read_outputs(Y: ArrayLike, ledger: Ledger, X: Tensor, aims: list[Aim], name: str) -> Tensor:
+    """The outputs of the runs at ``X``, ``(m, outputs)``, with NaN for what is missing.
+
+    If ``Y`` is a table that has the inputs too, they say which row is which.
+    """
+    assert ledger.region is not None
     if is_table(Y):
-        table = Table(Y)
+        table, schema = Table(Y), ledger.region.schema
         table.rows = np.arange(table.size)  # a blank row is a failed run
-        values = torch.from_numpy(np.stack([table[aim.name].numbers() for aim in aims], axis=1))
+        columns = [table[aim.name].numbers(allow_infinite=True) for aim in aims]
+        values = torch.from_numpy(np.stack(columns, axis=1))
+        if table.size == len(X) and all(map(table.has, schema.names)):
+            own = schema.read(table, allow_zero=True)
+            if not own.allclose(X, rtol=1e-9, atol=0):
+                if ((rows := ledger.matches(own, X)) < 0).any():
+                    raise ValueError(
+                        f"{name} has other inputs than the runs, in {name_rows(rows < 0)}. "
+                        "Give the outputs alone, in the order of the runs."
+                    )
+                values = values[rows.argsort()]
     else:
         values = as_tensor(Y, name).detach().cpu()
         values = values.reshape(-1, 1) if len(aims) == 1 else torch.atleast_2d(values)
-    if values.shape != (rows, len(aims)):
+    if values.shape != (len(X), len(aims)):
         raise ValueError(
-            f"{name} has shape {tuple(values.shape)}, but must have {rows} row(s) of "
+            f"{name} has shape {tuple(values.shape)}, but must have {len(X)} row(s) of "
             f"{[aim.name for aim in aims]}."
         )
     return values.where(values.isfinite(), torch.nan)
@@ -39,31 +54,80 @@ def read_outputs(Y: ArrayLike, aims: list[Aim], rows: int, name: str) -> Tensor:
 
 def with_results(ledger: Ledger, X: Tensor, Y: Tensor, aims: list[Aim]) -> Ledger:
     """A run that lacks an output with a goal has failed. ``Y`` is as from `read_outputs`."""
-    Y = Y.to(X)
-    failed = Y[:, [aim.goal is not None for aim in aims]].isnan().any(dim=-1)
-    return ledger.with_runs(X, Y.squeeze(-1), failed)
+    return ledger.with_runs(X, Y.to(X).squeeze(-1), _has_failed(Y.to(X), aims))
 
 
 def told(ledger: Ledger, given: Any, outputs: ArrayLike, aims: list[Aim]) -> Ledger:
-    """``ledger`` with the runs of a table, less those that it has already."""
+    """``ledger`` with the runs of a table. With separate ``outputs``, every row is a new run."""
     assert ledger.region is not None
     table, schema = Table(given, "For a space with names, X"), ledger.region.schema
-    if outputs is None or (isinstance(outputs, str) and len(aims) == 1):
-        columns = [table[outputs or aim.name].numbers() for aim in aims]
-        Y = torch.from_numpy(np.stack(columns, axis=1))
-    else:
+    if outputs is not None and not (isinstance(outputs, str) and len(aims) == 1):
         require_aligned(X=given, Y=outputs)
-        Y = read_outputs(outputs, aims, table.size, "Y")[table.rows]
-    if table.has(STATUS) and STATUS not in map(key, [*schema.names, *(aim.name for aim in aims)]):
-        is_pending = [key(cell) == "pending" for cell in table[STATUS].values]
-        table.keep(kept := ~(np.array(is_pending, dtype=bool) & Y.isnan().all(dim=-1).numpy()))
-        Y = Y[kept]
-    if len(table) == 0:
-        return ledger
-    X = read_inputs(ledger, table)
-    _warn_if_outside(ledger, X, table)
-    is_new = ~_told_before(ledger, X, Y, table)
+        X = read_inputs(ledger, table)
+        Y, is_new = read_outputs(outputs, ledger, X, aims, "Y"), np.ones(len(X), dtype=bool)
+    else:
+        names = [outputs or aim.name for aim in aims]
+        table.require_apart([*schema.names, *names])
+        Y = torch.from_numpy(np.stack([table[name].numbers() for name in names], axis=1))
+        if table.has(STATUS) and STATUS not in map(key, [*schema.names, *names]):
+            Y = _by_status(table, Y, aims)
+        X = read_inputs(ledger, table)
+        ledger, is_new = _amended(ledger, X, Y, table, aims)
+    _warn_if_outside(ledger, X, table, is_new)
+    rows, rest = ledger.answered(X[is_new])
+    if min(int((rows < 0).sum()), len(rest.pending)) >= 3:
+        warn(
+            f"The runs in {_rows_of(table, np.flatnonzero(is_new)[rows.numpy() < 0])} are near no "
+            f"pending run, so {len(rest.pending)} stay pending. Check their units, or cancel() the "
+            "runs that they were meant for."
+        )
     return with_results(ledger, X[is_new], Y[is_new], aims)
+
+
+def _rows_of(table: Table, chosen: Any) -> str:
+    return name_rows(torch.from_numpy(table.rows[chosen]))
+
+
+def _by_status(table: Table, Y: Tensor, aims: list[Aim]) -> Tensor:
+    """Leave out of both the rows that are still to come, and empty the results of failed ones."""
+    cells = table[STATUS]
+    words = np.where(cells.empty, "done", np.array(list(map(key, cells.values)), dtype=object))
+    Y[(words == "failed") & ~_has_failed(Y, aims).numpy()] = torch.nan
+    waits = Y.isnan().all(dim=-1).numpy() & (words != "done") & (words != "failed")
+    if (unknown := waits & (words != "pending")).any():
+        warn(
+            f"{cells.values[unknown][0]!r} in {cells.where(unknown)} is taken for a run that is "
+            'still to come. Write "failed" if it failed, or "pending" to silence this.'
+        )
+    table.keep(~waits)
+    return Y[~waits]
+
+
+def _amended(
+    ledger: Ledger, X: Tensor, Y: Tensor, table: Table, aims: list[Aim]
+) -> tuple[Ledger, Mask]:
+    """``ledger`` with any earlier results as the table now has them, and the rows that are new."""
+    (runs, is_changed), outputs = find_retold(ledger, X, Y), ledger.all_outputs.clone()
+    if 0 < np.sum(runs >= 0) < len(outputs) and not is_changed[runs >= 0].all():
+        warn(
+            f"The runs in {_rows_of(table, (runs >= 0) & ~is_changed)} equal earlier runs in every "
+            "input and output, so they are not counted again. If they are new runs, pass their "
+            "outputs separately: tell(table, outputs)."
+        )
+    if is_changed.any():
+        before, after = outputs[runs[is_changed]], Y[is_changed]
+        if (lost := (~before.isnan() & ~before.isclose(after, 1e-3)).any(dim=-1).numpy()).any():
+            warn(
+                f"The results in {_rows_of(table, np.flatnonzero(is_changed)[lost])} replace those "
+                "told before. If they are new runs, keep the earlier rows in the table too."
+            )
+        outputs[runs[is_changed]] = after
+        ledger = ledger.with_outputs(outputs, _has_failed(outputs, aims))
+    return ledger, runs < 0
+
+
+def _has_failed(Y: Tensor, aims: list[Aim]) -> Tensor:
+    return Y[:, [aim.goal is not None for aim in aims]].isnan().any(dim=-1)
 
 
 def read_inputs(ledger: Ledger, table: Table) -> Tensor:
@@ -85,45 +149,19 @@ def read_inputs(ledger: Ledger, table: Table) -> Tensor:
                     "for, as a log scale has none. Save the sheet with more digits."
                 )
         X = asked[rows].where(is_zero, X)
-    return ledger.as_known(X, None)
+    return ledger.as_known(X, None) if len(X) else X
 
 
-def _warn_if_outside(ledger: Ledger, X: Tensor, table: Table) -> None:
+def _warn_if_outside(ledger: Ledger, X: Tensor, table: Table, rows: Mask) -> None:
     assert ledger.region is not None
-    schema, far = ledger.region.schema, ledger.far_outside(X)
+    schema, far = ledger.region.schema, ledger.far_outside(X).numpy() & rows[:, None]
     for column, slot in zip(schema.columns, schema.slots, strict=True):
         if not column.labels and far[:, slot].any():
             cells = table[column.name]
             warn(
-                f"The value in {cells.where(far[:, slot.start].numpy())} is far outside its range. "
+                f"The value in {cells.where(far[:, slot.start])} is far outside its range. "
                 "The model learns from such runs, but they are never proposed. Check their units."
             )
-
-
-def _told_before(ledger: Ledger, X: Tensor, Y: Tensor, table: Table) -> Tensor:
-    """The rows that are earlier runs again: in a sheet that has grown, or a batch told twice."""
-
-    def keys(X: Tensor, Y: Tensor) -> list[bytes]:  # as a spreadsheet would keep them
-        return [significant(row, 12).tobytes() for row in torch.cat([X, Y], dim=1).numpy() + 0.0]
-
-    earlier = Counter(keys(torch.cat([ledger.X, ledger.failed]), ledger.all_outputs))
-    count, is_old = earlier.total(), torch.zeros(len(X), dtype=torch.bool)
-    for row, own in enumerate(keys(X, Y)):
-        is_old[row], earlier[own] = earlier[own] > 0, earlier[own] - 1
-    waiting = ledger.answered(X[~is_old])[1]
-    again = is_old.clone()
-    again[is_old] = waiting.answered(X[is_old])[0] < 0
-    if is_old.sum() == count and (again.any() or count > 3) and count > 1:
-        return is_old
-    if not ledger.is_repetition(Y[:, 0], again):
-        return torch.zeros_like(again)
-    # Part of the batch may look like answers to replicates that are pending.
-    again = is_old if is_old.all() else again
-    warn(
-        f"The runs in {name_rows(torch.from_numpy(table.rows[again.numpy()]))} equal earlier runs "
-        "in every input and output, so they are not counted again. Tell each run once."
-    )
-    return again
 
 
 def to_frame(ledger: Ledger, aims: list[Aim], names: list[str] | None) -> Any:

@@ -15,6 +15,7 @@ from gpytorch_het.design.aims import Aim, is_plain
 from gpytorch_het.design.fits import MODELS, Fits
 from gpytorch_het.design.ledger import Ledger
 from gpytorch_het.design.policy import Policy
+from gpytorch_het.runtime.callers import warn
 from gpytorch_het.saving.records import DesignParts
 
 _OF_FITS = ("model_name", "model_options", "column_names")
@@ -91,6 +92,7 @@ class State:
         order = [[aim.name for aim in saved.policy.aims].index(aim.name) for aim in policy.aims]
         ledger, candidates = replace(old, bounds=self.ledger.bounds), policy.candidates
         if region is not None and old.region is not None:
+            _warn_of_other_units(old.region, region)
             wider = region.with_labels_of(old.region.schema)
             coded: dict[str, Any] = {
                 name: _recoded(getattr(old, name), old.region, wider)
@@ -162,6 +164,18 @@ def _require_same(what: str, saved: dict[str, Any], new: dict[str, Any]) -> None
             for name in changed
         )
         raise ValueError(f"The checkpoint differs in {what}: {details}. {_REMEDY}")
+
+
+def _warn_of_other_units(old: Region, new: Region) -> None:
+    for j, column in enumerate(old.schema.columns):
+        k, was, now = new.schema.position(column.name), old.polytope, new.polytope
+        is_apart = now.low[k] > was.high[j] or now.high[k] < was.low[j]
+        if is_apart and column.kind not in ("category", "date") and was.low[j] < was.high[j]:
+            warn(
+                f"The range of {column.name!r} was {was.low[j]:g} to {was.high[j]:g}, and has "
+                "nothing in common with the new one. The earlier runs are kept as they are, so if "
+                "the units have changed, start another checkpoint."
+            )
 
 
 def _recoded(X: Tensor, old: Region, new: Region) -> Tensor:

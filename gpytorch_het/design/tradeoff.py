@@ -39,7 +39,8 @@ class Tradeoff:
         pairs = zip(models, aims, strict=True)
         self.criteria = [LogNoisyEI(model, aim.goal != "minimize") for model, aim in pairs]
         self.limits = torch.stack(list(map(_limits, self.criteria, aims)), dim=-1)
-        self.sites = space.choices(models[0].snapshot.data.used.sites).unique(dim=0)
+        sites = space.choices(models[0].snapshot.shortlist(space.box)).unique(dim=0)
+        self.sites = sites if (barred := ledger.is_unreliable(sites)).all() else sites[~barred]
         self.least, self.most = self.marginals(self.sites)[0][:, : self.count].aminmax(dim=0)
 
     def marginals(self, X: Tensor) -> list[Tensor]:

@@ -7,9 +7,10 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import gpytorch_het as het
-from gpytorch_het import HetGP, HomGP, diagnostics
+from gpytorch_het import HetGP, HomGP, diagnostics, plotting
 from tests.helpers import DenseGP, close
 
 SOLVENTS = {"acetone": 0, "ethanol": 900, "water": -700}
@@ -103,6 +104,9 @@ SAVED = {
     "categorical": lambda table: table.astype({"solvent": "category"}),
     "index column": through_csv,
     "run numbers": lambda table: table.assign(**{"Run No.": np.arange(len(table))[::-1] + 101}),
+    "ids": lambda table: table.assign(
+        run=table.index // 3, status="done", sample_id=7 * table.index
+    ),
     "empty column": lambda table: table.assign(notes=None),
     "blank rows": with_blank_rows,
     "numbered blank rows": lambda table: through_csv(with_blank_rows(table)),
@@ -135,6 +139,7 @@ def spoiled(column, value, rows=7):
         (spoiled("temp", "<LOD", slice(7, 33)), "'<LOD' in rows 7, .* 'temp' is not a number"),
         (spoiled("toughness", "12 J"), "'12 J' in row 7 .* 'toughness' is not a number"),
         (RUNS.assign(temp=RUNS.temp.map("{}%".format)), "'temp' is not a number.*unit"),
+        (RUNS.assign(temp=["5 mM", "1 M"] * 20), "'5 mM' in rows .* is not a number"),
         (spoiled("temp", None), "missing in row 7 .* 'temp'. Fill it in"),
         (with_blank_rows(spoiled("temp", "n/a")), "missing in row 9 .* 'temp'"),
         (spoiled("solvent", " "), "missing in row 7 .* 'solvent'"),
@@ -160,6 +165,8 @@ def test_what_is_left_out_or_doubtful_gets_a_warning():
         close(read(RUNS.assign(Versuch=RUNS.index + 1)), read(RUNS))
     with pytest.warns(UserWarning, match="'ethanl' in row 7 .* slip for 'ethanol'"):
         read(spoiled("solvent", "ethanl"))
+    with pytest.warns(UserWarning, match=r"\['CO', 'Co'\] in column 'solvent' are taken for one"):
+        read(RUNS.replace({"water": "Co", "ethanol": "CO"}))
     assert read(RUNS.assign(NO=RUNS.index**2)).shape[1] == read(RUNS).shape[1] + 1
 
 
@@ -187,3 +194,21 @@ def test_reported_variances_and_hyperparameters_go_by_name():
     named = HetGP(table, "toughness", "variance").fix(lengthscale={"temp": 9.0}).fit()
     plain = HetGP(table.temp, table.toughness, table.variance).fix(lengthscale=9.0).fit()
     close(named.predict(NEW).mean, plain.predict(NEW.temp).mean)
+
+
+def test_plots_use_the_names():
+    def axes():
+        return Figure().subplots()
+
+    model = HomGP(RUNS, "toughness").fit()
+    ax = plotting.plot_fit(model, axes(), column="Solvent", at={"temp": 30}, runs=RUNS)
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(SOLVENTS)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("solvent", "toughness")
+    at = {"temp": 30, "solvent": list(SOLVENTS), "stirred": True, "day": "2026-03-09"}
+    ax = plotting.plot_fit(model, axes(), column=1, at=at | {"solvent": "water"})
+    close(ax.lines[0].get_ydata(), model.predict(at).mean)
+    for plot in (plotting.plot_mean, plotting.plot_noise, plotting.plot_replicates):
+        ax = plot(model, axes(), columns=["day", "solvent"])
+        ax.figure.draw_without_rendering()
+        assert "2026" in ax.xaxis.get_offset_text().get_text()
+    assert "toughness" in plotting.plot_leave_one_out(model, axes()).get_xlabel()

@@ -114,7 +114,8 @@ def test_a_dose_rounded_to_zero_and_other_labels_answer_the_right_runs():
     design = campaign()
     batch = measured(design.ask(24))
     other = batch[:4].assign(solvent=batch.solvent[:4].map({"oil": "water"}).fillna("oil"))
-    assert len(design.tell(other).pending) == 24
+    with pytest.warns(UserWarning, match="near no pending run, so 24 stay pending"):
+        design.tell(other)
     with pytest.warns(UserWarning, match="zero in rows .* 'dose' is taken for the value"):
         design.tell(batch.round({"temp": 0, "dose": 1}))
     assert len(design.pending) == 0
@@ -138,6 +139,73 @@ def test_a_growing_sheet_adds_only_its_new_rows():
     with pytest.raises(ValueError, match="'cracked' in row 0"):
         design.tell(design.pending.assign(**{"yield": ["cracked", 700]}))
     assert len(design.cancel(design.pending[:1]).pending) == 1
+
+
+def statuses(design):
+    return design.to_frame().status.value_counts().to_dict()
+
+
+def test_a_sheet_may_grow_by_a_row_and_lose_digits():
+    design, sheet = campaign(), None
+    for count in range(1, 5):
+        sheet = pd.concat([sheet, measured(design.ask(), count)])
+        assert statuses(design.tell(sheet)) == {"done": count}
+    assert statuses(
+        design.tell(through_csv(sheet.assign(dose=sheet.dose.map("{:.4g}".format))))
+    ) == {"done": 4}
+    assert statuses(design.tell(sheet[:1], sheet["yield"][:1])) == {"done": 5}
+
+
+def test_late_and_corrected_results_replace_the_earlier_ones():
+    design = campaign(limits={"cost": (None, 90)})
+    sheet = measured(design.ask(12)).round({"yield": 0}).assign(cost=np.nan)
+    late = sheet.assign(**{"yield": sheet["yield"].where(sheet.index < 8)})
+    assert statuses(design.tell(late)) == {"done": 8, "failed": 4}
+    sheet["cost"] = sheet.temp
+    assert statuses(design.tell(sheet)) == {"done": 12}
+    sheet.loc[3, "yield"] += 1
+    with pytest.warns(UserWarning, match="results in row 3 .* replace"):
+        design.tell(sheet)
+    close(design.model.replicates.means, sheet["yield"])
+    close(design.models["cost"].replicates.means, sheet.temp)
+    with pytest.warns(UserWarning, match="row 0 .* replace"):
+        design.tell(sheet.assign(status=["failed", *["done"] * 11]))
+    assert statuses(design) == {"done": 11, "failed": 1}
+
+
+@pytest.mark.parametrize(
+    "returned",
+    [
+        lambda runs: runs.sort_values("temp").reset_index(drop=True),
+        lambda runs: runs["yield"].sort_values(),
+    ],
+)
+def test_results_in_another_order_keep_their_inputs(returned):
+    runs = campaign().run(lambda X: returned(measured(X)), 8).to_frame()
+    close(runs["yield"], measured(runs)["yield"])
+
+
+def test_odd_results():
+    assert statuses(campaign().run(lambda X: {"yield": [np.inf, 1, 2]}, 3)) == {
+        "done": 2,
+        "failed": 1,
+    }
+    with pytest.raises(ValueError, match="no column 't'"):
+        SequentialDesign({"T": (0, 9), "t": (0, 9)}).tell({"T": 3, "y": 1})
+    t = np.r_[np.linspace(0, 80, 12), [90] * 6]
+    y = np.r_[t[:13] / 10 + np.random.default_rng(0).normal(0, 0.1, 13), [np.nan] * 5]
+    assert SequentialDesign({"t": (0, 99)}, "maximize").tell({"t": t, "y": y}).best().X.t[0] == 80
+
+
+@pytest.mark.filterwarnings("ignore:The zero in")
+@pytest.mark.parametrize(
+    ("ends", "rounded"),
+    [((1e-4, 0.1), lambda c: c.round(3)), ((100, 1e3), lambda c: (c / 50).round() * 50)],
+)
+def test_a_log_scale_is_rounded_in_its_own_units(ends, rounded):
+    design = SequentialDesign({"a": Range(0, 1, step=0.05), "c": Range(*ends, log=True)})
+    batch = design.ask(12)
+    assert statuses(design.tell(batch.assign(c=rounded(batch.c), y=batch.a))) == {"done": 12}
 
 
 def test_proposals_keep_away_from_where_runs_fail_with_no_penalty():

@@ -136,3 +136,11 @@ def test_a_kill_at_any_moment_loses_no_finished_run(tmp_path):
     assert int(done.stdout) >= 12
     SequentialDesign([0, 1], checkpoint=tmp_path / "campaign.npz").cancel()
     assert not list(tmp_path.glob(".*.tmp"))
+
+
+def test_other_units_get_a_warning_and_labels_that_differ_in_case_stay_apart(path, tmp_path):
+    with pytest.warns(UserWarning, match="range of 'dose' was 1 to 100"):
+        SequentialDesign(SPACE | {"dose": (1e3, 1e5)}, "maximize", checkpoint=path)
+    metals = SequentialDesign({"m": Choice(["Co", "CO", "Ni"])}, checkpoint=tmp_path / "m").ask(3)
+    resumed = SequentialDesign({"m": Choice(["Co", "Ni"])}, checkpoint=tmp_path / "m")
+    assert resumed.pending.equals(metals)

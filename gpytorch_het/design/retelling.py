@@ -1,0 +1,79 @@
+"""Recognising earlier runs in a table: a sheet that has grown, was corrected, or is told twice."""
+
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+from torch import Tensor
+
+from gpytorch_het.data.grouping import Index, Mask
+from gpytorch_het.design.ledger import Ledger
+from gpytorch_het.linalg.correlation import Array
+
+# A value is never taken for a rounded copy of one that is this share of its column's range away.
+_COARSEST = 0.01
+# The share of the rows at earlier inputs that must repeat their outputs too.
+_CONVINCING = 0.75
+
+
+class Retold(NamedTuple):
+    """The earlier run that each row is, or −1, counting the finished and then the failed ones."""
+
+    runs: Index
+    is_changed: Mask
+
+
+def _agree(told: Array, earlier: Array) -> Mask:
+    """``(told, earlier)``: whether all values are equal as far as they are written, or missing."""
+    agree = np.ones((len(told), len(earlier)), dtype=bool)
+    for new, old in zip(told.T, earlier.T, strict=True):
+        exponents = [Decimal(f"{x:.13g}").as_tuple().exponent for x in np.nan_to_num(new)]
+        known = np.r_[new, old][~np.isnan(np.r_[new, old])]
+        slack = np.minimum(
+            0.5001 * 10.0 ** np.minimum(np.array(exponents), 0),
+            _COARSEST * np.ptp(known) if len(known) else 0,
+        )
+        agree &= ~(np.abs(new[:, None] - old) > (slack + 1e-12 * np.abs(new))[:, None])
+    return agree
+
+
+def _pair_up(runs: Index, allowed: Mask) -> Index:
+    """``runs`` with as many more pairs as are allowed among the rows and runs that are left."""
+    allowed = allowed & (runs < 0)[:, None] & ~np.isin(np.arange(allowed.shape[1]), runs)
+    return np.maximum(runs, maximum_bipartite_matching(csr_array(allowed), "column"))
+
+
+def find_retold(ledger: Ledger, X: Tensor, Y: Tensor) -> Retold:
+    """For the coded inputs and the outputs, ``(m, outputs)``, of a table's rows."""
+    assert ledger.region is not None
+    none = Retold(np.full(len(X), -1), np.zeros(len(X), dtype=bool))
+    told, earlier, schema = Y.numpy(), ledger.all_outputs.numpy(), ledger.region.schema
+    if len(earlier) == 0:
+        return none
+    same_input = _agree(
+        schema.values(X), np.r_[schema.values(ledger.X), schema.values(ledger.failed)]
+    )
+    same_output = same_input & _agree(told, earlier)
+    same_gaps = (np.isnan(told)[:, None] == np.isnan(earlier)).all(axis=-1)
+    unchanged = _pair_up(none.runs, same_output & same_gaps)
+    share_a_value = ~np.isnan(told) @ ~np.isnan(earlier).T
+    repeated = _pair_up(unchanged, same_output & share_a_value)
+
+    # The result of a replicate that was asked for may equal an earlier one, and is no evidence.
+    is_old, is_asked = repeated >= 0, np.zeros(len(X), dtype=bool)
+    rows, waiting = ledger.answered(X[~is_old])
+    is_asked[~is_old], is_asked[is_old] = (
+        rows.numpy() >= 0,
+        waiting.answered(X[is_old])[0].numpy() >= 0,
+    )
+    unasked = same_input & ~is_asked[:, None]
+    completed = _pair_up(repeated, unasked & same_output)
+    runs = _pair_up(completed, unasked)
+    evidence, against = np.sum(is_old & ~is_asked), np.sum((runs >= 0) & (completed < 0))
+    if evidence == 0 or evidence < max(
+        _CONVINCING * (evidence + against), np.sum(is_old & is_asked)
+    ):
+        return none
+    return Retold(runs, (runs >= 0) & (unchanged < 0))
