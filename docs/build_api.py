@@ -20,8 +20,8 @@ PLUMBING = {"custom_fit", "compute_custom_loss", "forward", "marginal", "train",
 # These serve other parts of the package, and may change.
 INTERNAL = """
     anchor box clone df from_parts frozen grouped ideal_shares mean_noise moments parts refitted
-    marginals quantiles refresh rescaled rows runs_log_prob site_effect snapshot tensors utility
-    within
+    marginals quantiles refresh require_exact_size rescaled rows runs_log_prob site_effect snapshot
+    tensors utility within
 """.split()  # noqa: SIM905
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -10,21 +11,28 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from gpytorch_het.data.evidence import exact_evidence
+from gpytorch_het.data.inputs import in_box
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.linalg import woodbury
 from gpytorch_het.linalg.kriging import Conditioned, Kriging, in_chunks, join_rows, whiten
 from gpytorch_het.linalg.shape import Shape
+from gpytorch_het.linalg.vecchia import Vecchia
+from gpytorch_het.noise.latent import NoiseField
 from gpytorch_het.prediction import (
     LinkedPrediction,
     LogNormalPrediction,
     Prediction,
     ShapedPrediction,
     StudentPrediction,
+    deferred,
 )
 
 # One factorisation costs about as much as a rank-one update for each of this many sites.
 _SITES_PER_UPDATE = 100
+_SHORTLIST = 256
+# From this many points on, the variances are computed only if they are asked for.
+_LAZY_FROM = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +53,7 @@ class Posterior:
     """
 
     data: TrainingData
-    signal: Kriging | Conditioned
+    signal: Kriging | Vecchia | Conditioned
     noise_field: Callable[[Tensor], Tensor]
     site_noise: Tensor
     prior_df: float | None = None
@@ -61,15 +69,20 @@ class Posterior:
         kernel: Any,
         mean: Any,
         noise: Any,
-        ordinary: bool,
+        solver: Callable[..., Any],
         site_effect: float,
     ) -> Self:
-        """Factorise, in O(n³). The kernel, the mean and the noise are frozen functions."""
+        """Factorise. The kernel, the mean and the noise are frozen functions."""
         runs = data.scaled
-        (site_noise,) = in_chunks(lambda part: [noise(part)], runs.sites, runs.num_sites)
+        if isinstance(noise, NoiseField):
+            site_noise = noise.at_sites(runs.sites)
+        else:
+            (site_noise,) = in_chunks(
+                lambda part: [noise(part)], runs.sites, min(runs.num_sites, 4096)
+            )
         floor = exact_evidence(runs).floor
         of_means = woodbury.mean_noise(site_noise, runs.counts, floor, site_effect)
-        signal = Kriging.build(kernel, mean, runs.sites, runs.means, of_means, ordinary)
+        signal = solver(kernel, mean, runs.sites, runs.means, of_means)
         return cls(data, signal, noise, site_noise, site_effect=site_effect)
 
     def noise(self, x: Tensor) -> Tensor:
@@ -93,7 +106,7 @@ class Posterior:
         return self
 
     @property
-    def base(self) -> Kriging:
+    def base(self) -> Any:
         """The unbatched part of `signal`."""
         return self.signal.base if isinstance(self.signal, Conditioned) else self.signal
 
@@ -107,6 +120,23 @@ class Posterior:
         """The inputs of the sites in use, then of any fantasy runs, ``(..., n + q, d)``."""
         sites = self.data.used.sites
         return sites if self.fantasy_X is None else join_rows(sites.mT, self.fantasy_X.mT).mT
+
+    @property
+    def is_exact(self) -> bool:
+        return not isinstance(self.base, Vecchia)
+
+    def shortlist(self, box: Tensor | None = None) -> Tensor:
+        """`all_X` or, of very many sites, the highest, the lowest and some others in the box."""
+        X = self.all_X
+        if self.is_exact or len(X) <= 4 * _SHORTLIST:
+            return X
+        count, means = len(self.site_noise), self.base.marginals_at_sites(self.base.points)[0]
+        order = means.argsort()
+        if box is not None and (inside := in_box(X[order], box)).any():
+            order = order[inside]
+        others = order.sort().values[:: 1 + len(order) // (2 * _SHORTLIST)]
+        rows = torch.cat([order[:_SHORTLIST], order[-_SHORTLIST:], others]).unique()
+        return torch.cat([X[rows], X[count:]])
 
     @property
     def df(self) -> float | None:
@@ -154,6 +184,18 @@ class Posterior:
 
     def predict(self, X: Tensor) -> Prediction:
         """Marginal predictions at ``X``, ``(m, d)``, in the user's units."""
+        units = self.data.units
+        if (
+            len(X) < _LAZY_FROM
+            or X.requires_grad
+            or units.nonlinear
+            or not isinstance(self.signal, Kriging)
+        ):
+            return self._predict(X)
+        mean = units.offset + units.scale * self.base.mean(self.data.transform(X))
+        return deferred(type(self._predict(X[:1])), mean, partial(self._predict, X.clone()))
+
+    def _predict(self, X: Tensor) -> Prediction:
         return self._prediction(self._marginals(X), self.inflation, self.df)
 
     def sites_log_prob(self, runs: Replicates) -> Tensor:
@@ -242,8 +284,12 @@ class Posterior:
         if isinstance(signal, Conditioned):
             x = join_rows(signal.x.mT, x.mT).mT
             targets, noise = join_rows(signal.targets, targets), join_rows(signal.noise, noise)
-        elif is_plain and not any(part.requires_grad for part in (x, targets, noise)):
-            return replace(self, signal=signal.extended(x, targets, noise), fantasy_X=X)
+        elif (
+            self.is_exact
+            and is_plain
+            and not any(part.requires_grad for part in (x, targets, noise))
+        ):
+            return replace(self, signal=self.base.extended(x, targets, noise), fantasy_X=X)
         return replace(self, signal=Conditioned(self.base, x, targets, noise), fantasy_X=X)
 
     def believing(self, X: Tensor) -> Self:
@@ -254,7 +300,7 @@ class Posterior:
     def merged(self, data: TrainingData) -> Self | None:
         """For ``data`` that extends the present data; None if starting afresh is quicker."""
         runs, count, signal = data.scaled, len(self.site_noise), self.base
-        if not torch.equal(runs.sites[:count], signal.points):
+        if not (self.is_exact and torch.equal(runs.sites[:count], signal.points)):
             return None
         added = runs.counts[:count] - self.data.scaled.counts
         if (added < 0).any() or (added > 0).sum() > 2 + count // _SITES_PER_UPDATE:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -43,6 +43,20 @@ class Prediction:
     mean: Tensor
     variance: Tensor
     noise: Tensor
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in self.__dataclass_fields__ or "_rest" not in vars(self):
+                raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
+            return self.__getstate__()[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """All fields, with any that were `deferred`."""
+        if (rest := vars(self).get("_rest")) is not None:
+            vars(self).update(vars(rest()) | vars(self))
+            vars(self).pop("_rest", None)
+        return vars(self)
 
     @property
     def total_variance(self) -> Tensor:
@@ -244,4 +258,11 @@ def labelled(prediction: PredictionT, labels: Any) -> PredictionT:
     """Note the index of a table's rows, for `to_frame` and to refuse outputs in another order."""
     if labels is not None:
         vars(prediction)["_row_labels"] = labels
+    return prediction
+
+
+def deferred(kind: type[PredictionT], mean: Tensor, rest: Callable[[], Prediction]) -> PredictionT:
+    """A prediction whose other fields come from ``rest`` when one of them is first read."""
+    prediction = object.__new__(kind)
+    vars(prediction).update(mean=mean, _rest=rest)
     return prediction

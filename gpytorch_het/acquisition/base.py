@@ -18,7 +18,7 @@ from torch import Tensor
 
 from gpytorch_het.data.inputs import ArrayLike, require_finite
 from gpytorch_het.data.space import Space
-from gpytorch_het.linalg.kriging import Kriging, Projection, in_chunks, whiten
+from gpytorch_het.linalg.kriging import Conditioned, Projection, in_chunks, whiten
 from gpytorch_het.linalg.woodbury import cholesky
 from gpytorch_het.posterior import Posterior
 
@@ -51,7 +51,7 @@ class Points(NamedTuple):
 class Pending:
     """Batches of p pending runs. Those that ``active``, ``(..., p)``, leaves out have no effect."""
 
-    def __init__(self, signal: Kriging, points: Points, active: Tensor) -> None:
+    def __init__(self, signal: Any, points: Points, active: Tensor) -> None:
         self.signal, self.points, self.active = signal, points, active
         self._weights = (active / points.noise.sqrt()).unsqueeze(-2)
         covariance = signal.covariance(points.at, points.at) * self._weights * self._weights.mT
@@ -138,12 +138,12 @@ class Criterion(AcquisitionFunction):
         posterior = self.model.snapshot
         if posterior is self._posterior and self._is_prepared:
             return posterior
-        if not isinstance(posterior.signal, Kriging):
+        if isinstance(posterior.signal, Conditioned):
             raise UnsupportedError(
                 "The criteria do not take a batch of fantasies. Pass its inputs as X_pending."
             )
         self._posterior, self._is_prepared = posterior, False
-        self._signal, self._df = posterior.signal, posterior.df
+        self._signal, self._df = posterior.base, posterior.df
         self._offset, self._scale = posterior.data.units.offset, posterior.data.units.scale
         self._inflation = posterior.inflation.item()
         self._spread = math.sqrt(posterior.data.scaled.moments[1])

@@ -76,7 +76,7 @@ class LogNoisyEI(Improvement):
         self._incumbent = self._best_in(self._space)
 
     def _best_in(self, space: Space) -> Tensor:
-        return self.marginals(space.choices(self._posterior.all_X))[0].max()
+        return self.marginals(space.choices(self._posterior.shortlist(space.box)))[0].max()
 
     def within(self, space: Space) -> Self:
         if space.box is None:

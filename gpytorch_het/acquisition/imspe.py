@@ -98,7 +98,7 @@ def overlap_for(
     """The closed form where it exists and is accurate, and quadrature otherwise."""
     if isinstance(region, Tensor):
         is_affine = data.units.input_scale(region[0]) is not None
-        if is_affine and isinstance(signal.kernel, ProductForm):
+        if is_affine and isinstance(signal, Kriging) and isinstance(signal.kernel, ProductForm):
             box = data.transform(region).sort(dim=0).values
             closed = ClosedOverlap(signal, signal.kernel, box)
             if closed.is_accurate:
@@ -149,8 +149,15 @@ class IMSPE(Criterion):
         """√(r diag(Υ⁻¹WΥ⁻¹)) at the sites, scaled to sum to 1."""
         posterior = posterior_of(self.model, "allocate replicates")
         self.refresh()
-        inverse_root = self._signal.inverse_root()
-        sensitivity = ((inverse_root @ self._overlap.white) * inverse_root).sum(dim=-1)
+        signal = self._signal
+        if posterior.is_exact:
+            inverse_root = signal.inverse_root()
+            sensitivity = ((inverse_root @ self._overlap.white) * inverse_root).sum(dim=-1)
+        else:  # a site's weight in a prediction is their posterior covariance over its noise
+            (overlap,) = in_chunks(
+                lambda x: self._extra(signal.project(x))[:1], signal.points, _NODES
+            )
+            sensitivity = overlap / signal.noise.square()
         shares = (posterior.site_noise * sensitivity.clamp_min(1e-100)).sqrt()
         everywhere = torch.zeros_like(posterior.data.given.means)
         return everywhere.index_copy_(0, posterior.data.kept, shares / shares.sum())

@@ -54,7 +54,11 @@ class KnowledgeGradient(Improvement):
     """
 
     def _prepare(self) -> None:
-        self._choose_among(contenders(self.marginals, self._space, self._posterior.all_X, seed=0))
+        self._choose_among(
+            contenders(
+                self.marginals, self._space, self._posterior.shortlist(self._space.box), seed=0
+            )
+        )
 
     def _choose_among(self, X: Tensor) -> Self:
         self._X, self._choices = X, Points(*self._project(self._posterior.data.transform(X)), ())

@@ -52,6 +52,7 @@ class _Planner:
     def __init__(self, criterion: Criterion, space: Space) -> None:
         self.criterion, posterior = criterion, criterion.refresh()
         self.signal, sites = posterior.base, posterior.data.given.sites
+        sites = sites if posterior.is_exact else posterior.shortlist(space.box)
         waiting = sites[:0] if criterion.X_pending is None else criterion.X_pending
         self.X = torch.cat([sites, waiting])
         self.pool = criterion.many_points(self.X)

@@ -241,7 +241,7 @@ def _column(cells: Cells) -> Column:
             )
     counts = [np.sum(codes == code) for code in range(len(labels))]
     common = [key(label) for label, count in zip(labels, counts, strict=True) if count >= 4]
-    for code in np.flatnonzero(np.equal(counts, 1)):
+    for code in np.flatnonzero(np.equal(counts, 1)).tolist():
         near = difflib.get_close_matches(own := key(labels[code]), common, 1, 0.8)
         if near and len(own) > 3 and not re.search(r"\d|\W\w$", own):  # unlike "batch 2", "type b"
             warn(

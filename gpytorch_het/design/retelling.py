@@ -4,6 +4,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
@@ -63,17 +64,18 @@ def find_retold(ledger: Ledger, X: Tensor, Y: Tensor) -> Retold:
 
     # The result of a replicate that was asked for may equal an earlier one, and is no evidence.
     is_old, is_asked = repeated >= 0, np.zeros(len(X), dtype=bool)
-    rows, waiting = ledger.answered(X[~is_old])
+    old_rows = torch.from_numpy(is_old)
+    rows, waiting = ledger.answered(X[~old_rows])
     is_asked[~is_old], is_asked[is_old] = (
         rows.numpy() >= 0,
-        waiting.answered(X[is_old])[0].numpy() >= 0,
+        waiting.answered(X[old_rows])[0].numpy() >= 0,
     )
     unasked = same_input & ~is_asked[:, None]
     completed = _pair_up(repeated, unasked & same_output)
     runs = _pair_up(completed, unasked)
-    evidence, against = np.sum(is_old & ~is_asked), np.sum((runs >= 0) & (completed < 0))
+    evidence, against = int(np.sum(is_old & ~is_asked)), int(np.sum((runs >= 0) & (completed < 0)))
     if evidence == 0 or evidence < max(
-        _CONVINCING * (evidence + against), np.sum(is_old & is_asked)
+        _CONVINCING * (evidence + against), int(np.sum(is_old & is_asked))
     ):
         return none
     return Retold(runs, (runs >= 0) & (unchanged < 0))

@@ -92,7 +92,7 @@ def _by_status(table: Table, Y: Tensor, aims: list[Aim]) -> Tensor:
     """Leave out of both the rows that are still to come, and empty the results of failed ones."""
     cells = table[STATUS]
     words = np.where(cells.empty, "done", np.array(list(map(key, cells.values)), dtype=object))
-    Y[(words == "failed") & ~_has_failed(Y, aims).numpy()] = torch.nan
+    Y[torch.from_numpy(words == "failed") & ~_has_failed(Y, aims)] = torch.nan
     waits = Y.isnan().all(dim=-1).numpy() & (words != "done") & (words != "failed")
     if (unknown := waits & (words != "pending")).any():
         warn(
@@ -100,7 +100,7 @@ def _by_status(table: Table, Y: Tensor, aims: list[Aim]) -> Tensor:
             'still to come. Write "failed" if it failed, or "pending" to silence this.'
         )
     table.keep(~waits)
-    return Y[~waits]
+    return Y[torch.from_numpy(~waits)]
 
 
 def _amended(

@@ -6,6 +6,7 @@ without GPyTorch's dispatch or autograd. The symbols are those of ``docs/maths.m
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -111,6 +112,25 @@ class LeanObjective:
         self.prior_constant = -np.log(scales).sum() - 0.5 * _LOG_2PI * len(scales)
         self.prior_curvature = self.prior_rows.T @ self.prior_rows
 
+    def part(self, rows: slice, share: float) -> LeanObjective:
+        """The same for these sites alone, with this share of the priors."""
+        part, count = copy.copy(self), self.num_hyperparameters
+        for name in ("means", "counts", "degrees", "sum_squares"):
+            setattr(part, name, getattr(self, name)[rows])
+        part.sites, part.size = self.sites[:, rows], len(part.means) + part.degrees.sum()
+        if self.warp is not None:
+            part.warp = copy.copy(self.warp)
+            part.warp.basis = np.concatenate([self.warp.basis[:, rows], self.warp.basis[:, -1:]], 1)
+        part.free, part.units = (np.r_[x[:count], x[count:][rows]] for x in (self.free, self.units))
+        part.prior_rows, part.prior_loc = (
+            share**0.5 * x for x in (self.prior_rows, self.prior_loc)
+        )
+        part.prior_constant, part.prior_curvature = (
+            share * self.prior_constant,
+            share * self.prior_curvature,
+        )
+        return part
+
     def flatten(self, values: Values) -> Array:
         return np.concatenate([values[name] for name in self.slots]) / self.units
 
@@ -213,6 +233,14 @@ class _Point:
         self.value += log_density(
             self.quadratic, signal.factor.log_det + log_det.sum(), objective.size, df
         )
+
+    def misfit(self) -> Array:
+        """At each site, the expected sum of squared residuals, and the standardised residual of
+        its mean when it is left out, ``(2, n)``."""
+        noise, inverse = self.signal.diagonal, self.signal.factor.invert().diagonal()
+        squares = (noise * self.signal.weights) ** 2 + np.abs(noise - noise**2 * inverse)
+        squares = self.objective.sum_squares + self.objective.counts * squares
+        return np.stack([squares, self.signal.weights / np.sqrt(np.abs(inverse))])
 
     def slope(self) -> Slope:
         objective, slots = self.objective, self.objective.slots

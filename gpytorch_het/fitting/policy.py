@@ -17,13 +17,14 @@ def fit(
     max_iterations: int = 200,
     autograd: Autograd | None = None,
     optional: tuple[str, ...] = (),
+    runs: int | None = None,
 ) -> FitState:
     """Improve on ``state``, by default the problem's start. Other modules need ``autograd``.
 
     The ``optional`` hyperparameters are in the problem, and perhaps in the state. Each is kept if
-    the evidence asks for it.
+    the evidence asks for it. ``runs`` counts all runs, if the problem is a sample of them.
     """
-    state, runs = state or FitState(problem.start), problem.data.num_runs
+    state, runs = state or FitState(problem.start), runs or problem.data.num_runs
     restart = state.restarts_at(runs)
     with one_blas_pool(0 if autograd else problem.data.num_sites):
         if autograd is not None:

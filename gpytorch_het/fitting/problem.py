@@ -138,12 +138,16 @@ class Problem:
         point = try_point(objective, objective.flatten(values))
         return -math.inf if point is None else point.value
 
+    @property
+    def least_gain(self) -> float:
+        """The nats that a further step must promise."""
+        return _TOLERANCE * max(1, self.data.num_sites / 100)
+
     def climb(self, values: Values, max_iterations: int, tolerance: float = _TOLERANCE) -> Fit:
         """Improve on ``values``. They come back as they are if they cannot be evaluated."""
         objective = self.objective(values)
         # A warp adds many flat directions, along which the predictions hardly change.
-        least = _TOLERANCE * max(1, self.data.num_sites / 100) * (5 if "warp" in values else 1)
-        tolerance = max(tolerance, least)
+        tolerance = max(tolerance, self.least_gain * (5 if "warp" in values else 1))
         end = ascend(objective, objective.flatten(values), max_iterations, tolerance)
         found = objective.unflatten(end.x) | {n: values[n] for n in self.fixed & set(values)}
         return Fit(found, end.value, end.converged, end.iterations, curvature=end.curvature)
@@ -213,10 +217,7 @@ class Problem:
         degrees = self.evidence.degrees.cpu().numpy()
         runs = 1 + degrees
         objective = self.objective(signal)
-        process = objective(objective.flatten(signal)).signal
-        noise, inverse = process.diagonal, process.factor.invert().diagonal()
-        misfit = (noise * process.weights) ** 2 + np.abs(noise - noise**2 * inverse)
-        squares = objective.sum_squares + objective.counts * misfit
+        squares = objective(objective.flatten(signal)).misfit()[0]
         # Part of the bias of a log variance; the misfit is smoother than a squared normal.
         bias = np.where(degrees > 0, 0.7 * (np.log(runs / 2) - digamma(runs / 2)), 0.3)
         latents = np.log(squares / runs) + bias

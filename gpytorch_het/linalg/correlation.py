@@ -1,5 +1,6 @@
 """Products of one-dimensional correlations, for NumPy arrays and for tensors."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,45 @@ Array = NDArray[np.float64]
 
 # A product of more polynomials than this could overflow before the exponential shrinks it.
 _COLUMNS_PER_EXPONENTIAL = 8
+# From this many differences on, the compiled loops repay the half second that they take to load.
+_COMPILED_FROM = 50_000
+
+
+def compiled_for(pairs: int, columns: int) -> Any:
+    """The module of compiled loops, or None if plain array operations should do this work."""
+    if pairs * columns < _COMPILED_FROM or columns > 256:  # beyond that its exponent underflows
+        return None
+    from gpytorch_het.linalg import compiled
+
+    return compiled
+
+
+def _compiled_correlation(left: Any, right: Any, family: Family) -> Any:
+    """None where the compiled loop does not apply."""
+    is_tensor = isinstance(left, Tensor)
+    if is_tensor and not all(x.is_cpu and x.dtype == torch.float64 for x in (left, right)):
+        return None
+    if left.shape[1:-1] != right.shape[1:-1] and right.ndim > 2:
+        return None
+    shape, columns = (*left.shape[1:], right.shape[-1]), len(left)
+    if (
+        shape[-1] < 16
+        or len(right) != columns
+        or not (loops := compiled_for(math.prod(shape), columns))
+    ):
+        return None
+    try:
+        left, right = (x.detach().numpy() if is_tensor else x for x in (left, right))
+    except RuntimeError:  # a tensor that torch.func has wrapped
+        return None
+    batch = math.prod(right.shape[1:-1])
+    left, right = (
+        np.ascontiguousarray(x.reshape(columns, batch, -1).swapaxes(0, 1)) for x in (left, right)
+    )
+    result = torch.empty(shape, dtype=torch.float64) if is_tensor else np.empty(shape)
+    out = np.asarray(result).reshape(batch, -1, shape[-1])
+    loops.correlate(left, right, len(family.coefficients) - 1, 1.0, False, out)
+    return result
 
 
 def correlation(left: Any, right: Any, family: Family, far_apart: bool = True) -> Any:
@@ -20,6 +60,8 @@ def correlation(left: Any, right: Any, family: Family, far_apart: bool = True) -
 
     It works in place, and so carries no gradient.
     """
+    if (found := _compiled_correlation(left, right, family)) is not None:
+        return found
     xp: Any = torch if isinstance(left, Tensor) else np
     at_most = torch.clamp_max if xp is torch else xp.minimum
     result: Any = None

@@ -8,9 +8,11 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
+from scipy.linalg.lapack import dpotrs
 
-from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg import lapack
+from gpytorch_het.linalg.correlation import Array, compiled_for, correlation
 from gpytorch_het.linalg.families import JITTER, LARGEST_EXPONENT, Family
 
 # A block of this many entries and its temporaries stay in the processor's cache.
@@ -35,14 +37,17 @@ class Gram:
     """The kernel matrix K of scaled sites ``z``, which has one row per coordinate: ``(d, n)``."""
 
     def __init__(self, z: Array, outputscale: float, family: Family) -> None:
-        self.z, self.family = z, family
-        size = z.shape[1]
-        far_apart = family.exponent(z.max(axis=1) - z.min(axis=1)).sum() > LARGEST_EXPONENT
-        self.upper = np.zeros((size, size))
-        for rows, columns in _row_blocks(size):
-            block = correlation(z[:, rows], z[:, columns], family, far_apart)
-            block[:, : len(block)] *= _upper_mask(len(block))
-            np.multiply(block, outputscale, out=self.upper[rows, columns])
+        self.z, self.family, size = np.ascontiguousarray(z), family, z.shape[1]
+        self.upper, self._order = np.zeros((size, size)), len(family.coefficients) - 1
+        if loops := compiled_for(size * size, len(z)):
+            z = self.z[None]
+            loops.correlate(z, z, self._order, float(outputscale), True, self.upper[None])
+        else:
+            far_apart = family.exponent(z.max(axis=1) - z.min(axis=1)).sum() > LARGEST_EXPONENT
+            for rows, columns in _row_blocks(size):
+                block = correlation(z[:, rows], z[:, columns], family, far_apart)
+                block[:, : len(block)] *= _upper_mask(len(block))
+                np.multiply(block, outputscale, out=self.upper[rows, columns])
         self.upper.reshape(-1)[:: size + 1] *= 1 + JITTER
 
     def differentiate(self, weights: Array, vector: Array, jacobian: Array) -> tuple[Array, Array]:
@@ -56,12 +61,21 @@ class Gram:
         Returns:
             The objective's gradient, ``(d, p)``, and the products (∂K) v, ``(d, n, p)``.
         """
-        z = self.z
-        pulls = np.zeros_like(z)
+        z, pulls = self.z, np.zeros_like(self.z)
         right = np.concatenate([np.ones_like(z)[..., None], jacobian], axis=-1) * vector[:, None]
-        products = np.zeros_like(right)
-        ones = np.ones(len(vector))
-        for rows, columns in _row_blocks(len(vector)):
+        if loops := compiled_for(self.upper.size, len(z)):
+            right = np.ascontiguousarray(right.swapaxes(1, 2))
+            products = np.zeros_like(right)
+            loops.differentiate(z, self.upper, weights, right, self._order, pulls, products)
+            products = products.swapaxes(1, 2)
+        else:
+            products = self._differentiate_plainly(weights, right, pulls)
+        gradient = (pulls[:, None, :] @ jacobian)[:, 0]
+        return gradient, products[..., 1:] - jacobian * products[..., :1]
+
+    def _differentiate_plainly(self, weights: Array, right: Array, pulls: Array) -> Array:
+        z, products, ones = self.z, np.zeros_like(right), np.ones(len(weights))
+        for rows, columns in _row_blocks(len(ones)):
             kernel, weight = self.upper[rows, columns].copy(), weights[rows, columns].copy()
             for j in range(len(z)):
                 # Minus the derivative of K in z at the row: antisymmetric, with a zero diagonal.
@@ -72,8 +86,7 @@ class Gram:
                 slope *= weight
                 pulls[j, rows] -= slope @ ones[columns]
                 pulls[j, columns] += ones[rows] @ slope
-        gradient = (pulls[:, None, :] @ jacobian)[:, 0]
-        return gradient, products[..., 1:] - jacobian * products[..., :1]
+        return products
 
 
 class Factor:
@@ -86,23 +99,21 @@ class Factor:
     def __init__(self, gram: Gram, diagonal: Array) -> None:
         matrix = gram.upper.copy()
         matrix.reshape(-1)[:: len(matrix) + 1] += diagonal
-        self._lower, info = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
-        self.log_det = 2 * np.log(self._lower.diagonal()).sum() if info == 0 else np.nan
-        if not np.isfinite(self.log_det):
-            raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
+        self._root = lapack.factorise(matrix)
+        self.log_det = 2 * np.log(self._root.diagonal()).sum()
         self.inverse: Array | None = None
 
     def solve(self, right: Array) -> Array:
         """The inverse times ``right``, ``(n,)`` or ``(n, p)``."""
         if self.inverse is None:
-            return lapack.dpotrs(self._lower, right, lower=1)[0]
+            return dpotrs(self._root.T, right, lower=1)[0]
         return self.inverse @ right
 
     def invert(self) -> Array:
         """The whole symmetric inverse. It takes the factor's memory."""
         if self.inverse is None:
-            half = lapack.dpotri(self._lower, lower=1, overwrite_c=1)[0]
-            del self._lower
+            half = lapack.invert(self._root)
+            del self._root
             self.inverse = np.add(half, half.T, order="C")
             self.inverse.reshape(-1)[:: len(half) + 1] *= 0.5
         return self.inverse
@@ -121,4 +132,4 @@ def add_sandwich(upper: Array, symmetric: Array, diagonal: Array) -> None:
         if chosen.any():
             root = symmetric[chosen]
             root *= np.sqrt(sign * diagonal[chosen])[:, None]
-            blas.dsyrk(sign, root.T, beta=1.0, c=upper.T, lower=1, overwrite_c=1)
+            lapack.add_squares(upper, root, sign)

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from gpytorch_het.linalg.families import JITTER
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky, log_det
 
 # Rounding leaves about this share of the prior variance in a posterior variance.
-_LEAST_VARIANCE = 1e-16
+LEAST_VARIANCE = 1e-16
 # Predictions are made for this many pairs of points and sites at a time.
 _CHUNK_ENTRIES = 2**18
 
@@ -149,11 +149,29 @@ class Kriging:
             added = ((1 - explained @ self.white_ones) / self.white_ones.norm()).unsqueeze(-1)
             variance = variance + added[..., 0].square()
         mean = explained @ white + (self._mean_at(x) + offset)
-        return Projection(x, mean, variance.maximum(_LEAST_VARIANCE * prior), explained, added)
+        return Projection(x, mean, variance.maximum(LEAST_VARIANCE * prior), explained, added)
 
     def marginals(self, x: Tensor) -> list[Tensor]:
         """The mean and the variance at any number of points ``(m, d)``."""
         return in_chunks(lambda part: self.project(part)[1:3], x, len(self.points))
+
+    def marginals_at_sites(self, x: Tensor) -> list[Tensor]:
+        """`marginals` at rows that usually begin with ``points``."""
+        return self.marginals(x)
+
+    @functools.cached_property
+    @torch.inference_mode(False)
+    def _weights(self) -> Tensor:
+        white = self._white_and_offset[0].unsqueeze(-1)
+        return torch.linalg.solve_triangular(self.root.T, white, upper=True)[:, 0]
+
+    def mean(self, x: Tensor) -> Tensor:
+        """The mean alone, in O(n) for each of the points ``(m, d)``."""
+
+        def means(part: Tensor) -> list[Tensor]:
+            return [self.kernel(part, self.points) @ self._weights + self._mean_at(part)]
+
+        return in_chunks(means, x, len(self.points))[0] + self._white_and_offset[1]
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
         """Posterior covariances, ``(..., m1, m2)``."""
@@ -168,7 +186,7 @@ class Kriging:
             ones = self.white_ones / self.white_ones.norm()
             precision = precision - (inverse_root @ ones).square()
         mean = self.targets - inverse_root @ self._white_and_offset[0] / precision
-        least = _LEAST_VARIANCE * self.kernel.diagonal(self.points)
+        least = LEAST_VARIANCE * self.kernel.diagonal(self.points)
         return mean, (1 / precision - self.noise).maximum(least)
 
     def extended(self, x: Tensor, targets: Tensor, noise: Tensor) -> Kriging:
@@ -218,7 +236,7 @@ def _downdate(root: Tensor, row: int, amount: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
-    """A `Kriging` given batches of q further values. The n × n factor is shared by all.
+    """A `Kriging` or `Vecchia` given batches of q further values. Its factors are shared.
 
     Attributes:
         x: The further points, ``(..., q, d)``.
@@ -226,7 +244,7 @@ class Conditioned:
         noise: Their noise variances, ``(..., q)``.
     """
 
-    base: Kriging
+    base: Any
     x: Tensor
     targets: Tensor
     noise: Tensor
@@ -267,7 +285,7 @@ class Conditioned:
         at = self.base.project(x)
         gain = self._gain(at)
         mean = at.mean + (gain * self._factors[2]).sum(dim=-1)
-        variance = (at.variance - gain.square().sum(dim=-1)).maximum(_LEAST_VARIANCE * at.variance)
+        variance = (at.variance - gain.square().sum(dim=-1)).maximum(LEAST_VARIANCE * at.variance)
         return Projection(x, mean, variance, at.explained, at.added)
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:

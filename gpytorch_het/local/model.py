@@ -58,7 +58,8 @@ class LocalGP(LargeSurrogate):
         method: ``"alc"`` adds the site that most lowers the variance at the point, ``"mspe"``
             also allows for the unknown lengthscale, and ``"nn"`` takes the nearest sites.
         scale: Measure distances in the lengthscales of a global fit on a subset, which also
-            says how the noise varies inside a design. False is the paper's method, with inputs
+            says how the noise varies inside a design, and scale the variances if the intervals
+            clearly miss their coverage at left-out sites. False is the paper's method, with inputs
             scaled to the unit cube.
         kernel: ``"gaussian"``, ``"matern52"`` or ``"matern32"``.
         separable: Fit a local lengthscale for each input, not one factor on them all.
@@ -191,10 +192,11 @@ class LocalGP(LargeSurrogate):
                 fitted["stretch"] = pilot.best_stretch(
                     dataclasses.replace(engine, centre=centre), seed
                 )
-        self._fitted, self._engine = (
-            fitted,
-            dataclasses.replace(engine, centre=self._centre(fitted)),
-        )
+            engine = dataclasses.replace(engine, centre=self._centre(fitted))
+            if scaled and not self._fixed and options["stages"] == 1:
+                rows = data.rows.rescaled(data.rows.sites, *self._units())
+                fitted["variance_factor"] = pilot.interval_factor(engine, rows, seed)
+        self._fitted, self._engine = fitted, engine
         return self
 
     def _centre(self, fitted: dict[str, Any]) -> Array:
@@ -294,10 +296,9 @@ class LocalGP(LargeSurrogate):
         moments = self._local(points, False, executor, chunk_size, progress)[1].moments
         mean, variance, noise, df = torch.from_numpy(moments.T.copy()).to(points.device)
         offset, scale = self._units()
-        return labelled(
-            StudentPrediction(offset + scale * mean, scale**2 * variance, scale**2 * noise, df),
-            self.training_data.row_labels(X),
-        )
+        factor = scale**2 * self._fit_once().get("variance_factor", 1.0)
+        found = StudentPrediction(offset + scale * mean, factor * variance, factor * noise, df)
+        return labelled(found, self.training_data.row_labels(X))
 
     def local_fits(self, X: ArrayLike) -> LocalFits:
         """The designs and the fitted parameters that `predict` uses at ``X``, ``(m, d)``."""

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import torch
 from scipy.spatial.distance import pdist
+from scipy.special import stdtrit
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
@@ -18,6 +19,7 @@ from gpytorch_het.local.engine import Engine
 _SUBSET = 500
 _PROBES = 24
 _VALIDATION_SITES = 128
+_CALIBRATION_RUNS = 400
 _SHRINKAGES = (2.0, 6.0, 20.0)
 
 
@@ -109,3 +111,25 @@ def best_stretch(engine: Engine, seed: int) -> float:
         errors.append(np.mean((means - engine.sites.means[rows]) ** 2))
     errors[0] *= 0.8  # a small gain on so few sites is chance
     return stretch - math.log(_SHRINKAGES[np.argmin(np.nan_to_num(errors, nan=np.inf))])
+
+
+def interval_factor(engine: Engine, runs: Replicates, seed: int) -> float:
+    """The factor on the variances that makes 95% intervals cover runs whose site is left out.
+
+    A local GP sees too few sites to notice that its kernel does not suit the function.
+    ``runs`` are the standardised rows, whose ``sites`` are indices.
+    """
+    others = len(engine.inputs) - 1
+    if others < 4 * engine.size or engine.size > 100:
+        return 1.0
+    chosen = runs.select(torch.from_numpy(_subset(runs.num_sites, _CALIBRATION_RUNS, seed + 1)))
+    sites, outputs, counts = (x.cpu().numpy() for x in (chosen.sites, chosen.means, chosen.counts))
+    trial = dataclasses.replace(engine, candidates=min(engine.candidates, others), skipped=1)
+    starts = np.tile(engine.centre, (len(sites), 1))
+    mean, variance, noise, df = trial.run_chunk((engine.inputs[sites], starts)).moments.T
+    errors = np.abs(outputs - mean) / np.sqrt((variance + noise / counts) * (1 - 2 / df))
+    # Several quantiles about the 95% one have a smaller error than it has alone.
+    levels = np.linspace(0.9, 0.98, 9)
+    ratio = np.mean(np.nanquantile(errors, levels) / stdtrit(np.median(df), (1 + levels) / 2))
+    is_clear = abs(ratio - 1) > 1.6 / math.sqrt(len(sites))  # two standard errors
+    return float(np.clip(ratio, 0.3, 3) ** 2) if is_clear else 1.0

@@ -59,6 +59,7 @@ class ReplicatedGP(FittedGP):
         ordinary_kriging: bool = False,
         robust: bool = True,
         inputs: Sequence[str] | None = None,
+        approximation: str = "auto",
     ) -> None:
         """Summarise the runs and build the model, which is not fitted yet.
 
@@ -88,10 +89,15 @@ class ReplicatedGP(FittedGP):
                 once. False takes every run as it is.
             inputs: The columns of a table that are inputs. By default all but the output, empty
                 columns and run numbers.
+            approximation: ``"exact"``; ``"vecchia"``, whose time and memory are linear in the
+                sites; or ``"auto"``, which is exact up to 3,000 sites. Only `HetGP` and `HomGP`
+                approximate, with the built-in kernels, mean and objective and no ``train_Yvar``.
         """
         passed = {"covar_module": covar_module, "mean_module": mean_module}
         flags = {"isotropic": isotropic, "ordinary_kriging": ordinary_kriging, "robust": robust}
-        self.options = Options.checked(passed, kernel, "variational", warp=bool(warp), **flags)
+        self.options = Options.checked(
+            passed, kernel, "variational", approximation, warp=bool(warp), **flags
+        )
         runs = train_X, train_Y, train_Yvar
         self._build(
             runs,
@@ -109,7 +115,8 @@ class ReplicatedGP(FittedGP):
         if units.link is not None and self.is_student:
             raise UnsupportedError('A Student-t process takes no "auto" transform. Use HetGP.')
         data = TrainingData.of(*runs, units=units, inputs=inputs)
-        require_memory(data.given.num_sites, data.given.sites.device)
+        if not self._approximates(data, any(module is not None for module in passed.values())):
+            require_memory(data.given.num_sites, data.given.sites.device)
         data = screened(data, options.robust)
         noise = self._noise_kind(data)
 
@@ -218,7 +225,7 @@ class ReplicatedGP(FittedGP):
             and not noise_model.same_data(signature)
         ):
             view, problem = self._synced_parameters(), self._problem()
-            if view.suit_the_lean_route(problem.priors):
+            if view.suit_the_lean_route(problem.priors) and not self._is_large:
                 view.assign(policy.fit_latents(problem, view.values()))
         return result
 
@@ -283,6 +290,7 @@ class ReplicatedGP(FittedGP):
     def from_parts(cls, parts: ModelParts) -> Self:
         """The inverse of `parts`."""
         options: dict[str, Any] = parts.options | {"outcome_transform": None}
+        options.setdefault("approximation", "exact")  # older files had no other
         later = parts.fit.modules
         # Modules are put in afterwards, as the user may have done, unless others depend on them.
         if options["warp"] or "noise_covar_module" in options:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import torch
@@ -22,12 +23,15 @@ from gpytorch_het.data.labels import require_aligned
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.kernels.frozen import Fingerprint, freeze, frozen_copy
 from gpytorch_het.likelihoods import ReplicatedLikelihood
+from gpytorch_het.linalg.kriging import Kriging
 from gpytorch_het.linalg.shape import Shape
+from gpytorch_het.linalg.vecchia import Vecchia
 from gpytorch_het.models.distributions import joint_normal, joint_posterior
 from gpytorch_het.models.modules import Options
 from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.posterior import Posterior, fantasy_error
 from gpytorch_het.runtime.callers import calling_module
+from gpytorch_het.runtime.resources import require_memory
 
 TRANSFORMS = ("input_transform", "outcome_transform")
 
@@ -71,7 +75,31 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
             )
         super().__setattr__(name, value)
 
+    def _approximates(self, data: TrainingData, has_modules: bool | None = None) -> bool:
+        """Whether these runs get the Vecchia approximation. Raises if they must, but cannot."""
+        raise NotImplementedError
+
+    @property
+    def _is_large(self) -> bool:
+        return self._approximates(self.training_data)
+
+    def _solver(self) -> Any:
+        """What conditions the mean's GP. This sets the noise GP's to match."""
+        is_large = self._is_large
+        self.likelihood.noise_covar.solver = Vecchia.build if is_large else Kriging.build
+        return (
+            Vecchia.build
+            if is_large
+            else partial(Kriging.build, ordinary=self.options.ordinary_kriging)
+        )
+
+    def require_exact_size(self) -> None:
+        """Raise if a step that needs all n × n covariances could not hold them."""
+        require_memory(self.replicates.num_sites, self.replicates.sites.device)
+
     def _set_data(self, data: TrainingData) -> None:
+        if not self._approximates(data):
+            require_memory(data.given.num_sites, data.given.sites.device)
         self.likelihood.noise_covar.set_data(data.scaled)  # raises before it changes anything
         has_new_units = data.units is not self.training_data.units
         self.training_data, self._cached = data, None
@@ -170,6 +198,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         mark = self._fingerprint()
         if self._cached is None or self._cached[0] != mark:
             self._require_same_units()
+            solver = self._solver()
             with torch.inference_mode(False), torch.no_grad():  # it outlives the caller's mode
                 mean, noise, df = self.mean_module, self.likelihood.noise_covar, self.likelihood.df
                 found = Posterior.build(
@@ -177,7 +206,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
                     freeze(self.covar_module),
                     mean.constant.item() if type(mean) is ConstantMean else frozen_copy(mean),
                     noise.frozen(),
-                    self.options.ordinary_kriging,
+                    solver,
                     float(noise.site_effect),
                 )
                 found = self._calibrated(replace(found, prior_df=None if df is None else df.item()))
@@ -210,6 +239,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         x = x.unsqueeze(-1) if x.ndim == 1 else x
         if self.training:
             self._require_own_data("be trained")
+            self.require_exact_size()
             if not torch.equal(x.double(), self._train_inputs[0]):
                 raise ValueError(
                     "In train mode the model takes its sites: "

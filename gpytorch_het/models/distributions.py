@@ -18,7 +18,7 @@ from linear_operator.operators import (
 from scipy.special import gammainccinv, ndtr, stdtrit
 from torch import Tensor
 
-from gpytorch_het.linalg.kriging import Kriging
+from gpytorch_het.linalg.kriging import Conditioned
 from gpytorch_het.linalg.woodbury import add_diagonal
 from gpytorch_het.posterior import Posterior as Snapshot
 
@@ -34,7 +34,7 @@ class _Normal(MultivariateNormal):
         return self.lazy_covariance_matrix.diagonal().expand(self.batch_shape + self.event_shape)
 
 
-def _block(signal: Kriging, factor: Tensor, first: Tensor, second: Tensor) -> Tensor:
+def _block(signal: Any, factor: Tensor, first: Tensor, second: Tensor) -> Tensor:
     if first.shape[-2] == second.shape[-2] == 1 and torch.equal(first, second):
         # The operator asks for its diagonal as a batch of single points.
         variance = signal.marginals(first.flatten(end_dim=-2))[1]
@@ -49,9 +49,9 @@ def joint_normal(
     signal, inflation = snapshot.signal, snapshot.inflation
     factor = (scale**2 * inflation)[..., None, None]
     covariance: LinearOperator
-    if x.shape[-2] > _EAGER_POINTS and x.ndim == 2 and isinstance(signal, Kriging):
+    if x.shape[-2] > _EAGER_POINTS and x.ndim == 2 and not isinstance(signal, Conditioned):
         block = partial(_block, signal, factor)
-        mean, covariance = signal.marginals(x)[0], KernelLinearOperator(x, x, block)
+        mean, covariance = signal.mean(x), KernelLinearOperator(x, x, block)
         if noise is not None:
             covariance = covariance + DiagLinearOperator(factor[0] * noise)
     else:

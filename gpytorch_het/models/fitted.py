@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import astuple, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from gpytorch_het.data.link import Link
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.fitting import joint, policy
 from gpytorch_het.fitting.additions import EVIDENCE
+from gpytorch_het.fitting.large import LargeFit
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import FitState
 from gpytorch_het.kernels.warp import InputWarp
@@ -26,7 +28,11 @@ from gpytorch_het.models.botorch import BoTorchGP
 from gpytorch_het.models.parameters import Parameters
 from gpytorch_het.models.surrogate import screened
 from gpytorch_het.runtime.callers import warn
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.parallel import on_all_cores, require_executor
+from gpytorch_het.runtime.resources import one_blas_pool, progress_bar
+
+# Up to this many sites, approximation="auto" is exact.
+_EXACT_SITES = 3000
 
 
 class FittedGP(BoTorchGP):
@@ -39,6 +45,26 @@ class FittedGP(BoTorchGP):
     def _noise_kind(self, data: TrainingData) -> str:
         """``"constant"``, ``"latent"`` or ``"known"``. Raises if the model cannot take the runs."""
         raise NotImplementedError
+
+    def _approximates(self, data: TrainingData, has_modules: bool | None = None) -> bool:
+        choice, options = self.options.approximation, self.options
+        if choice == "exact" or (choice == "auto" and data.given.num_sites <= _EXACT_SITES):
+            return False
+        if has_modules is None:
+            self._synced_parameters()
+            has_modules = bool(self._layout.passed(self))
+        obstacles = {
+            "a Student-t process": self.is_student,
+            "known noise variances": self._noise_kind(data) == "known",
+            "a kernel or mean of your own": has_modules,
+            "ordinary_kriging": options.ordinary_kriging,
+            'objective="joint"': options.objective == "joint",
+        }
+        if (found := [name for name, applies in obstacles.items() if applies]) and choice != "auto":
+            raise UnsupportedError(
+                f'approximation="vecchia" does not take {found[0]}. Leave out one or the other.'
+            )
+        return not found
 
     def _set_data(self, data: TrainingData) -> None:
         self._noise_kind(data)  # raises if the model cannot take these runs
@@ -139,21 +165,32 @@ class FittedGP(BoTorchGP):
         self._last_fit = replace(self._last_fit, started=started, converged=False)
         return self
 
-    def fit(self, *, max_iterations: int = 200) -> Self:
+    def fit(
+        self, *, max_iterations: int = 200, executor: Any = None, progress: bool | None = None
+    ) -> Self:
         """Optimise the hyperparameters, and return the model in eval mode.
 
         The fit is deterministic. It never lowers the objective, except to give up a noise field
         that follows ties or outliers, or an addition that brings too little evidence. It warns if
         it does not converge within ``max_iterations`` steps; calling it again goes on from there.
+
+        Args:
+            max_iterations: For each climb.
+            executor: For the Vecchia approximation, a ``concurrent.futures`` executor or a Dask
+                ``Client`` to spread its blocks over. By default they share torch's threads.
+            progress: Whether that approximation shows a bar; by default only in a terminal or
+                notebook. If it is interrupted, it keeps the best state so far.
         """
+        require_executor(executor)
         limit = as_count(max_iterations, "max_iterations")
         self._follow_the_data()
         data, link = self.training_data, self.training_data.units.link
         if link is None or data.given.is_screened or not self._is_due(link.floor):
-            self._fit(limit)
+            self._fit(limit, executor, progress)
         else:
             fits = [
-                self.clone()._fit_under(each, limit) for each in Link.for_outputs(self._readings())
+                self.clone()._fit_under(each, limit, executor, progress)
+                for each in Link.for_outputs(self._readings())
             ]
             self._become(max(fits, key=lambda pair: pair[0])[1])
         if not (
@@ -167,7 +204,7 @@ class FittedGP(BoTorchGP):
         self._calibrate()
         return self.eval()
 
-    def _fit(self, limit: int) -> None:
+    def _fit(self, limit: int, executor: Any, progress: bool | None) -> None:
         """Pick the route, and write what it finds into the parameters."""
         own, problem = self._synced_parameters(), self._problem()
         own.set_priors(problem.priors)
@@ -175,8 +212,21 @@ class FittedGP(BoTorchGP):
         if own.suit_the_lean_route(problem.priors):
             optional = self._worth_trying(state)
             problem = self._problem(optional) if optional else problem
-            state = policy.fit(problem, state, limit, optional=optional)
-            self._switch({name: name in state.values for name in optional})
+            if not self._is_large:
+                return self._keep(policy.fit(problem, state, limit, optional=optional), optional)
+            with progress_bar(None, "passes", progress) as bar:
+                large = LargeFit(
+                    problem, state, partial(on_all_cores, executor=executor), bar.update
+                )
+                try:
+                    large.run(limit, optional)
+                finally:
+                    self._keep(large.state, optional)
+        elif self._is_large:
+            raise UnsupportedError(
+                "The Vecchia approximation takes no priors or constraints of your own. Remove "
+                'them, or pass approximation="exact".'
+            )
         else:
             with own.autograd() as autograd:
                 if self.options.objective == "joint":
@@ -185,6 +235,10 @@ class FittedGP(BoTorchGP):
                     )
                 else:
                     state = policy.fit(problem, state, limit, autograd)
+            self._keep(state, ())
+
+    def _keep(self, state: FitState, optional: tuple[str, ...]) -> None:
+        self._switch({name: name in state.values for name in optional})
         self._synced_parameters().assign(state.values)
         self._last_fit = state
 
@@ -211,13 +265,13 @@ class FittedGP(BoTorchGP):
         runs = self.training_data.used.num_runs
         return self._last_fit.restarts_at(runs) or bool(self._readings().min() < floor)
 
-    def _fit_under(self, link: Link, limit: int) -> tuple[float, Self]:
+    def _fit_under(self, link: Link, *settings: Any) -> tuple[float, Self]:
         """Fit afresh under ``link``. The evidence is that of the outputs in the user's units."""
         data, state = self.training_data.with_link(link), self._state(self._synced_parameters())
         self._set_data(data)
         self._start_afresh(state.fixed | state.started)
         self._last_fit = FitState(started=state.started)
-        self._fit(limit)
+        self._fit(*settings)
         handicap = 0.0 if link.power == 1 else EVIDENCE
         return self._last_fit.evidence + data.log_jacobians(data.used).sum().item() - handicap, self
 
@@ -255,6 +309,7 @@ class FittedGP(BoTorchGP):
         if self._layout.first_values:
             self._follow_the_scale(own)
         if noise_model.kind == "latent":
+            self._solver()
             noise_model.anchor()
         if self._warp is not None and "warp" not in own.fixed:
             warp, self._cached = self._warp, None

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from gpytorch_het import priors
+from gpytorch_het.data.inputs import require_choice
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.kernels import LinkedKernel, ProductKernel
 from gpytorch_het.kernels.product import default_kernel, family_named
@@ -49,14 +50,21 @@ class Options:
     site_effect: bool | None = False
     shape: bool = False
     average: bool = False
+    approximation: str = "exact"
 
     @classmethod
     def checked(
-        cls, modules: dict[str, Any], kernel: str | None, objective: str, **flags: Any
+        cls,
+        modules: dict[str, Any],
+        kernel: str | None,
+        objective: str,
+        approximation: str,
+        **flags: Any,
     ) -> Self:
         family = family_named("matern52" if kernel is None else kernel).name
         flags = {name: None if flag is None else bool(flag) for name, flag in flags.items()}
-        options = cls(family, objective=objective, **flags)
+        require_choice(approximation, "approximation", ("auto", "exact", "vecchia"))
+        options = cls(family, objective=objective, approximation=approximation, **flags)
         for name, kind in (("covar_module", Kernel), ("mean_module", Mean)):
             if modules[name] is not None and not isinstance(modules[name], kind):
                 raise TypeError(

@@ -61,6 +61,7 @@ def _warped_features(kernel: WarpedKernel, **sizes: int) -> KernelFeatureMap:
 
 
 def _require_gaussian(model: BoTorchGP) -> None:
+    model.require_exact_size()
     if model.is_student or model.options.ordinary_kriging:
         raise UnsupportedError(
             "Pathwise samples would leave out the Student-t tails or the uncertainty of the mean. "

@@ -32,6 +32,12 @@ def describe(
     """Labelled rows, in the user's units."""
     kernel, units = options.kernel if "lengthscale" in own.named else "custom", posterior.data.units
     rows = {"kernel": kernel + ", warped inputs" * ("warp" in own.named)}
+    rows["approximation"] = "none: exact"
+    if not posterior.is_exact:
+        rows["approximation"] = (
+            f"vecchia, with {len(posterior.base.weights)} inducing points and "
+            f"{posterior.base.neighbours} neighbours"
+        )
     values = own.in_user_units()
     for name in filter(values.__contains__, _LABELS):
         is_wide = (

@@ -75,6 +75,7 @@ class HetGP(ReplicatedGP):
         shape: bool = True,
         average: bool = True,
         inputs: Sequence[str] | None = None,
+        approximation: str = "auto",
     ) -> None:
         if not isinstance(noise_covar_module, Kernel) and noise_covar_module not in (
             None,
@@ -94,7 +95,9 @@ class HetGP(ReplicatedGP):
         }
         flags = {"isotropic": isotropic, "ordinary_kriging": ordinary_kriging, "robust": robust}
         additions = {"warp": warp, "site_effect": site_effect, "shape": shape, "average": average}
-        self.options = Options.checked(passed, kernel, objective, **flags, **additions)
+        self.options = Options.checked(
+            passed, kernel, objective, approximation, **flags, **additions
+        )
         runs = train_X, train_Y, train_Yvar
         self._build(
             runs,

@@ -84,7 +84,8 @@ class SiteNoise(Noise):
         raise NotImplementedError
 
     def set_data(self, data: Replicates) -> None:
-        require_memory(data.num_sites, data.sites.device)
+        if not data.is_screened:  # a model sees to that itself, as it may approximate
+            require_memory(data.num_sites, data.sites.device)
         believed, kept = (data, None) if data.is_screened else self._verdict.apply(data)
         evidence = evidence_for(self.kind, believed)
         if believed.counts is not data.counts:

@@ -14,6 +14,7 @@ from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.kernels.frozen import Fingerprint, freeze
 from gpytorch_het.kernels.product import default_noise_kernel
 from gpytorch_het.linalg.kriging import Kriging
+from gpytorch_het.linalg.vecchia import Vecchia
 from gpytorch_het.linalg.woodbury import add_diagonal, log_density, solve_terms
 from gpytorch_het.noise.base import SiteNoise, TrainingTerms
 
@@ -25,12 +26,16 @@ LEAST_SMOOTHING = 1e-6
 class NoiseField:
     """r(x) = exp(μ(x) + ``share`` · v(x)) for a fixed posterior of log r."""
 
-    log_noise: Kriging
+    log_noise: Kriging | Vecchia
     share: float
 
     def __call__(self, x: Tensor) -> Tensor:
         at = self.log_noise.project(x)
         return (at.mean + self.share * at.variance).exp()
+
+    def at_sites(self, sites: Tensor) -> Tensor:
+        mean, variance = self.log_noise.marginals_at_sites(sites)
+        return (mean + self.share * variance).exp()
 
 
 class LatentNoiseGP(SiteNoise):
@@ -53,6 +58,8 @@ class LatentNoiseGP(SiteNoise):
     kind = "latent"
     knots: Tensor
     knot_weights: Tensor
+    solver: Any = Kriging.build
+    """A model with many sites puts an approximation here."""
 
     def __init__(
         self,
@@ -100,7 +107,7 @@ class LatentNoiseGP(SiteNoise):
         if latents is None:
             if self._is_anchored:
                 return
-            latents = self.frozen().log_noise.project(self.data.sites).mean
+            latents = self.frozen().log_noise.marginals_at_sites(self.data.sites)[0]
             if torch.equal(self.knots, self.data.sites[:count]):
                 share = self._latent_noise(weights[:count]) / self._latent_noise(self.knot_weights)
                 latents[:count] += share * (self.latents - latents[:count])
@@ -115,11 +122,12 @@ class LatentNoiseGP(SiteNoise):
         self._clear_cache()
 
     def frozen(self) -> NoiseField:
-        values = Fingerprint(self, *(b for name, b in self.named_buffers() if "warp." in name))
+        buffers = (b for name, b in self.named_buffers() if "warp." in name)
+        values = Fingerprint(self, *buffers), self.solver
         cached = self.__dict__.get("_cached")
         if cached is None or cached[0] != values:
             with torch.inference_mode(False), torch.no_grad():
-                log_noise = Kriging.build(
+                log_noise = self.solver(
                     freeze(self.covar_module),
                     self.level.item(),
                     self.knots.double().clone(),

@@ -12,6 +12,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from gpytorch_het.runtime.resources import one_blas_pool
+
 # How often the shared data are sent again after a Dask cluster has lost every copy.
 _RESENDS = 3
 # Seconds that a finished task waits for others, so that a quick batch is handled as one.
@@ -110,6 +114,8 @@ class Workers:
     def __init__(self, executor: Any, shared: Any, stack: ExitStack) -> None:
         self._executor, self._shared, self._handle = executor, shared, None
         self._path = ""
+        if shared is None:
+            return
         if _is_dask(executor):
             self._scatter()
         elif executor is not None and not isinstance(executor, ThreadPoolExecutor):
@@ -158,3 +164,14 @@ def workers(executor: Any, shared: Any) -> Iterator[Workers]:
     require_executor(executor)
     with ExitStack() as stack:
         yield Workers(executor, shared, stack)
+
+
+def on_all_cores(
+    function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any], executor: Any = None
+) -> Iterator[Any]:
+    """`Workers.map` on ``executor`` or, by default, on as many threads as torch may use."""
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_pool())
+        if executor is None and (count := min(torch.get_num_threads(), len(items))) > 1:
+            executor = stack.enter_context(ThreadPoolExecutor(count))
+        yield from Workers(executor, shared, stack).map(function, items)

@@ -39,7 +39,8 @@ def require_memory(num_sites: int, device: torch.device) -> None:
     if needed > total:
         raise MemoryError(
             f"An exact GP on {num_sites:,} distinct sites needs about {needed / 2**30:,.0f} GiB "
-            f"of memory, and there are {total / 2**30:,.0f} GiB. Use LocalGP or ClusteredGP, or "
+            f"of memory, and there are {total / 2**30:,.0f} GiB. Use HetGP or HomGP with "
+            'approximation="vecchia", or '
             "merge nearby sites with Replicates.from_runs(X, Y, tolerance=...)."
         )
 

@@ -94,8 +94,8 @@ def test_no_points():
 
 def test_too_many_sites_are_refused_before_any_matrix_is_made():
     X = np.arange(1_000_000)
-    with pytest.raises(MemoryError, match=r"1,000,000 distinct sites.*LocalGP"):
-        HetGP(X, X)
+    with pytest.raises(MemoryError, match=r"1,000,000 distinct sites.*vecchia"):
+        HetGP(X, X, approximation="exact")
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 import torch
 from distributed import Client, LocalCluster, WorkerPlugin
 
-from gpytorch_het import ClusteredGP, LocalGP, SequentialDesign
+from gpytorch_het import ClusteredGP, HetGP, LocalGP, SequentialDesign
 from gpytorch_het.problems import Bumps
 from gpytorch_het.runtime import parallel
 from tests.helpers import close, points, runs
@@ -162,3 +162,15 @@ def test_a_worker_that_cannot_see_the_file_is_sent_the_data():
     with parallel.workers(Inline(), np.arange(3)) as pool:
         Path(pool._path).unlink()
         assert list(pool.map(np.take, [2, 1])) == [2, 1]
+
+
+@pytest.mark.parametrize("executor", ["threads", "dask"], indirect=True)
+def test_vecchia_fits_are_equal(executor):
+    found, expected = (
+        HetGP(*runs(600, most=2), approximation="vecchia", warp=False, site_effect=False)
+        .fit(executor=e)
+        .predict(points(4))
+        for e in (executor, None)
+    )
+    close(found.mean, expected.mean, 1e-7)
+    close(found.noise, expected.noise, 1e-6)

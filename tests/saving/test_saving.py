@@ -124,9 +124,9 @@ def test_a_design_resumes_with_the_same_proposals(finished, options, tmp_path):
         copy.deepcopy(design),
         pickle.loads(pickle.dumps(design)),
     ]
-    expected = design.run(Bumps(1), 17).history.X
+    expected = design.run(Bumps(1), max(finished, 10) + 2).history.X
     for twin in twins:
-        assert torch.equal(twin.run(Bumps(1), 17).history.X, expected)
+        assert torch.equal(twin.run(Bumps(1), len(expected)).history.X, expected)
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):

@@ -1,0 +1,80 @@
+"""The compiled loops and the direct calls to LAPACK, against plain array operations."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpytorch_het import HetGP, HetTP
+from gpytorch_het.linalg import correlation, lapack
+from gpytorch_het.linalg.families import FAMILIES
+from gpytorch_het.linalg.gram import Gram
+from gpytorch_het.posterior import Posterior
+from tests.helpers import KERNELS, close, points, runs
+
+
+def both_ways(work):
+    for threshold in (0, np.inf):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(correlation, "_COMPILED_FROM", threshold)
+            yield work()
+
+
+@given(st.sampled_from(KERNELS), st.integers(1, 90), st.sampled_from([1e-6, 0.1, 1, 30, 1e9]))
+def test_correlations_and_their_derivatives_are_equal(kernel, columns, spread):
+    random, family = np.random.default_rng(columns), FAMILIES[kernel]
+    z, weights = spread * random.normal(size=(columns, 3, 19)), random.normal(size=(19, 19))
+    jacobian = random.normal(size=(columns, 19, 2))
+
+    def work():
+        gram, z_tensor = Gram(z[:, 0], 7.0, family), torch.from_numpy(z)
+        return [
+            gram.upper,
+            correlation.correlation(z[..., :5], z, family),
+            correlation.correlation(z_tensor[..., :4], z_tensor[:, 0], family),
+            *gram.differentiate(weights, weights[0], jacobian),
+        ]
+
+    for fast, plain in zip(*both_ways(work), strict=True):
+        close(fast, plain, 1e-12, 1e-25)
+
+
+def test_a_fit_is_the_same():
+    fast, plain = both_ways(lambda: HetGP(*runs(40), warp=True).fit().predict(points(20)))
+    close(fast.mean, plain.mean, 1e-7)
+    close(fast.total_variance, plain.total_variance, 1e-5)
+
+
+def test_lapack_agrees_with_numpy():
+    rows = np.random.default_rng(0).normal(size=(9, 4))
+    matrix = np.eye(4)
+    lapack.add_squares(matrix, rows, 2.0)
+    full = np.eye(4) + 2 * rows.T @ rows
+    close(root := lapack.factorise(matrix), np.linalg.cholesky(full).T)
+    close(lapack.whiten_rows(root, rows.copy()) @ root, rows)
+    close(root.T @ lapack.whiten_columns(root, rows.T.copy()), rows.T)
+    close(lapack.invert(root), np.triu(np.linalg.inv(full)))
+    with pytest.raises(np.linalg.LinAlgError):
+        lapack.factorise(-full)
+    with pytest.raises(TypeError):
+        lapack.factorise(np.eye(8)[::2, ::2])
+
+
+@pytest.mark.parametrize("kind", [HetGP, HetTP])
+def test_the_mean_alone_computes_no_variance(kind, monkeypatch):
+    model, T, sizes = kind(*runs(), ordinary_kriging=True).fit(), points(2100), []
+    expected, marginals = model.predict(T[:50]), Posterior._marginals
+    monkeypatch.setattr(
+        Posterior, "_marginals", lambda self, X: sizes.append(len(X)) or marginals(self, X)
+    )
+    found = model.predict(T)
+    close(found.mean[:50], expected.mean, 1e-10)
+    assert sizes == [1]
+    T.zero_()
+    model.update(*runs(seed=1), refit=False)
+    for each in (pickle.loads(pickle.dumps(found)), found):
+        close(each.interval()[1][:50], expected.interval()[1])
+    assert sizes.count(2100) == 1

@@ -1,0 +1,180 @@
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement
+from botorch.exceptions import UnsupportedError
+from gpytorch.kernels import RBFKernel
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpytorch_het import HetGP, HetTP, HomGP, SequentialDesign, diagnostics, load
+from gpytorch_het.acquisition import IMSPE, KnowledgeGradient, allocate_replicates
+from gpytorch_het.fitting import composite, large
+from gpytorch_het.linalg import blocks, vecchia
+from gpytorch_het.models import fitted
+from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_mean, true_noise
+
+PLAIN = {"warp": False, "site_effect": False, "shape": False}
+
+
+@pytest.fixture
+def all_neighbours(monkeypatch):
+    monkeypatch.setattr(vecchia, "SIZES", vecchia.Sizes(7, 9, 100, 100))
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"), [(HomGP, {}), (HetGP, PLAIN), (HetGP, {"warp": True, "site_effect": True})]
+)
+def test_with_all_sites_as_neighbours_it_is_exact(all_neighbours, kind, options):
+    X, Y = runs(40)
+    exact = kind(X, Y, **options).fit()
+    model = kind(X, Y, approximation="vecchia", **options).fit()
+    assert "vecchia, with 7 inducing points" in str(model)
+    assert "exact" in str(exact)
+
+    def readings(each):
+        T = points(2, 3).requires_grad_()
+        joint, left_out = each.posterior(T, observation_noise=True), diagnostics.leave_one_out(each)
+        covariance, found = joint.distribution.covariance_matrix, each.predict(X[:9])
+        fantasy = each.condition_on_observations(T, true_mean(T)[..., None]).posterior(points(4))
+        return [
+            *(joint.mean, covariance, found.mean, found.variance, found.noise),
+            *torch.autograd.grad(joint.mean.sum() + covariance.sum(), T),
+            *(left_out.mean, left_out.variance, fantasy.mean, fantasy.variance),
+            diagnostics.log_likelihood(each),
+            IMSPE(each, nodes=points(20))(points(3, 2)),
+            KnowledgeGradient(each)(points(3, 1)),
+        ]
+
+    for found, expected in zip(readings(model), readings(exact), strict=True):
+        close(found, expected, 1e-8)
+    assert (
+        allocate_replicates(model, BOUNDS, 999) - allocate_replicates(exact, BOUNDS, 999)
+    ).abs().max() <= 1
+    if options == PLAIN:
+        dense = DenseGP.like(model, X, Y)
+        close(
+            model.posterior(points(5)).distribution.covariance_matrix, dense.posterior(points(5))[1]
+        )
+        close(diagnostics.log_likelihood(model), dense.log_likelihood())
+
+
+@pytest.fixture(scope="module")
+def pair():
+    X, Y = runs(1100, most=3)
+    return [HetGP(X, Y, approximation=each, **PLAIN).fit() for each in ("vecchia", "exact")]
+
+
+def test_a_fit_on_blocks_is_as_good_as_the_exact_one(pair):
+    T = points(1000)
+    scores = [diagnostics.evaluate(model, T, simulate(T, 7)) for model in pair]
+    assert abs(scores[0].nlpd - scores[1].nlpd) < 0.005
+    found, exact = (model.predict(T) for model in pair)
+    assert ((found.mean - exact.mean).square() / exact.variance).mean() < 0.2
+    assert (found.noise / exact.noise).log().std() < 0.05
+    assert (found.noise / true_noise(T)).log().abs().mean() < 0.15
+    assert pair[0].converged
+
+
+def test_a_rough_function_needs_the_neighbours(monkeypatch):
+    monkeypatch.setattr(vecchia, "SIZES", vecchia.Sizes(48, 64, 64, 30))
+    (X, Y), T = runs(600, most=2), points(200)
+    T = torch.cat([T, T + 0.004 * BOUNDS.diff(dim=0)])
+    values = {"lengthscale": [5, 0.03], "outputscale": 4e4, "noise": 900, "mean": 5000}
+    found, exact = (
+        HomGP(X, Y, robust=False, approximation=each).fix(**values).posterior(T).distribution
+        for each in ("vecchia", "exact")
+    )
+    assert ((found.mean - exact.mean).square() / exact.variance).mean() < 0.02
+    assert (found.variance / exact.variance).log().abs().mean() < 0.05
+    assert torch.linalg.eigvalsh(found.covariance_matrix).min() > 0
+    near = [
+        (each.covariance_matrix / each.stddev / each.stddev[:, None]).diagonal(200)
+        for each in (found, exact)
+    ]
+    assert (near[0] - near[1]).abs().mean() < 0.05
+
+
+def test_it_saves_updates_and_serves_botorch(pair, tmp_path):
+    pair[0].save(tmp_path / "model")
+    model, T = load(tmp_path / "model"), points(3)
+    before = model.predict(T)
+    close(before.variance, pair[0].predict(T).variance)
+    after = model.update(T.repeat(50, 1), simulate(T.repeat(50, 1)), refit=False).predict(T)
+    close(after.noise, before.noise)
+    close(after.variance, 1 / (1 / before.variance + 50 / before.noise), 0.2)
+    assert model.fit().converged
+    value = qLogNoisyExpectedImprovement(model, T, prune_baseline=False)
+    assert (
+        torch.autograd.grad(value(X := points(4, 2).requires_grad_()).sum(), X)[0].abs().sum() > 0
+    )
+
+
+@pytest.mark.parametrize("goal", ["maximize", "imspe"])
+def test_a_design_crosses_from_exact_to_approximate(goal, monkeypatch):
+    monkeypatch.setattr(fitted, "_EXACT_SITES", 60)
+    monkeypatch.setattr("gpytorch_het.posterior._SHORTLIST", 8)
+    design = SequentialDesign(BOUNDS, goal).tell(*runs(59))
+    assert "exact" in str(design.model)
+    design.tell(*runs(9, seed=1)).run(
+        lambda X: simulate(torch.tensor(X)), len(design.history.Y) + 2, q=2
+    )
+    assert "vecchia" in str(design.model)
+    assert true_mean(design.best(anywhere=True).X) > 5550  # of 5600
+
+
+@pytest.mark.parametrize("passes", [1, 4, 14, -2])
+def test_an_interrupt_keeps_the_best_so_far(passes, monkeypatch):
+    monkeypatch.setattr(large, "BLOCK", 60)
+    monkeypatch.setattr(large, "sample_blocks", lambda z: composite.sample_blocks(z, 60, 3))
+    X, Y, T, calls = *runs(250), points(300), []
+
+    def update(bar):
+        calls.append(None)
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("tqdm.tqdm.update", update)
+    model, stop = HetGP(X, Y, approximation="vecchia"), 0
+    whole = diagnostics.evaluate(model.clone().fit(), T, simulate(T)).nlpd
+    stop, calls[:] = passes % len(calls), []
+    with pytest.raises(KeyboardInterrupt):
+        model.fit()
+    assert not model.converged
+    assert diagnostics.evaluate(model, T, simulate(T)).nlpd < whole + (0.05 if passes < 0 else 0.6)
+    assert abs(diagnostics.evaluate(model.fit(), T, simulate(T)).nlpd - whole) < 0.02
+
+
+def test_an_input_that_also_acts_on_a_fine_scale_is_found():
+    random = np.random.default_rng(0)
+    X, days = points(900), random.integers(0, 150, 900)
+    X[:, 1] = BOUNDS[0, 1] + torch.tensor(days) / 300
+    Y = true_mean(X) + torch.tensor(random.normal(0, 40, 150)[days] + random.normal(0, 15, 900))
+    model = HomGP(X[:800], Y[:800], approximation="vecchia").fit()
+    assert diagnostics.evaluate(model, X[800:], Y[800:]).rmse < 38  # a smooth fit has 43
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda X, Y, **o: HetTP(X, Y, **o),
+        lambda X, Y, **o: HetGP(X, Y, true_noise(X), **o),
+        lambda X, Y, **o: HomGP(X, Y, covar_module=RBFKernel(), **o),
+        lambda X, Y, **o: HomGP(X, Y, ordinary_kriging=True, **o),
+    ],
+)
+def test_what_it_cannot_take_is_refused_or_stays_exact(build, monkeypatch):
+    monkeypatch.setattr(fitted, "_EXACT_SITES", 5)
+    with pytest.raises(UnsupportedError, match='"vecchia" does not take'):
+        build(*runs(), approximation="vecchia")
+    assert "exact" in str(build(*runs()))
+
+
+@given(st.integers(1, 400), st.integers(1, 50), st.integers(1, 8), st.booleans())
+def test_blocks_are_disjoint_and_no_larger_than_asked(count, size, most, has_ties):
+    z = np.random.default_rng(count).normal(size=(count, 2)).round(0 if has_ties else 9)
+    parts, sample = blocks.split(z, size), composite.sample_blocks(z, size, most + 3)
+    assert sorted(np.concatenate(parts)) == list(range(count))
+    assert len(set(np.concatenate(sample))) == sum(map(len, sample))
+    assert len(sample) <= most + 3
+    assert all(0 < len(part) <= size for part in (*parts, *sample))
