@@ -17,7 +17,7 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
-from scipy.linalg import lapack
+from scipy.linalg.lapack import dpotrf, dpotri
 
 import gpytorch_het as het
 from benchmarks import peers
@@ -32,6 +32,7 @@ from benchmarks.common import (
 )
 from benchmarks.real_data import PUBLISHED
 from gpytorch_het.acquisition import IMSPE, optimize_lookahead
+from gpytorch_het.linalg import lapack
 from gpytorch_het.problems import Bumps
 from gpytorch_het.runtime.resources import one_blas_pool
 
@@ -49,7 +50,7 @@ class Result(NamedTuple):
 def repeated(work):
     """The median time of as many calls as fit in about five seconds, and a result."""
     first, result = timed(work)
-    return (first if first > 5 else median_time(work, min(31, max(3, int(5 / first))))), result
+    return (first if first > 15 else median_time(work, min(31, max(3, int(5 / first))))), result
 
 
 def single_task_fit(X, Y):
@@ -111,9 +112,9 @@ def many_runs():
     return Result(timed(lambda: het.HetGP(X, Y).fit())[0], "")
 
 
-def many_predictions(split):
+def many_predictions(split, field):
     model, X = het.HetGP(split.train_X, split.train_Y).fit(), torch.rand(1_000_000, 8).double()
-    return Result(timed(lambda: model.predict(X))[0], "")
+    return Result(timed(lambda: getattr(model.predict(X), field))[0], "")
 
 
 def over_factorisations(split):
@@ -124,16 +125,16 @@ def over_factorisations(split):
 
     seconds, model = repeated(work)
     with (
-        mock.patch.object(lapack, "dpotrf", wraps=lapack.dpotrf) as factor,
-        mock.patch.object(lapack, "dpotri", wraps=lapack.dpotri) as invert,
+        mock.patch.object(lapack, "factorise", wraps=lapack.factorise) as factor,
+        mock.patch.object(lapack, "invert", wraps=lapack.invert) as invert,
     ):
         work()
     size = model.replicates.num_sites
     matrix = np.asfortranarray(np.eye(size) + 0.5)
     with one_blas_pool(size):
-        root = lapack.dpotrf(matrix, lower=1)[0]
-        bare = factor.call_count * repeated(lambda: lapack.dpotrf(matrix, lower=1))[0]
-        bare += invert.call_count * repeated(lambda: lapack.dpotri(root, lower=1))[0]
+        root = dpotrf(matrix, lower=1)[0]
+        bare = factor.call_count * repeated(lambda: dpotrf(matrix, lower=1))[0]
+        bare += invert.call_count * repeated(lambda: dpotri(root, lower=1))[0]
     return Result(seconds / bare, f"{factor.call_count} factors, {invert.call_count} inverses")
 
 
@@ -207,12 +208,11 @@ def peer_rows(cases):
 
 
 def growth_rows(cases):
+    predict = partial(many_predictions, read_case(cases, "ato")[0])
     for work, task in (
         ("Fit 10 million runs on 200 sites", many_runs),
-        (
-            "Predict 1 million points from the `ato` fit",
-            partial(many_predictions, read_case(cases, "ato")[0]),
-        ),
+        ("Predict 1 million points from the `ato` fit", partial(predict, "total_variance")),
+        ("The same, the mean alone", partial(predict, "mean")),
     ):
         result = measure(task)
         yield work, f"{result.seconds:.3g}", f"{result.gigabytes:.2f}"

@@ -5,6 +5,7 @@ one point as for fifty. So every call here moves every search.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy
@@ -19,6 +20,8 @@ Objective = Callable[[Array], tuple[Array, Array]]
 
 # BoTorch's batched optimiser calls into SciPy's internals, which it knows up to this release.
 _HAS_BATCHES = np.lib.NumpyVersion(scipy.__version__) < "1.18.0"
+# L-BFGS-B begins with a step of one unit, and the starts are far nearer than that to their peaks.
+_FIRST_STEP = 1 / 8
 
 
 def in_unit_cube(function: Callable[[Tensor], Tensor], box: Tensor) -> Objective:
@@ -49,22 +52,25 @@ def maximize(objective: Objective, starts: Array) -> tuple[Array, Array]:
     rows, steps = x.reshape(-1, x.shape[-1]), 20 + 10 * x.shape[-1]
 
     def losses(active: Array, batch_indices: list[int] | slice) -> tuple[Array, Array]:
-        rows[batch_indices] = active
+        rows[batch_indices] = _FIRST_STEP * active
         value, gradient = objective(x)
-        return -value.reshape(-1)[batch_indices], -gradient.reshape(rows.shape)[batch_indices]
+        slopes = _FIRST_STEP * gradient.reshape(rows.shape)[batch_indices]
+        return -value.reshape(-1)[batch_indices], -slopes
 
     def total(flat: Array) -> tuple[float, Array]:
         values, gradients = losses(flat.reshape(rows.shape), slice(None))
         return values.sum(), gradients.reshape(-1)
 
+    limits, first = [(0.0, 1 / _FIRST_STEP)], rows / _FIRST_STEP
     if _HAS_BATCHES:
         from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
         # Tighter tolerances and longer line searches would be spent on rounding errors.
-        limits = [(0.0, 1.0)] * x.shape[-1]
+        options: dict[str, Any] = {"maxiter": steps, "factr": 1e11, "pgtol": 1e-6, "maxls": 4}
         ends, values, _ = fmin_l_bfgs_b_batched(
-            losses, rows.copy(), limits, pass_batch_indices=True, maxiter=steps, factr=1e9, maxls=6
+            losses, first, limits * x.shape[-1], pass_batch_indices=True, **options
         )
-        return ends.reshape(x.shape), -values.reshape(x.shape[:-1])
-    found = scipy.optimize.minimize(total, rows.flatten(), jac=True, bounds=[(0, 1)] * x.size)
-    return found.x.reshape(x.shape), objective(found.x.reshape(x.shape))[0]
+        return _FIRST_STEP * ends.reshape(x.shape), -values.reshape(x.shape[:-1])
+    found = scipy.optimize.minimize(total, first.flatten(), jac=True, bounds=limits * x.size)
+    ends = _FIRST_STEP * found.x.reshape(x.shape)
+    return ends, objective(ends)[0]

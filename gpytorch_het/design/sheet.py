@@ -115,7 +115,7 @@ def _amended(
             "outputs separately: tell(table, outputs)."
         )
     if is_changed.any():
-        before, after = outputs[runs[is_changed]], Y[is_changed]
+        before, after = outputs[runs[is_changed]], Y[torch.from_numpy(is_changed)]
         if (lost := (~before.isnan() & ~before.isclose(after, 1e-3)).any(dim=-1).numpy()).any():
             warn(
                 f"The results in {_rows_of(table, np.flatnonzero(is_changed)[lost])} replace those "

@@ -37,12 +37,14 @@ def split(z: Array, size: int) -> list[Index]:
     return parts(np.arange(len(z)), -(-len(z) // size))
 
 
-def choose_inducing(z: Array, family: Family, most: int, enough: Array) -> tuple[Index, Array]:
-    """Sites, and the Cholesky factor U of their correlations.
+def choose_inducing(
+    z: Array, family: Family, most: int, noise: Array
+) -> tuple[Index, Array, float]:
+    """Sites, the Cholesky factor U of their correlations, and what they leave over the ``noise``.
 
     Each is drawn in proportion to the variance that the earlier ones leave there (a randomly
-    pivoted Cholesky factorisation). That ends when it is below ``enough``, ``(n,)``, on average,
-    or if even ``most`` would leave much of it, as with very short lengthscales.
+    pivoted Cholesky factorisation). That ends when all the sites together could not resolve what is
+    left, or if even ``most`` would leave much, as with very short lengthscales.
     """
     random = np.random.default_rng(0)
     rows = np.sort(random.permutation(len(z))[:_CANDIDATES])
@@ -50,7 +52,7 @@ def choose_inducing(z: Array, family: Family, most: int, enough: Array) -> tuple
     factor = np.empty((most, len(rows)))
     while (room := min(most - len(chosen), _DRAWN, int(np.sum(left > 100 * _LEFT)))) > 0:
         is_futile = 1 - left.mean() < 0.6 * len(chosen) / most
-        if len(chosen) and (is_futile or np.mean(left / enough[rows]) < 1):
+        if len(chosen) and (is_futile or np.mean(left / noise[rows]) < min(1e-3, 10 / len(z))):
             break
         odds = np.where(left > 100 * _LEFT, left, 0) / random.exponential(size=len(left))
         drawn, known = np.argsort(-odds)[:room], factor[: len(chosen)]
@@ -59,7 +61,8 @@ def choose_inducing(z: Array, family: Family, most: int, enough: Array) -> tuple
         factor[len(chosen) : len(chosen) + room] = lapack.whiten_columns(root, cross)
         left, chosen = left - np.square(cross).sum(axis=0), np.r_[chosen, drawn]
     matrix = Gram(np.ascontiguousarray(points[:, chosen]), 1.0, family).upper
-    return rows[chosen], lapack.factorise(matrix + _LEFT * np.eye(len(chosen)))
+    root = lapack.factorise(matrix + _LEFT * np.eye(len(chosen)))
+    return rows[chosen], root, float(np.mean(left / noise[rows]))
 
 
 @dataclass(frozen=True, eq=False)

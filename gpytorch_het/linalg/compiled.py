@@ -98,3 +98,35 @@ def differentiate(
                     total += slopes[j] * vector[j]
                     product[j] -= slopes[j] * mine
                 product[0] += total
+
+
+@_compiled("contract")
+def select_by_variance(z: Any, noise: Any, order: int, start: int, chosen: Any) -> None:
+    """The ALC designs of `local.selection.select`. Point 0 of ``z``, ``(B, d, m)``, is the test."""
+    count, size = z.shape[2], chosen.shape[1]
+    white, out = np.empty((size, count)), np.empty((1, 1, count))
+    row = out[0, 0]
+    for batch in range(len(z)):
+        points, own = z[batch : batch + 1], noise[batch]
+        correlate(points[:, :, :1].copy(), points, order, 1.0, False, out)
+        cross, variance, gains = row.copy(), np.ones(count), np.empty(count)
+        for step in range(size):
+            index = step + 1
+            if step >= start:
+                for j in range(count):
+                    gains[j] = cross[j] ** 2 / (max(variance[j], 0.0) + own[j])
+                gains[0] = -np.inf
+                gains[chosen[batch, :step] + 1] = -np.inf
+                index = int(gains.argmax())
+            chosen[batch, step] = index - 1
+            correlate(points[:, :, index : index + 1].copy(), points, order, 1.0, False, out)
+            for earlier in white[:step]:
+                weight = earlier[index]
+                for j in range(count):
+                    row[j] -= weight * earlier[j]
+            scale = 1 / math.sqrt(max(variance[index], 0.0) + own[index])
+            at_test_point = row[0] * scale
+            for j in range(count):
+                white[step, j] = value = row[j] * scale
+                variance[j] -= value * value
+                cross[j] -= value * at_test_point

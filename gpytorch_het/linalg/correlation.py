@@ -15,7 +15,7 @@ Array = NDArray[np.float64]
 # A product of more polynomials than this could overflow before the exponential shrinks it.
 _COLUMNS_PER_EXPONENTIAL = 8
 # From this many differences on, the compiled loops repay the half second that they take to load.
-_COMPILED_FROM = 50_000
+_COMPILED_FROM = 4000
 
 
 def compiled_for(pairs: int, columns: int) -> Any:

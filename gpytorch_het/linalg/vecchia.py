@@ -24,8 +24,8 @@ from gpytorch_het.linalg.kriging import LEAST_VARIANCE, Projection, in_chunks, w
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
 from gpytorch_het.runtime.parallel import on_all_cores
 
-# Inducing points are added until the variance that they leave is this share of the noise.
-_NEGLIGIBLE = 1e-3
+# If the rest is below this share of the noise, neighbours tell little about it, and fewer are used.
+_NEGLIGIBLE = 5e-4
 _BLOCKS_IN_A_TASK = 4
 # V is kept for predictions up to this many entries.
 _KEPT_ENTRIES = 2**24
@@ -83,7 +83,9 @@ class Vecchia:
         (scaled,) = in_chunks(lambda part: [kernel.scaled(part)], points, points.shape[1])
         z, family, scale = scaled.cpu().numpy(), kernel.family, kernel.outputscale
         shares = noise.cpu().numpy() / scale
-        chosen, root = blocks.choose_inducing(z, family, sizes.inducing, _NEGLIGIBLE * shares)
+        chosen, root, rest = blocks.choose_inducing(z, family, sizes.inducing, shares)
+        if rest < _NEGLIGIBLE and len(z) > sizes.inducing + sizes.halo:
+            sizes = sizes._replace(halo=0, neighbours=16)
         parts, block_of = blocks.split(z, sizes.block), np.empty(len(z), dtype=np.intp)
         for block, rows in enumerate(parts):
             block_of[rows] = block

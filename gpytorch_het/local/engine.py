@@ -12,10 +12,12 @@ from gpytorch_het.linalg.correlation import Array, correlation
 from gpytorch_het.linalg.families import Family
 from gpytorch_het.local.likelihood import Neighbourhoods
 from gpytorch_het.local.selection import Sites, select
+from gpytorch_het.runtime.parallel import on_all_cores
 from gpytorch_het.runtime.resources import one_blas_pool
 
 # Entries of the arrays that are worked on at once; about what the processor's cache holds.
 _BATCH_ENTRIES = 400_000
+_THREAD_POINTS = 32
 # With less noise than this, rounding would choose the design.
 _LEAST_DESIGN_NUGGET = 1e-6
 # The noise shape comes from a subset, and is believed up to this log factor either way.
@@ -109,7 +111,9 @@ class Engine:
 
     def _batch(self, X: Array, parameters: Array) -> Local:
         level = self.log_shape(X[:, None])[:, 0]
-        rows = self._design(X, parameters, level)
+        count = math.ceil(len(X) / max(1, _BATCH_ENTRIES // (self.size * self.candidates)))
+        parts = zip(*(np.array_split(each, count) for each in (X, parameters, level)), strict=True)
+        rows = np.concatenate([self._design(*part) for part in parts])
         local = self.neighbourhoods(X, rows)
         parameters = self._fit(local, parameters)
         moments = local.predict(parameters, np.zeros_like(local.offsets[..., :1]))[..., 0].T
@@ -132,8 +136,14 @@ class Engine:
         with one_blas_pool():
             if self.size >= len(self.inputs):
                 return self._whole(X)
-            width = self.size * (4 * self.size if self.method == "nn" else self.candidates)
-            count = math.ceil(len(X) / max(1, _BATCH_ENTRIES // width))
+            count = math.ceil(len(X) / max(1, _BATCH_ENTRIES // (4 * self.size**2)))
             batches = zip(np.array_split(X, count), np.array_split(parameters, count), strict=True)
             results = [self._batch(*batch) for batch in batches]
+        return Local(*(np.concatenate(parts) for parts in zip(*results, strict=True)))
+
+    def run_here(self, chunk: tuple[Array, Array]) -> Local:
+        """`run_chunk` on all cores."""
+        count = 1 if self.size >= len(self.inputs) else math.ceil(len(chunk[0]) / _THREAD_POINTS)
+        parts = list(zip(*(np.array_split(each, count) for each in chunk), strict=True))
+        results = on_all_cores(Engine.run_chunk, self, parts)
         return Local(*(np.concatenate(parts) for parts in zip(*results, strict=True)))

@@ -253,6 +253,7 @@ class LocalGP(LargeSurrogate):
         result = Local(rows, np.tile(engine.centre, (len(points), 1)), np.empty((len(points), 4)))
         if engine.size == len(engine.inputs):  # one fit serves a whole chunk
             chunk_size = max(chunk_size, 4096)
+        work = Engine.run_here if executor is None else Engine.run_chunk
         parts = [slice(first, first + chunk_size) for first in range(0, len(points), chunk_size)]
         with (
             workers(executor, engine) as pool,
@@ -264,7 +265,7 @@ class LocalGP(LargeSurrogate):
                         points / engine.lengthscale, result.parameters[:, :-1]
                     )
                 chunks = [(points[part], result.parameters[part].copy()) for part in parts]
-                for part, found in zip(parts, pool.map(Engine.run_chunk, chunks), strict=True):
+                for part, found in zip(parts, pool.map(work, chunks), strict=True):
                     result.rows[part] = found.rows[:, : rows.shape[1]]
                     result.parameters[part], result.moments[part] = found[1:]
                     bar.update(len(found.rows))

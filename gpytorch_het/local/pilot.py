@@ -19,7 +19,7 @@ from gpytorch_het.local.engine import Engine
 _SUBSET = 500
 _PROBES = 24
 _VALIDATION_SITES = 128
-_CALIBRATION_RUNS = 400
+_CALIBRATION_RUNS = 800
 _SHRINKAGES = (2.0, 6.0, 20.0)
 
 
@@ -105,9 +105,7 @@ def best_stretch(engine: Engine, seed: int) -> float:
         trial = dataclasses.replace(
             engine, centre=centre, candidates=min(engine.candidates, others), skipped=1
         )
-        means = trial.run_chunk((engine.inputs[rows], np.tile(centre, (len(rows), 1)))).moments[
-            :, 0
-        ]
+        means = trial.run_here((engine.inputs[rows], np.tile(centre, (len(rows), 1)))).moments[:, 0]
         errors.append(np.mean((means - engine.sites.means[rows]) ** 2))
     errors[0] *= 0.8  # a small gain on so few sites is chance
     return stretch - math.log(_SHRINKAGES[np.argmin(np.nan_to_num(errors, nan=np.inf))])
@@ -126,7 +124,7 @@ def interval_factor(engine: Engine, runs: Replicates, seed: int) -> float:
     sites, outputs, counts = (x.cpu().numpy() for x in (chosen.sites, chosen.means, chosen.counts))
     trial = dataclasses.replace(engine, candidates=min(engine.candidates, others), skipped=1)
     starts = np.tile(engine.centre, (len(sites), 1))
-    mean, variance, noise, df = trial.run_chunk((engine.inputs[sites], starts)).moments.T
+    mean, variance, noise, df = trial.run_here((engine.inputs[sites], starts)).moments.T
     errors = np.abs(outputs - mean) / np.sqrt((variance + noise / counts) * (1 - 2 / df))
     # Several quantiles about the 95% one have a smaller error than it has alone.
     levels = np.linspace(0.9, 0.98, 9)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.correlation import Array, compiled_for, correlation
 from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
 
 # The relative change of the squared lengthscale in the central differences of MSPE.
@@ -116,6 +116,11 @@ def select(
     ``sites.means`` must be centred, and ``nugget``, ``(B,)``, is the relative noise of one run.
     """
     noise = np.pad(nugget[:, None] / sites.counts, ((0, 0), (1, 0)), constant_values=1.0)
+    chosen = np.empty((len(noise), size), dtype=np.intp)
+    if method == "alc" and (loops := compiled_for(size * noise.shape[1], len(offsets))):
+        z = np.pad(offsets.swapaxes(0, 1), ((0, 0), (0, 0), (1, 0)))
+        loops.select_by_variance(z, noise, len(family.coefficients) - 1, start, chosen)
+        return chosen
     tracked: list[_Tracked] = []
     if method == "mspe":
         stretches = (1.0, 1 - _STEP, 1 + _STEP)
@@ -124,7 +129,6 @@ def select(
     batch, runs = design.batch, np.zeros(len(nugget))
     barred = np.zeros_like(noise)
     barred[:, 0] = np.inf
-    chosen = np.empty((len(batch), size), dtype=np.intp)
     for step in range(size):
         index = np.full(len(batch), step + 1)
         if step >= start:

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpytorch_het import HetGP, HetTP
+from gpytorch_het import HetGP, HetTP, LocalGP
 from gpytorch_het.linalg import correlation, lapack
 from gpytorch_het.linalg.families import FAMILIES
 from gpytorch_het.linalg.gram import Gram
@@ -78,3 +78,10 @@ def test_the_mean_alone_computes_no_variance(kind, monkeypatch):
     for each in (pickle.loads(pickle.dumps(found)), found):
         close(each.interval()[1][:50], expected.interval()[1])
     assert sizes.count(2100) == 1
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_local_designs_are_the_same(kernel):
+    model = LocalGP(*runs(150), size=15, kernel=kernel, scale=False).fit()
+    fast, plain = both_ways(lambda: model.local_fits(points(10)).rows)
+    assert torch.equal(fast, plain)
