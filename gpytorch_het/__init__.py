@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from gpytorch_het.design import SequentialDesign
     from gpytorch_het.local.model import LocalGP
     from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
+    from gpytorch_het.models.seeded import SeededGP
     from gpytorch_het.saving.load import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Choice",
@@ -37,6 +38,7 @@ __all__ = [
     "ProductKernel",
     "Range",
     "Replicates",
+    "SeededGP",
     "SequentialDesign",
     "StochasticKriging",
     "WoodburyMarginalLogLikelihood",
@@ -49,6 +51,7 @@ __all__ = [
 _LAZY = {
     **dict.fromkeys(("HetGP", "HetTP", "HomGP", "HomTP", "StochasticKriging"), "models"),
     "SequentialDesign": "design",
+    "SeededGP": "models.seeded",
     "LocalGP": "local.model",
     "ClusteredGP": "clustered.model",
     "load": "saving.load",

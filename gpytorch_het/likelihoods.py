@@ -24,6 +24,7 @@ from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.noise.base import ConstantNoise, SiteNoise, TrainingTerms
 from gpytorch_het.noise.known import KnownNoise
 from gpytorch_het.runtime.callers import calling_module, warn
+from gpytorch_het.runtime.resources import require_memory
 
 __all__ = ["HeteroskedasticLikelihood", "HomoskedasticLikelihood"]
 
@@ -96,6 +97,13 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
     def _shaped_noise_covar(
         self, base_shape: torch.Size, *params: Any, **kwargs: Any
     ) -> LinearOperator:
+        if not params and calling_module() == "cross_validation":  # BoTorch's loo_cv
+            if self.df is not None or self.noise_covar.is_fantasy:
+                raise NotImplementedError(
+                    "loo_cv needs a GP on real runs. See diagnostics.leave_one_out."
+                )
+            require_memory(self.data.num_sites, self.data.sites.device)
+            return DiagLinearOperator(self.noise_covar.mean_noise())
         if self.training and kwargs.get("noise") is None:  # as the variational objectives ask
             raise NotImplementedError(_IGNORES_REPLICATES)
         if not params and kwargs.get("noise") is None:

@@ -169,17 +169,17 @@ class Posterior:
             self.widening[0] * variance + self.widening[1],
         )
         parts = units.offset + units.scale * mean, factor * variance, factor * noise
-        if (units.is_log or units.link is not None) and df is not None:
+        if units.nonlinear and df is not None:
             raise UnsupportedError(
-                "The exponential of a Student-t has no finite mean. Model log Y directly, or "
+                "A Student-t has no finite mean under a transform. Transform Y beforehand, or "
                 "draw samples from posterior(X)."
             )
         if df is not None:
             return StudentPrediction(*parts, df + torch.zeros_like(mean))
         if units.is_log:
             return LogNormalPrediction.from_logs(Prediction(*parts))
-        if units.link is not None and units.link.floor > -math.inf:
-            return LinkedPrediction.from_straight(ShapedPrediction(*parts, self.shape), units.link)
+        if (bend := units.bend) is not None and (units.link is None or bend.floor > -math.inf):
+            return LinkedPrediction.from_straight(ShapedPrediction(*parts, self.shape), bend)
         return Prediction(*parts) if self.shape == Shape() else ShapedPrediction(*parts, self.shape)
 
     def predict(self, X: Tensor) -> Prediction:
@@ -213,7 +213,7 @@ class Posterior:
     def noise_at(self, X: Tensor) -> Tensor:
         """The variance of one run in the user's units: ``(..., m, d)`` to ``(..., m)``."""
         flat, units = X.flatten(end_dim=-2), self.data.units
-        if units.is_log or units.link is not None:
+        if units.nonlinear:
             return self.predict(flat).noise.reshape(X.shape[:-1])
         size = len(self.site_noise)
         (noise,) = in_chunks(lambda part: [self.noise(self.data.transform(part))], flat, size)
@@ -300,7 +300,7 @@ class Posterior:
     def merged(self, data: TrainingData) -> Self | None:
         """For ``data`` that extends the present data; None if starting afresh is quicker."""
         runs, count, signal = data.scaled, len(self.site_noise), self.base
-        if not (self.is_exact and torch.equal(runs.sites[:count], signal.points)):
+        if not torch.equal(runs.sites[:count], signal.points):
             return None
         added = runs.counts[:count] - self.data.scaled.counts
         if (added < 0).any() or (added > 0).sum() > 2 + count // _SITES_PER_UPDATE:

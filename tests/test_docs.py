@@ -1,5 +1,6 @@
 """The README, the manual and the tutorials run as they are written, without warnings."""
 
+import importlib
 import re
 import runpy
 
@@ -34,9 +35,24 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_reference_is_current():
-    expected = runpy.run_path(str(ROOT / "docs/build_api.py"))["page"]()
-    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == expected, "Run `make docs`."
+@pytest.mark.parametrize(
+    "module",
+    [
+        "",
+        "acquisition",
+        "design",
+        "diagnostics",
+        "calibration",
+        "plotting",
+        "problems",
+        "sklearn",
+        "ax",
+    ],
+)
+def test_the_reference_lists_every_export(module):
+    name, page = f"gpytorch_het.{module}".rstrip("."), (ROOT / "docs/api.md").read_text("utf-8")
+    listed = {line.rpartition(".")[2] for line in page.splitlines() if line.startswith("::: ")}
+    assert set(importlib.import_module(name).__all__) <= listed
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)

@@ -24,7 +24,7 @@ ORDER = """
     runtime linalg data priors kernels fitting screening
     noise likelihoods mlls prediction posterior saving
     acquisition models design local clustered
-    diagnostics calibration plotting problems
+    diagnostics calibration plotting problems sklearn ax
 """.split()  # noqa: SIM905
 
 
@@ -65,7 +65,8 @@ def test_few_private_names_are_read_from_outside():
 
 def test_everything_imported_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    wanted = [*project["dependencies"], *project["optional-dependencies"]["plot"]]
+    extras = project["optional-dependencies"]
+    wanted = [*project["dependencies"], *extras["plot"], *extras["ax"]]
     declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in wanted}
     providers = importlib.metadata.packages_distributions()
     modules = {name.split(".")[0] for tree in TREES.values() for name in imported(tree)}

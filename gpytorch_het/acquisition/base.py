@@ -21,6 +21,7 @@ from gpytorch_het.data.space import Space
 from gpytorch_het.linalg.kriging import Conditioned, Projection, in_chunks, whiten
 from gpytorch_het.linalg.woodbury import cholesky
 from gpytorch_het.posterior import Posterior
+from gpytorch_het.runtime.callers import calling_module
 
 
 class Points(NamedTuple):
@@ -188,7 +189,9 @@ class Criterion(AcquisitionFunction):
         at, noise = self._signal.project(x), self._posterior.conditioning_noise(x)
         if self._is_log:  # the log of the mean of a run is f + r/2
             at = Projection(x, at.mean + self._scale * self._run_noise(x, noise) / 2, *at[2:])
-        elif (link := self._posterior.data.units.link) is not None and link.power != 1:
+        elif (link := self._posterior.data.units.bend) is not None and getattr(
+            link, "power", 0
+        ) != 1:
             straight = (
                 self._offset + self._scale * at.mean,
                 self._scale**2 * self._run_noise(x, noise),
@@ -227,11 +230,25 @@ class Criterion(AcquisitionFunction):
                 Pending(self._signal, earlier, torch.ones_like(earlier.noise)) if run else None
             )
             scores.append(self._score(points.take((slice(None), slice(run, run + 1))), pending))
-        return self._value(self.combine(torch.cat(scores, dim=-1)))
+        return self.combine(torch.cat(scores, dim=-1))
 
-    @t_batch_mode_transform()  # type: ignore[arg-type]
+    def __call__(self, X: Tensor) -> Tensor:
+        # BoTorch's optimisers have absolute tolerances, so they climb scores that have no units.
+        if (
+            isinstance(X, Tensor)
+            and X.requires_grad
+            and type(self).forward is Criterion.forward
+            and calling_module() == "gen"
+        ):
+            return self._combined_scores(X)
+        return super().__call__(X)
+
     def forward(self, X: Tensor) -> Tensor:
         """The value of each batch of q runs: ``(b, q, d)`` in the user's units to ``(b,)``."""
+        return self._value(self._combined_scores(X))
+
+    @t_batch_mode_transform()  # type: ignore[arg-type]
+    def _combined_scores(self, X: Tensor) -> Tensor:
         require_finite(X, "X")
         self.refresh()
         flat = X.double().flatten(end_dim=-3)

@@ -118,8 +118,7 @@ class IMSPE(Criterion):
         bounds: The box to average over, ``(2, d)``.
         nodes: In place of ``bounds``, the inputs to sum over, ``(J, d)``.
         weights: One for each node, ``(J,)``, used as they are. By default 1/J.
-        relative: Divide by `current`, so that values have no units. Use it with ``optimize_acqf``,
-            whose tolerances are absolute, if the outputs are small.
+        relative: Divide by `current`, so that values have no units.
         X_pending: Inputs of runs that have not finished, ``(p, d)``.
     """
 

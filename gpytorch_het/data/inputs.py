@@ -82,9 +82,8 @@ def as_inputs(
         inputs = inputs.reshape(-1, 1)
     if inputs.ndim > 2 or inputs.shape[1] == 0:
         raise ValueError(
-            f"{name} has shape {tuple(inputs.shape)}, but must be (rows, columns). Batches of "
-            "data sets are not supported: use one model for each, and `leave_one_out` to "
-            "cross-validate."
+            f"{name} has shape {tuple(inputs.shape)}, but must be (rows, columns). A batch of "
+            "data sets takes one batch dimension, on tensors of both inputs and outputs."
         )
     if columns is not None:
         require_columns(inputs, columns, name)
@@ -98,7 +97,7 @@ def as_vector(Y: ArrayLike, name: str, rows: int, device: torch.device | None = 
     if values.ndim > 2 or (values.ndim == 2 and values.shape[1] != 1):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}, but must be (rows,) or (rows, 1). "
-            "For several outputs, put one model for each in a ModelListGP."
+            "Only the constructors of HetGP and its variants take several outputs."
         )
     if values.numel() != rows:
         raise ValueError(

@@ -1,10 +1,11 @@
-"""The outcome transforms that ``outcome_transform="auto"`` chooses among."""
+"""Nonlinear outcome transforms, with what it takes to predict in Y's units under them."""
 
 import math
 from typing import Any, Self
 
 import torch
-from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms.outcome import Bilog, OutcomeTransform, Power
 from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 
@@ -13,8 +14,53 @@ from gpytorch_het.linalg.shape import Shape
 NAMES = {1.0: "none", 0.5: "square root", 0.0: "logarithm"}
 
 
-class Link(OutcomeTransform):
-    """(y + shift) to a power, or its logarithm, going on as a straight line beyond two ends.
+class _Increasing:
+    untransform: Any
+
+    def moments(self, centre: Tensor, variance: Tensor, shape: Shape) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of Y, if its transform has these moments and this shape."""
+        middle, spread = self.untransform(centre)[0], variance.sqrt()
+        first = second = torch.zeros_like(middle)
+        for node, weight in zip(*shape.rule, strict=True):
+            change = self.untransform(centre + node * spread)[0] - middle
+            first, second = first + weight * change, second + weight * change.square()
+        return middle + first, (second - first.square()).clamp_min(0)
+
+
+class Chain(_Increasing):
+    """BoTorch's ``Log``, ``Power`` and ``Bilog`` in turn, with the methods of a `Link`."""
+
+    def __init__(self, steps: list[Any]) -> None:
+        if any(type(step) is Power and step.power <= 0 for step in steps):
+            raise UnsupportedError(
+                "Under a negative power a run has no finite mean. Draw samples from posterior(X)."
+            )
+        self.steps, self.floor = steps, -math.inf if type(steps[0]) is Bilog else 0.0
+
+    def __call__(self, Y: Tensor) -> tuple[Tensor, None]:
+        for step in self.steps:
+            Y = step(Y.unsqueeze(-1))[0].squeeze(-1)
+        return Y, None
+
+    def untransform(self, Y: Tensor) -> tuple[Tensor, None]:
+        for step in reversed(self.steps):
+            Y = Y.clamp_min(1e-100) if type(step) is Power else Y
+            Y = step.untransform(Y.unsqueeze(-1))[0].squeeze(-1)
+        return Y, None
+
+    def slope(self, Y: Tensor) -> Tensor:
+        slope = torch.ones_like(Y)
+        for step in self.steps:
+            if type(step) is Power:
+                slope = slope * step.power * Y.clamp_min(1e-100) ** (step.power - 1)
+            else:
+                slope = slope / (1 + Y.abs() if type(step) is Bilog else Y)
+            Y = step(Y.unsqueeze(-1))[0].squeeze(-1)
+        return slope
+
+
+class Link(_Increasing, OutcomeTransform):
+    """What ``"auto"`` chooses: (y + shift) to a power, or its logarithm, straight beyond two ends.
 
     The straight ends keep the mean of a heavy-tailed run finite, and let any later output be
     taken. Values that come back below ``floor`` are raised to it.
@@ -72,15 +118,6 @@ class Link(OutcomeTransform):
             back = (inside ** (1 / self.power) if self.power else inside.exp()) - self.settings[1]
             Y = back + (Y - inside) / self.slope(back)
         return Y.clamp_min(self.floor), None if Yvar is None else Yvar / self.slope(Y) ** 2
-
-    def moments(self, centre: Tensor, variance: Tensor, shape: Shape) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of Y, if its transform has these moments and this shape."""
-        middle, spread = self.untransform(centre)[0], variance.sqrt()
-        first = second = torch.zeros_like(middle)
-        for node, weight in zip(*shape.rule, strict=True):
-            change = self.untransform(centre + node * spread)[0] - middle
-            first, second = first + weight * change, second + weight * change.square()
-        return middle + first, (second - first.square()).clamp_min(0)
 
     def untransform_posterior(self, posterior: Posterior, X: Any = None) -> Posterior:
         if self.power == 1:

@@ -173,10 +173,9 @@ def read_runs(
         raise ValueError(f"Column {cells.name!r} has no values. Pass at least one finished run.")
     if schema is None:
         taken = [table.find(name) for name in (output, variance) if name is not None]
-        names = _checked_inputs(table, inputs, taken) if inputs is not None else []
-        names = names or [n for n in table.names if n not in taken and _is_input(table, n, taken)]
-        if not names:
-            raise ValueError(f"The table has no input beside {output!r}. Name them with inputs=.")
+        names = (
+            input_names(table, taken) if inputs is None else _checked_inputs(table, inputs, taken)
+        )
         unused = tuple(name for name in table.names if name not in (*names, *taken))
     table.keep(~missing)
     if schema is None:
@@ -191,6 +190,15 @@ def read_runs(
         )
     Y = torch.from_numpy(cells.numbers()[~missing])
     return Runs(schema, X, Y, reports, torch.from_numpy(table.rows))
+
+
+def input_names(table: Table, outputs: Sequence[str]) -> list[str]:
+    """The columns that are inputs by default."""
+    taken = [table.find(name) for name in outputs]
+    names = [name for name in table.names if name not in taken and _is_input(table, name, taken)]
+    if not names:
+        raise ValueError(f"The table has no input beside {taken}. Name them with inputs=.")
+    return names
 
 
 def _checked_inputs(table: Table, inputs: Sequence[str], taken: list[str]) -> list[str]:

@@ -10,7 +10,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, as_bounds, as_inputs, name_rows, require_columns
+from gpytorch_het.data.inputs import (
+    ArrayLike,
+    as_bounds,
+    as_inputs,
+    as_outputs,
+    name_rows,
+    require_columns,
+)
 from gpytorch_het.data.labels import Names, agreed_names, require_aligned, require_names, row_labels
 from gpytorch_het.data.link import Link
 from gpytorch_het.data.replicates import Replicates, summarise
@@ -18,6 +25,7 @@ from gpytorch_het.data.schema import Schema, read_runs
 from gpytorch_het.data.table import Table, is_table
 from gpytorch_het.data.units import Units
 from gpytorch_het.data.verdict import Verdict
+from gpytorch_het.runtime.callers import warn
 
 
 def _as_replicates(X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike, prefix: str) -> Replicates:
@@ -174,6 +182,50 @@ class TrainingData:
             later = new.in_table(torch.arange(new.given.rows.num_sites))
             rows = torch.cat([rows, rows[-1] + 1 + later.to(rows)])
         return replace(self, given=given, straight=straight, table_rows=rows)
+
+    def with_runs(self, X: Any, targets: Tensor | None, shown: Tensor, strict: bool) -> Self:
+        """For ``set_train_data``. ``shown`` is ``train_inputs``, which stands for the sites."""
+        runs, units = self.used, self.units
+        if runs.reports is not None or runs.rows.num_sites < runs.num_runs:
+            raise ValueError("set_train_data cannot carry variances or summaries. Use update.")
+        X = X[0] if isinstance(X, tuple) else X
+        X = None if X is None else as_inputs(X, "inputs", runs.sites.shape[1], shown.device)
+        X = runs.sites if X is not None and torch.equal(X, shown) else X
+        Y = (runs.rows.means - units.offset) / units.scale
+        if (
+            targets is not None
+            and len(targets) == runs.num_sites
+            and (X is None or torch.equal(X, runs.sites))
+        ):
+            X, Y = (
+                None,
+                Y
+                + (as_outputs(targets, "targets", runs.num_sites) - self.scaled.means)[
+                    runs.rows.sites
+                ],
+            )
+        elif targets is not None:
+            Y = as_outputs(targets, "targets", len(targets), shown.device)
+        elif X is not None and len(X) == runs.num_sites:
+            X = X[runs.rows.sites]
+        if strict and len(Y) not in (runs.num_runs, self.given.num_runs):
+            raise RuntimeError(
+                f"There are {len(Y)} new runs for {runs.num_runs}. Pass strict=False."
+            )
+        if abs(Y.mean() - units.offset) + (Y.std().nan_to_num() - units.scale).abs() < 0.3 * (
+            Y.mean().abs() + (Y.std().nan_to_num() - 1).abs() - 1
+        ):
+            warn(
+                "targets look like raw outputs, but are taken as standardised, as in BoTorch. "
+                "Pass model.outcome_transform(Y)[0], or use update."
+            )
+        Y = (
+            Y.detach()[:, None]
+            if units.outcome is None
+            else units.outcome.untransform(Y.detach()[:, None])[0]
+        )
+        new = self.of(runs.sites[runs.rows.sites] if X is None else X, Y, units=units)
+        return replace(new, given=replace(new.given, names=self.names), schema=self.schema)
 
     def with_units(self, units: Units) -> Self:
         """Of the nonlinear steps, only a link may differ from the present ones."""

@@ -23,7 +23,7 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from gpytorch_het.data.inputs import name_rows, require_choice
-from gpytorch_het.data.link import Link
+from gpytorch_het.data.link import Chain, Link
 from gpytorch_het.data.replicates import Replicates
 
 
@@ -88,8 +88,8 @@ class Units:
 
     def log_slope(self, straight: Tensor) -> Tensor:
         """The log Jacobian of the nonlinear steps, at outputs that have been through them."""
-        if self.link is not None:
-            return self.link.slope(self.link.untransform(straight)[0]).log()
+        if (bend := self.bend) is not None:
+            return bend.slope(bend.untransform(straight)[0]).log()
         return -straight if self.is_log else torch.zeros_like(straight)
 
     def with_inputs(self, given: Any, data: Replicates, isotropic: bool, tasks: list[int]) -> Self:
@@ -120,13 +120,13 @@ class Units:
 
     @property
     def is_log(self) -> bool:
-        """Whether there is a ``Log``. Raises for the transforms that predictions cannot undo."""
-        if [type(step) for step in self.nonlinear] not in ([], [Log], [Link]):
-            raise UnsupportedError(
-                "This has no closed form under outcome transforms other than Log and Standardize. "
-                "Draw samples from posterior(X)."
-            )
-        return bool(self.nonlinear) and self.link is None
+        """Whether the one nonlinear step is a ``Log``, which has closed forms."""
+        return [type(step) for step in self.nonlinear] == [Log]
+
+    @property
+    def bend(self) -> Link | Chain | None:
+        """The nonlinear steps in all other cases, or None if there are none."""
+        return self.link or (Chain(self.nonlinear) if self.nonlinear and not self.is_log else None)
 
     def input_scale(self, like: Tensor) -> Tensor | None:
         """The user's units for one unit of each transformed column, if the map is affine."""
@@ -172,18 +172,13 @@ class Units:
 def _learned(transform: Any, sites: Tensor) -> InputTransform:
     if not isinstance(transform, InputTransform):
         raise TypeError("input_transform must be a BoTorch InputTransform, or None.")
-    if any(parameter.requires_grad for parameter in transform.parameters()):
-        raise UnsupportedError(
-            "An input transform with learned parameters would move the sites under the noise "
-            "model. Use warp=True instead."
-        )
     transform = copy.deepcopy(transform).to(sites)
     for step in _steps(transform):
         always = step.transform_on_train and step.transform_on_eval and step.transform_on_fantasize
         if step.is_one_to_many or not always:
             raise UnsupportedError(
-                f"{type(step).__name__} does not map each input to one point in every mode, "
-                "which the noise model needs. Apply it outside the model."
+                f"{type(step).__name__} must map each input to one point in every mode, or to "
+                "several only outside training. Apply it outside the model."
             )
     if transform.train()(sites).ndim != 2:
         raise UnsupportedError("A batched input transform is not supported. Drop its batch shape.")

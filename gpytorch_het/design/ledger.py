@@ -57,6 +57,8 @@ class Ledger:
     """The inputs of the runs that failed."""
     failed_Y: Tensor | None = None
     """Those of their outputs that are known, if there are several."""
+    seeds: Tensor | None = None
+    """As in `all_seeds`; None in older files."""
     region: Region | None = None
     is_probing: bool = False
     """Whether inputs on the edge of where runs fail may be proposed."""
@@ -66,7 +68,7 @@ class Ledger:
         rows, values = bounds[:0], bounds[:0, 0]
         several = bounds.new_zeros(0, outputs) if outputs > 1 else None
         Y = values if several is None else several
-        return cls(bounds, rows, Y, values, rows, values, rows, several, region)
+        return cls(bounds, rows, Y, values, rows, values, rows, several, None, region)
 
     def shown(self, X: Tensor) -> Any:
         """Inputs as the user gets them."""
@@ -84,6 +86,15 @@ class Ledger:
         if self.failed_Y is not None:
             return torch.cat([self.Y, self.failed_Y])
         return torch.cat([self.Y, self.Y.new_full((len(self.failed),), torch.nan)])[:, None]
+
+    @property
+    def all_seeds(self) -> Tensor:
+        """Those that the simulator was given, or −1, in the order of `all_outputs`."""
+        return (
+            torch.full((len(self.X) + len(self.failed),), -1, device=self.X.device)
+            if self.seeds is None
+            else self.seeds
+        )
 
     def of_output(self, output: int) -> Ledger:
         """With that output alone, and the runs that have a value of it."""
@@ -194,7 +205,8 @@ class Ledger:
         horizons = torch.cat([self.horizons, torch.full_like(self.failed[:, 0], torch.nan)])
         lost = None if self.failed_Y is None else Y[failed]
         done = replace(self, X=X[~failed], Y=Y[~failed], horizons=horizons[~failed])
-        return replace(done, failed=X[failed], failed_Y=lost)
+        seeds = torch.cat([self.all_seeds[~failed], self.all_seeds[failed]])
+        return replace(done, failed=X[failed], failed_Y=lost, seeds=seeds)
 
     def extends(self, earlier: Ledger) -> bool:
         """Whether the finished runs of ``earlier`` are the first of these."""
@@ -203,15 +215,20 @@ class Ledger:
             self.Y[:count].isclose(earlier.Y, 0, 0, True).all()
         )
 
-    def with_runs(self, X: Tensor, Y: Tensor, failed: Tensor | None = None) -> Ledger:
+    def with_runs(
+        self, X: Tensor, Y: Tensor, failed: Tensor | None = None, seeds: Tensor | None = None
+    ) -> Ledger:
         """With these runs, which are pending no more. ``failed`` marks those with no result."""
         if len(X) == 0:
             return self
         rows, rest = self.answered(X)
         horizons = torch.cat([self.pending_horizons, X.new_full((1,), torch.nan)])[rows]
         failed = torch.zeros_like(rows, dtype=torch.bool) if failed is None else failed
+        seeds = torch.full_like(rows, -1) if seeds is None else seeds.to(rows)
+        of_done, of_failed = self.all_seeds.tensor_split([len(self.X)])
         new = replace(
             rest,
+            seeds=torch.cat([of_done, seeds[~failed], of_failed, seeds[failed]]),
             X=torch.cat([self.X, X[~failed]]),
             Y=torch.cat([self.Y, Y[~failed]]),
             horizons=torch.cat([self.horizons, horizons[~failed]]),

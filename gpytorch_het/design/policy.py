@@ -52,6 +52,7 @@ class Policy:
         rule: ``"adapt"`` or ``"target"``, or None to keep ``horizon``.
         proposals: The runs that a criterion has chosen.
         filled: The space-filling runs.
+        asked: All runs that have been asked for.
         batch_size: Of the last plan.
     """
 
@@ -67,6 +68,7 @@ class Policy:
     proposals: int = 0
     filled: int = 0
     batch_size: int = 1
+    asked: int = 0
 
     def space(self, ledger: Ledger) -> Space:
         box = ledger.bounds if ledger.region is None else ledger.region.box
@@ -74,7 +76,7 @@ class Policy:
 
     def propose(self, ledger: Ledger, count: int, get_models: Callable[[], list[Any]]) -> Ledger:
         """``ledger`` with ``count`` more pending runs. This advances the counters above."""
-        criterion, end = None, len(ledger.pending) + count
+        criterion, end, self.asked = None, len(ledger.pending) + count, self.asked + count
         while (left := end - len(ledger.pending)) > 0:
             if self.is_filling(ledger):
                 ledger = ledger.with_pending(self._next_filler(ledger), np.nan)
@@ -190,7 +192,7 @@ class Policy:
         self, ledger: Ledger, models: list[Any], count: int, may_probe: bool
     ) -> Ledger:
         """``ledger`` with up to ``count`` more pending runs."""
-        repeats = not all(_may_be_noise_free(model.snapshot, ledger) for model in models)
+        repeats = not all(may_be_noise_free(model.snapshot, ledger) for model in models)
         count = count if repeats else min(count, _PER_POOL)
         is_probing = False
         if ledger.region is not None and len(ledger.failed):
@@ -215,7 +217,7 @@ class Policy:
         if self.goal == "predict" and self.candidates is None and ledger.region is None:
             others = others.lerp(ledger.bounds.mean(dim=0), 2 * _PREDICT_INSET)
         margin = _PREDICT_MARGIN if self.goal == "predict" else REPLICATE_MARGIN
-        margin = -1e9 if _may_be_noise_free(criterion.refresh(), ledger) else margin
+        margin = -1e9 if may_be_noise_free(criterion.refresh(), ledger) else margin
         criterion.set_X_pending(ledger.pending)
         return plan_batch(criterion, self.space(ledger), others, count, margin)
 
@@ -248,7 +250,7 @@ class Policy:
         )
         if self.rule and not has_new_site:
             horizon = max(horizon, 0)
-        ahead = -1 if has_new_site and _may_be_noise_free(posterior, ledger) else horizon
+        ahead = -1 if has_new_site and may_be_noise_free(posterior, ledger) else horizon
         step = self._search(ledger, criterion, new_sites, ahead, seed)
         if self.target_ratio is not None:
             ratio = first_at_site(torch.cat([known, step.X])).double().mean().item()
@@ -273,7 +275,7 @@ class Policy:
         return plan(criterion, space, max(horizon, 0), safe, REPLICATE_MARGIN, seed)
 
 
-def _may_be_noise_free(posterior: Posterior, ledger: Ledger) -> bool:
+def may_be_noise_free(posterior: Posterior, ledger: Ledger) -> bool:
     """Whether no replicate has differed yet, and one more would probably teach nothing."""
     data, silent = posterior.data.given, is_silent(posterior.data.given)
     if ((data.counts > 1) & ~silent).any():

@@ -1,9 +1,12 @@
 """The loop of ask, simulate and tell."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +17,16 @@ from gpytorch_het.design.state import State
 from gpytorch_het.runtime.parallel import Tasks, count_workers
 
 
+def _takes_seeds(simulator: Callable[..., Any]) -> bool:
+    try:
+        parameter = inspect.signature(simulator).parameters.get("seeds")
+    except (TypeError, ValueError):  # not written in Python
+        return False
+    return parameter is not None and (
+        parameter.default is None or parameter.default is parameter.empty
+    )
+
+
 class Runner:
     """Its ``state`` has the runs under way as pending. ``keep`` gets one that has not.
 
@@ -21,13 +34,14 @@ class Runner:
     """
 
     def __init__(
-        self, state: State, simulator: Callable[[Any], Any], keep: Callable[[State], None]
+        self, state: State, simulator: Callable[..., Any], keep: Callable[[State], None]
     ) -> None:
         self.state, self.simulator, self.keep = state, simulator, keep
         self.region, self.users_own = state.ledger.region, state.ledger
         self.error: Exception | None = None
+        self.takes_seeds = _takes_seeds(simulator)
         # What has come in since the last proposal or fit, by the number of its task.
-        self._asked, self._results = state, dict[int, tuple[Tensor, Tensor]]()
+        self._asked, self._results = state, dict[int, tuple[Tensor, Tensor, Tensor]]()
 
     @property
     def spent(self) -> int:
@@ -37,7 +51,8 @@ class Runner:
 
     def in_batches(self, budget: int, q: int, advance: Callable[[int], Any]) -> None:
         while self.error is None and len(X := self._ask(budget - self.spent, q)):
-            self._record(X, self._outputs(self.simulator(self._argument(X)), X))
+            seeds = self._seeds(len(X))
+            self._record(X, self._outputs(self._seeded(seeds)(self._argument(X)), X), seeds)
             self._fit()
             advance(len(X))
         if self.error is not None:
@@ -50,8 +65,9 @@ class Runner:
             while True:
                 if self.error is None:
                     room = budget - self.spent - len(tasks), slots - len(tasks)
-                    for x in self._ask(*room).unsqueeze(1):
-                        tasks.submit(self.simulator, self._argument(x), x)
+                    X = self._ask(*room)
+                    for x, seed in zip(X[:, None], self._seeds(len(X))[:, None], strict=True):
+                        tasks.submit(self._seeded(seed), self._argument(x), (x, seed))
                 if len(tasks) == 0:
                     break
                 before = self.spent
@@ -70,6 +86,20 @@ class Runner:
         state = self.state.asked(count)
         self.state, self._asked, self._results = state, state, {}
         return self.state.ledger.pending[-count:]
+
+    def _seeds(self, count: int) -> Tensor:
+        """For the last runs asked for. No two of a design's runs get the same one."""
+        policy = self.state.policy
+        first = int(np.random.SeedSequence(policy.seed).generate_state(1)[0])
+        seeds = (first + torch.arange(policy.asked - count, policy.asked)) % 2**31
+        return seeds if self.takes_seeds else torch.full_like(seeds, -1)
+
+    def _seeded(self, seeds: Tensor) -> Callable[[Any], Any]:
+        return (
+            partial(self.simulator, seeds=seeds.numpy().copy())
+            if self.takes_seeds
+            else self.simulator
+        )
 
     def _fit(self) -> None:
         # From here on the order of the runs is settled.
@@ -93,19 +123,19 @@ class Runner:
         """Save each wave at once, but in the order asked, so that a quick batch is reproducible."""
         results = self._results
         for wave in waves:
-            for number, x, future in wave:
+            for number, (x, seed), future in wave:
                 try:
-                    results[number] = x, self._outputs(future.result(), x)
+                    results[number] = x, self._outputs(future.result(), x), seed
                 except Exception as error:
                     self.error = self.error or error
             if wave and results:
-                X, Y = map(torch.cat, zip(*(results[n] for n in sorted(results)), strict=True))
-                self._record(X, Y)
+                runs = (results[number] for number in sorted(results))
+                self._record(*map(torch.cat, zip(*runs, strict=True)))
             tasks.forget(wave)
 
-    def _record(self, X: Tensor, Y: Tensor) -> None:
+    def _record(self, X: Tensor, Y: Tensor, seeds: Tensor) -> None:
         state = self._asked
-        ledger = sheet.with_results(state.ledger, X, Y, state.policy.aims)
+        ledger = sheet.with_results(state.ledger, X, Y, state.policy.aims, seeds)
         self.state, own = replace(state, ledger=ledger), self.users_own
         settled = replace(ledger, pending=own.pending, pending_horizons=own.pending_horizons)
         self.keep(replace(state, ledger=settled))

@@ -37,7 +37,7 @@ from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
 from gpytorch_het.saving.checkpoint import Checkpoint
 
-Simulator = Callable[[Any], ArrayLike]
+Simulator = Callable[..., ArrayLike]
 
 
 class SequentialDesign:
@@ -220,7 +220,9 @@ class SequentialDesign:
 
         Args:
             simulator: Maps a NumPy array of inputs ``(m, d)`` to outputs ``(m,)``. If the space has
-                names it gets a DataFrame, and may return a table or a dict of the outputs.
+                names it gets a DataFrame, and may return a table or a dict of the outputs. If it
+                has an argument ``seeds``, that gets a new whole number for each run, which
+                `to_frame` lists.
             budget: Counts every finished run, also the user's own and the initial ones.
             q: Runs in each call to the simulator, after the initial design. With an executor, the
                 runs that are under way at once; 1 means one for each worker.

@@ -52,9 +52,11 @@ def read_outputs(Y: ArrayLike, ledger: Ledger, X: Tensor, aims: list[Aim], name:
     return values.where(values.isfinite(), torch.nan)
 
 
-def with_results(ledger: Ledger, X: Tensor, Y: Tensor, aims: list[Aim]) -> Ledger:
+def with_results(
+    ledger: Ledger, X: Tensor, Y: Tensor, aims: list[Aim], seeds: Tensor | None = None
+) -> Ledger:
     """A run that lacks an output with a goal has failed. ``Y`` is as from `read_outputs`."""
-    return ledger.with_runs(X, Y.to(X).squeeze(-1), _has_failed(Y.to(X), aims))
+    return ledger.with_runs(X, Y.to(X).squeeze(-1), _has_failed(Y.to(X), aims), seeds)
 
 
 def told(ledger: Ledger, given: Any, outputs: ArrayLike, aims: list[Aim]) -> Ledger:
@@ -172,6 +174,9 @@ def to_frame(ledger: Ledger, aims: list[Aim], names: list[str] | None) -> Any:
     frame, known = schema.frame(torch.cat([*groups.values()])), ledger.all_outputs.cpu().numpy()
     for aim, values in zip(aims, known.T, strict=True):
         frame[aim.name] = np.r_[values, np.full(len(ledger.pending), np.nan)]
+    if ((seeds := ledger.all_seeds) >= 0).any() and "seed" not in frame:
+        frame["seed"] = np.r_[seeds.cpu().numpy(), np.full(len(ledger.pending), -1)]
+        frame["seed"] = frame["seed"].astype("Int64").where(frame["seed"] >= 0)
     statuses = [status for status, X in groups.items() for _ in X]
     frame.insert(frame.shape[1], STATUS, statuses, allow_duplicates=True)
     return frame

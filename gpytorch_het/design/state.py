@@ -109,7 +109,9 @@ class State:
         )
         fits = replace(self.fits, column_names=self.fits.column_names or saved.fits.column_names)
         fits = replace(fits, models=saved.fits.models) if keeps_models else fits
-        progress = ["proposals", "filled", "batch_size"] + ["horizon"] * (policy.rule == "target")
+        progress = ["proposals", "filled", "asked", "batch_size"] + ["horizon"] * (
+            policy.rule == "target"
+        )
         counters = {name: getattr(saved.policy, name) for name in progress}
         return type(self)(replace(policy, candidates=candidates, **counters), ledger, fits)
 

@@ -27,6 +27,8 @@ def sample_blocks(z: Array, size: int = BLOCK, most: int = MOST_BLOCKS) -> list[
     """At most ``most`` disjoint blocks of the scaled sites ``z``, ``(n, d)``."""
     if len(z) <= size:
         return [np.arange(len(z))]
+    if 4 * size < len(z) <= most * size:  # where the exact fit ends, this is to be near it
+        size, most = 2 * size, most // 2
     random, found = np.random.default_rng(0), list[Index]()
     rows, count = random.permutation(len(z)), size
     while count * 3 <= len(rows) and len(found) < most / 2:

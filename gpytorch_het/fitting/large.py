@@ -19,6 +19,7 @@ from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.linalg.kriging import Kriging
 from gpytorch_het.linalg.vecchia import Mapper, Vecchia
 from gpytorch_het.linalg.woodbury import Evidence, mean_noise
+from gpytorch_het.runtime.parallel import on_all_cores
 from gpytorch_het.runtime.resources import one_blas_pool
 
 # The latents are settled once a step moves the log noise by less than this, as a root mean square.
@@ -26,8 +27,6 @@ _SETTLED, _MOST_STEPS = 0.03, 12
 _SPREAD_FROM = 1024
 # Nats that a step of the first, rough fit must promise.
 _ROUGH = 10.0
-# If residuals are this many standard errors alike, a lengthscale that spans so many sites is tried.
-_ALIKE, _FINE = 6.0, 10.0
 
 
 class LargeFit:
@@ -56,7 +55,8 @@ class LargeFit:
         elif "latents" in values:  # only constant noise has been fitted
             values["latents"] = np.full_like(values["latents"], values["noise"][0])
         fixed = {name: earlier[name] for name in self._state.fixed}
-        return replace(self._state, values=values | fixed, converged=False)
+        begun = max(self._state.runs_at_restart, 1)  # fitted, but to be fitted from scratch
+        return replace(self._state, values=values | fixed, converged=False, runs_at_restart=begun)
 
     def run(self, max_iterations: int, optional: tuple[str, ...]) -> None:
         state, runs = self._state, self.problem.data.num_runs
@@ -82,7 +82,7 @@ class LargeFit:
                 found, values=found.values | {"latents": latents}, converged=False
             )
             self._best = None
-            is_settled = is_fixed or self._settle_latents()
+            is_settled = is_fixed or self.settle_latents()
             self._state = replace(self._state, converged=found.converged and is_settled)
 
     def _at_sample(self, values: Values) -> Values:
@@ -112,21 +112,9 @@ class LargeFit:
             return start
         sample = self._sample(sample_blocks(self._scaled(start)))
         found, rows = sample.climb(start, 15, _ROUGH), self._rows
-        if not (math.isfinite(found.objective) and len(start["lengthscale"]) > 1):
-            return found.values
-        # An input may act on a far finer scale too, as a day or a batch does. No climb gets there
-        # from a smooth fit, but its residuals are then alike among neighbours in that input.
-        objective = sample.objective(found.values)
-        residuals = objective(objective.flatten(found.values)).misfit()[1].clip(-3, 3)
-        sites = sample.data.sites.cpu().numpy()
-        ordered = residuals[sites.argsort(axis=0, kind="stable")]
-        likeness = (ordered[1:] * ordered[:-1]).sum(axis=0) / np.sqrt(len(rows))
-        if likeness.max() > _ALIKE * residuals.var():
-            finer, column = found.values["lengthscale"].copy(), sites[:, likeness.argmax()]
-            step = np.median(np.diff(np.unique(column))) if np.ptp(column) else 1.0
-            finer[likeness.argmax()] = math.log(max(step, _FINE * np.ptp(column) / len(rows)))
+        if (finer := sample.finer(found)) is not None:
             fits = []
-            for values in (found.values, found.values | {"lengthscale": finer}):
+            for values in (found.values, finer):
                 blocks = [rows[block] for block in split(self._scaled(values)[rows], BLOCK)]
                 fits.append(self._sample(blocks).climb(values, 15, _ROUGH))
             found = best_of(*fits)
@@ -161,7 +149,7 @@ class LargeFit:
         field = Kriging.build(self._kernel(values, "noise_"), values["noise"][0], *given)
         return field.mean(sites).index_copy_(0, rows.to(sites.device), latents).cpu().numpy()
 
-    def _settle_latents(self) -> bool:
+    def settle_latents(self) -> bool:
         """Natural gradient steps, as in the exact fit. Says whether they came to rest."""
         values, data = self._state.values, self.problem.data
         counts, degrees, sum_squares, floor = self.problem.evidence
@@ -193,3 +181,11 @@ class LargeFit:
             if size * length < _SETTLED:
                 return True
         return False
+
+
+def fit_latents(problem: Problem, values: Values) -> Values:
+    """Fit the noise latents alone."""
+    fit = LargeFit(problem, FitState(values), on_all_cores, lambda: None)
+    with one_blas_pool(), torch.no_grad():
+        fit.settle_latents()
+    return fit.state.values

@@ -41,6 +41,8 @@ _TOLERANCE = 1e-3
 _ROUGH_TOLERANCE = 0.5
 # A noise field that averages over fewer runs than this describes outliers, not the inputs.
 _FEWEST_RUNS = 20
+# If residuals are this many standard errors alike, a lengthscale of so many median gaps is tried.
+_ALIKE, _FINE = 6.0, 14.0
 
 
 def built_in_names(noise: str, data: Replicates) -> list[str]:
@@ -210,7 +212,36 @@ class Problem:
             shorter = start | {"lengthscale": start["lengthscale"] - math.log(shrink)}
             if is_blurred or self.value(shorter) > fit.objective - 5:
                 fit = best_of(fit, self.climb(shorter, max_iterations, tolerance))
+        is_noisy = math.exp(fit.values["noise"][0]) > 0.1 * self.data.moments[1]
+        if is_noisy and (finer := self.finer(fit)) is not None:
+            fit = best_of(fit, self.climb(finer, max_iterations, tolerance))
         return fit
+
+    def finer(self, fit: Fit) -> Values | None:
+        """Another start, if an input also acts on a far finer scale, as a day or a batch may.
+
+        No climb gets there from a smooth fit, but its residuals are then alike among neighbours in
+        that input.
+        """
+        sites, lengthscale = self.data.sites.cpu().numpy(), fit.values["lengthscale"].copy()
+        if (
+            len(sites) < 200
+            or len(lengthscale) < sites.shape[1]
+            or not math.isfinite(fit.objective)
+        ):
+            return None
+        objective = self.objective(fit.values)
+        residuals = objective(objective.flatten(fit.values)).misfit()[1].clip(-3, 3)
+        ordered = residuals[sites.argsort(axis=0, kind="stable")]
+        likeness = (ordered[1:] * ordered[:-1]).sum(axis=0) / math.sqrt(len(sites))
+        column = sites[:, likeness.argmax()]
+        if likeness.max() <= _ALIKE * residuals.var() or np.ptp(column) == 0:
+            return None
+        gaps = np.diff(np.sort(column))
+        lengthscale[likeness.argmax()] = math.log(
+            np.median(gaps[gaps > 0]) * max(1, _FINE * np.mean(gaps > 0))
+        )
+        return fit.values | {"lengthscale": lengthscale}
 
     def _guess_field(self, signal: Values, start: Values) -> Values:
         """A noise field from the expected squared residuals of the constant-noise fit."""

@@ -20,7 +20,8 @@ Index = NDArray[np.intp]
 # Inducing points are drawn from this many sites, this many at a time.
 _CANDIDATES, _DRAWN = 8192, 48
 # The share of the prior variance that they leave to R, so that rounding keeps it positive.
-_LEFT = 1e-9
+_LEFT = 1e-11
+_MINOR = 0.1
 
 
 def split(z: Array, size: int) -> list[Index]:
@@ -38,21 +39,27 @@ def split(z: Array, size: int) -> list[Index]:
 
 
 def choose_inducing(
-    z: Array, family: Family, most: int, noise: Array
+    z: Array, family: Family, usual: int, most: int, noise: Array
 ) -> tuple[Index, Array, float]:
     """Sites, the Cholesky factor U of their correlations, and what they leave over the ``noise``.
 
     Each is drawn in proportion to the variance that the earlier ones leave there (a randomly
     pivoted Cholesky factorisation). That ends when all the sites together could not resolve what is
-    left, or if even ``most`` would leave much, as with very short lengthscales.
+    left, or if even ``most`` would leave much, as with very short lengthscales. Beyond the
+    ``usual`` number it goes on only while what is left matters beside the noise.
     """
     random = np.random.default_rng(0)
     rows = np.sort(random.permutation(len(z))[:_CANDIDATES])
     points, left, chosen = z[rows].T, np.ones(len(rows)), np.zeros(0, dtype=np.intp)
     factor = np.empty((most, len(rows)))
-    while (room := min(most - len(chosen), _DRAWN, int(np.sum(left > 100 * _LEFT)))) > 0:
+    while (
+        room := min(
+            most - len(chosen), max(_DRAWN, len(chosen) // 6), int(np.sum(left > 100 * _LEFT))
+        )
+    ) > 0:
         is_futile = 1 - left.mean() < 0.6 * len(chosen) / most
-        if len(chosen) and (is_futile or np.mean(left / noise[rows]) < min(1e-3, 10 / len(z))):
+        enough = min(1e-3, 10 / len(z)) if len(chosen) < usual else _MINOR
+        if len(chosen) and (is_futile or np.mean(left / noise[rows]) < enough):
             break
         odds = np.where(left > 100 * _LEFT, left, 0) / random.exponential(size=len(left))
         drawn, known = np.argsort(-odds)[:room], factor[: len(chosen)]

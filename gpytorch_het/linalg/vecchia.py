@@ -35,12 +35,17 @@ Mapper = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], Iterator[Any]
 
 
 class Sizes(NamedTuple):
-    """The most inducing points, and the sites in a block, around it and around a prediction."""
+    """The usual inducing points, and the sites in a block, around it and around a prediction.
+
+    ``effort`` limits the sites times the square of the inducing points, where those are more. At
+    3,000 sites it allows them all, so that the approximation sets in gradually.
+    """
 
     inducing: int = 512
     block: int = 192
     halo: int = 192
     neighbours: int = 64
+    effort: int = 3000**3
 
 
 SIZES = Sizes()
@@ -77,13 +82,15 @@ class Vecchia:
         targets: Tensor,
         noise: Tensor,
         mapper: Mapper = on_all_cores,
+        thorough: bool = False,
     ) -> Vecchia:
-        """In O(n) time and memory."""
+        """In O(n) time and memory. If ``thorough``, fewer sites may get more inducing points."""
         sizes = SIZES
         (scaled,) = in_chunks(lambda part: [kernel.scaled(part)], points, points.shape[1])
         z, family, scale = scaled.cpu().numpy(), kernel.family, kernel.outputscale
         shares = noise.cpu().numpy() / scale
-        chosen, root, rest = blocks.choose_inducing(z, family, sizes.inducing, shares)
+        most = max(sizes.inducing, thorough * math.isqrt(sizes.effort // len(z)))
+        chosen, root, rest = blocks.choose_inducing(z, family, sizes.inducing, most, shares)
         if rest < _NEGLIGIBLE and len(z) > sizes.inducing + sizes.halo:
             sizes = sizes._replace(halo=0, neighbours=16)
         parts, block_of = blocks.split(z, sizes.block), np.empty(len(z), dtype=np.intp)

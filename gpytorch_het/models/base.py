@@ -20,7 +20,7 @@ from gpytorch_het.data.inputs import ArrayLike, as_tensor, require_finite
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.data.units import Units
-from gpytorch_het.fitting import policy
+from gpytorch_het.fitting import large, policy
 from gpytorch_het.fitting.state import FitState
 from gpytorch_het.kernels.frozen import Fingerprint
 from gpytorch_het.models import modules
@@ -29,6 +29,8 @@ from gpytorch_het.models.fitted import FittedGP
 from gpytorch_het.models.modules import Options
 from gpytorch_het.models.summary import describe
 from gpytorch_het.models.surrogate import screened
+from gpytorch_het.models.transforms import InputSteps
+from gpytorch_het.models.uncertain import predict_near
 from gpytorch_het.prediction import Prediction, labelled
 from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.resources import require_memory
@@ -68,7 +70,8 @@ class ReplicatedGP(FittedGP):
                 replicates. Or a pandas, Polars or Arrow table. Or a `Replicates`, with no
                 ``train_Y``.
             train_Y: Outputs, ``(N,)`` or ``(N, 1)``, or the name of their column in the table. With
-                a name, all columns go by name from then on, and may hold labels or dates.
+                a name, all columns go by name from then on, and may hold labels or dates. Several
+                columns or names give a `MultiOutputGP`.
             train_Yvar: The known noise variance of each row of ``train_Y`` (the square of its
                 standard error), in ``train_Y``'s units squared. `HetGP` and `HetTP` take it. The
                 rows are conditioned on with exactly these variances, and the noise GP learns from
@@ -120,6 +123,8 @@ class ReplicatedGP(FittedGP):
         data = screened(data, options.robust)
         noise = self._noise_kind(data)
 
+        self._input_steps = InputSteps.of(transforms["input_transform"])
+        transforms["input_transform"] = self._input_steps.fixed
         tasks = modules.task_columns(passed["covar_module"], data.used.sites)
         units = units.with_inputs(
             transforms["input_transform"], data.used, options.isotropic, tasks
@@ -138,10 +143,21 @@ class ReplicatedGP(FittedGP):
         own.assign(problem.start)
         self._unfitted = Fingerprint(self).values
 
-    def predict(self, X: ArrayLike) -> Prediction:
+    @classmethod
+    def construct_inputs(cls, training_data: Any, **options: Any) -> dict[str, Any]:
+        """For Ax, whose ``model_options`` go to the constructor."""
+        return super().construct_inputs(training_data) | options
+
+    def predict(self, X: ArrayLike, *, input_sd: ArrayLike = None) -> Prediction:
         """Marginal predictions at ``X``, ``(m, d)``, in the units of the outputs.
 
-        They are differentiable in ``X``, and memory does not grow with m beyond the results.
+        They are differentiable in ``X``, and memory does not grow with m beyond the results. For
+        thousands of rows the variances are computed only when they are first read.
+
+        Args:
+            input_sd: For inputs that cannot be set exactly, the sd of their normal errors: one
+                number, ``(d,)``, ``(m, d)``, or a dict of a table's columns. The spread that they
+                cause in the mean is then part of ``variance``.
         """
         if self.batch_shape:
             raise UnsupportedError("A batch of fantasies has no single prediction. Use posterior.")
@@ -152,7 +168,13 @@ class ReplicatedGP(FittedGP):
                 "The model has not been fitted, so it predicts from its starting values. "
                 "Call fit() first."
             )
-        return labelled(self.snapshot.predict(points), self.training_data.row_labels(X))
+        posterior = self.snapshot
+        found = (
+            posterior.predict(points)
+            if input_sd is None
+            else predict_near(posterior, points, input_sd)
+        )
+        return labelled(found, self.training_data.row_labels(X))
 
     def noise(self, X: ArrayLike) -> Tensor:
         """The variance of one run at ``X``, in the outputs' units squared.
@@ -191,6 +213,22 @@ class ReplicatedGP(FittedGP):
         is_doubtful = self._cached is None or self.snapshot.is_surprised_by(new)
         return self._extend(screened(data, self.options.robust and is_doubtful))
 
+    def set_train_data(
+        self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """Replace the runs, and keep the hyperparameters and the noise function until the next fit.
+
+        Args:
+            inputs: Of the new runs, ``(N, d)``, in the user's units.
+            targets: ``(N,)``, in the units of ``train_targets``, which are standardised as in
+                BoTorch. One for each present site moves that site's mean and keeps its spread.
+            strict: Refuse another number of rows.
+        """
+        self._require_own_data("be changed")
+        data = self.training_data.with_runs(inputs, targets, self.train_inputs[0], strict)
+        self._set_data(screened(data, self.options.robust))
+        self._last_fit = self._last_fit.outdated()
+
     def load_state_dict(  # type: ignore[override]
         self,
         state_dict: Mapping[str, Any],
@@ -225,7 +263,9 @@ class ReplicatedGP(FittedGP):
             and not noise_model.same_data(signature)
         ):
             view, problem = self._synced_parameters(), self._problem()
-            if view.suit_the_lean_route(problem.priors) and not self._is_large:
+            if self._is_large:
+                view.assign(large.fit_latents(problem, view.values()))
+            elif view.suit_the_lean_route(problem.priors):
                 view.assign(policy.fit_latents(problem, view.values()))
         return result
 
@@ -257,6 +297,11 @@ class ReplicatedGP(FittedGP):
         """All that a file must hold."""
         self._require_own_data("be saved")
         self._require_same_units()
+        if self._input_steps.one_to_many or self._input_steps.learnable is not None:
+            raise UnsupportedError(
+                "A file cannot hold a learned or one-to-many input transform. Pickle the model, or "
+                "keep its state_dict."
+            )
         own, passed, noise = (
             self._synced_parameters(),
             self._layout.passed(self),

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -18,7 +18,7 @@ from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from gpytorch_het.data.inputs import as_tensor, require_finite
+from gpytorch_het.data.inputs import as_tensor, require_columns, require_finite
 from gpytorch_het.data.labels import require_aligned
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.kernels.frozen import Fingerprint, freeze, frozen_copy
@@ -29,6 +29,7 @@ from gpytorch_het.linalg.vecchia import Vecchia
 from gpytorch_het.models.distributions import joint_normal, joint_posterior
 from gpytorch_het.models.modules import Options
 from gpytorch_het.models.surrogate import Surrogate
+from gpytorch_het.models.transforms import InputSteps
 from gpytorch_het.posterior import Posterior, fantasy_error
 from gpytorch_het.runtime.callers import calling_module
 from gpytorch_het.runtime.resources import require_memory
@@ -46,6 +47,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
     likelihood: ReplicatedLikelihood
     options: Options
     calibration: Tensor
+    _input_steps: InputSteps
     is_student: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # GPyTorch's methods and submodules have no types
@@ -87,11 +89,9 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         """What conditions the mean's GP. This sets the noise GP's to match."""
         is_large = self._is_large
         self.likelihood.noise_covar.solver = Vecchia.build if is_large else Kriging.build
-        return (
-            Vecchia.build
-            if is_large
-            else partial(Kriging.build, ordinary=self.options.ordinary_kriging)
-        )
+        if is_large:
+            return partial(Vecchia.build, thorough=True)
+        return partial(Kriging.build, ordinary=self.options.ordinary_kriging)
 
     def require_exact_size(self) -> None:
         """Raise if a step that needs all n × n covariances could not hold them."""
@@ -178,13 +178,6 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
             self._set_data(data)
         super(ExactGP, self)._apply(keep_dtype)
         return self
-
-    def set_train_data(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not supported: the counts and spreads of the old data would be left behind."""
-        raise UnsupportedError(
-            "set_train_data cannot carry replicates. Add runs with update(X, Y), "
-            "or build a new model."
-        )
 
     def _require_own_data(self, action: str) -> None:
         if self._fantasy is not None:
@@ -275,10 +268,10 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         if self.training:
             self.eval()
         X, noise = self._as_batch(X), None
-        x, snapshot = (
-            self.training_data.transform(X.unsqueeze(-1) if X.ndim == 1 else X),
-            self.snapshot,
-        )
+        X, data, snapshot = X.unsqueeze(-1) if X.ndim == 1 else X, self.training_data, self.snapshot
+        steps = self._input_steps
+        x = steps.expanded(X, data.units.inputs) if steps.one_to_many else data.transform(X)
+        require_columns(x, data.scaled.sites.shape[1], "X")
         require_finite(x, "X")
         if isinstance(observation_noise, Tensor):
             noise = _given_noise(snapshot, observation_noise.squeeze(-1), x)
@@ -328,7 +321,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         """Take more runs at the same parameters, and update the factors if there are any."""
         before = self.snapshot if self._cached and self._noise_ignores_new_runs else None
         self._set_data(data)
-        if before is not None and (after := before.merged(data)) is not None:
+        if before is not None and not self._is_large and (after := before.merged(data)) is not None:
             self._cached = self._fingerprint(), after
         return self
 

@@ -26,7 +26,7 @@ from gpytorch_het.posterior import Posterior as Snapshot
 _EAGER_POINTS = 1024
 
 
-class _Normal(MultivariateNormal):
+class Normal(MultivariateNormal):
     """GPyTorch rounds variances up to 1e-10, which is wrong for outputs in small units."""
 
     @property
@@ -65,7 +65,7 @@ def joint_normal(
             mean.expand(*batch, -1),
             DenseLinearOperator(matrix.expand(*batch, -1, -1)),
         )
-    return _Normal(offset + scale * mean, covariance)
+    return Normal(offset + scale * mean, covariance)
 
 
 def joint_posterior(snapshot: Snapshot, x: Tensor, noise: Tensor | None) -> Posterior:

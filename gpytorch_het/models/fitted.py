@@ -26,10 +26,12 @@ from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 from gpytorch_het.models import calibrate, modules
 from gpytorch_het.models.botorch import BoTorchGP
 from gpytorch_het.models.parameters import Parameters
+from gpytorch_het.models.several import several
 from gpytorch_het.models.surrogate import screened
+from gpytorch_het.models.transforms import held, learn
 from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.parallel import on_all_cores, require_executor
-from gpytorch_het.runtime.resources import one_blas_pool, progress_bar
+from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
 
 # Up to this many sites, approximation="auto" is exact.
 _EXACT_SITES = 3000
@@ -41,6 +43,10 @@ class FittedGP(BoTorchGP):
     _layout: modules.Layout
     _last_fit: FitState
     _default_transforms: list[str]
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        is_builtin = cls.__module__.startswith("gpytorch_het.")  # a subclass has its own arguments
+        return (is_builtin and several(cls, arguments, options)) or super().__new__(cls)
 
     def _noise_kind(self, data: TrainingData) -> str:
         """``"constant"``, ``"latent"`` or ``"known"``. Raises if the model cannot take the runs."""
@@ -188,10 +194,14 @@ class FittedGP(BoTorchGP):
         if link is None or data.given.is_screened or not self._is_due(link.floor):
             self._fit(limit, executor, progress)
         else:
-            fits = [
-                self.clone()._fit_under(each, limit, executor, progress)
-                for each in Link.for_outputs(self._readings())
-            ]
+            trial, fits = self, []
+            try:
+                for each in Link.for_outputs(self._readings()):
+                    fits.append((trial := self.clone())._fit_under(each, limit, executor, progress))
+            except KeyboardInterrupt:
+                if self._is_large and not self._last_fit.is_fitted and trial is not self:
+                    self._become(max(fits, key=lambda pair: pair[0])[1] if fits else trial)
+                raise
             self._become(max(fits, key=lambda pair: pair[0])[1])
         if not (
             self.converged or self.options.objective == "joint"
@@ -305,6 +315,18 @@ class FittedGP(BoTorchGP):
         self._require_same_units()
         if (data := screened(self.training_data, self.options.robust)) is not self.training_data:
             self._set_data(data)
+        if (learnable := self._input_steps.learnable) is not None and self._last_fit.restarts_at(
+            data.used.num_runs
+        ):
+            require_memory(data.used.num_sites, data.used.sites.device)
+            learn(
+                learnable,
+                data.used.rescaled(
+                    data.used.sites, data.used.moments[0], data.used.moments[1] ** 0.5
+                ),
+            )
+            self._set_data(data.with_units(replace(data.units, inputs=held(learnable))))
+            self._start_afresh(self._last_fit.started)
         own, noise_model = self._synced_parameters(), self.likelihood.noise_covar
         if self._layout.first_values:
             self._follow_the_scale(own)

@@ -17,7 +17,7 @@ from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg.kriging import join_rows
 from gpytorch_het.linalg.woodbury import Evidence, mean_noise
 from gpytorch_het.priors import NOISE, set_log_normal_prior
-from gpytorch_het.runtime.callers import warn
+from gpytorch_het.runtime.callers import calling_module, warn
 from gpytorch_het.runtime.resources import require_memory
 from gpytorch_het.screening import judge
 
@@ -106,7 +106,9 @@ class SiteNoise(Noise):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "signature")
         is_own = self.same_data(saved)
-        if saved is not None and not is_own:
+        if (
+            saved is not None and not is_own and calling_module() != "ax"
+        ):  # which does so on purpose
             warn(
                 "The state dict comes from other data. Its hyperparameters are loaded, but this "
                 "model keeps its own runs, and any noise latents come from those. Fit the model, "

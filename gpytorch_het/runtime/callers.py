@@ -29,4 +29,6 @@ def calling_module() -> str:
     frame = inspect.currentframe()
     while frame and (name := frame.f_globals.get("__name__", "")).startswith(_MIDDLEMEN):
         frame = frame.f_back
+    if name.startswith("ax."):
+        return "ax"
     return name.rpartition(".")[2] if name.startswith(("botorch.", "gpytorch.")) else ""

@@ -8,12 +8,23 @@ from gpytorch_het.clustered.model import ClusteredGP
 from gpytorch_het.design import SequentialDesign
 from gpytorch_het.local.model import LocalGP
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
+from gpytorch_het.models.seeded import SeededGP
+from gpytorch_het.models.several import MultiOutputGP
 from gpytorch_het.saving import archive, records
 from gpytorch_het.saving.archive import PathLike
 
 __all__ = ["load"]
 
-_MODELS: tuple[Any, ...] = HetGP, HomGP, HetTP, HomTP, StochasticKriging, LocalGP, ClusteredGP
+_MODELS: tuple[Any, ...] = (
+    HetGP,
+    HomGP,
+    HetTP,
+    HomTP,
+    StochasticKriging,
+    LocalGP,
+    ClusteredGP,
+    SeededGP,
+)
 
 
 def load(
@@ -33,7 +44,10 @@ def load(
         parts = records.restore(record, dict(modules))
         if isinstance(parts, records.DesignParts):
             return SequentialDesign.from_parts(parts)
-        return {kind.__name__: kind for kind in _MODELS}[parts.kind].from_parts(parts)
+        kinds = {kind.__name__: kind for kind in _MODELS}
+        if isinstance(parts, list):
+            return MultiOutputGP(*(kinds[each.kind].from_parts(each) for each in parts))
+        return kinds[parts.kind].from_parts(parts)
     except (KeyError, TypeError) as error:
         raise ValueError(
             f"{path} does not hold a model or design that this release knows ({error!r}). "

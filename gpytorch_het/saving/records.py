@@ -54,7 +54,11 @@ class DesignParts:
     models: list[ModelParts | None]
 
 
-def save(path: PathLike, parts: ModelParts | DesignParts) -> None:
+def save(path: PathLike, parts: ModelParts | list[ModelParts] | DesignParts) -> None:
+    if isinstance(parts, list):
+        return archive.write(
+            path, {"kind": "MultiOutputGP", "models": list(map(_model_record, parts))}
+        )
     if isinstance(parts, ModelParts):
         return archive.write(path, _model_record(parts))
     first, *others = (None if each is None else _model_record(each) for each in parts.models)
@@ -62,8 +66,12 @@ def save(path: PathLike, parts: ModelParts | DesignParts) -> None:
     archive.write(path, record | {"ledger": parts.ledger} | parts.settings)
 
 
-def restore(record: Record, given: dict[str, Module]) -> ModelParts | DesignParts:
+def restore(
+    record: Record, given: dict[str, Module]
+) -> ModelParts | list[ModelParts] | DesignParts:
     """``given`` stands in for the modules whose code a file cannot hold."""
+    if record["kind"] == "MultiOutputGP":
+        return [_model_parts(each, given) for each in record["models"]]
     return (design_parts if record["kind"] == "SequentialDesign" else _model_parts)(record, given)
 
 

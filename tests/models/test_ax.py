@@ -3,18 +3,17 @@
 import numpy as np
 import pytest
 from ax.adapter.cross_validation import cross_validate
-from ax.adapter.registry import Generators
 from ax.api.client import Client
-from ax.api.configs import RangeParameterConfig
-from ax.generation_strategy.generation_node import GenerationNode
-from ax.generation_strategy.generation_strategy import GenerationStrategy
-from ax.generation_strategy.generator_spec import GeneratorSpec
-from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
 from gpytorch_het import HetGP
+from gpytorch_het.ax import generation_strategy
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:Optimization failed", "ignore:A not p.d.", "ignore:.*:DeprecationWarning"
+    "ignore:Optimization failed",
+    "ignore:Unknown solver options",
+    "ignore:A not p.d.",
+    "ignore:.*:DeprecationWarning",
 )
 DOSES = np.linspace(100, 300, 9)
 
@@ -32,10 +31,7 @@ def client(request):
     client, random = Client(random_seed=0), np.random.default_rng(0)
     client.configure_experiment([RangeParameterConfig("dose", (100, 300), "float")])
     client.configure_optimization(objective="output")
-    surrogate = SurrogateSpec(model_configs=[ModelConfig(botorch_model_class=HetGP)])
-    spec = GeneratorSpec(Generators.BOTORCH_MODULAR, generator_kwargs={"surrogate_spec": surrogate})
-    node = GenerationNode(name="HetGP", generator_specs=[spec])
-    client.set_generation_strategy(GenerationStrategy(nodes=[node]))
+    client.set_generation_strategy(generation_strategy())
     for dose in DOSES.repeat(5).tolist():
         output = response(dose) + spread(dose) * random.standard_normal()
         trial = client.attach_trial({"dose": dose})
@@ -59,9 +55,7 @@ def test_generation_uses_the_replicates_and_their_noise(client):
 
 @pytest.mark.parametrize("folds", [-1, 3])
 def test_cross_validation_predicts_held_out_arms(client, folds):
-    # Ax gives each fold the state dict of the full model.
-    with pytest.warns(UserWarning, match="comes from other data"):
-        results = cross_validate(client._generation_strategy.adapter, folds=folds)
+    results = cross_validate(client._generation_strategy.adapter, folds=folds)
     doses = np.array([result.observed.features.parameters["dose"] for result in results])
     means = np.array([result.predicted.means[0] for result in results])
     errors = np.sqrt([result.predicted.covariance[0, 0] for result in results])
@@ -69,3 +63,40 @@ def test_cross_validation_predicts_held_out_arms(client, folds):
     assert (np.abs(means - response(doses)) < 4 * errors).all()
     # Folds are random, and one may hold an end of the range, which has to be extrapolated.
     assert np.median(np.abs(means - response(doses))) < 0.5 * response(DOSES).std()
+
+
+def test_the_experiment_is_stored_and_goes_on(client, tmp_path):
+    client.save_to_json_file(str(tmp_path / "experiment.json"))
+    loaded = Client.load_from_json_file(str(tmp_path / "experiment.json"))
+    assert 170 < next(iter(loaded.get_next_trials(1).values()))["dose"] < 260
+
+
+def test_a_mixed_space_with_a_constraint_gets_replicates():
+    client, random, trials = Client(random_seed=0), np.random.default_rng(0), []
+    parameters = [
+        RangeParameterConfig("a", (0, 4), "int"),
+        RangeParameterConfig("b", (0, 3), "int"),
+        ChoiceParameterConfig("kind", ["x", "y", "z"], "str", is_ordered=False),
+    ]
+    client.configure_experiment(parameters, ["a + b <= 5"])
+    client.configure_optimization("-loss")
+    client.set_generation_strategy(generation_strategy(16))
+    for size in (16, 6, 6):
+        for index, arm in client.get_next_trials(size).items():
+            loss = (arm["a"] - 3) ** 2 - arm["b"] + 2 * (arm["kind"] != "y") + random.normal(0, 0.7)
+            client.complete_trial(index, {"loss": loss})
+            trials.append(tuple(arm[name] for name in ("a", "b", "kind")))
+    assert all(a + b <= 5 for a, b, _ in trials)
+    assert len(set(trials[16:])) < 12
+    assert sum(kind == "y" and a in (2, 3) for a, _, kind in trials[16:]) >= 4
+
+
+def test_outcome_constraints_go_to_the_stock_criterion():
+    client, random = Client(random_seed=0), np.random.default_rng(0)
+    client.configure_experiment([RangeParameterConfig("dose", (100, 300), "float")])
+    client.configure_optimization("output", ["cost <= 160"])
+    client.set_generation_strategy(generation_strategy(9))
+    for dose in DOSES.tolist():
+        results = {"output": response(dose) + random.normal(), "cost": dose + random.normal()}
+        client.complete_trial(client.attach_trial({"dose": dose}), results)
+    assert 145 < next(iter(client.get_next_trials(1).values()))["dose"] < 170

@@ -8,12 +8,10 @@ import torch
 from botorch import acquisition as stock
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
-from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize
-from botorch.models.transforms.input import InputPerturbation, Warp
 from botorch.optim import optimize_acqf
 from botorch.optim.fit import fit_gpytorch_mll_torch
 from botorch.optim.utils import sample_all_priors
@@ -232,17 +230,12 @@ def test_what_cannot_be_supported_is_refused(kind):
     before = copy.deepcopy(model).predict(TEST_X).mean
     fantasy = model.fantasize(points(2, 1), SobolQMCNormalSampler(torch.Size([2])))
     loo_mll = mlls.LeaveOneOutPseudoLikelihood(model.likelihood, model)
-    folds = gen_loo_cv_folds(X, Y[:, None])
     refused = {
-        "warp=True": lambda: kind(X, Y, input_transform=Warp(2, [0, 1])),
-        "one point": lambda: kind(X, Y, input_transform=InputPerturbation(torch.zeros(2, 2))),
+        "one point": lambda: kind(X, Y, input_transform=Normalize(2, transform_on_eval=False)),
         "Standardize last": lambda: kind(X, Y, outcome_transform=Standardize(2)),
         "raw runs": lambda: kind(model.replicates, outcome_transform=Log()),
         "positive outputs": lambda: kind(X, -Y, outcome_transform=Log()),
-        "update": lambda: model.set_train_data(X, Y, strict=False),
         "spread within": lambda: fit_gpytorch_mll(loo_mll),
-        "leave_one_out": lambda: loo_cv(model),
-        "Batches": lambda: batch_cross_validation(kind, mlls.ExactMarginalLogLikelihood, folds),
         "cannot be fitted": fantasy.fit,
         "Use posterior": lambda: fantasy.predict(X),
         "NaN": lambda: model.condition_on_observations(points(2, 1), torch.full((2, 1, 1), np.nan)),

@@ -19,7 +19,7 @@ PLAIN = {"warp": False, "site_effect": False, "shape": False}
 
 @pytest.fixture
 def all_neighbours(monkeypatch):
-    monkeypatch.setattr(vecchia, "SIZES", vecchia.Sizes(7, 9, 100, 100))
+    monkeypatch.setattr(vecchia, "SIZES", vecchia.Sizes(7, 9, 100, 100, 0))
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_a_fit_on_blocks_is_as_good_as_the_exact_one(pair):
 
 
 def test_a_rough_function_needs_the_neighbours(monkeypatch):
-    monkeypatch.setattr(vecchia, "SIZES", vecchia.Sizes(48, 64, 64, 30))
+    monkeypatch.setattr(vecchia, "SIZES", vecchia.Sizes(48, 64, 64, 30, 0))
     (X, Y), T = runs(600, most=2), points(200)
     T = torch.cat([T, T + 0.004 * BOUNDS.diff(dim=0)])
     values = {"lengthscale": [5, 0.03], "outputscale": 4e4, "noise": 900, "mean": 5000}
@@ -145,6 +145,34 @@ def test_an_interrupt_keeps_the_best_so_far(passes, monkeypatch):
     assert abs(diagnostics.evaluate(model.fit(), T, simulate(T)).nlpd - whole) < 0.02
 
 
+def test_with_little_noise_in_many_inputs_the_switch_is_still_gentle():
+    random = np.random.default_rng(0)
+    X, T = random.random((900, 8)), random.random((100, 8))
+    Y = np.sin(4 * X[:, :4] + 3 * X[:, 4:]).sum(axis=1)
+    values = {"lengthscale": 1.5, "outputscale": 20, "noise": 1e-5, "mean": 0}
+    found, exact = (
+        HomGP(X, Y, robust=False, approximation=each).fix(**values).predict(T)
+        for each in ("vecchia", "exact")
+    )
+    assert ((found.mean - exact.mean).square() / exact.variance).max() < 1e-3
+
+
+def test_an_update_with_no_refit_crosses_too_and_a_state_dict_brings_a_noise_field(monkeypatch):
+    monkeypatch.setattr(fitted, "_EXACT_SITES", 60)
+    model = HetGP(*runs(60), **PLAIN).fit()
+    assert "vecchia" in str(model.update(*runs(2, seed=1), refit=False))
+    other = HetGP(*runs(80, seed=2), **PLAIN)
+    with pytest.warns(UserWarning, match="other data"):
+        other.load_state_dict(model.state_dict())
+    assert (other.noise(points(50)) / true_noise(points(50))).log().std() < 0.5  # flat has 1.15
+
+
+def test_the_exact_fit_finds_a_fine_scale_too():
+    x = np.random.default_rng(0).random(600)
+    y = 70 * np.sin(300 * x) + np.random.default_rng(1).normal(0, 5, 600)
+    assert diagnostics.evaluate(HomGP(x[:500], y[:500]).fit(), x[500:], y[500:]).rmse < 20
+
+
 def test_an_input_that_also_acts_on_a_fine_scale_is_found():
     random = np.random.default_rng(0)
     X, days = points(900), random.integers(0, 150, 900)
@@ -177,4 +205,5 @@ def test_blocks_are_disjoint_and_no_larger_than_asked(count, size, most, has_tie
     assert sorted(np.concatenate(parts)) == list(range(count))
     assert len(set(np.concatenate(sample))) == sum(map(len, sample))
     assert len(sample) <= most + 3
-    assert all(0 < len(part) <= size for part in (*parts, *sample))
+    assert all(0 < len(part) <= size for part in parts)
+    assert sum(map(len, sample)) <= size * (most + 3)
