@@ -33,7 +33,7 @@ lint: .venv/installed
 	$(BIN)/mypy
 
 docs: .venv/installed
-	$(BIN)/python docs/build_api.py
+	$(BIN)/mkdocs build --strict
 
 check-install: .venv/installed
 	.ci/check_install $(TORCH)

@@ -1,0 +1,65 @@
+site_name: gpytorch_het
+site_description: Gaussian processes for experiments whose noise varies
+use_directory_urls: false
+hooks: [docs/hooks.py]
+exclude_docs: "*.py"
+validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_section_style: list
+            heading_level: 3
+            inherited_members: true
+            members: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Start here: index.md
+  - Tutorials:
+      - tutorials/1_motorcycle.md
+      - tutorials/2_your_own_exact_gp.md
+      - tutorials/3_replicate_or_explore.md
+      - tutorials/4_optimisation.md
+      - tutorials/5_contours.md
+      - tutorials/6_heavy_tails_and_calibration.md
+      - tutorials/7_large_and_nonstationary.md
+      - tutorials/8_campaign_from_a_spreadsheet.md
+  - How to:
+      - models.md
+      - tables.md
+      - campaigns.md
+      - sequential_design.md
+      - botorch.md
+      - large_data.md
+      - untidy_data.md
+      - saving.md
+      - migrating.md
+      - pitfalls.md
+  - Reference:
+      - maths.md
+      - api.md
+      - benchmarks.md
+  - Project:
+      - changelog.md
+      - contributing.md
+      - development.md
