@@ -11,6 +11,7 @@ from gpytorch_het.data.grouping import group_equal_rows
 from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_outputs, as_seed
 from gpytorch_het.data.labels import agreed_names, require_aligned
 from gpytorch_het.data.schema import read_runs
+from gpytorch_het.models.seeded import SeededGP
 from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.posterior import posterior_of
 from gpytorch_het.prediction import Prediction, labelled
@@ -152,6 +153,8 @@ def _cross_validated(model: Any, fold_of_site: Tensor) -> Tensor:
 
 def outliers(model: Surrogate, level: float = 0.95) -> Outliers:
     """The runs that the model has left out as wild, and the interval that it expects there."""
+    if isinstance(model, SeededGP):
+        raise TypeError("SeededGP does not screen its runs. Ask a HetGP of the same runs.")
     data, rows = model.replicates, model.training_data.verdict.wild.to(model.replicates.counts)
     X = data.sites[data.rows.sites[rows]]
     schema, in_table = model.training_data.schema, model.training_data.in_table(rows)

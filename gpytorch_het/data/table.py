@@ -21,7 +21,7 @@ IDENTIFIER = re.compile(
     r"|(run|trial|exp|experiment|sample|test|well)[ _.]*(index|id|no|nr|num|number|#)\.?"
 )
 RUN_NUMBER = re.compile(
-    r"(run|trial|exp|experiment|sample|row|obs|test|well|order)?[ _.]*"
+    r"(run|trial|exp|experiment|sample|seed|row|obs|test|well|order)?[ _.]*"
     r"(index|id|no|nr|num|number|order|#)?\.?"
 )
 

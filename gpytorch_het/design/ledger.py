@@ -199,14 +199,14 @@ class Ledger:
             raise ValueError("X has rows that are not pending. See design.pending.")
         return rest
 
-    def with_outputs(self, outputs: Tensor, failed: Tensor) -> Ledger:
-        """With other values for `all_outputs`, of which ``failed`` marks those with no result."""
+    def with_outputs(self, outputs: Tensor, done: Tensor, failed: Tensor) -> Ledger:
+        """With other values for `all_outputs`, and only the runs that the two masks mark."""
         X, Y = torch.cat([self.X, self.failed]), outputs.squeeze(-1)
         horizons = torch.cat([self.horizons, torch.full_like(self.failed[:, 0], torch.nan)])
         lost = None if self.failed_Y is None else Y[failed]
-        done = replace(self, X=X[~failed], Y=Y[~failed], horizons=horizons[~failed])
-        seeds = torch.cat([self.all_seeds[~failed], self.all_seeds[failed]])
-        return replace(done, failed=X[failed], failed_Y=lost, seeds=seeds)
+        finished = replace(self, X=X[done], Y=Y[done], horizons=horizons[done])
+        seeds = torch.cat([self.all_seeds[done], self.all_seeds[failed]])
+        return replace(finished, failed=X[failed], failed_Y=lost, seeds=seeds)
 
     def extends(self, earlier: Ledger) -> bool:
         """Whether the finished runs of ``earlier`` are the first of these."""

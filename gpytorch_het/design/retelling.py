@@ -12,6 +12,7 @@ from torch import Tensor
 from gpytorch_het.data.grouping import Index, Mask
 from gpytorch_het.design.ledger import Ledger
 from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.runtime.callers import warn
 
 # A value is never taken for a rounded copy of one that is this share of its column's range away.
 _COARSEST = 0.01
@@ -46,8 +47,11 @@ def _pair_up(runs: Index, allowed: Mask) -> Index:
     return np.maximum(runs, maximum_bipartite_matching(csr_array(allowed), "column"))
 
 
-def find_retold(ledger: Ledger, X: Tensor, Y: Tensor) -> Retold:
-    """For the coded inputs and the outputs, ``(m, outputs)``, of a table's rows."""
+def find_retold(ledger: Ledger, X: Tensor, Y: Tensor, is_whole: bool) -> Retold:
+    """For the coded inputs and the outputs, ``(m, outputs)``, of a table's rows.
+
+    A table that ``is_whole`` is known to hold the earlier runs.
+    """
     assert ledger.region is not None
     none = Retold(np.full(len(X), -1), np.zeros(len(X), dtype=bool))
     told, earlier, schema = Y.numpy(), ledger.all_outputs.numpy(), ledger.region.schema
@@ -74,8 +78,20 @@ def find_retold(ledger: Ledger, X: Tensor, Y: Tensor) -> Retold:
     completed = _pair_up(repeated, unasked & same_output)
     runs = _pair_up(completed, unasked)
     evidence, against = int(np.sum(is_old & ~is_asked)), int(np.sum((runs >= 0) & (completed < 0)))
-    if evidence == 0 or evidence < max(
-        _CONVINCING * (evidence + against), int(np.sum(is_old & is_asked))
-    ):
-        return none
-    return Retold(runs, (runs >= 0) & (unchanged < 0))
+    is_clear = evidence >= max(
+        1, _CONVINCING * (evidence + against), int(np.sum(is_old & is_asked))
+    )
+    is_late = np.sum(completed >= 0) >= 3 and against == 0  # results for runs that had none
+    # Several different values do not all come again by chance.
+    has_same_column = any(
+        len(np.unique(new[new == old])) >= max(3, 0.3 * len(new))
+        for new, old in zip(told[runs >= 0].T, earlier[runs[runs >= 0]].T, strict=True)
+    ) and evidence + against > np.sum(is_old & is_asked)
+    if is_whole or is_clear or (is_late and np.any(completed > repeated)) or has_same_column:
+        return Retold(runs, (runs >= 0) & (unchanged < 0))
+    if against >= 4 and np.sum(runs >= 0) == len(earlier):
+        warn(
+            "The table has new results at the inputs of all earlier runs, and they are added as "
+            "replicates. If they are corrections, tell the whole sheet again with replace=True."
+        )
+    return none

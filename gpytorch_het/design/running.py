@@ -90,7 +90,9 @@ class Runner:
     def _seeds(self, count: int) -> Tensor:
         """For the last runs asked for. No two of a design's runs get the same one."""
         policy = self.state.policy
-        first = int(np.random.SeedSequence(policy.seed).generate_state(1)[0])
+        # Runs that were told may have come from another design with this seed.
+        told = int((self.users_own.all_seeds < 0).sum())
+        first = int(np.random.SeedSequence([policy.seed, told]).generate_state(1)[0])
         seeds = (first + torch.arange(policy.asked - count, policy.asked)) % 2**31
         return seeds if self.takes_seeds else torch.full_like(seeds, -1)
 

@@ -1,7 +1,7 @@
 """The sequential design itself."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -113,7 +113,7 @@ class SequentialDesign:
             else as_count(initial_sites, "initial_sites"),
         )
         fits = Fits.checked(model_class, model_options, ledger.bounds, len(aims))
-        self._state = State(policy, ledger, replace(fits, column_names=names))
+        self._state = State(policy, ledger, dataclasses.replace(fits, column_names=names))
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint)
         if self._checkpoint is not None:
             if (saved := self._checkpoint.read()) is None:
@@ -167,19 +167,27 @@ class SequentialDesign:
         self._commit(self._state.asked(count := as_count(q, "q"), fixed))
         return self._state.ledger.shown(self._state.ledger.pending[-count:])
 
-    def tell(self, X: ArrayLike, Y: ArrayLike = None) -> Self:
+    def tell(self, X: ArrayLike, Y: ArrayLike = None, *, replace: bool = False) -> Self:
         """Add finished runs, asked for or not, and refit. ``X`` is ``(m, d)``, ``Y`` ``(m,)``.
 
         If the space has names, pass one table with the inputs and the outputs. An empty output
         marks a failed run. Rows that were told before are not added again, but may correct
-        their results.
+        their results. With ``replace``, that table is the whole record, and other finished or
+        failed runs are dropped.
         """
+        if replace and (Y is not None or self._state.ledger.region is None):
+            raise ValueError(
+                "replace=True takes one table of inputs and outputs, for a named space."
+            )
         state, ledger = self._state, self._state.ledger
         if ledger.region is not None:
-            state = replace(state, ledger=sheet.told(ledger, X, Y, state.policy.aims))
+            state = dataclasses.replace(
+                state, ledger=sheet.told(ledger, X, Y, state.policy.aims, replace)
+            )
             if not state.ledger.extends(ledger):  # a result was corrected
-                state = replace(
-                    state, fits=replace(state.fits, models=[None] * len(state.policy.aims))
+                state = dataclasses.replace(
+                    state,
+                    fits=dataclasses.replace(state.fits, models=[None] * len(state.policy.aims)),
                 )
         else:
             require_aligned(X=X, Y=Y)
@@ -189,8 +197,8 @@ class SequentialDesign:
                 return self
             ledger.warn_of_slips(inputs, outputs)
             names = agreed_names(column_names(X), state.fits.column_names, "X")
-            fits = replace(state.fits, column_names=names)
-            state = replace(state, ledger=ledger.with_runs(inputs, outputs), fits=fits)
+            fits = dataclasses.replace(state.fits, column_names=names)
+            state = dataclasses.replace(state, ledger=ledger.with_runs(inputs, outputs), fits=fits)
         self._commit(state)
         state.fit()
         return self
@@ -199,7 +207,7 @@ class SequentialDesign:
         """Give up the pending runs at ``X``, ``(m, d)`` or a table, or all of them."""
         ledger = self._state.ledger
         rest = ledger.cancelled(ledger.pending if X is None else self._as_inputs(X))
-        self._commit(replace(self._state, ledger=rest))
+        self._commit(dataclasses.replace(self._state, ledger=rest))
         return self
 
     def run(
@@ -242,7 +250,7 @@ class SequentialDesign:
                 else:
                     runner.on(executor, budget, q, bar.update)
         finally:  # so that a proposal which raised is not made again
-            self._state = replace(self._state, policy=runner.state.policy)
+            self._state = dataclasses.replace(self._state, policy=runner.state.policy)
         return self
 
     def _keep(self, state: State) -> None:

@@ -1,5 +1,7 @@
 """A design's runs as the tables that go to the bench and come back."""
 
+import copy
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +21,10 @@ from gpytorch_het.design.retelling import find_retold
 from gpytorch_het.runtime.callers import warn
 
 STATUS = "status"
+_STATUSES = re.compile(
+    "(?P<done>done|ok|complete|finished)|(?P<failed>fail)|(?P<pending>pending|running)"
+    "|(?P<cancelled>cancel)"
+)
 
 
 def read_outputs(Y: ArrayLike, ledger: Ledger, X: Tensor, aims: list[Aim], name: str) -> Tensor:
@@ -59,10 +65,14 @@ def with_results(
     return ledger.with_runs(X, Y.to(X).squeeze(-1), _has_failed(Y.to(X), aims), seeds)
 
 
-def told(ledger: Ledger, given: Any, outputs: ArrayLike, aims: list[Aim]) -> Ledger:
-    """``ledger`` with the runs of a table. With separate ``outputs``, every row is a new run."""
+def told(ledger: Ledger, given: Any, outputs: ArrayLike, aims: list[Aim], is_whole: bool) -> Ledger:
+    """``ledger`` with the runs of a table. With separate ``outputs``, every row is a new run.
+
+    If the table ``is_whole``, earlier runs that it does not hold are dropped.
+    """
     assert ledger.region is not None
     table, schema = Table(given, "For a space with names, X"), ledger.region.schema
+    waiting = ledger.pending[:0], ledger.pending_horizons[:0]
     if outputs is not None and not (isinstance(outputs, str) and len(aims) == 1):
         require_aligned(X=given, Y=outputs)
         X = read_inputs(ledger, table)
@@ -72,9 +82,9 @@ def told(ledger: Ledger, given: Any, outputs: ArrayLike, aims: list[Aim]) -> Led
         table.require_apart([*schema.names, *names])
         Y = torch.from_numpy(np.stack([table[name].numbers() for name in names], axis=1))
         if table.has(STATUS) and STATUS not in map(key, [*schema.names, *names]):
-            Y = _by_status(table, Y, aims)
+            ledger, Y, waiting = _by_status(ledger, table, Y, aims)
         X = read_inputs(ledger, table)
-        ledger, is_new = _amended(ledger, X, Y, table, aims)
+        ledger, is_new = _amended(ledger, X, Y, table, aims, is_whole)
     _warn_if_outside(ledger, X, table, is_new)
     rows, rest = ledger.answered(X[is_new])
     if min(int((rows < 0).sum()), len(rest.pending)) >= 3:
@@ -83,49 +93,60 @@ def told(ledger: Ledger, given: Any, outputs: ArrayLike, aims: list[Aim]) -> Led
             f"pending run, so {len(rest.pending)} stay pending. Check their units, or cancel() the "
             "runs that they were meant for."
         )
-    return with_results(ledger, X[is_new], Y[is_new], aims)
+    ledger = with_results(ledger, X[is_new], Y[is_new], aims)
+    pending, horizons = map(
+        torch.cat, zip(waiting, (ledger.pending, ledger.pending_horizons), strict=True)
+    )
+    return replace(ledger, pending=pending, pending_horizons=horizons)
 
 
 def _rows_of(table: Table, chosen: Any) -> str:
     return name_rows(torch.from_numpy(table.rows[chosen]))
 
 
-def _by_status(table: Table, Y: Tensor, aims: list[Aim]) -> Tensor:
-    """Leave out of both the rows that are still to come, and empty the results of failed ones."""
-    cells = table[STATUS]
-    words = np.where(cells.empty, "done", np.array(list(map(key, cells.values)), dtype=object))
-    Y[torch.from_numpy(words == "failed") & ~_has_failed(Y, aims)] = torch.nan
-    waits = Y.isnan().all(dim=-1).numpy() & (words != "done") & (words != "failed")
-    if (unknown := waits & (words != "pending")).any():
-        warn(
-            f"{cells.values[unknown][0]!r} in {cells.where(unknown)} is taken for a run that is "
-            'still to come. Write "failed" if it failed, or "pending" to silence this.'
-        )
-    table.keep(~waits)
-    return Y[torch.from_numpy(~waits)]
+def _by_status(
+    ledger: Ledger, table: Table, Y: Tensor, aims: list[Aim]
+) -> tuple[Ledger, Tensor, tuple[Tensor, Tensor]]:
+    """Leave the rows that are not run out of the table and of ``Y``, and their runs out of the
+    ledger. Those that stay pending come last, with their horizons."""
+    assert ledger.region is not None
+    cells, lacks = table[STATUS], _has_failed(Y, aims).numpy()
+    found = [_STATUSES.match(key(cell)) for cell in np.where(cells.empty, "done", cells.values)]
+    words = np.array([each.lastgroup if each else "" for each in found], dtype=object)
+    if (unknown := words == "").any():
+        cells.refuse(unknown, "is no status. Write done, failed, pending or cancelled, or nothing.")
+    Y[torch.from_numpy((words == "failed") & ~lacks)] = torch.nan
+    is_out = lacks & ((words == "pending") | (words == "cancelled"))
+    others = copy.copy(table)
+    others.keep(is_out)
+    rows, rest = ledger.answered(ledger.region.schema.read(others, allow_zero=True))
+    rows = rows[(rows >= 0) & torch.from_numpy(words[is_out] == "pending")]
+    table.keep(~is_out)
+    return rest, Y[torch.from_numpy(~is_out)], (ledger.pending[rows], ledger.pending_horizons[rows])
 
 
 def _amended(
-    ledger: Ledger, X: Tensor, Y: Tensor, table: Table, aims: list[Aim]
+    ledger: Ledger, X: Tensor, Y: Tensor, table: Table, aims: list[Aim], is_whole: bool
 ) -> tuple[Ledger, Mask]:
     """``ledger`` with any earlier results as the table now has them, and the rows that are new."""
-    (runs, is_changed), outputs = find_retold(ledger, X, Y), ledger.all_outputs.clone()
-    if 0 < np.sum(runs >= 0) < len(outputs) and not is_changed[runs >= 0].all():
+    (runs, is_changed), outputs = find_retold(ledger, X, Y, is_whole), ledger.all_outputs.clone()
+    is_held = torch.isin(torch.arange(len(outputs)), torch.from_numpy(runs))
+    before, after = outputs[runs[is_changed]], Y[torch.from_numpy(is_changed)]
+    is_lost = (~before.isnan() & ~before.isclose(after, 1e-3)).any(dim=-1).numpy()
+    if is_held.any() and not (is_whole or is_held.all() or is_changed[runs >= 0].all()):
         warn(
-            f"The runs in {_rows_of(table, (runs >= 0) & ~is_changed)} equal earlier runs in every "
-            "input and output, so they are not counted again. If they are new runs, pass their "
-            "outputs separately: tell(table, outputs)."
+            f"The runs in {_rows_of(table, (runs >= 0) & ~is_changed)} were told before, and are "
+            f"not counted again. The table lacks {name_rows(~is_held)} of to_frame(), which stay. "
+            "To drop those, pass replace=True; to add all rows as new runs, tell(table, outputs)."
         )
-    if is_changed.any():
-        before, after = outputs[runs[is_changed]], Y[torch.from_numpy(is_changed)]
-        if (lost := (~before.isnan() & ~before.isclose(after, 1e-3)).any(dim=-1).numpy()).any():
-            warn(
-                f"The results in {_rows_of(table, np.flatnonzero(is_changed)[lost])} replace those "
-                "told before. If they are new runs, keep the earlier rows in the table too."
-            )
-        outputs[runs[is_changed]] = after
-        ledger = ledger.with_outputs(outputs, _has_failed(outputs, aims))
-    return ledger, runs < 0
+    if is_lost.any() and not is_whole:
+        warn(
+            f"The results in {_rows_of(table, np.flatnonzero(is_changed)[is_lost])} replace those "
+            "told before. If they are new runs, keep the earlier rows in the table too."
+        )
+    outputs[runs[is_changed]] = after
+    kept, failed = is_held | (not is_whole), _has_failed(outputs, aims)
+    return ledger.with_outputs(outputs, kept & ~failed, kept & failed), runs < 0
 
 
 def _has_failed(Y: Tensor, aims: list[Aim]) -> Tensor:

@@ -5,6 +5,7 @@ A run is f(x) + gₛ(x) + e: the mean over all seeds, what its seed adds, and in
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from gpytorch_het import priors
+from gpytorch_het.data.cells import key
 from gpytorch_het.data.grouping import group_equal_rows
 from gpytorch_het.data.inputs import ArrayLike, as_count, as_tensor, name_rows, require_choice
 from gpytorch_het.data.labels import by_column, require_aligned
@@ -90,15 +92,25 @@ class SeededGP(Surrogate):
         self._options = {"kernel": family_named(kernel).name, "seed_column": column}
         self._fixed: dict[str, Tensor] = {}
         data = TrainingData.of(train_X, train_Y, units=Units(), inputs=inputs)
+        if data.schema is not None:
+            unused = tuple(name for name in data.schema.unused if key(name) != key(column))
+            data = replace(data, schema=replace(data.schema, unused=unused))
         self._take(data, self._keys_of(data, train_X, seeds), None)
 
     def _keys_of(self, data: TrainingData, X: ArrayLike, seeds: ArrayLike) -> list[str]:
         require_aligned(X=X, seeds=seeds)
+        if seeds is None:
+            raise ValueError("Pass seeds=, with the seed of each run.")
+        if data.table_rows is None:
+            return _as_keys(seeds, data.given.rows.num_sites)
+        table = Table(X)
+        table.rows = data.table_rows.numpy()
         if isinstance(seeds, str) and self._options["seed_column"] is not None:
-            table = Table(X)
-            table.rows = table.rows if data.table_rows is None else data.table_rows.numpy()
             return _as_keys(table[seeds].values, len(table))
-        return _as_keys(seeds, data.given.rows.num_sites)
+        return _as_keys(
+            np.array(seeds, dtype=object)[table.rows] if np.size(seeds) == table.size else seeds,
+            len(table),
+        )
 
     def _take(self, data: TrainingData, keys: list[str], values: dict[str, Tensor] | None) -> None:
         labels, seeds = np.unique(keys, return_inverse=True)
@@ -109,6 +121,16 @@ class SeededGP(Surrogate):
             data.given.box(),
             data.given.moments,
         )
+        for column in data.given.sites[rows.sites].T.cpu().numpy():
+            if (
+                len(group_equal_rows(np.column_stack([column, seeds]))[0])
+                == len(labels)
+                == len(np.unique(column))
+                < len(seeds)
+            ):
+                raise ValueError(
+                    "An input tells the seeds apart, as the seeds themselves do. Leave it out."
+                )
         # The same seed at the same input gives the same run again, which is no evidence.
         first = group_equal_rows(np.column_stack([rows.sites.cpu(), seeds, rows.means.cpu()]))[0]
         parts = (
@@ -157,6 +179,15 @@ class SeededGP(Surrogate):
         scaled = {name: value / self._unit(name) for name, value in values.items()}
         return Factors(self._runs, family_named(str(self._options["kernel"])), scaled)
 
+    def _spread_among_seeds(self) -> float:
+        """The variance of the runs within the sites, as a share of all; 1 if few sites tell."""
+        runs = self._runs
+        counts = runs.sites.bincount()
+        means = runs.sites.bincount(runs.outputs) / counts
+        degrees = (counts - 1).sum().item()
+        squares = (runs.outputs - means[runs.sites]).square().sum().item()
+        return max(squares / degrees, 1e-6) if degrees >= len(counts) / 2 else 1.0
+
     def fit(self, *, max_iterations: int = 200) -> Self:
         """Maximise the posterior of the hyperparameters, from long and from short lengthscales."""
         limit, like = as_count(max_iterations, "max_iterations"), self._runs.points
@@ -183,7 +214,11 @@ class SeededGP(Surrogate):
         if not units:
             self._values = dict(self._fixed)
             return self
-        bounds = list(zip(np.maximum(centre - 12, -18), centre + 9, strict=True))
+        # Smooth seed functions with no noise reward a huge variance under long lengthscales, which
+        # predicts each seed well, but overstates how far a new one strays. The runs show that.
+        is_seed_variance = np.isin(names, ["seed_outputscale", "seed_offset"])
+        upper = np.where(is_seed_variance, math.log(self._spread_among_seeds()), centre + 9)
+        bounds = list(zip(np.maximum(centre - 12, -18), upper, strict=True))
         with one_blas_pool():
             options = {"maxiter": limit, "ftol": 1e-7}
             ends = [
@@ -203,7 +238,8 @@ class SeededGP(Surrogate):
         differs from it. Few seeds leave that spread uncertain, so they are then Student-t.
 
         Args:
-            seeds: One seed, or one for each row. Then the latent function is that seed's own.
+            seeds: One seed, one for each row, or their column. Then the latent function is that
+                seed's own.
         """
         data, (lower, width) = self.training_data, self.replicates.box()
         x, (offset, scale) = (data.as_points(X) - lower) / width, self.replicates.moments
@@ -214,11 +250,8 @@ class SeededGP(Surrogate):
         codes = x.new_full((len(x),), -1)
         if seeds is not None:
             known = {label: code for code, label in enumerate(self._labels)}
-            given = (
-                Table(X)[seeds].values
-                if isinstance(seeds, str) and self._options["seed_column"] == seeds
-                else seeds
-            )
+            is_name = isinstance(seeds, str) and seeds not in known and self._options["seed_column"]
+            given = Table(X)[seeds].values if is_name else seeds
             codes = x.new_tensor([known.get(each, -1) for each in _as_keys(given, len(x))])
         mean, variance = in_chunks(
             lambda part: factors.marginals(part[:, :-1], part[:, -1]),
@@ -266,6 +299,9 @@ class SeededGP(Surrogate):
         shown = {
             n: self._by_column(v) if v.ndim else format_numbers(v) for n, v in self._values.items()
         }
+        shown["noise"] += ", beside what the seeds add"
+        spread = self.noise(self.replicates.sites[:1]).sqrt()
+        rows["sd of a run with a new seed"] = format_numbers(spread)
         return self._summary(rows | shown, self.predict)
 
     def parts(self) -> records.ModelParts:

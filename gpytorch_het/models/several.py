@@ -66,9 +66,9 @@ class MultiOutputGP(_Members, ModelListGP):  # type: ignore[misc]
         super().__init__(*models)
         self.likelihood = _Likelihoods(models)
 
-    def predict(self, X: ArrayLike) -> list[Prediction]:
+    def predict(self, X: ArrayLike, *, input_sd: ArrayLike = None) -> list[Prediction]:
         """One `Prediction` for each output."""
-        return [member.predict(X) for member in self.models]
+        return [member.predict(X, input_sd=input_sd) for member in self.models]
 
     def noise(self, X: ArrayLike) -> Tensor:
         """The variance of one run of each output: ``(..., m, d)`` to ``(..., m, outputs)``."""

@@ -1,7 +1,6 @@
 """Predictions at inputs that cannot be set exactly."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from gpytorch_het.data.inputs import ArrayLike, as_tensor
 from gpytorch_het.data.labels import by_column
+from gpytorch_het.data.table import Table, is_table
 from gpytorch_het.data.training import TrainingData
 from gpytorch_het.posterior import Posterior
 from gpytorch_het.prediction import MixturePrediction, Prediction
@@ -46,14 +46,22 @@ class _Blurred(Prediction):
 
 
 def _as_spreads(input_sd: ArrayLike, data: TrainingData, X: Tensor) -> Tensor:
-    if (schema := data.schema) is not None and not (
-        schema.is_plain and not isinstance(input_sd, Mapping)
-    ):
-        numeric = {c.name for c in schema.columns if c.kind not in ("category", "log")}
-        if not (isinstance(input_sd, Mapping) and set(input_sd) <= numeric):
-            raise ValueError(f"input_sd must be a dict with names among {sorted(numeric)}.")
-        input_sd = dict.fromkeys(schema.coded_names, 0.0) | dict(input_sd)
-    spreads = as_tensor(by_column(input_sd, data.names, "input_sd"), "input_sd", X.device)
+    if (schema := data.schema) is not None and (is_table(input_sd) or not schema.is_plain):
+        table, spreads = Table(input_sd, "input_sd"), X.new_zeros(X.shape)
+        for name in table.names:
+            position, values = schema.position(name), X.new_tensor(table[name].numbers())
+            if schema.columns[position].kind in ("category", "log") or len(values) not in (
+                1,
+                len(X),
+            ):
+                raise ValueError(
+                    f"input_sd of {name!r} must be one number or one for each row, and the input "
+                    "no category or log scale."
+                )
+            spreads[:, schema.slots[position].start] = values
+    else:
+        spreads = as_tensor(by_column(input_sd, data.names, "input_sd"), "input_sd", X.device)
+        spreads = spreads[:, None] if spreads.ndim == X.shape[1] == 1 < len(spreads) else spreads
     if (
         spreads.shape not in ((), X.shape[1:], X.shape)
         or not (spreads.isfinite() & (spreads >= 0)).all()

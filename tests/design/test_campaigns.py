@@ -293,3 +293,31 @@ def test_the_expected_hypervolume_equals_monte_carlo(count):
     after = [torch.cat([front, draw[None]]) for draw in draws]
     gain = np.mean([volume(each[is_non_dominated(each)]) for each in after]) - volume(front)
     close(tradeoff.log_gains(mean, sd, sd, front).exp(), [gain], 0.04)
+
+
+def test_a_sheet_can_be_the_whole_record():
+    design = campaign()
+    sheet = measured(design.ask(12)).round({"yield": 0})
+    assert statuses(design.tell(sheet.assign(**{"yield": np.nan}))) == {"failed": 12}
+    assert statuses(design.tell(sheet)) == {"done": 12}
+    sheet.loc[:5, "yield"] += 3
+    with pytest.warns(UserWarning, match="replace those"):
+        assert statuses(design.tell(sheet)) == {"done": 12}
+    sheet["yield"] /= 10
+    with pytest.warns(UserWarning, match="added as replicates"):
+        assert statuses(design.tell(sheet, replace=False)) == {"done": 24}
+    sheet.loc[3, "temp"] = 33.3
+    close(
+        design.tell(sheet[1:], replace=True).model.replicates.means.sort().values,
+        sorted(sheet["yield"][1:]),
+    )
+
+
+def test_a_status_says_which_runs_stay_pending():
+    design = campaign()
+    sheet = design.ask(4).assign(**{"yield": np.nan, "status": ["pending"] * 3 + ["Cancelled"]})
+    control = sheet[:1].assign(**{"yield": 700, "status": None})
+    for _ in range(2):
+        assert statuses(design.tell(pd.concat([sheet, control]))) == {"pending": 3, "done": 1}
+    with pytest.raises(ValueError, match=r"'contaminated' in row 0 .* is no status"):
+        design.tell(control.assign(status="contaminated"))

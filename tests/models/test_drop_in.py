@@ -56,6 +56,12 @@ def test_several_outputs_are_one_model_for_each(tmp_path):
     )
 
 
+def test_input_errors_by_name():
+    table, rows = {"a": X[:, 0], "b": X[:, 1], "y": Y}, {"b": T[:2, 1], "a": T[:2, 0]}
+    found = HomGP(table, "y").fit().predict(rows, input_sd={"a": [0, 6]})
+    close(found.variance, HomGP(X, Y).fit().predict(T[:2], input_sd=[[0, 0], [6, 0]]).variance)
+
+
 def test_several_outputs_of_a_table():
     table = {"a": X[:, 0], "b": X[:, 1], "first": BOTH[:, 0], "second": BOTH[:, 1]}
     found = HomGP(table, ["first", "second"]).fit().predict({"b": T[:, 1], "a": T[:, 0]})

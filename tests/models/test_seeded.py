@@ -100,4 +100,15 @@ def test_a_design_gives_each_run_a_seed_of_its_own_and_lists_it(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         runs = load(tmp_path / "design").run(simulator, 14, executor=pool).to_frame()
     assert runs.seed.nunique() == 14
+    later = SequentialDesign([0, 1], "maximize").tell(runs["x[0]"], runs.y).run(simulator, 16, q=2)
+    assert len({*later.to_frame().seed.dropna(), *runs.seed}) == 16
     close(runs.y, simulator(runs[["x[0]"]].to_numpy(), runs.seed))
+
+
+def test_a_seed_that_sets_a_slope_has_about_the_observed_spread():
+    x, seeds = np.tile(np.linspace(0, 6, 12), 5), np.repeat(np.arange(5), 12)
+    y = 900 + 50 * (np.sin(x) + 0.1 * x * np.array([-1.2, -0.5, 0.1, 0.6, 1])[seeds])
+    pooled = y.reshape(5, 12).var(axis=0, ddof=1).mean()
+    assert 0.5 < SeededGP(x, y, seeds).fit().noise([3.0]) / pooled < 4
+    with pytest.raises(ValueError, match="tells the seeds apart"):
+        SeededGP(np.c_[x, seeds], y, seeds)
