@@ -75,7 +75,7 @@ class ReplicatingAcquisition(Acquisition):
 
         X = contenders(marginals, space, posterior.shortlist(box), turn)
         X = ledger.as_known(_rounded(X, digest, options.get("rounding_func")), None)
-        if len(X := X[is_feasible(X) & space.holds(X)]) < 10:
+        if len(X := X[(kept := is_feasible(X) & space.holds(X))]) < min(10, len(kept)):
             return None
         X, waiting, standing = with_standing(X, ledger, space)
         turns, repeats = (
@@ -103,10 +103,11 @@ def generation_strategy(initial_trials: int = 10, *, seed: Seed = 0) -> Generati
         seed: Of that start.
     """
     count = as_count(initial_trials, "initial_trials", 2)
+    sobol = {"seed": as_seed(seed), "deduplicate": False}  # a small space has too few arms
     lost = [TrialStatus.FAILED, TrialStatus.ABANDONED]
     start = GenerationNode(
         name="Sobol",
-        generator_specs=[GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": as_seed(seed)})],
+        generator_specs=[GeneratorSpec(Generators.SOBOL, generator_kwargs=sobol)],
         transition_criteria=[
             MinTrials(count, "HetGP", not_in_statuses=lost, use_all_trials_in_exp=True),
             MinTrials(

@@ -115,6 +115,11 @@ class Criterion(AcquisitionFunction):
                 f"{type(self).__name__} needs an exact model of gpytorch_het with one output, "
                 f"such as HetGP; got {type(model).__name__}."
             )
+        if getattr(model, "is_one_to_many", False):
+            raise UnsupportedError(
+                f"{type(self).__name__} would ignore the model's one-to-many input transform. Use "
+                "a Monte Carlo criterion of BoTorch with a risk measure."
+            )
         super().__init__(model)
         self._posterior: Posterior = self.model.snapshot
         self._is_log, self._is_prepared = self._posterior.data.units.is_log, False

@@ -82,6 +82,10 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         raise NotImplementedError
 
     @property
+    def is_one_to_many(self) -> bool:
+        return bool(self._input_steps.one_to_many)
+
+    @property
     def _is_large(self) -> bool:
         return self._approximates(self.training_data)
 

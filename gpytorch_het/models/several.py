@@ -92,6 +92,16 @@ class MultiOutputGP(_Members, ModelListGP):  # type: ignore[misc]
             member.update(new_X, Y, Yvar, refit=refit)
         return self
 
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """As for one output, with ``targets`` of shape ``(outputs, N)``, as in BoTorch."""
+        rows = [None] * len(self.models) if targets is None else targets
+        if len(rows) != len(self.models):
+            raise ValueError(f"targets must have a row for each of {len(self.models)} outputs.")
+        for member, row in zip(self.models, rows, strict=True):
+            member.training_data.with_runs(inputs, row, member.train_inputs[0], strict)
+        for member, row in zip(self.models, rows, strict=True):
+            member.set_train_data(inputs, row, strict)
+
     def condition_on_observations(self, X: Any, Y: Tensor, noise: Tensor | None = None) -> Self:  # type: ignore[override]
         """As for one output. ``X`` is one tensor, or one for each output."""
         count = len(self.models)
@@ -200,7 +210,10 @@ def _for_one(option: Any) -> Any:
     if type(option) is ChainedOutcomeTransform:
         return ChainedOutcomeTransform(**{name: _for_one(step) for name, step in option.items()})
     if getattr(option, "_outputs", None) is not None:
-        raise UnsupportedError("An outcome transform for some outputs only needs a ModelListGP.")
+        raise UnsupportedError(
+            "To transform some outputs only, build one model for each, "
+            "and join them in a ModelListGP."
+        )
     return copy.deepcopy(option) if isinstance(option, torch.nn.Module) else option
 
 

@@ -100,3 +100,13 @@ def test_outcome_constraints_go_to_the_stock_criterion():
         results = {"output": response(dose) + random.normal(), "cost": dose + random.normal()}
         client.complete_trial(client.attach_trial({"dose": dose}), results)
     assert 145 < next(iter(client.get_next_trials(1).values()))["dose"] < 170
+
+
+def test_a_space_with_fewer_arms_than_the_start_and_an_arm_held_fixed():
+    client, random = Client(random_seed=0), np.random.default_rng(0)
+    client.configure_experiment([RangeParameterConfig("n", (1, 4), "int")])
+    client.configure_optimization("y")
+    client.set_generation_strategy(generation_strategy(8))
+    for index, arm in client.get_next_trials(8).items():
+        client.complete_trial(index, {"y": arm["n"] + random.normal()})
+    assert list(client.get_next_trials(1, fixed_parameters={"n": 2}).values()) == [{"n": 2}]

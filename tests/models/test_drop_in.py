@@ -50,6 +50,8 @@ def test_several_outputs_are_one_model_for_each(tmp_path):
     assert model.models[0].replicates.num_runs == len(X) + 4
     draws = model.fantasize(T[:1], SobolQMCNormalSampler(torch.Size([64]))).posterior(T[:1]).mean
     assert abs(np.corrcoef(draws[:, 0].detach().T)[0, 1]) < 0.3
+    model.set_train_data(X[:6], torch.zeros(2, 6), strict=False)
+    close(model.models[1].replicates.means[0], BOTH[:, 1].mean())
     transform = ScalarizedPosteriorTransform(tensor([1, 1e3]))
     assert (
         qKnowledgeGradient(model, 2, posterior_transform=transform)(points(2, 3)).isfinite().all()
@@ -129,6 +131,8 @@ def test_a_perturbation_serves_risk_measures(order):
     close(found.variance, expected.variance, 1e-7)
     value = qLogNoisyExpectedImprovement(model, T, objective=CVaR(0.5, n_w=3))(points(5, 2))
     assert value.isfinite().all()
+    with pytest.raises(UnsupportedError, match="one-to-many"):
+        LogNoisyEI(model)
 
 
 def test_appended_features():
