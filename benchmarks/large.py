@@ -3,6 +3,7 @@
 Every measurement has a fresh process, with each method's own choice of threads.
 """
 
+import os
 import warnings
 from functools import partial
 
@@ -62,7 +63,13 @@ def standardised(method, X, Y, test_X):
 def gpboost(X, Y, test_X):
     from gpboost import GPModel
 
-    model = GPModel(gp_coords=X, cov_function="matern_ard", cov_fct_shape=1.5, gp_approx="vecchia")
+    model = GPModel(
+        gp_coords=X,
+        cov_function="matern_ard",
+        cov_fct_shape=1.5,
+        gp_approx="vecchia",
+        num_parallel_threads=os.cpu_count(),
+    )
     found = model.fit(y=Y).predict(gp_coords_pred=test_X, predict_var=True)
     return found["mu"], found["var"]
 

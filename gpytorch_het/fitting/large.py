@@ -23,7 +23,7 @@ from gpytorch_het.runtime.parallel import on_all_cores
 from gpytorch_het.runtime.resources import one_blas_pool
 
 # The latents are settled once a step moves the log noise by less than this, as a root mean square.
-_SETTLED, _MOST_STEPS = 0.03, 12
+_SETTLED, _MOST_STEPS = 0.05, 12
 _SPREAD_FROM = 1024
 # Nats that a step of the first, rough fit must promise.
 _ROUGH = 10.0
@@ -175,7 +175,7 @@ class LargeFit:
             size = change.square().mean().sqrt().item()
             # The mean is linear in the latents, so a shorter step costs nothing more.
             length, last = length / 2 if size > 0.9 * last else length, size
-            share = min(length, 1.5 / change.abs().max().item())
+            share = min(length, 2.5 / change.abs().max().item())
             latents, mu = latents.lerp(aim, share), mu + share * change
             self._state = replace(self._state, values=values | {"latents": latents.cpu().numpy()})
             if size * length < _SETTLED:

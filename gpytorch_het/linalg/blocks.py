@@ -45,8 +45,8 @@ def choose_inducing(
 
     Each is drawn in proportion to the variance that the earlier ones leave there (a randomly
     pivoted Cholesky factorisation). That ends when all the sites together could not resolve what is
-    left, or if even ``most`` would leave much, as with very short lengthscales. Beyond the
-    ``usual`` number it goes on only while what is left matters beside the noise.
+    left, or if it hardly falls, as with very short lengthscales. Beyond the ``usual`` number it
+    goes on only for a smooth function with little noise, where neighbours cannot make up for it.
     """
     random = np.random.default_rng(0)
     rows = np.sort(random.permutation(len(z))[:_CANDIDATES])
@@ -57,8 +57,11 @@ def choose_inducing(
             most - len(chosen), max(_DRAWN, len(chosen) // 6), int(np.sum(left > 100 * _LEFT))
         )
     ) > 0:
-        is_futile = 1 - left.mean() < 0.6 * len(chosen) / most
-        enough = min(1e-3, 10 / len(z)) if len(chosen) < usual else _MINOR
+        is_futile = 1 - left.mean() < 0.6 * len(chosen) / usual
+        enough = min(1e-3, 10 / len(z))
+        if len(chosen) >= usual:  # the more sites, the more it takes to go on
+            rarity = min(most / len(z), 1) ** 2
+            is_futile, enough = left.mean() > rarity, _MINOR / rarity
         if len(chosen) and (is_futile or np.mean(left / noise[rows]) < enough):
             break
         odds = np.where(left > 100 * _LEFT, left, 0) / random.exponential(size=len(left))

@@ -41,9 +41,9 @@ class Sizes(NamedTuple):
     3,000 sites it allows them all, so that the approximation sets in gradually.
     """
 
-    inducing: int = 512
-    block: int = 192
-    halo: int = 192
+    inducing: int = 384
+    block: int = 128
+    halo: int = 128
     neighbours: int = 64
     effort: int = 3000**3
 
