@@ -160,6 +160,13 @@ class Posterior:
             x = self.data.transform(part)
             return [*self.signal.project(x)[1:3], self.noise(x)]
 
+        signal, field = self.signal, self.noise_field
+        if isinstance(signal, Kriging) and len(X) >= _LAZY_FROM:  # each GP divides the work itself
+            x = self.data.transform(X)
+            if isinstance(field, NoiseField):
+                return [*signal.marginals(x), field.at_sites(x) + self.site_effect]
+            noise = in_chunks(lambda part: [self.noise(part)], x, len(self.site_noise))
+            return [*signal.marginals(x), *noise]
         return in_chunks(moments, X, len(self.site_noise))
 
     def _prediction(self, moments: list[Tensor], inflation: Tensor, df: Any) -> Prediction:

@@ -27,6 +27,8 @@ def test_a_released_name_takes_its_released_arguments(name):
     item, released = pkgutil.resolve_name(name), SIGNATURES[name]
     if released is None:
         assert isinstance(item, property)
+    elif released == "(*args, **kwargs)":  # set_train_data, which took nothing and only raised
+        assert callable(item)
     elif isinstance(released, list):
         assert list(inspect.signature(item).parameters)[: len(released)] == released
     else:

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from gpytorch_het.linalg.bulk import Bulk
+from gpytorch_het.linalg.correlation import compiled_for
 from gpytorch_het.linalg.families import JITTER
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky, log_det
 
@@ -18,6 +20,7 @@ from gpytorch_het.linalg.woodbury import add_diagonal, cholesky, log_det
 LEAST_VARIANCE = 1e-16
 # Predictions are made for this many pairs of points and sites at a time.
 _CHUNK_ENTRIES = 2**18
+_BULK_ENTRIES = 2**23
 
 
 class FrozenKernel(Protocol):
@@ -153,7 +156,29 @@ class Kriging:
 
     def marginals(self, x: Tensor) -> list[Tensor]:
         """The mean and the variance at any number of points ``(m, d)``."""
-        return in_chunks(lambda part: self.project(part)[1:3], x, len(self.points))
+        found = self._in_bulk(x, with_variance=True)
+        return found or in_chunks(lambda part: self.project(part)[1:3], x, len(self.points))
+
+    def _in_bulk(self, x: Tensor, with_variance: bool) -> list[Tensor]:
+        """The same by a quicker way, or nothing where that does not apply."""
+        kernel: Any = self.kernel
+        pairs = len(x) * len(self.points)
+        is_plain = hasattr(kernel, "family") and not (self.ordinary or callable(self.prior_mean))
+        if pairs < _BULK_ENTRIES or x.requires_grad or not (is_plain and x.is_cpu):
+            return []
+        if not (loops := compiled_for(pairs, x.shape[-1])):
+            return []
+        (z,) = in_chunks(lambda part: [kernel.scaled(part)], x, x.shape[-1])
+        sites, root = kernel.scaled(self.points).T.contiguous(), self.root.T.contiguous()
+        order, scale = len(kernel.family.coefficients) - 1, kernel.outputscale
+        factors = self._weights.numpy(), root.numpy() if with_variance else None
+        mean, explained = torch.from_numpy(
+            Bulk(loops, sites.numpy(), order, scale, *factors).moments(z.numpy())
+        )
+        return [
+            self._mean_at(x) + mean,
+            ((1 + JITTER) * scale - explained).clamp_min(LEAST_VARIANCE * scale),
+        ]
 
     def marginals_at_sites(self, x: Tensor) -> list[Tensor]:
         """`marginals` at rows that usually begin with ``points``."""
@@ -167,6 +192,9 @@ class Kriging:
 
     def mean(self, x: Tensor) -> Tensor:
         """The mean alone, in O(n) for each of the points ``(m, d)``."""
+
+        if found := self._in_bulk(x, with_variance=False):
+            return found[0]
 
         def means(part: Tensor) -> list[Tensor]:
             return [self.kernel(part, self.points) @ self._weights + self._mean_at(part)]

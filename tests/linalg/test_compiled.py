@@ -8,8 +8,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpytorch_het import HetGP, HetTP, LocalGP
-from gpytorch_het.linalg import correlation, lapack
+from gpytorch_het import HetGP, HetTP, HomGP, LocalGP
+from gpytorch_het.linalg import correlation, kriging, lapack
 from gpytorch_het.linalg.families import FAMILIES
 from gpytorch_het.linalg.gram import Gram
 from gpytorch_het.posterior import Posterior
@@ -85,3 +85,13 @@ def test_local_designs_are_the_same(kernel):
     model = LocalGP(*runs(150), size=15, kernel=kernel, scale=False).fit()
     fast, plain = both_ways(lambda: model.local_fits(points(10)).rows)
     assert torch.equal(fast, plain)
+
+
+@pytest.mark.parametrize("kind", [HetGP, HomGP])
+def test_predictions_in_bulk_are_the_same(kind, monkeypatch):
+    model, T = kind(*runs(), warp=True).fit(), points(4500)
+    expected = model.predict(T[-300:])
+    monkeypatch.setattr(kriging, "_BULK_ENTRIES", 1000)
+    found = model.predict(T)
+    for name in ("mean", "variance", "noise"):
+        close(getattr(found, name)[-300:], getattr(expected, name), 1e-9)

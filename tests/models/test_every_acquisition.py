@@ -82,7 +82,7 @@ def value(name, model):
         "d": 2,
         "columns": [1],
         "values": [1000.2],
-        "proximal_weights": tensor([0.5, 0.5]),
+        "proximal_weights": tensor([40, 0.25]),
         "prior_module": lambda x: x[..., 0].abs() + 1,
     }
     parameters = inspect.signature(kind).parameters
@@ -92,6 +92,7 @@ def value(name, model):
     )
     if name == "qNegIntegratedPosteriorVariance":
         options["sampler"] = SobolQMCNormalSampler(torch.Size([1]))
+    options |= {"transformed_weighting": False} if "Proximal" in name else {}
     criterion = kind(**options)
     q = 2 if "Pairwise" in name or "BestOption" in name else 1
     q = (
