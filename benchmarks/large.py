@@ -139,7 +139,7 @@ def switch_rows(cases):
     for name in ("kin8nm", "power", "Friedman"):
         for choice in ("exact", "vecchia"):
             method = partial(ours, HetGP, approximation=choice)
-            yield name, choice, *in_fresh_process(measure, method, cases, name, 3000)
+            yield name, choice, *in_fresh_process(measure, method, cases, name, 3000)[:3]
 
 
 def growth_rows(cases):
@@ -150,7 +150,7 @@ def growth_rows(cases):
 FIGURES = ["NLPD", "RMSE", "Coverage", "Seconds", "Peak GB"]
 TABLES = {
     "peers": (["Case", "Method", *FIGURES], peer_rows),
-    "switch": (["3,000 sites of", "Approximation", *FIGURES], switch_rows),
+    "switch": (["3,000 sites of", "Approximation", *FIGURES[:3]], switch_rows),
     "growth": (["Friedman sites", *FIGURES], growth_rows),
 }
 

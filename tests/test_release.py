@@ -89,3 +89,19 @@ def test_a_saved_file_predicts_what_it_did_and_can_go_on(path, tmp_path):
     count, new = model.replicates.num_runs, found.mean[0] + tensor([-1, 1]) * found.noise[0].sqrt()
     reports = [found.noise[[0, 0]]] if "reports" in path.stem else []
     assert model.update(POINTS[[0, 0]], new, *reports).replicates.num_runs == count + 2
+
+
+@pytest.mark.parametrize("name", ["campaign", "outputs", "seeded", "vecchia"])
+def test_a_saved_file_with_names_predicts_what_it_did(name):
+    expected = json.loads((DATA / "format_2/more/expected.json").read_text())
+    model = het.load(DATA / f"format_2/more/{name}.npz")
+    if name == "campaign":
+        assert model.to_frame().status.value_counts().to_dict() == expected["statuses"]
+        assert model.pending.to_dict("list") == expected["inputs"]
+        assert model.ask(2).iloc[:, :3].sum(axis=1).tolist() == [100, 100]
+    model = (
+        model.models[{"campaign": "cost", "outputs": 1}[name]]
+        if hasattr(model, "models")
+        else model
+    )
+    close(model.predict(expected["inputs"]).to_frame(), expected[name], 1e-5)

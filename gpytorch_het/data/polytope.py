@@ -138,7 +138,7 @@ class Polytope:
         moving = (self.high > self.low) & self.matrix.any(axis=0)
         is_equality, eye = self.limits[0] == self.limits[1], np.eye(len(moving))
         held = self.matrix[is_equality] * self._width / self._size[is_equality, None]
-        basis = null_space(np.r_[held, eye[~moving]]).T * self._width * moving
+        basis = null_space(np.r_[held, eye * ~moving]).T * self._width * moving
         walls = np.r_[self.matrix[~is_equality], eye[moving]].T
         ends = np.c_[self.limits[:, ~is_equality], [self.low[moving], self.high[moving]]]
         for _ in range(20 * len(basis)):

@@ -241,7 +241,11 @@ class Problem:
         lengthscale[likeness.argmax()] = math.log(
             np.median(gaps[gaps > 0]) * max(1, _FINE * np.mean(gaps > 0))
         )
-        return fit.values | {"lengthscale": lengthscale}
+        # Half of what was taken for noise goes to the signal.
+        noise = fit.values["noise"] - math.log(2)
+        outputscale = np.logaddexp(fit.values["outputscale"], noise)
+        finer = {"lengthscale": lengthscale, "outputscale": outputscale, "noise": noise}
+        return fit.values | {name: finer[name] for name in finer.keys() - self.fixed}
 
     def _guess_field(self, signal: Values, start: Values) -> Values:
         """A noise field from the expected squared residuals of the constant-noise fit."""

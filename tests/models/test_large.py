@@ -177,9 +177,9 @@ def test_an_input_that_also_acts_on_a_fine_scale_is_found():
     random = np.random.default_rng(0)
     X, days = points(900), random.integers(0, 150, 900)
     X[:, 1] = BOUNDS[0, 1] + torch.tensor(days) / 300
-    Y = true_mean(X) + torch.tensor(random.normal(0, 40, 150)[days] + random.normal(0, 15, 900))
+    Y = true_mean(X) + torch.tensor(random.normal(0, 100, 150)[days] + random.normal(0, 15, 900))
     model = HomGP(X[:800], Y[:800], approximation="vecchia").fit()
-    assert diagnostics.evaluate(model, X[800:], Y[800:]).rmse < 38  # a smooth fit has 43
+    assert diagnostics.evaluate(model, X[800:], Y[800:]).rmse < 70  # a smooth fit has 100
 
 
 @pytest.mark.parametrize(
