@@ -24,6 +24,7 @@ from gpytorch_het.fitting.state import FitState
 from gpytorch_het.kernels.warp import InputWarp
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 from gpytorch_het.models import calibrate, modules
+from gpytorch_het.models.approximation import can_approximate, may_approximate
 from gpytorch_het.models.botorch import BoTorchGP
 from gpytorch_het.models.parameters import Parameters
 from gpytorch_het.models.several import several
@@ -32,9 +33,6 @@ from gpytorch_het.models.transforms import held, learn
 from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.parallel import on_all_cores, require_executor
 from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
-
-# Up to this many sites, approximation="auto" is exact.
-_EXACT_SITES = 3000
 
 
 class FittedGP(BoTorchGP):
@@ -53,24 +51,12 @@ class FittedGP(BoTorchGP):
         raise NotImplementedError
 
     def _approximates(self, data: TrainingData, has_modules: bool | None = None) -> bool:
-        choice, options = self.options.approximation, self.options
-        if choice == "exact" or (choice == "auto" and data.given.num_sites <= _EXACT_SITES):
+        if not may_approximate(self.options, data):
             return False
         if has_modules is None:
             self._synced_parameters()
             has_modules = bool(self._layout.passed(self))
-        obstacles = {
-            "a Student-t process": self.is_student,
-            "known noise variances": self._noise_kind(data) == "known",
-            "a kernel or mean of your own": has_modules,
-            "ordinary_kriging": options.ordinary_kriging,
-            'objective="joint"': options.objective == "joint",
-        }
-        if (found := [name for name, applies in obstacles.items() if applies]) and choice != "auto":
-            raise UnsupportedError(
-                f'approximation="vecchia" does not take {found[0]}. Leave out one or the other.'
-            )
-        return not found
+        return can_approximate(self.options, self._noise_kind(data), self.is_student, has_modules)
 
     def _set_data(self, data: TrainingData) -> None:
         self._noise_kind(data)  # raises if the model cannot take these runs

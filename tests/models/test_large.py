@@ -11,7 +11,7 @@ from gpytorch_het import HetGP, HetTP, HomGP, SequentialDesign, diagnostics, loa
 from gpytorch_het.acquisition import IMSPE, KnowledgeGradient, allocate_replicates
 from gpytorch_het.fitting import composite, large
 from gpytorch_het.linalg import blocks, vecchia
-from gpytorch_het.models import fitted
+from gpytorch_het.models import approximation
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_mean, true_noise
 
 PLAIN = {"warp": False, "site_effect": False, "shape": False}
@@ -112,7 +112,7 @@ def test_it_saves_updates_and_serves_botorch(pair, tmp_path):
 
 @pytest.mark.parametrize("goal", ["maximize", "imspe"])
 def test_a_design_crosses_from_exact_to_approximate(goal, monkeypatch):
-    monkeypatch.setattr(fitted, "_EXACT_SITES", 60)
+    monkeypatch.setattr(approximation, "_EXACT_SITES", 60)
     monkeypatch.setattr("gpytorch_het.posterior._SHORTLIST", 8)
     design = SequentialDesign(BOUNDS, goal).tell(*runs(59))
     assert "exact" in str(design.model)
@@ -158,7 +158,7 @@ def test_with_little_noise_in_many_inputs_the_switch_is_still_gentle():
 
 
 def test_an_update_with_no_refit_crosses_too_and_a_state_dict_brings_a_noise_field(monkeypatch):
-    monkeypatch.setattr(fitted, "_EXACT_SITES", 60)
+    monkeypatch.setattr(approximation, "_EXACT_SITES", 60)
     model = HetGP(*runs(60), **PLAIN).fit()
     assert "vecchia" in str(model.update(*runs(2, seed=1), refit=False))
     other = HetGP(*runs(80, seed=2), **PLAIN)
@@ -192,7 +192,7 @@ def test_an_input_that_also_acts_on_a_fine_scale_is_found():
     ],
 )
 def test_what_it_cannot_take_is_refused_or_stays_exact(build, monkeypatch):
-    monkeypatch.setattr(fitted, "_EXACT_SITES", 5)
+    monkeypatch.setattr(approximation, "_EXACT_SITES", 5)
     with pytest.raises(UnsupportedError, match='"vecchia" does not take'):
         build(*runs(), approximation="vecchia")
     assert "exact" in str(build(*runs()))
