@@ -40,9 +40,9 @@ def sample_blocks(z: Array, size: int = BLOCK, most: int = MOST_BLOCKS) -> list[
     return found + [rows[level[int(k + len(level) / len(spread) / 2)]] for k in spread]
 
 
-def _evaluate(_: None, task: tuple[LeanObjective, Array]) -> tuple[float, Slope, Array]:
+def _evaluate(_: None, task: tuple[Array, LeanObjective]) -> tuple[float, Slope, Array]:
     with np.errstate(all="ignore"):
-        point = task[0](task[1])
+        point = task[1](task[0])
         return point.value, point.slope(), point.misfit()
 
 
@@ -81,7 +81,8 @@ class _BlockObjective:
     def __call__(self, x: Array) -> _Sum:
         shared, latents = np.split(x, [self.whole.num_hyperparameters])
         pairs = zip(self.parts, self.problem.blocks, strict=True)
-        tasks = [(part, np.r_[shared, latents[rows]]) for part, rows in pairs]
+        # Older Dask would itself call a tuple that begins with a callable.
+        tasks = [(np.r_[shared, latents[rows]], part) for part, rows in pairs]
         parts = list(self.problem.mapper(_evaluate, None, tasks))
         value = math.fsum(part[0] for part in parts)
         self.problem.report(value, self.whole.unflatten(x))
