@@ -51,7 +51,7 @@ def _compiled_correlation(left: Any, right: Any, family: Family) -> Any:
     )
     result = torch.empty(shape, dtype=torch.float64) if is_tensor else np.empty(shape)
     out = np.asarray(result).reshape(batch, -1, shape[-1])
-    loops.correlate(left, right, len(family.coefficients) - 1, 1.0, False, out)
+    loops.correlate(left, right, family.order, 1.0, False, out)
     return result
 
 

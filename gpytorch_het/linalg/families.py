@@ -17,6 +17,11 @@ class Family:
     coefficients: tuple[float, ...]
     """Of `polynomial`, from the constant term up."""
 
+    @property
+    def order(self) -> int:
+        """The degree of `polynomial`, by which the compiled loops tell the families apart."""
+        return len(self.coefficients) - 1
+
     def exponent(self, t: Any) -> Any:
         return t
 

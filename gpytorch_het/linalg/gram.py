@@ -38,7 +38,7 @@ class Gram:
 
     def __init__(self, z: Array, outputscale: float, family: Family) -> None:
         self.z, self.family, size = np.ascontiguousarray(z), family, z.shape[1]
-        self.upper, self._order = np.zeros((size, size)), len(family.coefficients) - 1
+        self.upper, self._order = np.zeros((size, size)), family.order
         if loops := compiled_for(size * size, len(z)):
             z = self.z[None]
             loops.correlate(z, z, self._order, float(outputscale), True, self.upper[None])

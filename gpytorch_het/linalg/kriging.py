@@ -170,7 +170,7 @@ class Kriging:
             return []
         (z,) = in_chunks(lambda part: [kernel.scaled(part)], x, x.shape[-1])
         sites, root = kernel.scaled(self.points).T.contiguous(), self.root.T.contiguous()
-        order, scale = len(kernel.family.coefficients) - 1, kernel.outputscale
+        order, scale = kernel.family.order, kernel.outputscale
         factors = self._weights.numpy(), root.numpy() if with_variance else None
         mean, explained = torch.from_numpy(
             Bulk(loops, sites.numpy(), order, scale, *factors).moments(z.numpy())

@@ -119,7 +119,7 @@ def select(
     chosen = np.empty((len(noise), size), dtype=np.intp)
     if method == "alc" and (loops := compiled_for(size * noise.shape[1], len(offsets))):
         z = np.pad(offsets.swapaxes(0, 1), ((0, 0), (0, 0), (1, 0)))
-        loops.select_by_variance(z, noise, len(family.coefficients) - 1, start, chosen)
+        loops.select_by_variance(z, noise, family.order, start, chosen)
         return chosen
     tracked: list[_Tracked] = []
     if method == "mspe":
