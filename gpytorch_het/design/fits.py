@@ -10,6 +10,7 @@ from torch import Tensor
 from gpytorch_het.data.labels import Names
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.training import TrainingData
+from gpytorch_het.design.aims import OPTIMA, Aim
 from gpytorch_het.design.ledger import Ledger
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP
 from gpytorch_het.models.base import ReplicatedGP
@@ -49,12 +50,12 @@ class Fits:
     def runs_seen(self, output: int = 0) -> int:
         return 0 if self.models[output] is None else self.models[output].replicates.num_runs
 
-    def caught_up(self, ledger: Ledger, output: int, name: str) -> ReplicatedGP:
+    def caught_up(self, ledger: Ledger, output: int, aim: Aim) -> ReplicatedGP:
         """The model of one output, fitted to all its values."""
         ledger, seen = ledger.of_output(output), self.runs_seen(output)
         if len(ledger.Y) == 0:
             raise ValueError(
-                f"No run has finished{f' with a value of {name!r}' * (output > 0)} yet. "
+                f"No run has finished{f' with a value of {aim.name!r}' * (output > 0)} yet. "
                 "Call tell(X, Y) or run(simulator, budget)."
             )
         if seen > len(ledger.Y):
@@ -63,7 +64,7 @@ class Fits:
             runs = Replicates.from_runs(ledger.X[seen:], ledger.Y[seen:])
             runs = replace(runs, names=self.column_names, has_real_ties=ledger.has_real_ties)
             if self.models[output] is None:
-                schema = replace(ledger.region.schema, output=name) if ledger.region else None
+                schema = replace(ledger.region.schema, output=aim.name) if ledger.region else None
                 # What the runs at a site share is part of the mean that a user would get there.
                 kind, own = MODELS[self.model_name], {"site_effect": False}
                 options: dict[str, Any] = (
@@ -73,4 +74,6 @@ class Fits:
                 self.models[output] = kind(TrainingData(runs, runs, schema=schema), **options).fit()
             else:
                 self.models[output].update(runs)
+            if aim.goal in OPTIMA:
+                self.models[output].favour_signal()
         return self.models[output]

@@ -16,6 +16,9 @@ from gpytorch_het.design.ledger import Ledger, first_at_site
 from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.posterior import Posterior
 
+# In these turns of each cycle, a site that leads by so many standard errors is repeated.
+_CHALLENGE_TURNS, _CLEAR_LEAD = (3, 7), 2.0
+
 
 def recommend(
     posterior: Posterior,
@@ -76,18 +79,56 @@ def with_standing(X: Tensor, ledger: Ledger, space: Space) -> tuple[Tensor, list
     return X, index[: len(ledger.pending)].tolist(), standing.cpu().numpy()
 
 
+def challengers(
+    criterion: LogNoisyEI, ledger: Ledger, space: Space, turns: list[int]
+) -> tuple[Tensor, list[int]]:
+    """Sites whose own runs clearly beat the best posterior mean, and the turns that are left.
+
+    The fit takes such runs for noise, and would not ask for more. Replicates show whether they are.
+    """
+    posterior, sign = criterion.refresh(), 1 if criterion.maximize else -1
+    runs, sites = posterior.data.scaled, posterior.data.used.sites
+    x = posterior.data.transform(space.choices(posterior.shortlist(space.box)))
+    means, variances = posterior.base.marginals(x)
+    best = (sign * means).argmax()
+    # Until its replicates say otherwise, a site is taken to be as quiet as the best one.
+    noise = (2 * posterior.noise(x[best][None]) + runs.sum_squares) / (runs.counts + 1)
+    leads = sign * (runs.means - means[best]) / (noise / runs.counts + variances[best]).sqrt()
+    X, leads = sites[leads > _CLEAR_LEAD], leads[leads > _CLEAR_LEAD]
+    chosen, left = X[:0], []
+    if len(X) == 0:
+        return chosen, turns
+    leads = leads * (space.holds(X) & ~ledger.likely_to_fail(X))
+    for turn in turns:
+        is_waiting = ledger.distances(X, torch.cat([ledger.pending, chosen])) == 0
+        lead, site = (leads / 2.0 ** is_waiting.sum(dim=-1)).max(dim=0)
+        if turn % CYCLE in _CHALLENGE_TURNS and lead > _CLEAR_LEAD:
+            chosen = torch.cat([chosen, X[site][None]])
+        else:
+            left.append(turn)
+    return chosen, left
+
+
 @torch.no_grad()
 def plan_for_optimum(
     criterion: LogNoisyEI, ledger: Ledger, space: Space, turns: list[int], repeats: bool, seed: int
 ) -> Tensor:
     """One run for each of the ``turns``, which are as in `Pool`, like ``repeats``."""
+    repeated = ledger.X[:0]
+    if repeats:
+        repeated, turns = challengers(criterion, ledger, space, turns)
+        ledger = ledger.with_pending(repeated, 0)
+    if not turns:
+        return repeated
     X = _safe_contenders(criterion, ledger, space, seed)
     if not repeats and space.candidates is not None:  # the contenders may all have been run
         is_new = first_at_site(torch.cat([ledger.known, space.candidates]))[len(ledger.known) :]
         means = criterion.marginals(space.candidates)[0].where(is_new, -torch.inf)
         X = torch.cat([X, space.candidates[means.argsort(descending=True)[: len(turns)]]])
     X, waiting, standing = with_standing(X, ledger, space)
-    return X[Pool(criterion, X).plan(waiting, standing, repeats, turns, seed)]
+    return torch.cat(
+        [repeated, X[Pool(criterion, X).plan(waiting, standing, repeats, turns, seed)]]
+    )
 
 
 @torch.no_grad()

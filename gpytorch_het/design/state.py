@@ -32,7 +32,7 @@ class State:
     fits: Fits
 
     def model(self, output: int = 0) -> Any:
-        return self.fits.caught_up(self.ledger, output, self.policy.aims[output].name)
+        return self.fits.caught_up(self.ledger, output, self.policy.aims[output])
 
     def models(self) -> list[Any]:
         return [self.model(output) for output in range(len(self.policy.aims))]

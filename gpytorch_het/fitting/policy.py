@@ -1,14 +1,18 @@
 """Where a fit starts: warm, from scratch or both, on the lean and on the general route."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 from gpytorch_het.data.evidence import has_many_ties
-from gpytorch_het.fitting.additions import pruned
+from gpytorch_het.fitting.additions import EVIDENCE, pruned
 from gpytorch_het.fitting.general import Autograd, climb
-from gpytorch_het.fitting.problem import SMOOTHER_NAMES, Problem
+from gpytorch_het.fitting.problem import FIELD_NAMES, SMOOTHER_NAMES, Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.runtime.resources import one_blas_pool
+
+# With more sites than this the evidence speaks for itself, and a second fit is slow.
+_DECISIVE_SITES = 300
 
 
 def fit(
@@ -42,6 +46,28 @@ def fit_latents(problem: Problem, values: Values) -> Values:
         return replace(problem, fixed=frozenset(values) - {"latents"}).climb(values, 100).values
 
 
+def favouring_signal(problem: Problem, state: FitState, optional: Collection[str]) -> FitState:
+    """A fit whose mean has the kernel that constant noise gives it, unless ``state`` is far better.
+
+    A few runs on a narrow peak are explained as well by a flat mean and local noise. A search that
+    believed that would never go back to find out. The ``optional`` hyperparameters are left out.
+    """
+    if state.held or state.fixed or problem.data.num_sites > _DECISIVE_SITES:
+        return state
+    start = {name: problem.start[name] for name in state.values if name not in optional}
+    with one_blas_pool(problem.data.num_sites):
+        fit = problem.climb_from_scratch(start, frozenset(), 200, ("mean", "noise", *FIELD_NAMES))
+        if not (fit.converged and fit.objective > state.evidence - 2 * EVIDENCE):
+            return state
+        if problem.is_too_rough(fit.values, start):
+            fit = _with_kernels_held(problem, start, frozenset(), 200)
+    return state.after(fit, state.runs_at_restart)
+
+
+def _with_kernels_held(problem: Problem, start: Values, keep: frozenset[str], limit: int) -> Fit:
+    return replace(problem.climb_from_scratch(start, keep, limit, ("noise", "latents")), held=True)
+
+
 def _fit_lean(
     problem: Problem,
     state: FitState,
@@ -59,15 +85,17 @@ def _fit_lean(
     start = {name: value for name, value in start.items() if name not in optional}
     # Ties reward a flat mean under a rough noise field, so both kernels are then held.
     hold, fits = "latents" in start and has_many_ties(problem.data), []
-    if restart or hold:
-        added = {name: problem.start[name] for name in optional if not hold}
-        fits.append(problem.climb_from_scratch(start | added, keep, max_iterations, hold))
+    if hold:
+        fits.append(_with_kernels_held(problem, start, keep, max_iterations))
+    elif restart:
+        added = {name: problem.start[name] for name in optional}
+        fits.append(problem.climb_from_scratch(start | added, keep, max_iterations))
     is_warm = not fits or state.is_fitted
     if not hold and (is_warm or problem.value(state.values) > fits[0].objective):
         fits.append(problem.climb(state.values, max_iterations))
     best = best_of(*(pruned(problem, each, optional, max_iterations) for each in fits))
     if not hold and "noise_lengthscale" not in keep and problem.is_too_rough(best.values, start):
-        best = problem.climb_from_scratch(start, keep, max_iterations, hold=True)
+        best = _with_kernels_held(problem, start, keep, max_iterations)
     if not math.isfinite(best.objective):
         raise ValueError(
             "The covariance matrix cannot be factorised at the starting values. "

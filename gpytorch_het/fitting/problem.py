@@ -34,7 +34,7 @@ SMOOTHER_NAMES = {
     "mean": "noise",
     "noise": "report_variance",
 }
-_FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale")
+FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale")
 # Nats that a further step must promise, for every hundred sites.
 _TOLERANCE = 1e-3
 # The same for the constant-noise fit that only provides a start.
@@ -47,7 +47,7 @@ _ALIKE, _FINE = 6.0, 14.0
 
 def built_in_names(noise: str, data: Replicates) -> list[str]:
     """The hyperparameters of a model with the built-in modules and this kind of noise."""
-    names = [*CONSTANT_NAMES, *([] if noise == "constant" else _FIELD_NAMES[1:])]
+    names = [*CONSTANT_NAMES, *([] if noise == "constant" else FIELD_NAMES[1:])]
     return (
         names + ["latents"] * (noise == "latent") + ["report_variance"] * (data.reports is not None)
     )
@@ -172,28 +172,31 @@ class Problem:
         return reach < _FEWEST_RUNS and reach < 0.5 * runs_in_reach(usual)
 
     def climb_from_scratch(
-        self, start: Values, keep: frozenset[str], max_iterations: int, hold: bool = False
+        self,
+        start: Values,
+        keep: frozenset[str],
+        max_iterations: int,
+        only: Collection[str] | None = None,
     ) -> Fit:
         """Fit constant noise, then any noise field. Names in ``keep`` start as they are.
 
-        With ``hold``, the mean keeps its constant-noise fit and the noise kernel its start.
+        If ``only`` some names move with the field, the others keep their constant-noise fit or,
+        in the noise kernel, their start.
         """
         if "latents" not in start:
             return self.climb_signal(start, keep, max_iterations, _TOLERANCE)
         # Under constant noise a warp would bend to the noisy runs, and stay in that basin.
-        later = _FIELD_NAMES if hold else (*_FIELD_NAMES, "warp")
+        later = FIELD_NAMES if only else (*FIELD_NAMES, "warp")
         signal = {name: value for name, value in start.items() if name not in later}
-        tolerance = _TOLERANCE if hold else _ROUGH_TOLERANCE
+        tolerance = _TOLERANCE if only else _ROUGH_TOLERANCE
         rough = self.climb_signal(signal, keep, max_iterations, tolerance)
         if not math.isfinite(rough.objective):
             return replace(rough, values=start)
-        guess, problem = self._guess_field(rough.values, start), self
-        moving = ({"noise", "latents"} if hold else set(start)) - self.fixed
-        if hold:
-            problem = replace(self, fixed=frozenset(start) - moving)
+        guess, moving = self._guess_field(rough.values, start), set(only or start) - self.fixed
+        problem = replace(self, fixed=frozenset(start) - moving) if only else self
         values = start | rough.values | {name: guess[name] for name in (set(guess) & moving) - keep}
         found = problem.climb(values, max_iterations)
-        return replace(found, iterations=found.iterations + rough.iterations, held=hold)
+        return replace(found, iterations=found.iterations + rough.iterations)
 
     def climb_signal(
         self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float

@@ -233,6 +233,18 @@ class FittedGP(BoTorchGP):
                     state = policy.fit(problem, state, limit, autograd)
             self._keep(state, ())
 
+    def favour_signal(self) -> None:
+        """After `fit`, in a search for an optimum: see `policy.favouring_signal`."""
+        own = self._synced_parameters()
+        if self._is_large or "latents" not in own.named or self.options.objective == "joint":
+            return
+        if (noise := self.snapshot.site_noise).max() < 1.5 * noise.min():  # it can hide no peak
+            return
+        state, optional = self._state(own), tuple(self._choices)
+        if (found := policy.favouring_signal(self._problem(), state, optional)) is not state:
+            self._keep(found, optional)
+            self._calibrate()
+
     def _keep(self, state: FitState, optional: tuple[str, ...]) -> None:
         self._switch({name: name in state.values for name in optional})
         self._synced_parameters().assign(state.values)

@@ -1,0 +1,67 @@
+"""A search for an optimum must not take a peak for noise."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import qmc
+
+from gpytorch_het import HetGP, HomGP, SequentialDesign, load
+from tests.helpers import close, tensor
+
+SIGNS = pytest.mark.parametrize(("goal", "sign"), [("maximize", 1), ("minimize", -1)])
+LINE = np.linspace(100, 400, 61)
+
+
+def wobble(count, rate=6):
+    """Like noise of unit variance, and the same on every seed."""
+    return 2**0.5 * np.sin(rate * np.arange(count) ** 2)
+
+
+@SIGNS
+def test_a_peak_that_few_runs_have_seen_stays_in_the_mean(goal, sign, tmp_path):
+    unit = qmc.Halton(3, scramble=False).random(41)[1:]
+    peak = np.exp(-(((unit - unit[22]) / 0.2) ** 2).sum(axis=1) / 2)
+    X, mean = 20 + 50 * unit, sign * 1e3 * (4 + peak - 0.5 * unit[:, 0])
+    Y, top = mean + sign * 100 * wobble(40), slice(22, 23)
+    assert abs(HetGP(X, Y).fit().predict(X[top]).mean - mean[22]) > 500  # so this case tells
+    design = SequentialDesign([[20] * 3, [70] * 3], goal).tell(X, Y)
+    design.save(tmp_path / "design")
+    for each in (design, load(tmp_path / "design")):
+        close(each.best().X, X[top])
+        assert abs(each.best().prediction.mean - mean[22]) < 250
+
+
+def test_loud_noise_does_not_blur_the_mean_where_it_is_quiet():
+    X, quiet = LINE.repeat(3), LINE[:20]
+    Y = 500 * np.sin(X / 8) + np.exp(X / 40) * wobble(len(X), 5)
+    design = SequentialDesign([100, 400], "maximize").tell(X[:, None], Y)
+    close(design.model.predict(quiet).mean, 500 * np.sin(quiet / 8), 0.25)
+    close(design.model.predict(LINE).mean, HetGP(X, Y, site_effect=False).fit().predict(LINE).mean)
+
+
+def hill(goal, sign, *outputs, **options):
+    """A hill of height 50 under noise of sd 10, and these outputs at 172, where the mean is 36."""
+    X = np.r_[LINE.repeat(2), [172] * len(outputs)]
+    Y = np.r_[50 - 50 * ((LINE.repeat(2) - 250) / 150) ** 2 + 10 * wobble(122), outputs]
+    design = SequentialDesign([100, 400], goal, model_class=HomGP, **options)
+    return design.tell(X[:, None], sign * Y)
+
+
+def repeats(batch):
+    return int((batch == 172).sum())
+
+
+@SIGNS
+@pytest.mark.parametrize(
+    ("outputs", "expected"),
+    [((80,), 1), ((60,), 0), ((66, 68, 70, 72, 74), 2), ((92, 28, 60), 0)],
+    ids=["clear lead", "within the noise", "confirmed", "shown to be noisy"],
+)
+def test_a_site_whose_runs_beat_the_best_mean_is_repeated(goal, sign, outputs, expected):
+    assert repeats(hill(goal, sign, *outputs).ask(10)) == expected
+
+
+def test_a_pending_repeat_counts_and_a_site_that_cannot_be_chosen_gets_none():
+    design = hill("maximize", 1, 80)
+    assert repeats(torch.cat([design.ask() for _ in range(20)])) == 1
+    assert repeats(hill("maximize", 1, 80, candidates=tensor(LINE)[:, None]).ask(10)) == 0
