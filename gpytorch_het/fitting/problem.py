@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from scipy.special import digamma
 
 from gpytorch_het import priors
@@ -43,6 +44,9 @@ _ROUGH_TOLERANCE = 0.5
 _FEWEST_RUNS = 20
 # If residuals are this many standard errors alike, a lengthscale of so many median gaps is tried.
 _ALIKE, _FINE = 6.0, 14.0
+# The same limit at the quietest third of the sites, the fewest sites that can show it, and the
+# ratio of noise variances from which they are looked at.
+_ALIKE_IF_QUIET, _FEWEST_QUIET, _LOUD = 2.0, 8, 10.0
 
 
 def built_in_names(noise: str, data: Replicates) -> list[str]:
@@ -196,6 +200,8 @@ class Problem:
         problem = replace(self, fixed=frozenset(start) - moving) if only else self
         values = start | rough.values | {name: guess[name] for name in (set(guess) & moving) - keep}
         found = problem.climb(values, max_iterations)
+        for other in [] if only or keep - {"mean", "df"} else self._quiet_starts(found):
+            found = best_of(found, self.climb(other, max_iterations))
         return replace(found, iterations=found.iterations + rough.iterations)
 
     def climb_signal(
@@ -249,6 +255,33 @@ class Problem:
         outputscale = np.logaddexp(fit.values["outputscale"], noise)
         finer = {"lengthscale": lengthscale, "outputscale": outputscale, "noise": noise}
         return fit.values | {name: finer[name] for name in finer.keys() - self.fixed}
+
+    def _quiet_starts(self, fit: Fit) -> list[Values]:
+        """Other starts, if the mean varies where the noise is least and the fit has missed that.
+
+        Loud runs elsewhere hide such a signal from the constant-noise fit, and the noise field then
+        takes it. The residuals at the quietest sites are left alike among neighbours.
+        """
+        count = self.data.num_sites // 3
+        if count < _FEWEST_QUIET or not math.isfinite(fit.objective):
+            return []
+        objective = self.objective(fit.values)
+        point = objective(objective.flatten(fit.values))
+        if point.noise.max() < _LOUD * point.noise.min():
+            return []
+        quiet, usual = np.argsort(point.noise)[:count], self.start["lengthscale"]
+        sites, residuals = (
+            self.data.sites.cpu().numpy() / np.exp(usual),
+            point.misfit()[1].clip(-3, 3),
+        )
+        own, nearest = residuals[quiet], residuals[KDTree(sites).query(sites[quiet], 2)[1][:, 1]]
+        if own @ nearest <= _ALIKE_IF_QUIET * math.sqrt(count) * np.mean(own**2):
+            return []
+        latents = fit.values["latents"].copy()
+        latents[quiet] -= math.log(10)
+        outputscale = np.logaddexp(fit.values["outputscale"], np.log(point.noise[quiet]).mean())
+        values = fit.values | {"latents": latents, "outputscale": outputscale}
+        return [values | {"lengthscale": usual - math.log(shrink)} for shrink in (4, 16)]
 
     def _guess_field(self, signal: Values, start: Values) -> Values:
         """A noise field from the expected squared residuals of the constant-noise fit."""
