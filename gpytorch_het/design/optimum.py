@@ -92,8 +92,9 @@ def challengers(
     means, variances = posterior.base.marginals(x)
     best = (sign * means).argmax()
     # Until its replicates say otherwise, a site is taken to be as quiet as the best one.
-    noise = (2 * posterior.noise(x[best][None]) + runs.sum_squares) / (runs.counts + 1)
-    leads = sign * (runs.means - means[best]) / (noise / runs.counts + variances[best]).sqrt()
+    noise = (2 * posterior.noise_field(x[best][None]) + runs.sum_squares) / (runs.counts + 1)
+    errors = (noise / runs.counts + posterior.site_effect + variances[best]).sqrt()
+    leads = sign * (runs.means - means[best]) / errors
     X, leads = sites[leads > _CLEAR_LEAD], leads[leads > _CLEAR_LEAD]
     chosen, left = X[:0], []
     if len(X) == 0:

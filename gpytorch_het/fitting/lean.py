@@ -235,12 +235,12 @@ class _Point:
         )
 
     def misfit(self) -> Array:
-        """At each site, the expected sum of squared residuals, and the standardised residual of
-        its mean when it is left out, ``(2, n)``."""
+        """At each site, the expected sum of squared residuals, the standardised residual of its
+        mean when it is left out, and the noise variance, ``(3, n)``."""
         noise, inverse = self.signal.diagonal, self.signal.factor.invert().diagonal()
         squares = (noise * self.signal.weights) ** 2 + np.abs(noise - noise**2 * inverse)
         squares = self.objective.sum_squares + self.objective.counts * squares
-        return np.stack([squares, self.signal.weights / np.sqrt(np.abs(inverse))])
+        return np.stack([squares, self.signal.weights / np.sqrt(np.abs(inverse)), self.noise])
 
     def slope(self) -> Slope:
         objective, slots = self.objective, self.objective.slots

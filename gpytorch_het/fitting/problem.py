@@ -266,20 +266,17 @@ class Problem:
         if count < _FEWEST_QUIET or not math.isfinite(fit.objective):
             return []
         objective = self.objective(fit.values)
-        point = objective(objective.flatten(fit.values))
-        if point.noise.max() < _LOUD * point.noise.min():
+        _, residuals, noise = objective(objective.flatten(fit.values)).misfit()
+        if noise.max() < _LOUD * noise.min():
             return []
-        quiet, usual = np.argsort(point.noise)[:count], self.start["lengthscale"]
-        sites, residuals = (
-            self.data.sites.cpu().numpy() / np.exp(usual),
-            point.misfit()[1].clip(-3, 3),
-        )
+        quiet, usual = np.argsort(noise)[:count], self.start["lengthscale"]
+        sites, residuals = self.data.sites.cpu().numpy() / np.exp(usual), residuals.clip(-3, 3)
         own, nearest = residuals[quiet], residuals[KDTree(sites).query(sites[quiet], 2)[1][:, 1]]
         if own @ nearest <= _ALIKE_IF_QUIET * math.sqrt(count) * np.mean(own**2):
             return []
         latents = fit.values["latents"].copy()
         latents[quiet] -= math.log(10)
-        outputscale = np.logaddexp(fit.values["outputscale"], np.log(point.noise[quiet]).mean())
+        outputscale = np.logaddexp(fit.values["outputscale"], np.log(noise[quiet]).mean())
         values = fit.values | {"latents": latents, "outputscale": outputscale}
         return [values | {"lengthscale": usual - math.log(shrink)} for shrink in (4, 16)]
 

@@ -65,3 +65,12 @@ def test_a_pending_repeat_counts_and_a_site_that_cannot_be_chosen_gets_none():
     design = hill("maximize", 1, 80)
     assert repeats(torch.cat([design.ask() for _ in range(20)])) == 1
     assert repeats(hill("maximize", 1, 80, candidates=tensor(LINE)[:, None]).ask(10)) == 0
+
+
+def test_an_error_that_the_runs_at_a_site_share_is_not_chased():
+    sites, offsets = LINE[::2], 8 * wobble(31)
+    offsets[10] = 22
+    rows = np.r_[np.arange(31).repeat(3), [10] * 100]
+    Y = (50 - 50 * ((sites - 250) / 150) ** 2 + offsets)[rows] + 2 * wobble(len(rows), 5)
+    design = SequentialDesign([100, 400], "maximize", model_options={"site_effect": True})
+    assert not (design.tell(sites[rows, None], Y).ask(20) == 200).any()

@@ -137,12 +137,11 @@ def test_ties_and_outliers_are_not_fitted_one_by_one(name, general):
     assert abs(model.predict(X).mean.mean() / truth.mean() - 1) < 0.25
 
 
-@pytest.mark.parametrize("trend", [0, 10])
-@pytest.mark.parametrize("seed", range(4))
-def test_a_signal_that_shows_only_where_it_is_quiet_is_not_taken_for_noise(seed, trend):
+@pytest.mark.parametrize(("trend", "route"), [(0, "exact"), (10, "exact"), (0, "vecchia")])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_signal_that_shows_only_where_it_is_quiet_is_not_taken_for_noise(seed, trend, route):
     x = np.linspace(100, 400, 150)
     mean, sd = 500 * np.sin(x / 8) + trend * x, 10 * np.exp((x - 100) / 40)
-    model = HetGP(x, mean + sd * np.random.default_rng(seed).standard_normal(150)).fit()
-    found = model.predict(x[:30])
+    found = HetGP(x, mean + sd * draws(150, seed), approximation=route).fit().predict(x[:30])
     assert (found.mean.numpy() - mean[:30]).std() < 60  # a flat mean misses by 350
     assert found.noise.sqrt().median() < 100
