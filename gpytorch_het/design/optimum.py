@@ -86,6 +86,9 @@ def challengers(
 
     The fit takes such runs for noise, and would not ask for more. Replicates show whether they are.
     """
+    chosen, open_turns = ledger.X[:0], [turn for turn in turns if turn % CYCLE in _CHALLENGE_TURNS]
+    if not open_turns:
+        return chosen, turns
     posterior, sign = criterion.refresh(), 1 if criterion.maximize else -1
     runs, sites = posterior.data.scaled, posterior.data.used.sites
     x = posterior.data.transform(space.choices(posterior.shortlist(space.box)))
@@ -96,18 +99,16 @@ def challengers(
     errors = (noise / runs.counts + posterior.site_effect + variances[best]).sqrt()
     leads = sign * (runs.means - means[best]) / errors
     X, leads = sites[leads > _CLEAR_LEAD], leads[leads > _CLEAR_LEAD]
-    chosen, left = X[:0], []
     if len(X) == 0:
         return chosen, turns
     leads = leads * (space.holds(X) & ~ledger.likely_to_fail(X))
-    for turn in turns:
+    for _ in open_turns:
         is_waiting = ledger.distances(X, torch.cat([ledger.pending, chosen])) == 0
         lead, site = (leads / 2.0 ** is_waiting.sum(dim=-1)).max(dim=0)
-        if turn % CYCLE in _CHALLENGE_TURNS and lead > _CLEAR_LEAD:
-            chosen = torch.cat([chosen, X[site][None]])
-        else:
-            left.append(turn)
-    return chosen, left
+        if lead <= _CLEAR_LEAD:
+            break
+        chosen = torch.cat([chosen, X[site][None]])
+    return chosen, [turn for turn in turns if turn not in open_turns[: len(chosen)]]
 
 
 @torch.no_grad()

@@ -169,9 +169,9 @@ class Kriging:
         if not (loops := compiled_for(pairs, x.shape[-1])):
             return []
         (z,) = in_chunks(lambda part: [kernel.scaled(part)], x, x.shape[-1])
-        sites, root = kernel.scaled(self.points).T.contiguous(), self.root.T.contiguous()
+        sites = kernel.scaled(self.points).T.contiguous()
         order, scale = kernel.family.order, kernel.outputscale
-        factors = self._weights.numpy(), root.numpy() if with_variance else None
+        factors = self._weights.numpy(), self.root.T.contiguous().numpy() if with_variance else None
         mean, explained = torch.from_numpy(
             Bulk(loops, sites.numpy(), order, scale, *factors).moments(z.numpy())
         )
