@@ -112,6 +112,21 @@ def fit_untidy():
     yield "not_converged", readings(het.HetGP(X, Y).fit(max_iterations=1))
 
 
+def fit_mild_outliers():
+    X = points(15, 2).repeat(8, 1)
+    Y = true_mean(X) + 15 * normals(120, 3) + 200 * (torch.arange(120) % 11 == 3)
+    yield "discounted", life_of(het.HetGP, X, Y)
+    X, Y = runs(30, most=1)
+    data = het.Replicates.from_runs(torch.cat([X, X[:2]]), torch.cat([Y, Y[:2]]))
+    summary = het.Replicates.from_summary(data.sites, data.means, data.variances, data.counts)
+    yield "pasted_summary", readings(het.HomGP(summary).fit())
+
+
+def fit_many_sites():
+    yield "exact", readings(het.HetGP(*runs(700, most=2)).fit())
+    yield "approximate", readings(het.HetGP(*runs(5000, least=2, most=3)).fit())
+
+
 def fit_variants():
     yield "HetTP", life_of(het.HetTP, *runs())
     yield "HomTP", life_of(het.HomTP, *runs())
