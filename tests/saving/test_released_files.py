@@ -1,0 +1,171 @@
+"""Files saved by release 0.2, of every kind and with every optional key, keep opening.
+
+``expected.json`` holds, for each file, some ``inputs`` and what 0.2 made of them once it had loaded
+the file. A design's next ``proposals`` are there only where they do not depend on the processor.
+"""
+
+import hashlib
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from gpytorch.kernels import RBFKernel
+
+import gpytorch_het as het
+from gpytorch_het import diagnostics
+from tests.helpers import ROOT, close, tensor
+
+FILES = ROOT / "tests/data/release_0_2/files"
+EXPECTED = json.loads((FILES / "expected.json").read_text())
+DESIGNS = [name for name in EXPECTED if name.startswith("design")]
+MODELS = [name for name in EXPECTED if name not in DESIGNS]
+
+
+class OwnKernel(RBFKernel):
+    """A class that no file can rebuild."""
+
+
+def modules_of(name):
+    return {"covar_module": OwnKernel(ard_num_dims=2)} if name == "HomGP_own_class" else {}
+
+
+def load(name):
+    return het.load(FILES / f"{name}.npz", **modules_of(name))
+
+
+def inputs_of(name):
+    inputs = EXPECTED[name]["inputs"]
+    return pd.DataFrame(inputs) if isinstance(inputs, dict) else tensor(inputs)
+
+
+def models_of(loaded):
+    """The model of each output."""
+    if isinstance(loaded, het.SequentialDesign):
+        return list(loaded.models.values()) if len(loaded.history.Y) else []
+    return list(getattr(loaded, "models", [loaded]))
+
+
+def columns(table):
+    """A table or a matrix as JSON values: dates as text, and None for what is missing."""
+    frame = pd.DataFrame(table.numpy() if torch.is_tensor(table) else table)
+    dates = dict.fromkeys(frame.select_dtypes("datetime"), str)
+    frame = frame.astype(dates).astype(object).where(frame.notna(), None)
+    return {str(name): column.tolist() for name, column in frame.items()}
+
+
+def readings(loaded, inputs):
+    """What a user sees of a model or a design, as JSON values."""
+    found = {"kind": type(loaded).__name__, "models": []}
+    for model in models_of(loaded):
+        each = {"runs": model.replicates.num_runs, **columns(model.predict(inputs).to_frame())}
+        if isinstance(model, het.HetGP | het.HomGP):
+            each["outliers"] = np.asarray(diagnostics.outliers(model).rows).tolist()
+        found["models"].append(each)
+    if isinstance(loaded, het.SequentialDesign):
+        found |= {"goals": loaded.goals, "frame": columns(loaded.to_frame())}
+    return found
+
+
+def manifest(path):
+    """A file's manifest, with each array's type, shape and values in place of its name."""
+    with np.load(path) as arrays:
+
+        def resolved(value):
+            if set(value) != {"$array"}:
+                return value
+            array = arrays[value["$array"]]
+            values = array.ravel().tolist()
+            return {"dtype": array.dtype.name, "shape": list(array.shape), "values": values}
+
+        return json.loads(arrays["manifest"].tobytes(), object_hook=resolved)
+
+
+def differences(found, expected, rtol, where=""):
+    """Where two JSON values differ. Floats in a list are compared to ``rtol`` of the largest."""
+    if type(found) is not type(expected):
+        return [where]
+    if isinstance(expected, dict):
+        lone = [f"{where}/{key}" for key in sorted(found.keys() ^ expected.keys())]
+        shared = [key for key in expected if key in found]
+        parts = (differences(found[k], expected[k], rtol, f"{where}/{k}") for k in shared)
+        return lone + [place for part in parts for place in part]
+    if not isinstance(expected, list):
+        found, expected = [found], [expected]
+    if len(found) != len(expected):
+        return [where]
+    if all(isinstance(value, float) for value in found + expected):
+        size = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(initial=0)
+        return [] if np.allclose(found, expected, 0, rtol * size, equal_nan=True) else [where]
+    if not any(isinstance(value, dict | list) for value in expected):
+        return [] if found == expected else [where]
+    return differences(dict(enumerate(found)), dict(enumerate(expected)), rtol, where)
+
+
+def with_slow(names, *endings):
+    return [pytest.param(n, marks=pytest.mark.slow) if n.endswith(endings) else n for n in names]
+
+
+def test_the_files_are_the_released_ones():
+    assert {path.stem for path in FILES.glob("*.npz")} == set(EXPECTED)
+    content = b"".join((FILES / f"{name}.npz").read_bytes() for name in sorted(EXPECTED))
+    content += (FILES / "expected.json").read_text().encode()
+    assert hashlib.sha256(content).hexdigest().startswith("c1f03c2b5a748f1deb31dff3a50f6a5a")
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_file_gives_what_it_did(name):
+    found = readings(load(name), inputs_of(name))
+    assert differences(found, EXPECTED[name]["readings"], 1e-6) == []
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_file_saved_again_has_the_same_keys_and_values(name, tmp_path):
+    load(name).save(tmp_path / "again.npz")
+    again, original = manifest(tmp_path / "again.npz"), manifest(FILES / f"{name}.npz")
+    assert differences(again, original, 1e-9) == []
+
+
+@pytest.mark.parametrize("name", with_slow(MODELS, "joint", "own_kernel", "linked"))
+def test_a_model_takes_more_runs(name):
+    loaded, inputs = load(name), inputs_of(name)
+    before = EXPECTED[name]["readings"]["models"]
+    Y = torch.stack([tensor(each["mean"]) + tensor(each["noise_sd"]) / 2 for each in before], -1)
+    further = {"HetGP_reports": [tensor(before[0]["noise_sd"]) ** 2]}
+    further |= dict.fromkeys(["SeededGP", "SeededGP_unfitted"], ([11] * len(Y),))
+    loaded.update(inputs, Y.squeeze(-1).numpy(), *further.get(name, ()))
+    for model, each in zip(models_of(loaded), before, strict=True):
+        assert model.replicates.num_runs == each["runs"] + len(Y)
+        close(model.predict(inputs).mean, each["mean"], 0.5)
+
+
+@pytest.mark.parametrize("name", with_slow(DESIGNS, "named"))
+def test_a_design_asks_and_is_told(name):
+    design = load(name)
+    done, batch = len(design.history.Y), design.ask(2)
+    if "proposals" in EXPECTED[name]:
+        assert differences(columns(batch), EXPECTED[name]["proposals"], 1e-6) == []
+    pending = design.pending
+    if isinstance(pending, pd.DataFrame):
+        means = {key: model.predict(pending).mean.numpy() for key, model in design.models.items()}
+        design.tell(pending.assign(**means))
+    else:
+        design.tell(pending, design.model.predict(pending).mean if done else [5000.0, 5100.0])
+    assert (len(design.history.Y), len(design.pending)) == (done + len(pending), 0)
+
+
+def test_a_checkpoint_is_resumed_in_a_wider_space(tmp_path):
+    path = tmp_path / "campaign.npz"
+    path.write_bytes((FILES / "design_checkpoint.npz").read_bytes())
+    space = {
+        "temp": (10, 90),
+        "dose": het.Range(0.01, 100, log=True),
+        "solvent": het.Choice(["water", "oil"]),
+        "day": het.Range("2026-03-01", "2026-03-31", step=1),
+    }
+    design = het.SequentialDesign(space, goal="maximize", output="yield", checkpoint=path)
+    found = readings(design, inputs_of("design_checkpoint"))
+    assert differences(found, EXPECTED["design_checkpoint"]["readings"], 1e-6) == []
+    design.ask(2)
+    assert columns(het.load(path).to_frame()) == columns(design.to_frame())
