@@ -10,23 +10,16 @@ import pytest
 from nbclient import NotebookClient
 
 from tests.helpers import ROOT
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+from tests.pages import PAGES, code_of, run
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:ax")
 @pytest.mark.filterwarnings("ignore:Optimization failed")  # BoTorch's line search, by chance
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
-def test_snippets_run(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "snippet"}
-    for code in snippets(page):
-        exec(compile(code, str(page), "exec"), names)
-    assert "Warning" not in capsys.readouterr().err
+    run(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -55,6 +48,7 @@ def test_the_reference_lists_every_export(module):
     assert set(importlib.import_module(name).__all__) <= listed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
     def outputs():
@@ -71,6 +65,7 @@ def test_notebook(path, monkeypatch):
     assert not [output for output in outputs() if "Warning" in output.get("text", "")]
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     matplotlib.use("agg")
     runpy.run_path(str(ROOT / "tutorials/demo.py"))["main"](tmp_path / "demo.png")

@@ -1,9 +1,11 @@
 """The two promises: released code keeps working, and saved files keep opening.
 
 Nothing under ``data/release_*`` or ``data/format_*`` is ever changed. A release adds its own.
+The files saved by 0.2 are opened in ``saving/test_released_files.py``.
 """
 
 import hashlib
+import importlib
 import inspect
 import json
 import pkgutil
@@ -15,16 +17,32 @@ from botorch.utils.types import DEFAULT
 
 import gpytorch_het as het
 from tests.helpers import BOUNDS, ROOT, close, tensor
+from tests.pages import PAGES, not_run_already, run
 
-RELEASE, DATA = ROOT / "tests/data/release_0_1", ROOT / "tests/data"
-SIGNATURES = json.loads((RELEASE / "signatures.json").read_text())
+DATA = ROOT / "tests/data"
+# A name's arguments as text, a record's fields as a list, or None for a property.
+SIGNATURES = {
+    f"{path.parent.name}-{name}": (name, released)
+    for path in sorted(DATA.glob("release_*/signatures.json"))
+    for name, released in json.loads(path.read_text()).items()
+}
+# Each dotted path that the API reference showed, and the name under which it is imported.
+PATHS = json.loads((DATA / "release_0_2/paths.json").read_text())
+# test_docs.py runs today's pages. A released page is run here as soon as its code differs.
+RELEASED_PAGES = not_run_already(sorted(DATA.glob("release_*/*.txt")), PAGES)
 # Not from `default_rng`, which the option --reseed replaces.
 POINTS = torch.lerp(*BOUNDS, tensor(np.random.Generator(np.random.PCG64(1)).random((5, 2))))
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_released_name_takes_its_released_arguments(name):
-    item, released = pkgutil.resolve_name(name), SIGNATURES[name]
+def slow_if_ax(names):
+    """Importing Ax takes a second."""
+    return [pytest.param(n, marks=pytest.mark.slow) if "het.ax" in n else n for n in names]
+
+
+@pytest.mark.parametrize("key", slow_if_ax(SIGNATURES))
+def test_a_released_name_takes_its_released_arguments(key):
+    name, released = SIGNATURES[key]
+    item = pkgutil.resolve_name(name)
     if released is None:
         assert isinstance(item, property)
     elif released == "(*args, **kwargs)":  # set_train_data, which took nothing and only raised
@@ -37,24 +55,38 @@ def test_a_released_name_takes_its_released_arguments(name):
         now.pop("self", None)
         for position, old in enumerate(inspect.signature(then).parameters.values()):
             assert now[old.name].kind == old.kind
-            # The warp was off by default, and is now left to the evidence.
-            is_free = old.default is old.empty or (old.name, now[old.name].default) == (
-                "warp",
-                None,
-            )
+            # In 0.1 the warp was off by default, and it is now left to the evidence.
+            is_warp = key.startswith("release_0_1") and old.name == "warp"
+            is_free = old.default is old.empty or (is_warp and now["warp"].default is None)
             assert is_free or now[old.name].default == old.default
             assert old.kind is not old.POSITIONAL_OR_KEYWORD or list(now)[position] == old.name
         added = set(now) - set(inspect.signature(then).parameters)
         assert all(now[new].default is not inspect.Parameter.empty for new in added)
 
 
+@pytest.mark.parametrize("path", slow_if_ax(PATHS))
+def test_a_path_in_the_released_reference_leads_to_the_public_name(path):
+    module, _, name = path.rpartition(".")
+    assert getattr(importlib.import_module(module), name) is pkgutil.resolve_name(PATHS[path])
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:ax")
 @pytest.mark.filterwarnings("ignore:Optimization failed")  # BoTorch's line search, by chance
-@pytest.mark.parametrize("page", sorted(RELEASE.glob("*.txt")), ids=lambda page: page.stem)
-def test_the_code_in_the_released_docs_runs_without_a_warning(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", RELEASED_PAGES, ids=lambda page: f"{page.parent.name}-{page.stem}")
+def test_the_code_in_the_released_docs_runs_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile(page.read_text(), str(page), "exec"), {"__name__": "snippet"})
-    assert "Warning" not in capsys.readouterr().err
+    run(page)
+
+
+def test_a_released_page_is_left_out_only_while_another_has_its_code(tmp_path):
+    today, first, second = (tmp_path / name for name in ("page.md", "first.txt", "second.txt"))
+    for released in (first, second):
+        released.write_text("x = 1\n\ny = 2\n")
+    today.write_text("```python\nx = 1\n```\nWords.\n```python\ny = 2\n```\n")
+    assert not_run_already([first, second], [today]) == []
+    today.write_text("```python\nx = 1\n```\n")
+    assert not_run_already([first, second], [today]) == [second]
 
 
 def test_the_format_1_files_are_the_released_ones():
