@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
 from gpytorch_het.prediction import MixturePrediction, Prediction, labelled
 from gpytorch_het.runtime.parallel import workers
 from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
+from gpytorch_het.saving.parts import ClusteredFit
 
 __all__ = ["ClusteredGP"]
 
@@ -31,7 +33,7 @@ _AUTO_CAPACITY = 500
 _FOLDS = 5
 
 
-class ClusteredGP(LargeSurrogate):
+class ClusteredGP(LargeSurrogate[ClusteredFit]):
     """A mixture of GPs, each with its own sites, hyperparameters and constant noise.
 
     Stochastic EM moves whole sites between clusters, and the iteration with the least
@@ -112,10 +114,10 @@ class ClusteredGP(LargeSurrogate):
         require_memory(sites // counts[0], torch.device("cpu"))
         return counts, capacity
 
-    def _in_own_units(self, fitted: dict[str, Any]) -> Replicates:
+    def _in_own_units(self, box: tuple[Tensor, Tensor], offset: float, scale: float) -> Replicates:
         data = self.training_data.used.to(torch.device("cpu"))
-        lower, width = (part.cpu() for part in fitted["box"])
-        return data.rescaled((data.sites - lower) / width, *fitted["units"])
+        lower, width = (part.cpu() for part in box)
+        return data.rescaled((data.sites - lower) / width, offset, scale)
 
     def fit(
         self, *, max_iterations: int = 100, executor: Any = None, progress: bool | None = None
@@ -129,20 +131,19 @@ class ClusteredGP(LargeSurrogate):
         """
         limit, (counts, _) = as_count(max_iterations, "max_iterations", 0), self._plan()
         fitted = self._best_of(counts, limit, executor, progress)
-        chosen = len(fitted["mean"])
+        chosen = len(fitted.values["mean"])
         if counts[0] == 1 and chosen > 1 and not self._beats_one_gp(chosen, limit, executor):
             fitted = self._best_of([1], limit, executor, progress)
-        self._keep(fitted, len(fitted["labels"]))
+        self._keep(fitted)
         return self
 
-    def _keep(self, fitted: dict[str, Any], sites_at_restart: int) -> None:
+    def _keep(self, fitted: ClusteredFit) -> None:
         """A site that was left out as wild gets its label from the gate."""
-        self._fitted, self._experts = fitted | {"sites_at_restart": sites_at_restart}, {}
+        self._fitted, self._experts = fitted, {}
         if len(self.training_data.kept) < self.replicates.num_sites:
             labels = self._likeliest(self.replicates.sites)
-            self._fitted["labels"] = labels.index_copy_(
-                0, self.training_data.kept.cpu(), fitted["labels"]
-            )
+            labels.index_copy_(0, self.training_data.kept.cpu(), fitted.labels)
+            self._fitted = replace(fitted, labels=labels)
 
     def _likeliest(self, X: Tensor) -> Tensor:
         _, options, log_gate = self._gate(X)
@@ -172,37 +173,36 @@ class ClusteredGP(LargeSurrogate):
         self._experts = {}
         if self._fitted is not None:
             joined = self._likeliest(self.replicates.sites[previous:])
-            self._fitted = self._fitted | {
-                "labels": torch.cat([self._fitted["labels"].cpu(), joined])
-            }
-            labels, restart = self._used_labels(), self._fitted["sites_at_restart"]
+            self._fitted = replace(
+                self._fitted, labels=torch.cat([self._fitted.labels.cpu(), joined])
+            )
+            labels, restart = self._used_labels(), self._fitted.sites_at_restart
             if (
                 refit
                 and len(labels) < RESTART_GROWTH * restart
                 and labels.bincount().max() <= self._plan()[1]
             ):
-                return self._keep(
-                    self._best_of([self.num_clusters], 100, None, None, labels.numpy()), restart
-                )
+                fitted = self._best_of([self.num_clusters], 100, None, None, labels.numpy())
+                return self._keep(replace(fitted, sites_at_restart=restart))
         if refit:
             self.fit()
 
     def _used_labels(self) -> Tensor:
-        return self._fit_once()["labels"].cpu()[self.training_data.kept.cpu()]
+        return self._fit_once().labels.cpu()[self.training_data.kept.cpu()]
 
     def _best_of(
         self, counts: list[int], limit: int, executor: Any, progress: bool | None, start: Any = None
-    ) -> dict[str, Any]:
+    ) -> ClusteredFit:
         """Run the EM for each number of clusters, from k-means or from the labels ``start``."""
         capacity = self._plan()[1]
         data, options = self.training_data.used, self._options
         mean, variance = data.moments
-        fitted: dict[str, Any] = {
-            "box": data.box(options["isotropic"]),
-            "units": [mean, math.sqrt(variance)],
-        }
+        box, scale = data.box(options["isotropic"]), math.sqrt(variance)
         whole = Problem.of(
-            self._in_own_units(fitted), "constant", options["kernel"], options["isotropic"]
+            self._in_own_units(box, mean, scale),
+            "constant",
+            options["kernel"],
+            options["isotropic"],
         )
         patience = options["patience"] or int(np.clip(6000 // data.num_sites, 2, 100))
         best: em.Clustering | None = None
@@ -219,48 +219,54 @@ class ClusteredGP(LargeSurrogate):
                     itertools.islice(steps, limit + 1), patience, bar.update
                 )
                 if best is None or found.error < (1 - em.PROGRESS) * best.error:
-                    best, fitted["errors"] = found, torch.tensor(errors, dtype=torch.float64)
+                    best, loo_errors = found, torch.tensor(errors, dtype=torch.float64)
         assert best is not None
-        fitted["labels"] = torch.from_numpy(best.labels)
-        fitted["gate"] = [torch.from_numpy(np.ascontiguousarray(part)) for part in best.gate]
-        for name in CONSTANT_NAMES:
-            fitted[name] = torch.from_numpy(np.stack([values[name] for values in best.values]))
-        return fitted
+        return ClusteredFit(
+            box=box,
+            offset=mean,
+            scale=scale,
+            labels=torch.from_numpy(best.labels),
+            gate=[torch.from_numpy(np.ascontiguousarray(part)) for part in best.gate],
+            values={
+                name: torch.from_numpy(np.stack([values[name] for values in best.values]))
+                for name in CONSTANT_NAMES
+            },
+            loo_errors=loo_errors,
+            sites_at_restart=len(best.labels),
+        )
 
     @property
     def labels(self) -> Tensor:
         """The cluster of each of ``replicates.sites``, ``(n,)``."""
-        return self._fit_once()["labels"].to(self.replicates.sites.device, copy=True)
+        return self._fit_once().labels.to(self.replicates.sites.device, copy=True)
 
     @property
     def num_clusters(self) -> int:
         """How many clusters there are, K."""
-        return len(self._fit_once()["mean"])
+        return len(self._fit_once().values["mean"])
 
     @property
     def loo_errors(self) -> Tensor:
         """The leave-one-site-out RMSE at each iteration, in Y's units. The least one is kept."""
-        return self._fit_once()["errors"] * self._fit_once()["units"][1]
+        return self._fit_once().loo_errors * self._fit_once().scale
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
         """Those of `HomGP` in the user's units, with a first dimension for the clusters."""
         fitted, like = self._fit_once(), self.replicates.sites
         raw, (offset, scale) = (
-            {name: fitted[name].to(like) for name in CONSTANT_NAMES},
-            fitted["units"],
+            {name: fitted.values[name].to(like) for name in CONSTANT_NAMES},
+            (fitted.offset, fitted.scale),
         )
         variances = {name: scale**2 * raw[name][:, 0].exp() for name in ("outputscale", "noise")}
-        lengthscale = self.training_data.by_name(
-            raw["lengthscale"].exp() * fitted["box"][1].to(like)
-        )
+        lengthscale = self.training_data.by_name(raw["lengthscale"].exp() * fitted.box[1].to(like))
         return {"lengthscale": lengthscale, "mean": offset + scale * raw["mean"][:, 0], **variances}
 
     def _gate(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Inputs in the unit cube, the clusters that each may belong to, and the log gate."""
         fitted = self._fit_once()
-        x = ((X.detach() - fitted["box"][0].to(X)) / fitted["box"][1].to(X)).cpu()
-        gate = Gate(*(part.cpu().numpy() for part in fitted["gate"]))
+        x = ((X.detach() - fitted.box[0].to(X)) / fitted.box[1].to(X)).cpu()
+        gate = Gate(*(part.cpu().numpy() for part in fitted.gate))
 
         def evaluate(part: Tensor) -> list[Tensor]:
             return [
@@ -281,7 +287,7 @@ class ClusteredGP(LargeSurrogate):
         if cluster not in self._experts:
             fitted = self._fit_once()
             lengthscale, outputscale, mean, noise = (
-                fitted[name][cluster].cpu() for name in CONSTANT_NAMES
+                fitted.values[name][cluster].cpu() for name in CONSTANT_NAMES
             )
             family, own = (
                 family_named(self._options["kernel"]),
@@ -298,7 +304,10 @@ class ClusteredGP(LargeSurrogate):
         """The mixture at ``X``, ``(m, d)``, in the units of the outputs, with exact quantiles."""
         points, fitted = self.training_data.as_points(X), self._fit_once()
         x, options, log_gate = self._gate(points)
-        data, moments = self._in_own_units(fitted), x.new_empty(options.numel(), 2)
+        data, moments = (
+            self._in_own_units(fitted.box, fitted.offset, fitted.scale),
+            x.new_empty(options.numel(), 2),
+        )
         for cluster, pairs in enumerate(
             em.members_of(options.reshape(-1).numpy(), self.num_clusters)
         ):
@@ -307,8 +316,8 @@ class ClusteredGP(LargeSurrogate):
                 moments[pairs] = torch.stack(found, dim=-1)
         mean, variance = moments.T.reshape(2, *options.shape).mT.to(points)
         noise, (offset, scale) = (
-            fitted["noise"].cpu()[options.T, 0].exp().to(points),
-            fitted["units"],
+            fitted.values["noise"].cpu()[options.T, 0].exp().to(points),
+            (fitted.offset, fitted.scale),
         )
         components = Prediction(offset + scale * mean, scale**2 * variance, scale**2 * noise)
         return labelled(

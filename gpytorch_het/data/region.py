@@ -230,16 +230,6 @@ class Region:
             columns[j] = replace(new, labels=new.labels + dropped)
         return replace(self, schema=replace(self.schema, columns=tuple(columns)))
 
-    def record(self) -> dict[str, Any]:
-        names = ("low", "high", "step", "is_log", "matrix", "limits")
-        arrays = {name: torch.from_numpy(getattr(self.polytope, name).copy()) for name in names}
-        return {"schema": self.schema.record(), "polytope": arrays}
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
-        arrays = {name: value.cpu().numpy() for name, value in record["polytope"].items()}
-        return cls(Schema.from_record(record["schema"]), Polytope(**arrays))
-
 
 def _row(schema: Schema, constraint: Any) -> tuple[Array, tuple[float, float]]:
     is_triple = isinstance(constraint, tuple | list) and len(constraint) == 3

@@ -7,9 +7,9 @@ A table is first read as *values*, ``(m, p)``: numbers, days, and the index of e
 import difflib
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -139,14 +139,6 @@ class Schema:
 
         pairs = zip(self.columns, self.values(X).T, strict=True)
         return pandas.DataFrame({column.name: column.shown(own) for column, own in pairs})
-
-    def record(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
-        columns = (Column(c["name"], c["kind"], tuple(c["labels"])) for c in record["columns"])
-        return cls(tuple(columns), record["output"], record["variance"], tuple(record["unused"]))
 
 
 class Runs(NamedTuple):

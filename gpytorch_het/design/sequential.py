@@ -36,6 +36,7 @@ from gpytorch_het.runtime.resources import progress_bar
 from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
 from gpytorch_het.saving.checkpoint import Checkpoint
+from gpytorch_het.saving.parts import DesignParts
 
 Simulator = Callable[..., ArrayLike]
 
@@ -318,7 +319,7 @@ class SequentialDesign:
         records.save(path, self._state.parts())
 
     @classmethod
-    def from_parts(cls, parts: records.DesignParts) -> Self:
+    def from_parts(cls, parts: DesignParts) -> Self:
         design = cls.__new__(cls)
         vars(design).update(_state=State.from_parts(parts), _checkpoint=None)
         return design

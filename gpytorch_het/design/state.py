@@ -16,9 +16,14 @@ from gpytorch_het.design.fits import MODELS, Fits
 from gpytorch_het.design.ledger import Ledger
 from gpytorch_het.design.policy import Policy
 from gpytorch_het.runtime.callers import warn
-from gpytorch_het.saving.records import DesignParts
+from gpytorch_het.saving.parts import (
+    DesignParts,
+    DesignProgress,
+    DesignRuns,
+    DesignSettings,
+    DesignSpace,
+)
 
-_OF_FITS = ("model_name", "model_options", "column_names")
 _REMEDY = (
     "Use the earlier settings, or start another checkpoint and tell it the runs of "
     "load(path).to_frame()."
@@ -67,19 +72,70 @@ class State:
         )
 
     def parts(self) -> DesignParts:
-        settings = vars(self.policy) | {name: getattr(self.fits, name) for name in _OF_FITS}
-        ledger = vars(self.ledger) | {"region": self.ledger.region and self.ledger.region.record()}
-        return DesignParts(settings, ledger, [each and each.parts() for each in self.fits.models])
+        """Return all that a file must hold."""
+        policy, ledger, fits = self.policy, self.ledger, self.fits
+        settings = DesignSettings(
+            outputs=[(aim.name, aim.goal, aim.low, aim.high) for aim in policy.aims],
+            horizon_rule=policy.rule,
+            horizon=policy.horizon,
+            seed=policy.seed,
+            threshold=policy.threshold,
+            target_ratio=policy.target_ratio,
+            initial_sites=policy.initial_sites,
+            model_name=fits.model_name,
+            model_options=fits.model_options,
+        )
+        space = DesignSpace(ledger.bounds, ledger.region, policy.candidates, fits.column_names)
+        runs = DesignRuns(
+            X=ledger.X,
+            Y=ledger.Y,
+            horizons=ledger.horizons,
+            pending=ledger.pending,
+            pending_horizons=ledger.pending_horizons,
+            failed=ledger.failed,
+            failed_Y=ledger.failed_Y,
+            seeds=ledger.seeds,
+        )
+        progress = DesignProgress(policy.proposals, policy.filled, policy.asked, policy.batch_size)
+        models = [None if model is None else model.parts() for model in fits.models]
+        return DesignParts(settings, space, runs, progress, models)
 
     @classmethod
     def from_parts(cls, parts: DesignParts) -> Self:
-        settings, kind = dict(parts.settings), MODELS[parts.settings["model_name"]]
-        models = [each and kind.from_parts(each) for each in parts.models]
-        fits = Fits(**{name: settings.pop(name) for name in _OF_FITS}, models=models)
-        aims = [Aim(*each) for each in settings.pop("aims", [["y", settings["goal"]]])]
-        region = (record := parts.ledger.get("region")) and Region.from_record(record)
-        runs: dict[str, Any] = parts.ledger | {"region": region}
-        return cls(Policy(**settings, aims=aims), Ledger(**runs), fits)
+        """Return the state whose `parts` these are."""
+        settings, space, runs, progress = parts.settings, parts.space, parts.runs, parts.progress
+        aims = [Aim(*output) for output in settings.outputs]
+        policy = Policy(
+            goal=str(aims[0].goal),
+            rule=settings.horizon_rule,
+            horizon=settings.horizon,
+            seed=settings.seed,
+            threshold=settings.threshold,
+            target_ratio=settings.target_ratio,
+            candidates=space.candidates,
+            initial_sites=settings.initial_sites,
+            aims=aims,
+            proposals=progress.num_planned,
+            filled=progress.num_space_filling,
+            batch_size=progress.batch_size,
+            asked=progress.num_asked,
+        )
+        ledger = Ledger(
+            bounds=space.bounds,
+            X=runs.X,
+            Y=runs.Y,
+            horizons=runs.horizons,
+            pending=runs.pending,
+            pending_horizons=runs.pending_horizons,
+            failed=runs.failed,
+            failed_Y=runs.failed_Y,
+            seeds=runs.seeds,
+            region=space.region,
+        )
+        kind = MODELS[settings.model_name]
+        models = [None if model is None else kind.from_parts(model) for model in parts.models]
+        fits = Fits(settings.model_name, settings.model_options, space.column_names, models)
+        return cls(policy, ledger, fits)
 
     def resuming(self, saved: Self) -> Self:
         """This new design's space and settings, with the runs and the progress of ``saved``."""
@@ -103,7 +159,8 @@ class State:
             ledger = replace(old, bounds=wider.box, region=wider, **coded)
             candidates = None if candidates is None else _recoded(candidates, region, wider)
         keeps_models = (
-            all(getattr(self.fits, name) == getattr(saved.fits, name) for name in _OF_FITS[:2])
+            self.fits.model_name == saved.fits.model_name
+            and self.fits.model_options == saved.fits.model_options
             and (ledger.region and ledger.region.schema) == (old.region and old.region.schema)
             and order == sorted(order)
         )

@@ -1,8 +1,8 @@
 """The local approximate GP of Gramacy and Apley (2015), on sites and with local noise."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
 from gpytorch_het.prediction import StudentPrediction, labelled
 from gpytorch_het.runtime.parallel import workers
 from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
+from gpytorch_het.saving.parts import LocalFit, LocalParts
 
 __all__ = ["LocalFits", "LocalGP"]
 
@@ -44,7 +45,7 @@ class LocalFits(NamedTuple):
     nugget: Tensor
 
 
-class LocalGP(LargeSurrogate):
+class LocalGP(LargeSurrogate[LocalFit]):
     """Predicts each point from a small GP on sites chosen for that point. For up to millions.
 
     Predictions are Student-t and marginal: there is no joint posterior, and no gradient in X. The
@@ -73,8 +74,6 @@ class LocalGP(LargeSurrogate):
         robust: Leave out wild runs and count pasted rows once, as `HetGP` does.
         inputs: The columns of a table that are inputs. By default all but the output.
     """
-
-    _saved = ("fitted", "given", "fixed")
 
     def __init__(
         self,
@@ -127,8 +126,8 @@ class LocalGP(LargeSurrogate):
 
     def _starts(self) -> dict[str, Tensor]:
         fitted = self._fit_once()
-        lengthscale = fitted["lengthscale"] * math.exp(fitted["stretch"])
-        return {"lengthscale": lengthscale, "nugget": fitted["nugget"].clone()}
+        lengthscale = fitted.lengthscale * math.exp(fitted.log_stretch)
+        return {"lengthscale": lengthscale, "nugget": fitted.nugget.clone()}
 
     def start_from(self, **values: ArrayLike) -> Self:
         """Set the ``lengthscale`` or ``nugget`` that designs and local fits start from."""
@@ -173,45 +172,41 @@ class LocalGP(LargeSurrogate):
         elif lengthscale is None:
             lengthscale = data.sites.new_tensor(pilot.quantile_lengthscale(data, seed))
         nugget = given.get("nugget", data.sites.new_tensor(_FIRST_NUGGET))
-        fitted: dict[str, Any] = {
-            "lengthscale": lengthscale,
-            "stretch": 0.0,
-            "nugget": nugget,
-            "noise_shape": None,
-        }
+        fitted = LocalFit(lengthscale, 0.0, nugget)
         engine = self._build_engine(fitted)
         with one_blas_pool():
             stretch, log_nugget = pilot.probe(engine, seed)
             if scaled and "nugget" not in self._fixed and log_nugget > math.log(_NOISE_FREE_NUGGET):
-                fitted["noise_shape"] = pilot.noise_shape(data, kernel, seed, lengthscale)
+                shape = pilot.noise_shape(data, kernel, seed, lengthscale)
+                fitted = replace(fitted, noise_shape=shape)
                 engine = self._build_engine(fitted)
                 stretch, log_nugget = pilot.probe(engine, seed)
-            fitted["nugget"] = given.get("nugget", data.sites.new_tensor(math.exp(log_nugget)))
+            nugget = given.get("nugget", data.sites.new_tensor(math.exp(log_nugget)))
+            fitted = replace(fitted, nugget=nugget)
             if scaled and "lengthscale" not in given:
-                centre = self._centre(fitted | {"stretch": stretch})
-                fitted["stretch"] = pilot.best_stretch(
-                    dataclasses.replace(engine, centre=centre), seed
-                )
-            engine = dataclasses.replace(engine, centre=self._centre(fitted))
+                centre = self._centre(replace(fitted, log_stretch=stretch))
+                stretch = pilot.best_stretch(replace(engine, centre=centre), seed)
+                fitted = replace(fitted, log_stretch=stretch)
+            engine = replace(engine, centre=self._centre(fitted))
             if scaled and not self._fixed and options["stages"] == 1:
                 rows = data.rows.rescaled(data.rows.sites, *self._units())
-                fitted["variance_factor"] = pilot.interval_factor(engine, rows, seed)
+                fitted = replace(fitted, variance_factor=pilot.interval_factor(engine, rows, seed))
         self._fitted, self._engine = fitted, engine
         return self
 
-    def _centre(self, fitted: dict[str, Any]) -> Array:
-        stretches = len(fitted["lengthscale"]) if self._options["separable"] else 1
-        return np.array([fitted["stretch"]] * stretches + [math.log(fitted["nugget"])])
+    def _centre(self, fitted: LocalFit) -> Array:
+        stretches = len(fitted.lengthscale) if self._options["separable"] else 1
+        return np.array([fitted.log_stretch] * stretches + [math.log(fitted.nugget)])
 
     def _units(self) -> tuple[float, float]:
         mean, variance = self.training_data.used.moments
         return float(self._given.get("mean", mean)), math.sqrt(variance)
 
-    def _build_engine(self, fitted: dict[str, Any]) -> Engine:
+    def _build_engine(self, fitted: LocalFit) -> Engine:
         data = self.training_data.used.rescaled(self.training_data.used.sites, *self._units())
         options, centre = self._options, self._centre(fitted)
-        inputs, lengthscale = data.sites.cpu().numpy(), fitted["lengthscale"].cpu().numpy()
-        size, shape = min(options["size"], len(inputs)), fitted["noise_shape"]
+        inputs, lengthscale = data.sites.cpu().numpy(), fitted.lengthscale.cpu().numpy()
+        size, shape = min(options["size"], len(inputs)), fitted.noise_shape
         free = [
             name not in self._fixed for name in ["lengthscale"] * (len(centre) - 1) + ["nugget"]
         ]
@@ -297,7 +292,7 @@ class LocalGP(LargeSurrogate):
         moments = self._local(points, False, executor, chunk_size, progress)[1].moments
         mean, variance, noise, df = torch.from_numpy(moments.T.copy()).to(points.device)
         offset, scale = self._units()
-        factor = scale**2 * self._fit_once().get("variance_factor", 1.0)
+        factor = scale**2 * (self._fit_once().variance_factor or 1.0)
         found = StudentPrediction(offset + scale * mean, factor * variance, factor * noise, df)
         return labelled(found, self.training_data.row_labels(X))
 
@@ -312,6 +307,12 @@ class LocalGP(LargeSurrogate):
             np.exp(parameters[:, -1] + level),
         )
         return LocalFits(*(torch.from_numpy(part).to(points.device) for part in parts))
+
+    def _saved_fit(self) -> LocalParts:
+        return LocalParts(self._fitted, self._given, self._fixed)
+
+    def _restore_fit(self, fit: LocalParts) -> None:
+        self._fitted, self._given, self._fixed = fit.fit, fit.user_values, fit.fixed
 
     def __repr__(self) -> str:
         options = self._options

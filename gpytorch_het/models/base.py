@@ -1,7 +1,6 @@
 """The side of the exact models that users see: building, predicting, updating and saving."""
 
 import copy
-import inspect
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -34,7 +33,7 @@ from gpytorch_het.models.uncertain import predict_near
 from gpytorch_het.prediction import Prediction, labelled
 from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.resources import require_memory
-from gpytorch_het.saving.records import ExactFit, ModelParts
+from gpytorch_het.saving.parts import ExactParts, ModelParts
 
 # What marks the entries of a state dict that only some fits have.
 _KEYS = {"warp": r"base_kernel\.warp\.|bends_prior", "site_effect": "site_effect"}
@@ -317,10 +316,9 @@ class ReplicatedGP(FittedGP):
         state = replace(state, values={name: state.values[name] for name in own.named})
         knots = [noise.knots, noise.knot_weights] if noise.kind == "latent" else None
         box = None if self._warp is None else [self._warp.lower, self._warp.width]
-        accepted = inspect.signature(self._builtin).parameters
-        options = {name: value for name, value in asdict(self.options).items() if name in accepted}
+        options = asdict(self.options)
         options |= {"noise_covar_module": "linked"} if "noise_ratio" in own.named else {}
-        fit = ExactFit(
+        fit = ExactParts(
             state,
             passed,
             self._default_transforms,
@@ -335,7 +333,6 @@ class ReplicatedGP(FittedGP):
     def from_parts(cls, parts: ModelParts) -> Self:
         """The inverse of `parts`."""
         options: dict[str, Any] = parts.options | {"outcome_transform": None}
-        options.setdefault("approximation", "exact")  # older files had no other
         later = parts.fit.modules
         # Modules are put in afterwards, as the user may have done, unless others depend on them.
         if options["warp"] or "noise_covar_module" in options:
@@ -349,7 +346,7 @@ class ReplicatedGP(FittedGP):
             setattr(model.get_submodule(owner), name, module)
         return model._resume(parts.data, parts.fit)
 
-    def _resume(self, data: TrainingData, fit: ExactFit) -> Self:
+    def _resume(self, data: TrainingData, fit: ExactParts) -> Self:
         self._set_data(data)
         if fit.knots is not None:
             latents = data.given.means.new_tensor(fit.state.values["latents"])
@@ -366,5 +363,5 @@ class ReplicatedGP(FittedGP):
         for name in fit.state.fixed:
             own.named[name].requires_grad_(False)
         self._last_fit, self._default_transforms = fit.state, fit.default_transforms
-        self._layout.first_values = fit.first_values
+        self._layout.first_values = fit.initial_values
         return self.eval()

@@ -29,7 +29,7 @@ from gpytorch_het.models.surrogate import Surrogate, format_numbers
 from gpytorch_het.prediction import Prediction, StudentPrediction, labelled
 from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.resources import one_blas_pool, require_memory
-from gpytorch_het.saving import records
+from gpytorch_het.saving.parts import ModelParts, SeededParts
 
 # The centre of each prior, in widths of the data or as a share of the outputs' variance.
 _PRIORS = {
@@ -304,14 +304,13 @@ class SeededGP(Surrogate):
         rows["sd of a run with a new seed"] = format_numbers(spread)
         return self._summary(rows | shown, self.predict)
 
-    def parts(self) -> records.ModelParts:
-        fit = {"seeds": self._keys, "values": self._values, "fixed": self._fixed}
-        return records.ModelParts("SeededGP", self._options, self.training_data, fit)
+    def parts(self) -> ModelParts:
+        fit = SeededParts(self._keys, self._values, self._fixed)
+        return ModelParts("SeededGP", self._options, self.training_data, fit)
 
     @classmethod
-    def from_parts(cls, parts: records.ModelParts) -> Self:
+    def from_parts(cls, parts: ModelParts) -> Self:
         model = cls.__new__(cls)
-        model._options = {name: parts.options[name] for name in ("kernel", "seed_column")}
-        model._fixed = parts.fit["fixed"]
-        model._take(parts.data, parts.fit["seeds"], parts.fit["values"])
+        model._options, model._fixed = parts.options, parts.fit.fixed
+        model._take(parts.data, parts.fit.seeds, parts.fit.values)
         return model

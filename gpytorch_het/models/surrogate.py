@@ -1,7 +1,7 @@
 """What every model shares: its data, its summary, and saving."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Generic, Self, TypeVar
 
 from torch import Tensor
 
@@ -14,7 +14,10 @@ from gpytorch_het.models.effects import describe_effects
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
+from gpytorch_het.saving.parts import ModelParts
 from gpytorch_het.screening import judge
+
+FitT = TypeVar("FitT")
 
 
 def format_numbers(values: Tensor) -> str:
@@ -46,7 +49,7 @@ class Surrogate:
         """Write the model and its data to one file, atomically. `gpytorch_het.load` reads it."""
         records.save(path, self.parts())
 
-    def parts(self) -> records.ModelParts:
+    def parts(self) -> ModelParts:
         raise NotImplementedError
 
     @property
@@ -77,18 +80,16 @@ class Surrogate:
         return "\n".join([head, *(f"  {label:{width}}  {text}" for label, text in rows.items())])
 
 
-class LargeSurrogate(Surrogate):
+class LargeSurrogate(Surrogate, Generic[FitT]):
     """A model for many sites. It is not a torch module, and fits itself on first use."""
 
     _options: dict[str, Any]
     """The keyword arguments of the constructor."""
-    _saved: ClassVar[tuple[str, ...]] = ("fitted",)
-    """The attributes, less their underscore, that hold the fit."""
 
     def __init__(
         self, train_X: ArrayLike | Replicates, train_Y: ArrayLike, inputs: Sequence[str] | None
     ) -> None:
-        self._fitted: dict[str, Any] | None = None
+        self._fitted: FitT | None = None
         self._take(TrainingData.of(train_X, train_Y, units=Units(), inputs=inputs))
 
     def _take(self, data: TrainingData) -> None:
@@ -98,7 +99,7 @@ class LargeSurrogate(Surrogate):
     def fit(self) -> Self:
         raise NotImplementedError
 
-    def _fit_once(self) -> dict[str, Any]:
+    def _fit_once(self) -> FitT:
         if self._fitted is None:
             self.fit()
         assert self._fitted is not None
@@ -130,14 +131,23 @@ class LargeSurrogate(Surrogate):
             raise
         return self
 
-    def parts(self) -> records.ModelParts:
-        fit = {name: getattr(self, f"_{name}") for name in self._saved}
-        return records.ModelParts(self._builtin.__name__, self._options, self.training_data, fit)
+    def parts(self) -> ModelParts:
+        return ModelParts(
+            self._builtin.__name__, self._options, self.training_data, self._saved_fit()
+        )
+
+    def _saved_fit(self) -> Any:
+        """Return what a file holds beside the data and the options."""
+        return self._fitted
+
+    def _restore_fit(self, fit: Any) -> None:
+        """Take on what `_saved_fit` returned."""
+        self._fitted = fit
 
     @classmethod
-    def from_parts(cls, parts: records.ModelParts) -> Self:
-        options: dict[str, Any] = parts.options | {"robust": False}
+    def from_parts(cls, parts: ModelParts) -> Self:
+        options: dict[str, Any] = parts.options | {"robust": False}  # they are screened already
         model = cls(parts.data.given, None, **options)
-        vars(model).update({f"_{name}": parts.fit[name] for name in cls._saved})
-        vars(model).update(_options=parts.options, training_data=parts.data)
+        model._options, model.training_data = parts.options, parts.data
+        model._restore_fit(parts.fit)
         return model

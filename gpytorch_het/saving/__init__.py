@@ -1,1 +1,5 @@
-"""The file format, which ``docs/saving.md`` describes. No other folder knows it."""
+"""The file format, which ``docs/saving.md`` describes.
+
+A model or a design hands over its `parts`. Every key that those get in a file is written out in
+this folder and nowhere else, so a field can be renamed without changing the format.
+"""

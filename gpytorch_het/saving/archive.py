@@ -25,7 +25,13 @@ Record = dict[str, Any]
 """JSON values and tensors, nested in dictionaries and lists."""
 
 
+def without_none(record: Record) -> Record:
+    """Return ``record`` without the optional keys that have no value."""
+    return {key: value for key, value in record.items() if value is not None}
+
+
 def require_folder(target: Path) -> None:
+    """Raise unless the folder of the file ``target`` exists."""
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
 

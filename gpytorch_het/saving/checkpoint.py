@@ -8,6 +8,8 @@ from filelock import FileLock
 
 from gpytorch_het.saving import archive, records
 from gpytorch_het.saving.archive import PathLike
+from gpytorch_het.saving.design_records import restore_design
+from gpytorch_het.saving.parts import DesignParts
 
 
 class Checkpoint:
@@ -24,16 +26,16 @@ class Checkpoint:
     def _present_digest(self) -> bytes:
         return hashlib.sha256(self.path.read_bytes()).digest() if self.path.exists() else b""
 
-    def read(self) -> records.DesignParts | None:
+    def read(self) -> DesignParts | None:
         """None if there is no file yet."""
         with self._lock():
             self._digest = self._present_digest()
             record = archive.read(self.path) if self._digest else None
         if record is not None and record.get("kind") != "SequentialDesign":
             raise ValueError(f"{self.path} holds a model, not a design. Choose another checkpoint.")
-        return None if record is None else records.design_parts(record, {})
+        return None if record is None else restore_design(record, {})
 
-    def write(self, parts: records.DesignParts) -> None:
+    def write(self, parts: DesignParts) -> None:
         with self._lock():
             if self._present_digest() not in (b"", self._digest):
                 raise RuntimeError(

@@ -12,6 +12,7 @@ from gpytorch_het.models.seeded import SeededGP
 from gpytorch_het.models.several import MultiOutputGP
 from gpytorch_het.saving import archive, records
 from gpytorch_het.saving.archive import PathLike
+from gpytorch_het.saving.parts import DesignParts
 
 __all__ = ["load"]
 
@@ -42,7 +43,7 @@ def load(
     record = archive.read(path, device)
     try:
         parts = records.restore(record, dict(modules))
-        if isinstance(parts, records.DesignParts):
+        if isinstance(parts, DesignParts):
             return SequentialDesign.from_parts(parts)
         kinds = {kind.__name__: kind for kind in _MODELS}
         if isinstance(parts, list):

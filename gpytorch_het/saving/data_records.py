@@ -1,0 +1,116 @@
+"""The records of training data: runs, the result of screening, and a table's schema."""
+
+import torch
+
+from gpytorch_het.data.labels import Names
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.schema import Column, Schema
+from gpytorch_het.data.training import TrainingData
+from gpytorch_het.data.units import Units
+from gpytorch_het.data.verdict import Verdict
+from gpytorch_het.saving.archive import Record, without_none
+
+
+def record_data(data: TrainingData) -> Record:
+    """Return the keys that hold a model's runs. Its transforms are saved as modules."""
+    record: Record = {
+        "data": _record_runs(data.given),
+        "column_names": data.names,
+        "verdict": _record_screening(data.verdict),
+    }
+    if data.schema is not None:
+        record |= {"schema": record_schema(data.schema), "table_rows": data.table_rows}
+    if data.units.nonlinear:
+        record["transformed_data"] = _record_runs(data.straight)
+    return record
+
+
+def restore_data(record: Record) -> TrainingData:
+    """Return the runs in a model's record, with no transforms."""
+    given = transformed = _restore_runs(record["data"], record["column_names"])
+    if "transformed_data" in record:
+        transformed = _restore_runs(record["transformed_data"])
+    # Format 1 had no screening, so all its runs are used.
+    screening = _restore_screening(record["verdict"]) if "verdict" in record else Verdict()
+    schema = restore_schema(record["schema"]) if "schema" in record else None
+    return TrainingData(given, transformed, Units(), screening, schema, record.get("table_rows"))
+
+
+def _record_runs(runs: Replicates) -> Record:
+    record: Record = {
+        "sites": runs.sites,
+        "means": runs.means,
+        "counts": runs.counts,
+        "sum_squares": runs.sum_squares,
+    }
+    record |= without_none({"_reports": runs.reports, "tie_variances": runs.tie_variances})
+    if runs.rows.num_sites > runs.num_sites:
+        record["rows"] = _record_runs(runs.rows)
+        if (runs.rows.counts == 1).all():  # single runs need neither
+            del record["rows"]["counts"], record["rows"]["sum_squares"]
+    return record
+
+
+def _restore_runs(record: Record, names: Names = None) -> Replicates:
+    sites, means = record["sites"], record["means"]
+    are_single_runs = "counts" not in record
+    return Replicates(
+        sites=sites,
+        means=means,
+        counts=torch.ones_like(sites) if are_single_runs else record["counts"],
+        sum_squares=torch.zeros_like(means) if are_single_runs else record["sum_squares"],
+        reports=record.get("_reports"),
+        tie_variances=record.get("tie_variances"),
+        given_rows=_restore_runs(record["rows"]) if "rows" in record else None,
+        names=names,
+    )
+
+
+def _record_screening(result: Verdict) -> Record:
+    return {
+        "wild": result.wild,
+        "strays": result.strays,
+        "repeats": result.repeats,
+        "singles": result.singles,
+        "tie_variances": result.tie_variances,
+        "num_rows": result.num_rows,
+    }
+
+
+def _restore_screening(record: Record) -> Verdict:
+    return Verdict(
+        wild=record["wild"],
+        strays=record["strays"],
+        repeats=record["repeats"],
+        singles=record["singles"],
+        tie_variances=record["tie_variances"],
+        num_rows=record["num_rows"],
+    )
+
+
+def record_schema(schema: Schema) -> Record:
+    """Return the record of a table's columns."""
+    columns = [
+        {"name": column.name, "kind": column.kind, "labels": column.labels}
+        for column in schema.columns
+    ]
+    return {
+        "columns": columns,
+        "output": schema.output,
+        "variance": schema.variance,
+        "unused": schema.unused,
+    }
+
+
+def restore_schema(record: Record) -> Schema:
+    """Return the schema that `record_schema` wrote."""
+    columns = tuple(
+        Column(name=column["name"], kind=column["kind"], labels=tuple(column["labels"]))
+        for column in record["columns"]
+    )
+    return Schema(
+        columns=columns,
+        output=record["output"],
+        variance=record["variance"],
+        unused=tuple(record["unused"]),
+    )
