@@ -3,18 +3,28 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpytorch_het.data.region import Choice, Range
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.kernels import LinkedKernel, ProductKernel
 from gpytorch_het.likelihoods import HeteroskedasticLikelihood, HomoskedasticLikelihood
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.prediction import Prediction
+from gpytorch_het.runtime.warnings import (
+    CompatibilityWarning,
+    DataWarning,
+    DesignWarning,
+    DuplicateWarning,
+    HetGPWarning,
+    ModelWarning,
+    OutlierWarning,
+)
+from gpytorch_het.space.region import Choice, Range
 
 if TYPE_CHECKING:
     from gpytorch_het.acquisition import optimize_lookahead
     from gpytorch_het.clustered.model import ClusteredGP
     from gpytorch_het.design import SequentialDesign
+    from gpytorch_het.fitting.convergence import ConvergenceWarning
     from gpytorch_het.local.model import LocalGP
     from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
     from gpytorch_het.models.seeded import SeededGP
@@ -25,7 +35,13 @@ __version__ = "0.2.0"
 __all__ = [
     "Choice",
     "ClusteredGP",
+    "CompatibilityWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DesignWarning",
+    "DuplicateWarning",
     "HetGP",
+    "HetGPWarning",
     "HetTP",
     "HeteroskedasticLikelihood",
     "HomGP",
@@ -34,6 +50,8 @@ __all__ = [
     "LatentNoiseGP",
     "LinkedKernel",
     "LocalGP",
+    "ModelWarning",
+    "OutlierWarning",
     "Prediction",
     "ProductKernel",
     "Range",
@@ -54,6 +72,7 @@ _LAZY = {
     "SeededGP": "models.seeded",
     "LocalGP": "local.model",
     "ClusteredGP": "clustered.model",
+    "ConvergenceWarning": "fitting.convergence",
     "load": "saving.load",
     "optimize_lookahead": "acquisition",
 }

@@ -19,14 +19,14 @@ from ax.storage.botorch_modular_registry import register_acquisition, register_m
 from torch import Tensor
 
 from gpytorch_het.acquisition import LogNoisyEI
-from gpytorch_het.acquisition.contenders import contenders
-from gpytorch_het.acquisition.portfolio import DOUBT, Pool
-from gpytorch_het.data.inputs import Seed, as_count, as_seed
-from gpytorch_het.data.space import Space
-from gpytorch_het.design.ledger import Ledger
-from gpytorch_het.design.optimum import with_standing
-from gpytorch_het.design.policy import may_be_noise_free
+from gpytorch_het.acquisition.batch import COVARIANCE_INFLATION, CandidatePool
+from gpytorch_het.acquisition.candidates import find_candidates
+from gpytorch_het.design.planner import may_be_noise_free
+from gpytorch_het.design.run_log import RunLog
+from gpytorch_het.design.single_objective import with_standing
 from gpytorch_het.models import HetGP, HomGP
+from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.validation.arguments import Seed, as_count, as_seed
 
 __all__ = ["generation_strategy"]
 
@@ -53,15 +53,15 @@ class ReplicatingAcquisition(Acquisition):
     def _plan(self, count: int, digest: Any, options: dict[str, Any]) -> Tensor | None:
         """None if too few inputs that meet the constraints were found."""
         criterion = LogNoisyEI(self._model, bool(self._objective_weights.sum() > 0))
-        posterior = criterion.refresh()
-        sites, rows = posterior.data.given.sites, posterior.data.given.rows
+        gp = criterion.refresh()
+        sites, rows = gp.data.given.sites, gp.data.given.rows
         box = sites.new_tensor(digest.bounds).T.clone()
         for column, value in (options.get("fixed_features") or {}).items():
             box[:, column] = value
-        ledger = Ledger.empty(box, None, 1).with_runs(sites[rows.sites], rows.means)
+        log = RunLog.empty(box, None, 1).with_runs(sites[rows.sites], rows.means)
         if self.X_pending is not None:
-            ledger = ledger.with_pending(ledger.as_known(self.X_pending, None), 0)
-        turn, space = len(ledger.known), Space(box)
+            log = log.with_pending(log.as_known(self.X_pending, None), 0)
+        turn, space = len(log.known), SearchSpace(box)
 
         def is_feasible(X: Tensor) -> Tensor:
             found = torch.ones_like(X[:, 0], dtype=torch.bool)
@@ -71,18 +71,18 @@ class ReplicatingAcquisition(Acquisition):
 
         def marginals(X: Tensor) -> list[Tensor]:
             mean, sd = criterion.marginals(X)
-            return [mean - 1e3 * (1 + sd) * ~is_feasible(X), DOUBT**0.5 * sd]
+            return [mean - 1e3 * (1 + sd) * ~is_feasible(X), COVARIANCE_INFLATION**0.5 * sd]
 
-        X = contenders(marginals, space, posterior.shortlist(box), turn)
-        X = ledger.as_known(_rounded(X, digest, options.get("rounding_func")), None)
+        X = find_candidates(marginals, space, gp.shortlist(box), turn)
+        X = log.as_known(_rounded(X, digest, options.get("rounding_func")), None)
         if len(X := X[(kept := is_feasible(X) & space.holds(X))]) < min(10, len(kept)):
             return None
-        X, waiting, standing = with_standing(X, ledger, space)
+        X, waiting, standing = with_standing(X, log, space)
         turns, repeats = (
             (turn + 1 + np.arange(count)).tolist(),
-            not may_be_noise_free(posterior, ledger),
+            not may_be_noise_free(gp, log),
         )
-        return X[Pool(criterion, X).plan(waiting, standing, repeats, turns, turn)]
+        return X[CandidatePool(criterion, X).plan(waiting, standing, repeats, turns, turn)]
 
 
 def _rounded(X: Tensor, digest: Any, rounding: Callable[[Tensor], Tensor] | None) -> Tensor:

@@ -5,10 +5,16 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, as_inputs, as_outputs, as_tensor, require_finite
-from gpytorch_het.data.labels import by_column, require_aligned, require_names
+from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.models.surrogate import Surrogate
-from gpytorch_het.posterior import posterior_of
+from gpytorch_het.validation.alignment import by_column, require_aligned, require_names
+from gpytorch_het.validation.arguments import (
+    ArrayLike,
+    as_inputs,
+    as_outputs,
+    as_tensor,
+    require_finite,
+)
 
 __all__ = ["field_log_likelihood"]
 
@@ -39,8 +45,8 @@ def field_log_likelihood(
     Returns:
         One log density for each row of ``parameters``, shape ``(...)``.
     """
-    posterior = posterior_of(model, "be calibrated")
-    device, columns = posterior.data.given.sites.device, posterior.data.given.sites.shape[1]
+    gp = frozen_gp_of(model, "be calibrated")
+    device, columns = gp.data.given.sites.device, gp.data.given.sites.shape[1]
     require_aligned(field_X=field_X, field_Y=field_Y, field_noise=field_noise)
     count = (
         len(parameters)
@@ -51,7 +57,7 @@ def field_log_likelihood(
         range(columns - count, columns) if parameter_columns is None else parameter_columns
     )
     order = [column for column in range(columns) if column not in chosen] + chosen
-    names = posterior.data.names
+    names = gp.data.names
     if names and len(order) == columns:
         require_names(field_X, [names[column] for column in order[: columns - count]], "field_X")
         parameters = by_column(parameters, [names[column] for column in chosen], "parameters")
@@ -69,10 +75,9 @@ def field_log_likelihood(
         )
     shape = (*values.shape[:-1], len(Y), -1)
     X = torch.cat([field_X.expand(shape), values.unsqueeze(-2).expand(shape)], dim=-1)
-    if posterior.data.units.is_log:
-        require_finite(Y.log(), "The logarithm of field_Y")
+    gp.data.transforms.outcome_map.require_in_domain(Y, "field_Y")
     noise = None if field_noise is None else _variances(field_noise, Y)
-    return posterior.log_prob(X[..., torch.tensor(order).argsort()], Y, noise)
+    return gp.log_prob(X[..., torch.tensor(order).argsort()], Y, noise)
 
 
 def _variances(field_noise: ArrayLike, like: Tensor) -> Tensor:

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.grouping import group_equal_rows
-from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_outputs, as_seed
-from gpytorch_het.data.labels import agreed_names, require_aligned
-from gpytorch_het.data.schema import read_runs
+from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.models.seeded import SeededGP
 from gpytorch_het.models.surrogate import Surrogate
-from gpytorch_het.posterior import posterior_of
 from gpytorch_het.prediction import Prediction, labelled
+from gpytorch_het.tables.runs import read_runs
+from gpytorch_het.validation.alignment import agreed_names, require_aligned
+from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_outputs, as_seed
 
 __all__ = [
     "Comparison",
@@ -65,8 +65,8 @@ class Comparison(NamedTuple):
         return "first" if self.difference > 0 else "second"
 
     def __str__(self) -> str:
-        verdict = f"The {self.winner} model is better" if self.winner else "No clear difference"
-        return f"{verdict}: {self.difference:+.3f} ± {self.standard_error:.3f} nats per run."
+        screening = f"The {self.winner} model is better" if self.winner else "No clear difference"
+        return f"{screening}: {self.difference:+.3f} ± {self.standard_error:.3f} nats per run."
 
 
 class Outliers(NamedTuple):
@@ -88,7 +88,8 @@ class Outliers(NamedTuple):
 
 
 def _held_out(model: Surrogate, X: ArrayLike, Y: ArrayLike) -> tuple[Tensor, Prediction, Tensor]:
-    if (schema := model.training_data.schema) is not None and (Y is None or isinstance(Y, str)):
+    schema = model.training_data.schema
+    if schema.is_table and (Y is None or isinstance(Y, str)):
         X, Y = read_runs(X, Y or schema.output, None, schema=schema)[1:3]
     require_aligned(X=X, Y=Y)
     points = model.training_data.as_points(X).detach()
@@ -121,11 +122,12 @@ def leave_one_out(model: Surrogate) -> Prediction:
     not fitted again, so this is a little optimistic; `compare` refits. For a model of a table,
     ``to_frame()`` is indexed by the inputs of the sites.
     """
-    posterior = posterior_of(model, "leave out a site")
-    if (schema := posterior.data.schema) is None:
-        return posterior.leave_one_out()
-    sites = schema.frame(posterior.data.given.sites).set_index(schema.names).index
-    return labelled(posterior.leave_one_out(), sites)
+    gp = frozen_gp_of(model, "leave out a site")
+    schema = gp.data.schema
+    if not schema.is_table:
+        return gp.leave_one_out()
+    sites = schema.to_frame(gp.data.given.sites).set_index(schema.names).index
+    return labelled(gp.leave_one_out(), sites)
 
 
 def log_likelihood(model: Surrogate) -> float:
@@ -133,21 +135,21 @@ def log_likelihood(model: Surrogate) -> float:
 
     It has no penalty for the flexibility of that function: to choose a model, use `compare`.
     """
-    return posterior_of(model, "give a likelihood").log_likelihood()
+    return frozen_gp_of(model, "give a likelihood").log_likelihood()
 
 
 def _cross_validated(model: Any, fold_of_site: Tensor) -> Tensor:
     data, densities = model.training_data, torch.empty_like(model.replicates.means)
     for fold in fold_of_site.unique():
         held = fold_of_site == fold
-        posterior = model.refitted(~held).snapshot
-        jacobians = posterior.data.log_jacobians(data.straight)
-        densities[held] = posterior.sites_log_prob(data.straight.select(held)) + jacobians[held]
+        gp = model.refitted(~held).snapshot
+        jacobians = gp.data.log_jacobians(data.transformed)
+        densities[held] = gp.sites_log_prob(data.transformed.select(held)) + jacobians[held]
         # The learned shape is that of one run. Replicates are scored jointly, as normal.
         if (single := held & (data.given.counts == 1)).any():
-            found = posterior.predict(data.given.sites[single])
+            found = gp.predict(data.given.sites[single])
             densities[single] = found.log_prob(data.given.means[single])
-    densities[data.given.rows.sites[data.verdict.gross]] = torch.nan
+    densities[data.given.rows.sites[data.screening.gross_outliers]] = torch.nan
     return densities
 
 
@@ -155,10 +157,13 @@ def outliers(model: Surrogate, level: float = 0.95) -> Outliers:
     """The runs that the model has left out as wild, and the interval that it expects there."""
     if isinstance(model, SeededGP):
         raise TypeError("SeededGP does not screen its runs. Ask a HetGP of the same runs.")
-    data, rows = model.replicates, model.training_data.verdict.wild.to(model.replicates.counts)
+    data, rows = (
+        model.replicates,
+        model.training_data.screening.outliers.to(model.replicates.counts),
+    )
     X = data.sites[data.rows.sites[rows]]
     schema, in_table = model.training_data.schema, model.training_data.in_table(rows)
-    shown = X if schema is None else schema.frame(X).set_axis(in_table.tolist())
+    shown = schema.to_frame(X).set_axis(in_table.tolist()) if schema.is_table else X
     return Outliers(in_table, shown, data.rows.means[rows], *model.predict(X).interval(level))
 
 
@@ -185,7 +190,7 @@ def compare(
     """
     if X is None and Y is None:
         models = first, second
-        own, rivals = (posterior_of(model, "be cross-validated").data.names for model in models)
+        own, rivals = (frozen_gp_of(model, "be cross-validated").data.names for model in models)
         agreed_names(rivals, own, "second")
         orders = [torch.from_numpy(np.lexsort(m.replicates.sites.cpu().numpy().T)) for m in models]
         data, other = (m.replicates.select(order) for m, order in zip(models, orders, strict=True))

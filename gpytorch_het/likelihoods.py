@@ -23,8 +23,9 @@ from gpytorch_het.linalg.woodbury import cholesky, runs_log_density
 from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.noise.base import ConstantNoise, SiteNoise, TrainingTerms
 from gpytorch_het.noise.known import KnownNoise
-from gpytorch_het.runtime.callers import calling_module, warn
+from gpytorch_het.runtime.callers import calling_module
 from gpytorch_het.runtime.resources import require_memory
+from gpytorch_het.runtime.warnings import ModelWarning, warn
 
 __all__ = ["HeteroskedasticLikelihood", "HomoskedasticLikelihood"]
 
@@ -166,7 +167,8 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
             warn(
                 f"The outputs are about {distance:.0f} standard deviations from the model's prior, "
                 "so training may take the signal for noise. Standardise them before "
-                "Replicates.from_runs, or start the mean and the outputscale near the data's."
+                "Replicates.from_runs, or start the mean and the outputscale near the data's.",
+                ModelWarning,
             )
 
     def _objective(
@@ -183,9 +185,9 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
 
     def runs_log_prob(self, mean: Tensor, covariance: Tensor, terms: TrainingTerms) -> Tensor:
         """The log density of all runs, given the prior at the sites."""
-        residual, evidence = self.data.means - mean, self.noise_covar.evidence
+        residual, statistics = self.data.means - mean, self.noise_covar.statistics
         return runs_log_density(
-            covariance, residual, terms.log_noise, evidence, self.df, self.noise_covar.site_effect
+            covariance, residual, terms.log_noise, statistics, self.df, self.noise_covar.site_effect
         )
 
     def get_fantasy_likelihood(self, noise: Tensor | None = None) -> Self:

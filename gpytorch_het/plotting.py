@@ -17,15 +17,16 @@ import numpy as np
 from torch import Tensor
 
 from gpytorch_het.clustered.model import ClusteredGP
-from gpytorch_het.data.inputs import ArrayLike, as_outputs
-from gpytorch_het.data.labels import require_aligned
-from gpytorch_het.data.schema import Column, read_runs
-from gpytorch_het.data.slices import Slices
-from gpytorch_het.data.table import is_table
 from gpytorch_het.design import SequentialDesign
 from gpytorch_het.diagnostics import leave_one_out
+from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.models.surrogate import Surrogate
-from gpytorch_het.posterior import posterior_of
+from gpytorch_het.reporting.slices import Slices
+from gpytorch_het.tables.runs import read_runs
+from gpytorch_het.tables.schema import Column
+from gpytorch_het.tables.table import is_table
+from gpytorch_het.validation.alignment import require_aligned
+from gpytorch_het.validation.arguments import ArrayLike, as_outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,7 +118,7 @@ def plot_fit(
         if is_table(runs):
             runs = read_runs(runs, slices.schema.output, None, schema=slices.schema)[1:3]
         require_aligned(X=runs[0], Y=runs[1])
-        inputs = slices.schema.values(model.training_data.as_points(runs[0]))
+        inputs = slices.schema.decode(model.training_data.as_points(runs[0]))
         outputs = as_outputs(runs[1], "Y", len(inputs))
         ax.plot(inputs[:, chosen[0]], _array(outputs), "k.", ms=4, label="runs")
     elif slices.sites.shape[1] == 1:
@@ -142,7 +143,7 @@ def _plot_surface(
     ticks, X = slices.grid(chosen := slices.checked(columns), at)
     heights, ax = _array(values(X)).reshape(len(ticks[0]), -1).T, _axes(ax)
     has_category = any(slices.schema.columns[column].labels for column in chosen)
-    name += "" if model.training_data.schema is None else f" of {slices.schema.output}"
+    name += f" of {slices.schema.output}" if slices.schema.is_table else ""
     if len(chosen) == 1:
         ax.plot(ticks[0], heights[0], "o" if has_category else "-")
     else:
@@ -205,10 +206,10 @@ def plot_leave_one_out(model: Surrogate, ax: Axes | None = None, *, level: float
 
     Under a nonlinear outcome transform both are of the transformed Y.
     """
-    found, data = leave_one_out(model), model.training_data.straight
-    found = getattr(found, "logs", getattr(found, "straight", found))
-    posterior = posterior_of(model, "leave out a site")
-    shared = posterior.site_effect * posterior.inflation * posterior.data.units.scale**2
+    found, data = leave_one_out(model), model.training_data.transformed
+    found = getattr(found, "transformed", found)
+    gp = frozen_gp_of(model, "leave out a site")
+    shared = gp.site_effect * gp.inflation * gp.data.transforms.scale**2
     noise = shared + (found.noise - shared).clamp_min(0) / data.counts
     of_the_mean = replace(found, noise=noise)
     (lower, upper), observed = map(_array, of_the_mean.interval(level)), _array(data.means)
@@ -218,7 +219,7 @@ def plot_leave_one_out(model: Surrogate, ax: Axes | None = None, *, level: float
         label = f"{rows.sum()} {name} the {level:.0%} interval"
         ax.plot(observed[rows], _array(found.mean)[rows], ".", color=colour, label=label)
     ax.axline((observed[0], observed[0]), slope=1, color="black", lw=0.7)
-    of = "" if posterior.data.schema is None else f" of {posterior.data.schema.output}"
+    of = f" of {gp.data.schema.output}" if gp.data.schema.is_table else ""
     ax.set(xlabel=f"observed site mean{of}", ylabel="predicted without the site")
     ax.legend(fontsize="small")
     return ax
@@ -239,7 +240,7 @@ def plot_progress(
         (chosen,) = slices.checked([column])
         shown, values = (
             slices.schema.columns[chosen],
-            slices.schema.values(data.as_points(history.X))[:, chosen],
+            slices.schema.decode(data.as_points(history.X))[:, chosen],
         )
     order, repeated, ax = np.arange(1, len(values) + 1), _array(history.is_replicate), _axes(ax)
     for rows, marker, kind in ((~repeated, "o", "new sites"), (repeated, "x", "replicates")):

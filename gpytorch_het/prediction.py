@@ -12,11 +12,18 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_number, as_outputs, as_seed
-from gpytorch_het.data.labels import require_same_rows, row_labels
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.linalg.shape import Shape
+from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.linalg.woodbury import log_density, within_terms
+from gpytorch_het.validation.alignment import require_same_rows, row_labels
+from gpytorch_het.validation.arguments import (
+    ArrayLike,
+    Seed,
+    as_count,
+    as_number,
+    as_outputs,
+    as_seed,
+)
 
 __all__ = ["Prediction"]
 
@@ -147,10 +154,10 @@ class StudentPrediction(Prediction):
 
 
 @dataclass(frozen=True, eq=False)
-class ShapedPrediction(Prediction):
+class SkewStudentPrediction(Prediction):
     """A new run has the learned ``shape``. The latent function stays normal."""
 
-    shape: Shape
+    shape: SkewStudentT
 
     def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
         if latent:
@@ -164,51 +171,32 @@ class ShapedPrediction(Prediction):
 
 
 @dataclass(frozen=True, eq=False)
-class LinkedPrediction(Prediction):
-    """Predictions in Y's units, from those of Y after a `Link`, which are ``straight``."""
+class TransformedPrediction(Prediction):
+    """Predictions in Y's units under a nonlinear outcome transform.
 
-    straight: ShapedPrediction
-    link: Any
+    The latent function is the mean of a run, E[Y | x].
 
-    @classmethod
-    def from_straight(cls, straight: ShapedPrediction, link: Any) -> LinkedPrediction:
-        mean, total = link.moments(straight.mean, straight.total_variance, straight.shape)
-        # The mean of a run as the latent function varies, by the Gauss-Hermite rule of order 3.
-        steps = straight.variance.sqrt() * mean.new_tensor([[-(3**0.5)], [0], [3**0.5]])
-        means = link.moments(straight.mean + steps, straight.noise, straight.shape)[0]
-        weights = mean.new_tensor([1, 4, 1]) / 6
-        variance = (weights @ (means - weights @ means).square()).minimum(total)
-        return cls(mean, variance, total - variance, straight, link)
+    Attributes:
+        transformed: The predictions of the transformed output.
+        shape: The distribution of a transformed run about its mean.
+        outcome_map: The `OutcomeMap` between the two.
+    """
+
+    transformed: Prediction
+    shape: SkewStudentT
+    outcome_map: Any
 
     def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
-        straight = self.straight.quantiles(probability, latent)
+        transformed = self.transformed.quantiles(probability, latent)
         if latent:
-            return self.link.moments(straight, self.straight.noise, self.straight.shape)[0]
-        return self.link.untransform(straight)[0]
+            return self.outcome_map.expected_output(transformed, self.transformed.noise, self.shape)
+        return self.outcome_map.inverse(transformed)
 
     def _log_prob(self, Y: Tensor) -> Tensor:
-        density = self.straight.log_prob(self.link(Y)[0]) + self.link.slope(Y).log()
-        return density.where(self.link.floor <= Y, -math.inf)
-
-
-@dataclass(frozen=True, eq=False)
-class LogNormalPrediction(Prediction):
-    """Predictions of a model of log Y. The latent function is E[Y | x] = exp(f + r/2)."""
-
-    logs: Prediction
-
-    @classmethod
-    def from_logs(cls, logs: Prediction) -> LogNormalPrediction:
-        mean = (logs.mean + logs.total_variance / 2).exp()
-        noise = mean.square() * logs.variance.exp() * logs.noise.expm1()
-        return cls(mean, mean.square() * logs.variance.expm1(), noise, logs)
-
-    def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
-        return (self.logs.quantiles(probability, latent) + latent * self.logs.noise / 2).exp()
-
-    def _log_prob(self, Y: Tensor) -> Tensor:
-        logs = Y.where(Y > 0, 1.0).log()
-        return (self.logs.log_prob(logs) - logs).where(Y > 0, -math.inf)
+        is_possible = self.outcome_map.is_possible(Y)
+        Y = Y.where(is_possible, 1.0)
+        density = self.transformed.log_prob(self.outcome_map.forward(Y))
+        return (density + self.outcome_map.log_derivative(Y)).where(is_possible, -math.inf)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
-from gpytorch_het.data.inputs import require_choice
 from gpytorch_het.models import HetGP
 from gpytorch_het.prediction import Prediction
+from gpytorch_het.validation.arguments import require_choice
 
 __all__ = ["HetGPRegressor"]
 
@@ -83,7 +83,7 @@ class HetGPRegressor(RegressorMixin, BaseEstimator):
 
     def _predicted(self, X: Any) -> Prediction:
         check_is_fitted(self)
-        is_table = self.model_.training_data.schema is not None
+        is_table = self.model_.training_data.schema.is_table
         found = self.model_.predict(
             X := validate_data(self, X, reset=False, skip_check_array=is_table)
         )

@@ -52,7 +52,7 @@ def test_log_likelihood_equals_the_dense_gp_also_of_logs():
     model = HetGP(X, Y).fit()
     close(log_likelihood(model), DenseGP.like(model, X, Y).log_likelihood())
     model = HetGP(X, Y, outcome_transform=Log()).fit()
-    dense = DenseGP.like(model, X, Y.log(), model.predict(X).logs.noise)
+    dense = DenseGP.like(model, X, Y.log(), model.predict(X).transformed.noise)
     close(log_likelihood(model), dense.log_likelihood() - Y.log().sum())
 
 

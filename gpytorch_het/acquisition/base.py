@@ -16,12 +16,12 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, require_finite
-from gpytorch_het.data.space import Space
+from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.kriging import Conditioned, Projection, in_chunks, whiten
 from gpytorch_het.linalg.woodbury import cholesky
-from gpytorch_het.posterior import Posterior
 from gpytorch_het.runtime.callers import calling_module
+from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.validation.arguments import ArrayLike, require_finite
 
 
 class Points(NamedTuple):
@@ -121,8 +121,8 @@ class Criterion(AcquisitionFunction):
                 "a Monte Carlo criterion of BoTorch with a risk measure."
             )
         super().__init__(model)
-        self._posterior: Posterior = self.model.snapshot
-        self._is_log, self._is_prepared = self._posterior.data.units.is_log, False
+        self._gp: FrozenGP = self.model.snapshot
+        self._is_prepared = False
         self.set_X_pending(X_pending)
 
     def log_gain(self, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
@@ -136,32 +136,32 @@ class Criterion(AcquisitionFunction):
     def set_X_pending(self, X_pending: ArrayLike = None) -> None:
         """Set the inputs, ``(p, d)``, of runs that have been started but have not finished."""
         if X_pending is not None:
-            X_pending = self._posterior.data.as_points(X_pending, "X_pending").detach().clone()
+            X_pending = self._gp.data.as_points(X_pending, "X_pending").detach().clone()
         self.X_pending = X_pending
 
-    def refresh(self) -> Posterior:
+    def refresh(self) -> FrozenGP:
         """Catch up with the model, and return the posterior that is then in use."""
-        posterior = self.model.snapshot
-        if posterior is self._posterior and self._is_prepared:
-            return posterior
-        if isinstance(posterior.signal, Conditioned):
+        gp = self.model.snapshot
+        if gp is self._gp and self._is_prepared:
+            return gp
+        if isinstance(gp.signal, Conditioned):
             raise UnsupportedError(
                 "The criteria do not take a batch of fantasies. Pass its inputs as X_pending."
             )
-        self._posterior, self._is_prepared = posterior, False
-        self._signal, self._df = posterior.base, posterior.df
-        self._offset, self._scale = posterior.data.units.offset, posterior.data.units.scale
-        self._inflation = posterior.inflation.item()
-        self._spread = math.sqrt(posterior.data.scaled.moments[1])
+        self._gp, self._is_prepared = gp, False
+        self._signal, self._df = gp.base, gp.df
+        self._offset, self._scale = gp.data.transforms.offset, gp.data.transforms.scale
+        self._inflation = gp.inflation.item()
+        self._spread = math.sqrt(gp.data.scaled.moments[1])
         with torch.inference_mode(False), torch.no_grad():
             self._prepare()
         self._is_prepared = True
-        return posterior
+        return gp
 
     def _prepare(self) -> None:
         """Compute what depends on the model alone."""
 
-    def within(self, space: Space) -> Self:
+    def within(self, space: SearchSpace) -> Self:
         """The prepared criterion for a user who can choose only from ``space``."""
         return self
 
@@ -187,28 +187,23 @@ class Criterion(AcquisitionFunction):
         return total.exp()
 
     def points_at(self, X: Tensor) -> Points:
-        at, noise = self._project(self._posterior.data.transform(X))
+        at, noise = self._project(self._gp.data.transform(X))
         return Points(at, noise, self._extra(at))
 
     def _project(self, x: Tensor) -> tuple[Projection, Tensor]:
-        at, noise = self._signal.project(x), self._posterior.conditioning_noise(x)
-        if self._is_log:  # the log of the mean of a run is f + r/2
-            at = Projection(x, at.mean + self._scale * self._run_noise(x, noise) / 2, *at[2:])
-        elif (link := self._posterior.data.units.bend) is not None and getattr(
-            link, "power", 0
-        ) != 1:
-            straight = (
-                self._offset + self._scale * at.mean,
-                self._scale**2 * self._run_noise(x, noise),
+        at, noise = self._signal.project(x), self._gp.conditioning_noise(x)
+        outcome_map = self._gp.data.transforms.outcome_map
+        if not outcome_map.is_linear:  # criteria refer to the mean of a run
+            mean = outcome_map.scaled_expected_output(
+                at.mean, self._run_noise(x, noise), self._gp.shape, self._offset, self._scale
             )
-            mean = link(link.moments(*straight, self._posterior.shape)[0])[0]
-            at = Projection(x, (mean - self._offset) / self._scale, *at[2:])
+            at = Projection(x, mean, *at[2:])
         return at, noise
 
     def _run_noise(self, x: Tensor, conditioning_noise: Tensor) -> Tensor:
         """The variance of one run, in the model's units."""
-        differs = self._posterior.site_effect > 0
-        return self._inflation * (self._posterior.noise(x) if differs else conditioning_noise)
+        differs = self._gp.site_effect > 0
+        return self._inflation * (self._gp.noise(x) if differs else conditioning_noise)
 
     def many_points(self, X: Tensor) -> Points:
         size = self._signal.points.numel()

@@ -4,10 +4,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from gpytorch_het.acquisition.base import Criterion, Pending, Points, variances_at
-from gpytorch_het.acquisition.nodes import box_or_rule, box_rule
-from gpytorch_het.acquisition.tails import log_cdf, log_difference, log_pdf
-from gpytorch_het.data.inputs import ArrayLike, as_number
+from gpytorch_het.acquisition.quadrature import box_or_rule, box_rule
+from gpytorch_het.acquisition.tail_probabilities import log_cdf, log_difference, log_pdf
 from gpytorch_het.linalg.kriging import Projection, in_chunks
+from gpytorch_het.validation.arguments import ArrayLike, as_number
 
 _NODES = 1024
 
@@ -16,11 +16,11 @@ class _Contour(Criterion):
     def __init__(self, model: Model, threshold: float, *, X_pending: ArrayLike = None) -> None:
         super().__init__(model, X_pending)
         self._threshold = as_number(threshold, "threshold")
-        if self._is_log and self._threshold <= 0:
-            raise ValueError("Under a Log outcome transform the threshold must be positive.")
+        level = self._gp.site_noise.new_tensor([self._threshold])
+        self._gp.data.transforms.outcome_map.require_in_domain(level, "the threshold")
 
     def _gap(self, at: Projection) -> Tensor:
-        level = self._posterior.data.units.straighten(at.mean.new_tensor([self._threshold]))
+        level = self._gp.data.transforms.outcome_map.forward(at.mean.new_tensor([self._threshold]))
         return (at.mean - (level - self._offset) / self._scale).abs()
 
     def _log_error(self, at: Projection, deviation: Tensor) -> Tensor:
@@ -146,11 +146,11 @@ class ContourICU(_Contour):
         X_pending: ArrayLike = None,
     ) -> None:
         super().__init__(model, threshold, X_pending=X_pending)
-        region = box_or_rule(self._posterior.data, bounds, nodes, weights)
+        region = box_or_rule(self._gp.data, bounds, nodes, weights)
         self._rule = box_rule(region, _NODES) if isinstance(region, Tensor) else region
 
     def _prepare(self) -> None:
-        x = self._posterior.data.transform(self._rule.nodes)
+        x = self._gp.data.transform(self._rule.nodes)
         self._nodes = Projection(
             *in_chunks(lambda part: self._project(part)[0], x, len(self._signal.points))
         )

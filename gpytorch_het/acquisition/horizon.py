@@ -5,8 +5,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from gpytorch_het.acquisition.imspe import IMSPE
-from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_number, as_seed
-from gpytorch_het.posterior import posterior_of
+from gpytorch_het.frozen_gp import frozen_gp_of
+from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_number, as_seed
 
 # A lookahead costs about the cube of its horizon, and a longer one rarely changes the first run.
 LONGEST_HORIZON = 20
@@ -68,7 +68,7 @@ def target_horizon(model: Model, horizon: int, *, target_ratio: float, was_repli
         target_ratio: The wanted n/N.
         was_replicate: Whether that run was a replicate.
     """
-    data = posterior_of(model, "set a horizon").data.given
+    data = frozen_gp_of(model, "set a horizon").data.given
     ratio = data.num_sites / data.num_runs
     return next_horizon(
         as_count(horizon, "horizon", -1), ratio, as_ratio(target_ratio), was_replicate

@@ -10,10 +10,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from gpytorch_het.acquisition.base import Criterion, Pending, Points
-from gpytorch_het.acquisition.tails import log_improvement
-from gpytorch_het.data.inputs import ArrayLike, as_number
-from gpytorch_het.data.space import Space
+from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.linalg.kriging import in_chunks
+from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.validation.arguments import ArrayLike, as_number
 
 
 class Improvement(Criterion):
@@ -34,7 +34,7 @@ class Improvement(Criterion):
             raise ValueError(f"maximize must be True or False; got {maximize!r}.")
         super().__init__(model, X_pending)
         self._maximize = bool(maximize)
-        self._space = Space(None if bounds is None else self._posterior.data.as_box(bounds))
+        self._space = SearchSpace(None if bounds is None else self._gp.data.as_box(bounds))
 
     @property
     def maximize(self) -> bool:
@@ -52,7 +52,7 @@ class Improvement(Criterion):
             points = Points(*self._project(x), ())
             return [self.utility(points), self._deviation(points, None)]
 
-        return in_chunks(moments, self._posterior.data.transform(X), len(self._signal.points))
+        return in_chunks(moments, self._gp.data.transform(X), len(self._signal.points))
 
 
 class LogNoisyEI(Improvement):
@@ -75,10 +75,10 @@ class LogNoisyEI(Improvement):
     def _prepare(self) -> None:
         self._incumbent = self._best_in(self._space)
 
-    def _best_in(self, space: Space) -> Tensor:
-        return self.marginals(space.choices(self._posterior.shortlist(space.box)))[0].max()
+    def _best_in(self, space: SearchSpace) -> Tensor:
+        return self.marginals(space.choices(self._gp.shortlist(space.box)))[0].max()
 
-    def within(self, space: Space) -> Self:
+    def within(self, space: SearchSpace) -> Self:
         if space.box is None:
             return self
         restricted = copy.copy(self)

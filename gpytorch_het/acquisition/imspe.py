@@ -9,13 +9,13 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from gpytorch_het.acquisition.base import Criterion, Pending, Points, variance_given
-from gpytorch_het.acquisition.nodes import Rule, box_or_rule, box_rule
-from gpytorch_het.data.inputs import ArrayLike
-from gpytorch_het.data.training import TrainingData
+from gpytorch_het.acquisition.quadrature import Rule, box_or_rule, box_rule
+from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.kernels.frozen import ProductForm
 from gpytorch_het.kernels.integrals import box_integrals
 from gpytorch_het.linalg.kriging import Kriging, Projection, in_chunks, whiten
-from gpytorch_het.posterior import posterior_of
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.validation.arguments import ArrayLike
 
 _NODES = 4096
 # The closed form is used while its rounding error is below this share of the IMSPE.
@@ -97,7 +97,7 @@ def overlap_for(
 ) -> ClosedOverlap | NodeOverlap:
     """The closed form where it exists and is accurate, and quadrature otherwise."""
     if isinstance(region, Tensor):
-        is_affine = data.units.input_scale(region[0]) is not None
+        is_affine = data.transforms.input_scale(region[0]) is not None
         if is_affine and isinstance(signal, Kriging) and isinstance(signal.kernel, ProductForm):
             box = data.transform(region).sort(dim=0).values
             closed = ClosedOverlap(signal, signal.kernel, box)
@@ -136,7 +136,7 @@ class IMSPE(Criterion):
     ) -> None:
         super().__init__(model, X_pending)
         self._relative = bool(relative)
-        self._region = box_or_rule(self._posterior.data, bounds, nodes, weights)
+        self._region = box_or_rule(self._gp.data, bounds, nodes, weights)
 
     @property
     def current(self) -> Tensor:
@@ -146,10 +146,10 @@ class IMSPE(Criterion):
 
     def ideal_shares(self) -> Tensor:
         """√(r diag(Υ⁻¹WΥ⁻¹)) at the sites, scaled to sum to 1."""
-        posterior = posterior_of(self.model, "allocate replicates")
+        gp = frozen_gp_of(self.model, "allocate replicates")
         self.refresh()
         signal = self._signal
-        if posterior.is_exact:
+        if gp.is_exact:
             inverse_root = signal.inverse_root()
             sensitivity = ((inverse_root @ self._overlap.white) * inverse_root).sum(dim=-1)
         else:  # a site's weight in a prediction is their posterior covariance over its noise
@@ -157,12 +157,12 @@ class IMSPE(Criterion):
                 lambda x: self._extra(signal.project(x))[:1], signal.points, _NODES
             )
             sensitivity = overlap / signal.noise.square()
-        shares = (posterior.site_noise * sensitivity.clamp_min(1e-100)).sqrt()
-        everywhere = torch.zeros_like(posterior.data.given.means)
-        return everywhere.index_copy_(0, posterior.data.kept, shares / shares.sum())
+        shares = (gp.site_noise * sensitivity.clamp_min(1e-100)).sqrt()
+        everywhere = torch.zeros_like(gp.data.given.means)
+        return everywhere.index_copy_(0, gp.data.kept, shares / shares.sum())
 
     def _prepare(self) -> None:
-        self._overlap = overlap_for(self._posterior.data, self._signal, self._region)
+        self._overlap = overlap_for(self._gp.data, self._signal, self._region)
 
     def _extra(self, at: Projection) -> Features:
         return self._overlap.features(at)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition.base import Pending, Points, variance_given
-from gpytorch_het.acquisition.contenders import contenders
+from gpytorch_het.acquisition.candidates import find_candidates
 from gpytorch_het.acquisition.improvement import Improvement
-from gpytorch_het.acquisition.tails import log_improvement
-from gpytorch_het.data.space import Space
+from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.linalg.kriging import join_rows
+from gpytorch_het.space.search_space import SearchSpace
 
 
 def log_rise_of_maximum(heights: Tensor, slopes: Tensor, df: float | None) -> Tensor:
@@ -55,16 +55,16 @@ class KnowledgeGradient(Improvement):
 
     def _prepare(self) -> None:
         self._choose_among(
-            contenders(
-                self.marginals, self._space, self._posterior.shortlist(self._space.box), seed=0
+            find_candidates(
+                self.marginals, self._space, self._gp.shortlist(self._space.box), seed=0
             )
         )
 
     def _choose_among(self, X: Tensor) -> Self:
-        self._X, self._choices = X, Points(*self._project(self._posterior.data.transform(X)), ())
+        self._X, self._choices = X, Points(*self._project(self._gp.data.transform(X)), ())
         return self
 
-    def within(self, space: Space) -> Self:
+    def within(self, space: SearchSpace) -> Self:
         return copy.copy(self)._choose_among(space.choices(self._X))
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:

@@ -12,8 +12,12 @@ from torch import Tensor
 
 from gpytorch_het.acquisition import search
 from gpytorch_het.acquisition.base import Criterion, Pending, Points
-from gpytorch_het.acquisition.nodes import sobol
-from gpytorch_het.data.inputs import (
+from gpytorch_het.acquisition.quadrature import sobol
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.linalg.kriging import in_chunks
+from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.validation.arguments import (
     ArrayLike,
     Seed,
     as_count,
@@ -21,10 +25,6 @@ from gpytorch_het.data.inputs import (
     as_seed,
     in_box,
 )
-from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.data.space import Space
-from gpytorch_het.linalg.kriging import in_chunks
-from gpytorch_het.runtime.resources import one_blas_pool
 
 # A search that ends this close to a site, in widths of the box, has found that site.
 _SAME_SITE = 1e-7
@@ -49,10 +49,10 @@ class Step(NamedTuple):
 class _Planner:
     """A pool of inputs (sites, pending runs, then new sites), and paths as rows of indices."""
 
-    def __init__(self, criterion: Criterion, space: Space) -> None:
-        self.criterion, posterior = criterion, criterion.refresh()
-        self.signal, sites = posterior.base, posterior.data.given.sites
-        sites = sites if posterior.is_exact else posterior.shortlist(space.box)
+    def __init__(self, criterion: Criterion, space: SearchSpace) -> None:
+        self.criterion, gp = criterion, criterion.refresh()
+        self.signal, sites = gp.base, gp.data.given.sites
+        sites = sites if gp.is_exact else gp.shortlist(space.box)
         waiting = sites[:0] if criterion.X_pending is None else criterion.X_pending
         self.X = torch.cat([sites, waiting])
         self.pool = criterion.many_points(self.X)
@@ -211,7 +211,7 @@ def optimize_lookahead(
         candidates = data.as_points(candidates, "candidates")
     return plan(
         acq_function,
-        Space(box),
+        SearchSpace(box),
         horizon,
         candidates,
         as_number(replicate_margin, "replicate_margin", minimum=0),
@@ -224,7 +224,7 @@ def optimize_lookahead(
 @torch.no_grad()
 def plan(
     criterion: Criterion,
-    space: Space,
+    space: SearchSpace,
     horizon: int,
     new_sites: Tensor | None,
     replicate_margin: float,
@@ -278,7 +278,7 @@ def plan(
 
 @torch.no_grad()
 def plan_batch(
-    criterion: Criterion, space: Space, new_sites: Tensor, count: int, margin: float
+    criterion: Criterion, space: SearchSpace, new_sites: Tensor, count: int, margin: float
 ) -> Tensor:
     """``count`` runs, each the best given those before it, among the sites and ``new_sites``.
 

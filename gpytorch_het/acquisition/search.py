@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.types import Array
 
 Objective = Callable[[Array], tuple[Array, Array]]
 """Maps points ``(..., d)`` to values ``(...)`` and gradients ``(..., d)``."""

@@ -12,10 +12,9 @@ from gpytorch_het.clustered.experts import (
     gibbs_sweep,
 )
 from gpytorch_het.clustered.gates import Gate, fit_gate, k_means
-from gpytorch_het.data.grouping import Index
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import Values
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.types import Array, Index
 from gpytorch_het.runtime.parallel import Workers
 
 # A cluster with a smaller gate probability is left out of a site's leave-one-out prediction.

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 
-from gpytorch_het.data.evidence import pooled_evidence
-from gpytorch_het.data.grouping import Index
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.site_statistics import constant_noise_statistics
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import Values
-from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.correlation import correlation
 from gpytorch_het.linalg.gram import Gram
+from gpytorch_het.linalg.types import Array, Index
 from gpytorch_het.linalg.woodbury import mean_noise, within_terms
 from gpytorch_het.runtime.resources import one_blas_pool
 
@@ -37,14 +37,14 @@ def fit_cluster(whole: Problem, task: tuple[Index, Values | None]) -> Values:
     if len(members) < whole.data.num_sites:
         spread = _OUTPUTSCALE_SPREAD
         priors = [replace(p, scale=spread) if p.name == "outputscale" else p for p in priors]
-    evidence = pooled_evidence(data, whole.data.moments[1])
-    problem = replace(whole, data=data, evidence=evidence, priors=priors)
+    statistics = constant_noise_statistics(data, whole.data.moments[1])
+    problem = replace(whole, data=data, statistics=statistics, priors=priors)
     with one_blas_pool(len(members)):
         if values is not None:
-            fit = problem.climb(values, _WARM_ITERATIONS, _WARM_TOLERANCE)
+            fit = problem.optimize(values, _WARM_ITERATIONS, _WARM_TOLERANCE)
             if math.isfinite(fit.objective):
                 return fit.values
-        return problem.climb_from_scratch(whole.start, frozenset(), 200).values
+        return problem.optimize_from_scratch(whole.start, frozenset(), 200).values
 
 
 class SiteArrays(NamedTuple):
@@ -69,7 +69,7 @@ class Expert:
     """
 
     def __init__(self, whole: Problem, sites: SiteArrays, members: Index, values: Values) -> None:
-        self.sites, self.family, self.floor = sites, whole.family, whole.evidence.floor
+        self.sites, self.family, self.floor = sites, whole.family, whole.statistics.floor
         self.scale = self.family.rate * np.exp(-values["lengthscale"])[:, None]
         self.outputscale, self.noise = (math.exp(values[n][0]) for n in ("outputscale", "noise"))
         self.mean, self.members = values["mean"][0], members

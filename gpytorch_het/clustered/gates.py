@@ -6,8 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
-from gpytorch_het.clustered.experts import Index
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.types import Array, Index
 
 GATES = ("logistic", "lda", "qda")
 # A gate weighs only the clusters with the nearest centres, which keeps the cost linear in n.

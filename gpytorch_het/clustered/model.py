@@ -12,9 +12,8 @@ from torch import Tensor
 
 from gpytorch_het.clustered import em
 from gpytorch_het.clustered.gates import GATES, Gate
-from gpytorch_het.data.evidence import MEAN_NOISE_FLOOR
-from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_seed, require_choice
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.site_statistics import MEAN_NOISE_FLOOR
 from gpytorch_het.fitting.problem import CONSTANT_NAMES, Problem
 from gpytorch_het.fitting.state import RESTART_GROWTH
 from gpytorch_het.kernels.frozen import ProductForm
@@ -25,7 +24,8 @@ from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
 from gpytorch_het.prediction import MixturePrediction, Prediction, labelled
 from gpytorch_het.runtime.parallel import workers
 from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
-from gpytorch_het.saving.parts import ClusteredFit
+from gpytorch_het.saving.model_parts import ClusteredFit
+from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_seed, require_choice
 
 __all__ = ["ClusteredGP"]
 
@@ -259,7 +259,9 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
             (fitted.offset, fitted.scale),
         )
         variances = {name: scale**2 * raw[name][:, 0].exp() for name in ("outputscale", "noise")}
-        lengthscale = self.training_data.by_name(raw["lengthscale"].exp() * fitted.box[1].to(like))
+        lengthscale = self.training_data.schema.by_name(
+            raw["lengthscale"].exp() * fitted.box[1].to(like)
+        )
         return {"lengthscale": lengthscale, "mean": offset + scale * raw["mean"][:, 0], **variances}
 
     def _gate(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -322,7 +324,7 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
         components = Prediction(offset + scale * mean, scale**2 * variance, scale**2 * noise)
         return labelled(
             MixturePrediction.from_components(log_gate.T.exp().to(points), components),
-            self.training_data.row_labels(X),
+            self.training_data.schema.row_labels(X),
         )
 
     def __repr__(self) -> str:

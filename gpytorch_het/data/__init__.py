@@ -1,1 +1,1 @@
-"""What the user brings, checked once at the door. Only `units` and `training` import BoTorch."""
+"""The training data: runs summarised by site, and which of them a model uses."""

@@ -4,31 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from gpytorch_het.linalg.correlation import Array
-
-Index = NDArray[np.intp]
-Mask = NDArray[np.bool_]
-
-_FEW_BITS = 4 * np.finfo(float).eps
-_SPREADSHEET = 1e-14  # it keeps 15 digits
-# Values that differ by more than this share of their column's width differ on purpose.
-_WIDEST_ROUNDING = 1e-3
-
-
-def differ_by_rounding(first: Array, second: Array, width: float) -> NDArray[np.bool_]:
-    """Whether values of a column are equal but for their last digits, or one is a float32 copy."""
-    first, second = np.broadcast_arrays(first, second)
-    gap, size = np.abs(first - second), np.maximum(np.abs(first), np.abs(second))
-    with np.errstate(over="ignore"):
-        single = first.astype(np.float32)
-        near = np.flatnonzero((single == second.astype(np.float32)) & (gap > 0))
-    same = gap <= _SPREADSHEET * size
-    # The copy may have been written as text. A round number is its own float32 copy.
-    exact, text = single[near], single[near].astype(str).astype(float)
-    is_round = (exact == first[near]) | (exact == second[near])
-    is_copy = is_round | (text == first[near]) | (text == second[near])
-    same[near] = np.where(same[near], ~is_round | (gap <= _FEW_BITS * size)[near], is_copy)
-    return same & (gap <= _WIDEST_ROUNDING * width)
+from gpytorch_het.data.rounding import same_stored_value
+from gpytorch_het.linalg.types import Array, Index
 
 
 def _is_left_of_zero(values: Array) -> bool:
@@ -43,7 +20,7 @@ def is_constant(values: Array) -> bool:
     # Large numbers, such as dates, have a float32 copy that is another setting.
     if spread < min(0.25, 5e-7 * size) and len(values) < 10:
         is_single = (values.astype(np.float32) == values).all()
-        if is_single or differ_by_rounding(values[:1], values, np.inf).all():
+        if is_single or same_stored_value(values[:1], values, np.inf).all():
             return True
     return bool(spread <= 1e-11 * size) or _is_left_of_zero(values)
 
@@ -63,7 +40,7 @@ def without_rounding(rows: Array) -> Array:
         values = values[np.append(True, values[1:] != values[:-1])]
         joined = np.diff(values) <= 2e-7 * np.abs(values[1:])
         near = np.flatnonzero(joined)
-        joined[near] = differ_by_rounding(values[near], values[near + 1], values[-1] - values[0])
+        joined[near] = same_stored_value(values[near], values[near + 1], values[-1] - values[0])
         joined |= is_constant(values)
         if joined.any():
             result = rows.copy() if result is rows else result

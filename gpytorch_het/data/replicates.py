@@ -12,7 +12,15 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.grouping import group_close_rows, level_constant_columns
-from gpytorch_het.data.inputs import (
+from gpytorch_het.runtime.warnings import DataWarning, warn
+from gpytorch_het.validation.alignment import (
+    Names,
+    agreed_names,
+    by_column,
+    column_names,
+    require_aligned,
+)
+from gpytorch_het.validation.arguments import (
     ArrayLike,
     as_inputs,
     as_outputs,
@@ -21,8 +29,6 @@ from gpytorch_het.data.inputs import (
     name_rows,
     require_columns,
 )
-from gpytorch_het.data.labels import Names, agreed_names, by_column, column_names, require_aligned
-from gpytorch_het.runtime.callers import warn
 
 __all__ = ["Replicates"]
 
@@ -312,7 +318,8 @@ def _single_reports(Yvar: ArrayLike, name: str, outputs: Tensor) -> Tensor:
     if 0 < len(positive) < len(variances):
         warn(
             f"Yvar is zero in {name_rows(variances == 0)}, so those outputs are taken as exact. If "
-            "the variances were estimated from a few runs, pass the runs or use from_summary."
+            "the variances were estimated from a few runs, pass the runs or use from_summary.",
+            DataWarning,
         )
     spread = outputs.var(correction=0).item() or 1.0
     floor = 1e-2 * positive.min().item() if len(positive) else 1e-12 * spread

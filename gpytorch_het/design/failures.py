@@ -25,8 +25,8 @@ def risky(finished: Tensor, failed: Tensor) -> Callable[[Tensor, bool], Tensor]:
     X = torch.cat([failed, finished])
     runs = Replicates.from_runs(X, torch.arange(len(X), device=X.device) < len(failed))
     runs = runs.select(slice(None, None, 1 + runs.num_sites // _MOST_SITES))
-    posterior = HomGP(runs.sites, runs.means, robust=False).fit(max_iterations=1000).snapshot
-    usual, high = posterior.predict(finished).mean.quantile(X.new_tensor([0.5, 0.9])).clamp(0, 1)
+    gp = HomGP(runs.sites, runs.means, robust=False).fit(max_iterations=1000).snapshot
+    usual, high = gp.predict(finished).mean.quantile(X.new_tensor([0.5, 0.9])).clamp(0, 1)
     far = usual + _EXCESS * (1 - usual) + 1e-9
 
     # From a few failures the GP may blame the wrong input, so a straight edge has a say too.
@@ -35,7 +35,7 @@ def risky(finished: Tensor, failed: Tensor) -> Callable[[Tensor, bool], Tensor]:
     edge = steepest.maximum(typical + _EXCESS * (1 - typical))
 
     def is_risky(X: Tensor, is_probe: bool) -> Tensor:
-        risk = posterior.predict(X).mean
+        risk = gp.predict(X).mean
         return (
             risk > far if is_probe else (risk > far.minimum(high + _SLACK)) | (straight(X) > edge)
         )

@@ -5,9 +5,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
-from gpytorch_het.data.grouping import Index, differ_by_rounding
-from gpytorch_het.data.region import Region
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.data.rounding import grid_step, same_stored_value, within_rounding
+from gpytorch_het.linalg.types import Array, Index
+from gpytorch_het.space.region import Region
 
 # A run within this share of the box always answers a pending one.
 _SLACK = 0.02
@@ -20,26 +20,9 @@ def snapped(X: Array, known: Array, width: Array) -> Array:
     X = X.copy()
     for column, values, size in zip(X.T, known.T, width, strict=True):
         nearest = values[KDTree(values[:, None]).query(column[:, None])[1]]
-        same = differ_by_rounding(column, nearest, size or np.inf)
+        same = same_stored_value(column, nearest, size or np.inf)
         column[same] = nearest[same]
     return X
-
-
-def _steps(values: Array, width: float) -> Array:
-    """The coarsest step that each value of a column may have been rounded to."""
-    sizes = np.outer(10.0 ** (np.floor(np.log10(width)) - np.arange(3)), [1, 2, 2.5, 5]).ravel()
-    multiples, gaps = values[:, None] / sizes, np.diff(np.unique(values))
-    if len(gaps) > 1:  # any other step, perhaps from an offset, as of degrees Fahrenheit
-        others = gaps.min() / np.arange(1, 4)
-        sizes, multiples = (
-            np.r_[sizes, others],
-            np.c_[multiples, (values - values[0])[:, None] / others],
-        )
-    fits = (np.abs(multiples - multiples.round()) < 1e-4).all(axis=0) & (sizes <= width)
-    # Two significant figures are a step that grows with the value.
-    figure = 10.0 ** (np.floor(np.log10(np.abs(values) + 1e-300)) - 1)
-    two_figures = (np.abs(values / figure - (values / figure).round()) < 1e-4).all()
-    return np.maximum(sizes[fits].max(initial=0), figure * (two_figures & (figure <= width)))
 
 
 def _assign(gaps: Array, slack: Array) -> tuple[Index, Index]:
@@ -52,12 +35,12 @@ def _assign(gaps: Array, slack: Array) -> tuple[Index, Index]:
 
 def _allow_for(region: Region, X: Array, pending: Array, gaps: Array, steps: Array) -> None:
     """Labels and steps are not rounded, and a log scale is rounded before its logarithm."""
-    values = region.schema.values(torch.from_numpy(X))
+    values = region.schema.decode(torch.from_numpy(X))
     is_on_steps = (region.polytope.on_steps(values) == values).all(axis=0) & (
         region.polytope.step > 0
     )
     for j, (column, slot) in enumerate(
-        zip(region.schema.columns, region.schema.slots, strict=True)
+        zip(region.schema.columns, region.schema.coded_slices, strict=True)
     ):
         if column.labels or is_on_steps[j]:
             steps[:, slot] = 0
@@ -68,8 +51,8 @@ def _allow_for(region: Region, X: Array, pending: Array, gaps: Array, steps: Arr
                 (0.501 / 10**k for k in range(16) if (rounded.round(k) == rounded).all()), 0
             )
             if len(rounded) > 2 and (width := np.ptp(rounded)):
-                slack = max(slack, 0.501 * _steps(rounded[:, 0], width).min())
-            own, is_rounded = gaps[..., slot.start], np.abs(told - asked) <= slack
+                slack = max(slack, 0.501 * grid_step(rounded[:, 0], width).min())
+            own, is_rounded = gaps[..., slot.start], within_rounding(told, asked, slack)
             own[is_rounded] = _SLACK * np.tanh(own[is_rounded])
 
 
@@ -81,7 +64,9 @@ def answered_rows(X: Array, pending: Array, width: Array, region: Region | None)
     width = np.where(width > 0, width, np.where(pending[0] == 0, 1, np.abs(pending[0])))
     gaps = np.abs(X[:, None] - pending) / width
     finite = np.where(np.isfinite(X), X, 0)
-    steps = np.stack([_steps(*pair) for pair in zip(finite.T, width, strict=True)], axis=-1) / width
+    steps = (
+        np.stack([grid_step(*pair) for pair in zip(finite.T, width, strict=True)], axis=-1) / width
+    )
     if region is not None:
         _allow_for(region, X, pending, gaps, steps)
     # A whole step allows for settings that were cut off, not rounded.

@@ -8,7 +8,31 @@ from typing import Any, Self
 from torch import Tensor
 
 from gpytorch_het.acquisition.horizon import as_ratio
-from gpytorch_het.data.inputs import (
+from gpytorch_het.design import recommend, sheet
+from gpytorch_het.design.output_models import OutputModels
+from gpytorch_het.design.outputs import checked_outputs, is_plain
+from gpytorch_het.design.planner import Planner
+from gpytorch_het.design.recommend import Recommendation
+from gpytorch_het.design.run_log import History, first_at_site
+from gpytorch_het.design.runner import Runner
+from gpytorch_het.design.state import DesignState, checked_space
+from gpytorch_het.models import HetGP
+from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.runtime.parallel import require_executor
+from gpytorch_het.runtime.resources import progress_bar
+from gpytorch_het.saving import records
+from gpytorch_het.saving.archive import PathLike
+from gpytorch_het.saving.checkpoint import Checkpoint
+from gpytorch_het.saving.design_parts import DesignParts
+from gpytorch_het.space.region import Constraint
+from gpytorch_het.tables.table import Table
+from gpytorch_het.validation.alignment import (
+    agreed_names,
+    column_names,
+    require_aligned,
+    require_names,
+)
+from gpytorch_het.validation.arguments import (
     ArrayLike,
     Seed,
     as_count,
@@ -18,25 +42,6 @@ from gpytorch_het.data.inputs import (
     as_seed,
     require_choice,
 )
-from gpytorch_het.data.labels import agreed_names, column_names, require_aligned, require_names
-from gpytorch_het.data.region import Constraint
-from gpytorch_het.data.table import Table
-from gpytorch_het.design import advice, sheet
-from gpytorch_het.design.advice import Recommendation
-from gpytorch_het.design.aims import checked_aims, is_plain
-from gpytorch_het.design.fits import Fits
-from gpytorch_het.design.ledger import History, first_at_site
-from gpytorch_het.design.policy import Policy
-from gpytorch_het.design.running import Runner
-from gpytorch_het.design.state import State, checked_space
-from gpytorch_het.models import HetGP
-from gpytorch_het.models.base import ReplicatedGP
-from gpytorch_het.runtime.parallel import require_executor
-from gpytorch_het.runtime.resources import progress_bar
-from gpytorch_het.saving import records
-from gpytorch_het.saving.archive import PathLike
-from gpytorch_het.saving.checkpoint import Checkpoint
-from gpytorch_het.saving.parts import DesignParts
 
 Simulator = Callable[..., ArrayLike]
 
@@ -89,10 +94,10 @@ class SequentialDesign:
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         checkpoint: PathLike | None = None,
     ) -> None:
-        aims = checked_aims(goal, output, limits)
-        ledger, options, names = checked_space(bounds, constraints, candidates, aims)
-        goal = str(aims[0].goal)
-        if horizon != "adapt" and not is_plain(aims):
+        specs = checked_outputs(goal, output, limits)
+        log, options, names = checked_space(bounds, constraints, candidates, specs)
+        goal = str(specs[0].goal)
+        if horizon != "adapt" and not is_plain(specs):
             raise ValueError("A lookahead takes one output and no limits. Leave out horizon.")
         if isinstance(horizon, str):
             require_choice(horizon, "horizon", ("adapt", "target"))
@@ -100,7 +105,7 @@ class SequentialDesign:
             raise ValueError('Pass a threshold with goal="contour", and only then.')
         if (horizon == "target") != (target_ratio is not None):
             raise ValueError('Pass a target_ratio with horizon="target", and only then.')
-        policy = Policy(
+        planner = Planner(
             goal=goal,
             rule=horizon if isinstance(horizon, str) else None,
             horizon=0 if isinstance(horizon, str) else as_count(horizon, "horizon", -1),
@@ -108,21 +113,23 @@ class SequentialDesign:
             threshold=None if threshold is None else as_number(threshold, "threshold"),
             target_ratio=None if target_ratio is None else as_ratio(target_ratio),
             candidates=options,
-            aims=aims,
+            specs=specs,
             initial_sites=None
             if initial_sites is None
             else as_count(initial_sites, "initial_sites"),
         )
-        fits = Fits.checked(model_class, model_options, ledger.bounds, len(aims))
-        self._state = State(policy, ledger, dataclasses.replace(fits, column_names=names))
+        output_models = OutputModels.checked(model_class, model_options, log.bounds, len(specs))
+        self._state = DesignState(
+            planner, log, dataclasses.replace(output_models, column_names=names)
+        )
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint)
         if self._checkpoint is not None:
             if (saved := self._checkpoint.read()) is None:
                 self._commit(self._state)
             else:
-                self._state = self._state.resuming(State.from_parts(saved))
+                self._state = self._state.resuming(DesignState.from_parts(saved))
 
-    def _commit(self, state: State) -> None:
+    def _commit(self, state: DesignState) -> None:
         """If the checkpoint cannot be written, the design stays as it was."""
         if self._checkpoint is not None:
             self._checkpoint.write(state.parts())
@@ -136,27 +143,27 @@ class SequentialDesign:
     @property
     def models(self) -> dict[str, ReplicatedGP]:
         """The model of each output, by its name."""
-        return {aim.name: self._state.model(k) for k, aim in enumerate(self._state.policy.aims)}
+        return {spec.name: self._state.model(k) for k, spec in enumerate(self._state.planner.specs)}
 
     @property
     def goals(self) -> dict[str, str]:
         """The goal of each output that has one, by its name."""
-        return {aim.name: aim.goal for aim in self._state.policy.aims if aim.goal}
+        return {spec.name: spec.goal for spec in self._state.planner.specs if spec.goal}
 
     @property
     def pending(self) -> Any:
         """Inputs that were asked for and neither told nor cancelled, as `ask` gives them."""
-        return self._state.ledger.shown(self._state.ledger.pending)
+        return self._state.log.shown(self._state.log.pending)
 
     @property
     def history(self) -> History:
         """All finished runs."""
-        return self._state.ledger.history
+        return self._state.log.history
 
     def to_frame(self) -> Any:
         """Every run as a pandas DataFrame, with a ``status``: done, failed or pending, in order."""
         state = self._state
-        return sheet.to_frame(state.ledger, state.policy.aims, state.fits.column_names)
+        return sheet.to_frame(state.log, state.planner.specs, state.output_models.column_names)
 
     def ask(self, q: int = 1, *, fixed: Mapping[str, Any] | None = None) -> Any:
         """Propose ``q`` runs, which become pending: ``(q, d)``, or a DataFrame. They may repeat.
@@ -166,7 +173,7 @@ class SequentialDesign:
             fixed: Values that named inputs must have in this batch, such as today's date.
         """
         self._commit(self._state.asked(count := as_count(q, "q"), fixed))
-        return self._state.ledger.shown(self._state.ledger.pending[-count:])
+        return self._state.log.shown(self._state.log.pending[-count:])
 
     def tell(self, X: ArrayLike, Y: ArrayLike = None, *, replace: bool = False) -> Self:
         """Add finished runs, asked for or not, and refit. ``X`` is ``(m, d)``, ``Y`` ``(m,)``.
@@ -176,19 +183,21 @@ class SequentialDesign:
         their results. With ``replace``, that table is the whole record, and other finished or
         failed runs are dropped.
         """
-        if replace and (Y is not None or self._state.ledger.region is None):
+        if replace and (Y is not None or self._state.log.region is None):
             raise ValueError(
                 "replace=True takes one table of inputs and outputs, for a named space."
             )
-        state, ledger = self._state, self._state.ledger
-        if ledger.region is not None:
+        state, log = self._state, self._state.log
+        if log.region is not None:
             state = dataclasses.replace(
-                state, ledger=sheet.told(ledger, X, Y, state.policy.aims, replace)
+                state, log=sheet.told(log, X, Y, state.planner.specs, replace)
             )
-            if not state.ledger.extends(ledger):  # a result was corrected
+            if not state.log.extends(log):  # a result was corrected
                 state = dataclasses.replace(
                     state,
-                    fits=dataclasses.replace(state.fits, models=[None] * len(state.policy.aims)),
+                    output_models=dataclasses.replace(
+                        state.output_models, models=[None] * len(state.planner.specs)
+                    ),
                 )
         else:
             require_aligned(X=X, Y=Y)
@@ -196,19 +205,21 @@ class SequentialDesign:
             outputs = as_outputs(Y, "Y", len(inputs), inputs.device).detach()
             if len(inputs) == 0:
                 return self
-            ledger.warn_of_slips(inputs, outputs)
-            names = agreed_names(column_names(X), state.fits.column_names, "X")
-            fits = dataclasses.replace(state.fits, column_names=names)
-            state = dataclasses.replace(state, ledger=ledger.with_runs(inputs, outputs), fits=fits)
+            log.warn_of_slips(inputs, outputs)
+            names = agreed_names(column_names(X), state.output_models.column_names, "X")
+            output_models = dataclasses.replace(state.output_models, column_names=names)
+            state = dataclasses.replace(
+                state, log=log.with_runs(inputs, outputs), output_models=output_models
+            )
         self._commit(state)
         state.fit()
         return self
 
     def cancel(self, X: ArrayLike = None) -> Self:
         """Give up the pending runs at ``X``, ``(m, d)`` or a table, or all of them."""
-        ledger = self._state.ledger
-        rest = ledger.cancelled(ledger.pending if X is None else self._as_inputs(X))
-        self._commit(dataclasses.replace(self._state, ledger=rest))
+        log = self._state.log
+        rest = log.cancelled(log.pending if X is None else self._as_inputs(X))
+        self._commit(dataclasses.replace(self._state, log=rest))
         return self
 
     def run(
@@ -251,10 +262,10 @@ class SequentialDesign:
                 else:
                     runner.on(executor, budget, q, bar.update)
         finally:  # so that a proposal which raised is not made again
-            self._state = dataclasses.replace(self._state, policy=runner.state.policy)
+            self._state = dataclasses.replace(self._state, planner=runner.state.planner)
         return self
 
-    def _keep(self, state: State) -> None:
+    def _keep(self, state: DesignState) -> None:
         self._state = state  # finished runs stay in memory, even if the file cannot take them
         self._commit(state)
 
@@ -276,7 +287,7 @@ class SequentialDesign:
             anywhere: Take the best of all choices, run or not, which is usually better.
             fixed: As for `ask`.
         """
-        return advice.best(self._state.fixing(fixed), maximize, anywhere)
+        return recommend.best(self._state.fixing(fixed), maximize, anywhere)
 
     def pareto(self, *, anywhere: bool = False, fixed: Mapping[str, Any] | None = None) -> Any:
         """The sites within the limits that no other beats in every objective, by posterior means.
@@ -284,7 +295,7 @@ class SequentialDesign:
         A DataFrame of the inputs, each output's mean and its ``_sd``, and the ``runs`` made there,
         best first in the first objective. The arguments are as for `best`.
         """
-        return advice.pareto(self._state.fixing(fixed), anywhere)
+        return recommend.pareto(self._state.fixing(fixed), anywhere)
 
     def expected_gain(self, q: int | None = None) -> float:
         """What ``q`` more runs and any pending ones are expected to bring, in Y's units.
@@ -293,22 +304,22 @@ class SequentialDesign:
         fall in the root mean squared error of the mean over the box. By default ``q`` is the size
         of the last batch. It trusts the model, which may have missed a narrow peak.
         """
-        policy = self._state.policy
-        if not is_plain(policy.aims):
+        planner = self._state.planner
+        if not is_plain(planner.specs):
             raise ValueError("There is no one gain with several outputs or limits. Use pareto().")
-        count, model = policy.batch_size if q is None else as_count(q, "q"), self.model
-        return policy.gain_from(self._state.asked(count).ledger, model)
+        count, model = planner.batch_size if q is None else as_count(q, "q"), self.model
+        return planner.gain_from(self._state.asked(count).log, model)
 
     def outlook(self) -> str:
         """`expected_gain` in words; nothing while filling space, or with several outputs."""
-        policy, ledger = self._state.policy, self._state.ledger
-        if not is_plain(policy.aims) or policy.is_filling(ledger):
+        planner, log = self._state.planner, self._state.log
+        if not is_plain(planner.specs) or planner.is_filling(log):
             return ""
-        count = policy.batch_size
+        count = planner.batch_size
         verbs = {"maximize": "raise the best mean", "minimize": "lower the best mean"}
-        effect = verbs.get(policy.goal, "lower the typical error of the mean")
+        effect = verbs.get(planner.goal, "lower the typical error of the mean")
         runs = f"{count} more run{'s' * (count > 1)}" + " and those pending" * bool(
-            len(ledger.pending)
+            len(log.pending)
         )
         return f"expected gain: {runs} should {effect} by {self.expected_gain():.2g}"
 
@@ -321,25 +332,25 @@ class SequentialDesign:
     @classmethod
     def from_parts(cls, parts: DesignParts) -> Self:
         design = cls.__new__(cls)
-        vars(design).update(_state=State.from_parts(parts), _checkpoint=None)
+        vars(design).update(_state=DesignState.from_parts(parts), _checkpoint=None)
         return design
 
     def __str__(self) -> str:
         return f"{self!r}\n  {self.outlook()}".rstrip()
 
     def __repr__(self) -> str:
-        ledger = self._state.ledger
-        goal = self._state.policy.goal if ledger.region is None else self.goals
-        failed = f", {len(ledger.failed)} failed" if len(ledger.failed) else ""
+        log = self._state.log
+        goal = self._state.planner.goal if log.region is None else self.goals
+        failed = f", {len(log.failed)} failed" if len(log.failed) else ""
         return (
-            f"SequentialDesign(goal={goal!r}: {len(ledger.Y):,} runs on "
-            f"{first_at_site(ledger.X).sum():,} sites, {len(ledger.pending)} pending{failed})"
+            f"SequentialDesign(goal={goal!r}: {len(log.Y):,} runs on "
+            f"{first_at_site(log.X).sum():,} sites, {len(log.pending)} pending{failed})"
         )
 
     def _as_inputs(self, X: ArrayLike) -> Tensor:
-        ledger, box = self._state.ledger, self._state.ledger.bounds
-        if ledger.region is not None:
-            return sheet.read_inputs(ledger, Table(X, "For a space with names, X"))
-        require_names(X, self._state.fits.column_names, "X")
+        log, box = self._state.log, self._state.log.bounds
+        if log.region is not None:
+            return sheet.read_inputs(log, Table(X, "For a space with names, X"))
+        require_names(X, self._state.output_models.column_names, "X")
         inputs = as_inputs(X, "X", box.shape[1], box.device).detach()
-        return ledger.as_known(inputs, self._state.policy.candidates)
+        return log.as_known(inputs, self._state.planner.candidates)

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.cells import key
-from gpytorch_het.data.grouping import Mask
-from gpytorch_het.data.inputs import ArrayLike, as_tensor, name_rows
-from gpytorch_het.data.labels import require_aligned
-from gpytorch_het.data.schema import Column, Schema
-from gpytorch_het.data.table import Table, is_table
-from gpytorch_het.design.aims import Aim
-from gpytorch_het.design.ledger import Ledger
-from gpytorch_het.design.retelling import find_retold
-from gpytorch_het.runtime.callers import warn
+from gpytorch_het.design.outputs import OutputSpec
+from gpytorch_het.design.reconcile import find_repeated_rows
+from gpytorch_het.design.run_log import RunLog
+from gpytorch_het.linalg.types import Mask
+from gpytorch_het.runtime.warnings import DataWarning, DesignWarning, DuplicateWarning, warn
+from gpytorch_het.tables.cells import key
+from gpytorch_het.tables.schema import Column, Schema
+from gpytorch_het.tables.table import Table, is_table
+from gpytorch_het.validation.alignment import require_aligned
+from gpytorch_het.validation.arguments import ArrayLike, as_tensor, name_rows
 
 STATUS = "status"
 _STATUSES = re.compile(
@@ -27,21 +27,23 @@ _STATUSES = re.compile(
 )
 
 
-def read_outputs(Y: ArrayLike, ledger: Ledger, X: Tensor, aims: list[Aim], name: str) -> Tensor:
+def read_outputs(
+    Y: ArrayLike, log: RunLog, X: Tensor, specs: list[OutputSpec], name: str
+) -> Tensor:
     """The outputs of the runs at ``X``, ``(m, outputs)``, with NaN for what is missing.
 
     If ``Y`` is a table that has the inputs too, they say which row is which.
     """
-    assert ledger.region is not None
+    assert log.region is not None
     if is_table(Y):
-        table, schema = Table(Y), ledger.region.schema
+        table, schema = Table(Y), log.region.schema
         table.rows = np.arange(table.size)  # a blank row is a failed run
-        columns = [table[aim.name].numbers(allow_infinite=True) for aim in aims]
+        columns = [table[spec.name].numbers(allow_infinite=True) for spec in specs]
         values = torch.from_numpy(np.stack(columns, axis=1))
         if table.size == len(X) and all(map(table.has, schema.names)):
             own = schema.read(table, allow_zero=True)
             if not own.allclose(X, rtol=1e-9, atol=0):
-                if ((rows := ledger.matches(own, X)) < 0).any():
+                if ((rows := log.matches(own, X)) < 0).any():
                     raise ValueError(
                         f"{name} has other inputs than the runs, in {name_rows(rows < 0)}. "
                         "Give the outputs alone, in the order of the runs."
@@ -49,55 +51,58 @@ def read_outputs(Y: ArrayLike, ledger: Ledger, X: Tensor, aims: list[Aim], name:
                 values = values[rows.argsort()]
     else:
         values = as_tensor(Y, name).detach().cpu()
-        values = values.reshape(-1, 1) if len(aims) == 1 else torch.atleast_2d(values)
-    if values.shape != (len(X), len(aims)):
+        values = values.reshape(-1, 1) if len(specs) == 1 else torch.atleast_2d(values)
+    if values.shape != (len(X), len(specs)):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}, but must have {len(X)} row(s) of "
-            f"{[aim.name for aim in aims]}."
+            f"{[spec.name for spec in specs]}."
         )
     return values.where(values.isfinite(), torch.nan)
 
 
 def with_results(
-    ledger: Ledger, X: Tensor, Y: Tensor, aims: list[Aim], seeds: Tensor | None = None
-) -> Ledger:
+    log: RunLog, X: Tensor, Y: Tensor, specs: list[OutputSpec], seeds: Tensor | None = None
+) -> RunLog:
     """A run that lacks an output with a goal has failed. ``Y`` is as from `read_outputs`."""
-    return ledger.with_runs(X, Y.to(X).squeeze(-1), _has_failed(Y.to(X), aims), seeds)
+    return log.with_runs(X, Y.to(X).squeeze(-1), _has_failed(Y.to(X), specs), seeds)
 
 
-def told(ledger: Ledger, given: Any, outputs: ArrayLike, aims: list[Aim], is_whole: bool) -> Ledger:
-    """``ledger`` with the runs of a table. With separate ``outputs``, every row is a new run.
+def told(
+    log: RunLog, given: Any, outputs: ArrayLike, specs: list[OutputSpec], is_whole: bool
+) -> RunLog:
+    """``log`` with the runs of a table. With separate ``outputs``, every row is a new run.
 
     If the table ``is_whole``, earlier runs that it does not hold are dropped.
     """
-    assert ledger.region is not None
-    table, schema = Table(given, "For a space with names, X"), ledger.region.schema
-    waiting = ledger.pending[:0], ledger.pending_horizons[:0]
-    if outputs is not None and not (isinstance(outputs, str) and len(aims) == 1):
+    assert log.region is not None
+    table, schema = Table(given, "For a space with names, X"), log.region.schema
+    waiting = log.pending[:0], log.pending_horizons[:0]
+    if outputs is not None and not (isinstance(outputs, str) and len(specs) == 1):
         require_aligned(X=given, Y=outputs)
-        X = read_inputs(ledger, table)
-        Y, is_new = read_outputs(outputs, ledger, X, aims, "Y"), np.ones(len(X), dtype=bool)
+        X = read_inputs(log, table)
+        Y, is_new = read_outputs(outputs, log, X, specs, "Y"), np.ones(len(X), dtype=bool)
     else:
-        names = [outputs or aim.name for aim in aims]
+        names = [outputs or spec.name for spec in specs]
         table.require_apart([*schema.names, *names])
         Y = torch.from_numpy(np.stack([table[name].numbers() for name in names], axis=1))
         if table.has(STATUS) and STATUS not in map(key, [*schema.names, *names]):
-            ledger, Y, waiting = _by_status(ledger, table, Y, aims)
-        X = read_inputs(ledger, table)
-        ledger, is_new = _amended(ledger, X, Y, table, aims, is_whole)
-    _warn_if_outside(ledger, X, table, is_new)
-    rows, rest = ledger.answered(X[is_new])
+            log, Y, waiting = _by_status(log, table, Y, specs)
+        X = read_inputs(log, table)
+        log, is_new = _amended(log, X, Y, table, specs, is_whole)
+    _warn_if_outside(log, X, table, is_new)
+    rows, rest = log.answered(X[is_new])
     if min(int((rows < 0).sum()), len(rest.pending)) >= 3:
         warn(
             f"The runs in {_rows_of(table, np.flatnonzero(is_new)[rows.numpy() < 0])} are near no "
             f"pending run, so {len(rest.pending)} stay pending. Check their units, or cancel() the "
-            "runs that they were meant for."
+            "runs that they were meant for.",
+            DesignWarning,
         )
-    ledger = with_results(ledger, X[is_new], Y[is_new], aims)
+    log = with_results(log, X[is_new], Y[is_new], specs)
     pending, horizons = map(
-        torch.cat, zip(waiting, (ledger.pending, ledger.pending_horizons), strict=True)
+        torch.cat, zip(waiting, (log.pending, log.pending_horizons), strict=True)
     )
-    return replace(ledger, pending=pending, pending_horizons=horizons)
+    return replace(log, pending=pending, pending_horizons=horizons)
 
 
 def _rows_of(table: Table, chosen: Any) -> str:
@@ -105,12 +110,12 @@ def _rows_of(table: Table, chosen: Any) -> str:
 
 
 def _by_status(
-    ledger: Ledger, table: Table, Y: Tensor, aims: list[Aim]
-) -> tuple[Ledger, Tensor, tuple[Tensor, Tensor]]:
+    log: RunLog, table: Table, Y: Tensor, specs: list[OutputSpec]
+) -> tuple[RunLog, Tensor, tuple[Tensor, Tensor]]:
     """Leave the rows that are not run out of the table and of ``Y``, and their runs out of the
     ledger. Those that stay pending come last, with their horizons."""
-    assert ledger.region is not None
-    cells, lacks = table[STATUS], _has_failed(Y, aims).numpy()
+    assert log.region is not None
+    cells, lacks = table[STATUS], _has_failed(Y, specs).numpy()
     found = [_STATUSES.match(key(cell)) for cell in np.where(cells.empty, "done", cells.values)]
     words = np.array([each.lastgroup if each else "" for each in found], dtype=object)
     if (unknown := words == "").any():
@@ -119,17 +124,17 @@ def _by_status(
     is_out = lacks & ((words == "pending") | (words == "cancelled"))
     others = copy.copy(table)
     others.keep(is_out)
-    rows, rest = ledger.answered(ledger.region.schema.read(others, allow_zero=True))
+    rows, rest = log.answered(log.region.schema.read(others, allow_zero=True))
     rows = rows[(rows >= 0) & torch.from_numpy(words[is_out] == "pending")]
     table.keep(~is_out)
-    return rest, Y[torch.from_numpy(~is_out)], (ledger.pending[rows], ledger.pending_horizons[rows])
+    return rest, Y[torch.from_numpy(~is_out)], (log.pending[rows], log.pending_horizons[rows])
 
 
 def _amended(
-    ledger: Ledger, X: Tensor, Y: Tensor, table: Table, aims: list[Aim], is_whole: bool
-) -> tuple[Ledger, Mask]:
-    """``ledger`` with any earlier results as the table now has them, and the rows that are new."""
-    (runs, is_changed), outputs = find_retold(ledger, X, Y, is_whole), ledger.all_outputs.clone()
+    log: RunLog, X: Tensor, Y: Tensor, table: Table, specs: list[OutputSpec], is_whole: bool
+) -> tuple[RunLog, Mask]:
+    """``log`` with any earlier results as the table now has them, and the rows that are new."""
+    (runs, is_changed), outputs = find_repeated_rows(log, X, Y, is_whole), log.all_outputs.clone()
     is_held = torch.isin(torch.arange(len(outputs)), torch.from_numpy(runs))
     before, after = outputs[runs[is_changed]], Y[torch.from_numpy(is_changed)]
     is_lost = (~before.isnan() & ~before.isclose(after, 1e-3)).any(dim=-1).numpy()
@@ -137,66 +142,70 @@ def _amended(
         warn(
             f"The runs in {_rows_of(table, (runs >= 0) & ~is_changed)} were told before, and are "
             f"not counted again. The table lacks {name_rows(~is_held)} of to_frame(), which stay. "
-            "To drop those, pass replace=True; to add all rows as new runs, tell(table, outputs)."
+            "To drop those, pass replace=True; to add all rows as new runs, tell(table, outputs).",
+            DuplicateWarning,
         )
     if is_lost.any() and not is_whole:
         warn(
             f"The results in {_rows_of(table, np.flatnonzero(is_changed)[is_lost])} replace those "
-            "told before. If they are new runs, keep the earlier rows in the table too."
+            "told before. If they are new runs, keep the earlier rows in the table too.",
+            DesignWarning,
         )
     outputs[runs[is_changed]] = after
-    kept, failed = is_held | (not is_whole), _has_failed(outputs, aims)
-    return ledger.with_outputs(outputs, kept & ~failed, kept & failed), runs < 0
+    kept, failed = is_held | (not is_whole), _has_failed(outputs, specs)
+    return log.with_outputs(outputs, kept & ~failed, kept & failed), runs < 0
 
 
-def _has_failed(Y: Tensor, aims: list[Aim]) -> Tensor:
-    return Y[:, [aim.goal is not None for aim in aims]].isnan().any(dim=-1)
+def _has_failed(Y: Tensor, specs: list[OutputSpec]) -> Tensor:
+    return Y[:, [spec.goal is not None for spec in specs]].isnan().any(dim=-1)
 
 
-def read_inputs(ledger: Ledger, table: Table) -> Tensor:
+def read_inputs(log: RunLog, table: Table) -> Tensor:
     """Coded. A value on a log scale that was rounded to zero is taken as it was asked for."""
-    assert ledger.region is not None
-    schema = ledger.region.schema
+    assert log.region is not None
+    schema = log.region.schema
     X = schema.read(table, allow_zero=True)
     if (is_zero := X.isinf()).any():
         # The runs that were told before count too, for a sheet that keeps growing.
-        asked = torch.cat([ledger.pending, ledger.X, ledger.failed])
-        rows = ledger.matches(X, asked)
-        for column, slot in zip(schema.columns, schema.slots, strict=True):
+        asked = torch.cat([log.pending, log.X, log.failed])
+        rows = log.matches(X, asked)
+        for column, slot in zip(schema.columns, schema.coded_slices, strict=True):
             cells, own = table[column.name], is_zero[:, slot.start].numpy()
             if (own & (rows < 0).numpy()).any():
                 column.read(replace(cells, values=cells.values[own], rows=cells.rows[own]))
             if own.any():
                 warn(
                     f"The zero in {cells.where(own)} is taken for the value that was asked "
-                    "for, as a log scale has none. Save the sheet with more digits."
+                    "for, as a log scale has none. Save the sheet with more digits.",
+                    DataWarning,
                 )
         X = asked[rows].where(is_zero, X)
-    return ledger.as_known(X, None) if len(X) else X
+    return log.as_known(X, None) if len(X) else X
 
 
-def _warn_if_outside(ledger: Ledger, X: Tensor, table: Table, rows: Mask) -> None:
-    assert ledger.region is not None
-    schema, far = ledger.region.schema, ledger.far_outside(X).numpy() & rows[:, None]
-    for column, slot in zip(schema.columns, schema.slots, strict=True):
+def _warn_if_outside(log: RunLog, X: Tensor, table: Table, rows: Mask) -> None:
+    assert log.region is not None
+    schema, far = log.region.schema, log.far_outside(X).numpy() & rows[:, None]
+    for column, slot in zip(schema.columns, schema.coded_slices, strict=True):
         if not column.labels and far[:, slot].any():
             cells = table[column.name]
             warn(
                 f"The value in {cells.where(far[:, slot.start])} is far outside its range. "
-                "The model learns from such runs, but they are never proposed. Check their units."
+                "The model learns from such runs, but they are never proposed. Check their units.",
+                DataWarning,
             )
 
 
-def to_frame(ledger: Ledger, aims: list[Aim], names: list[str] | None) -> Any:
-    columns = range(ledger.bounds.shape[1])
+def to_frame(log: RunLog, specs: list[OutputSpec], names: list[str] | None) -> Any:
+    columns = range(log.bounds.shape[1])
     plain = tuple(Column(names[j] if names else f"x[{j}]", "number") for j in columns)
-    schema = Schema(plain, "") if ledger.region is None else ledger.region.schema
-    groups = {"done": ledger.X, "failed": ledger.failed, "pending": ledger.pending}
-    frame, known = schema.frame(torch.cat([*groups.values()])), ledger.all_outputs.cpu().numpy()
-    for aim, values in zip(aims, known.T, strict=True):
-        frame[aim.name] = np.r_[values, np.full(len(ledger.pending), np.nan)]
-    if ((seeds := ledger.all_seeds) >= 0).any() and "seed" not in frame:
-        frame["seed"] = np.r_[seeds.cpu().numpy(), np.full(len(ledger.pending), -1)]
+    schema = Schema(plain, "") if log.region is None else log.region.schema
+    groups = {"done": log.X, "failed": log.failed, "pending": log.pending}
+    frame, known = schema.to_frame(torch.cat([*groups.values()])), log.all_outputs.cpu().numpy()
+    for spec, values in zip(specs, known.T, strict=True):
+        frame[spec.name] = np.r_[values, np.full(len(log.pending), np.nan)]
+    if ((seeds := log.all_seeds) >= 0).any() and "seed" not in frame:
+        frame["seed"] = np.r_[seeds.cpu().numpy(), np.full(len(log.pending), -1)]
         frame["seed"] = frame["seed"].astype("Int64").where(frame["seed"] >= 0)
     statuses = [status for status, X in groups.items() for _ in X]
     frame.insert(frame.shape[1], STATUS, statuses, allow_duplicates=True)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.replicates import single_runs
-from gpytorch_het.fitting import policy
-from gpytorch_het.fitting.general import Autograd, climb
+from gpytorch_het.fitting import starts
+from gpytorch_het.fitting.autograd import AutogradObjective, optimize
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values
 from gpytorch_het.linalg.kriging import Kriging
@@ -18,25 +18,25 @@ from gpytorch_het.linalg.kriging import Kriging
 _ITERATIONS = 100
 
 
-def _constant_noise(problem: Problem, state: FitState, autograd: Autograd) -> Values:
+def _constant_noise(problem: Problem, state: FitState, autograd: AutogradObjective) -> Values:
     """The homoskedastic fit."""
     pilot = Problem.of(problem.data, "constant", problem.family.name, problem.isotropic)
     shared = frozenset(pilot.start) & frozenset(state.values)
     kept = {name: state.values[name] for name in shared & (state.fixed | state.started)}
-    found = policy.fit(pilot, FitState(pilot.start | kept, shared & state.fixed, frozenset(kept)))
+    found = starts.fit(pilot, FitState(pilot.start | kept, shared & state.fixed, frozenset(kept)))
     values = state.values | {name: found.values[name] for name in shared}
     values["latents"] = values["noise"].repeat(problem.data.num_sites)
     if {"lengthscale", "mean"} <= shared and "warp" not in values:
         return values
-    return climb(autograd, values, _ITERATIONS, with_noise=False).values
+    return optimize(autograd, values, _ITERATIONS, with_noise=False).values
 
 
 def _residual_start(problem: Problem, fitted_means: Tensor) -> Values:
     """Latents from the squared residuals, and the noise GP from a fit to those latents."""
-    data, (_, degrees, sum_squares, floor) = problem.data, problem.evidence
+    data, (_, degrees, sum_squares, floor) = problem.data, problem.statistics
     latents = (sum_squares / (1 + degrees) + (fitted_means - data.means).square() + floor).log()
     logs = single_runs(data.sites, latents)
-    found = policy.fit(Problem.of(logs, "constant", problem.family.name, problem.isotropic)).values
+    found = starts.fit(Problem.of(logs, "constant", problem.family.name, problem.isotropic)).values
     return {
         "latents": latents.cpu().numpy(),
         "noise": found["mean"],
@@ -50,7 +50,7 @@ def fit(
     problem: Problem,
     state: FitState,
     max_iterations: int,
-    autograd: Autograd,
+    autograd: AutogradObjective,
     terms: Callable[[], tuple[Tensor, Tensor, Tensor]],
     signal: Callable[[], Kriging],
 ) -> FitState:
@@ -74,7 +74,7 @@ def fit(
         runs, latents, priors = terms()
         return runs + priors + latents - latents.clamp(min=0) * (4 * (constant - runs)).sigmoid()
 
-    found = climb(replace(autograd, objective=guarded), start, min(max_iterations, _ITERATIONS))
+    found = optimize(replace(autograd, objective=guarded), start, min(max_iterations, _ITERATIONS))
     if runs_alone.value(found.values) <= constant and not {"latents", "noise"} & state.fixed:
         found = Fit(flat, constant, True, found.iterations)
     return state.after(found, problem.data.num_runs)

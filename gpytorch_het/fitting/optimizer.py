@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.types import Array
 
 _MEMORY = 8
 # Added to the curvature, so that a flat direction does not ask for an endless step.
@@ -25,7 +25,7 @@ _LONGEST_STEP = 2.0
 _BACKTRACKS = 8
 
 
-class Slope:
+class Derivatives:
     """Derivatives at a point whose coordinates are the hyperparameters, then the latents."""
 
     def __init__(
@@ -50,7 +50,7 @@ class Point(Protocol):
     x: Array
     value: float
 
-    def slope(self) -> Slope: ...
+    def slope(self) -> Derivatives: ...
 
 
 class Ascent(NamedTuple):
@@ -78,7 +78,7 @@ def try_point(objective: Callable[[Array], Point], x: Array) -> Point | None:
     return point if np.isfinite(point.value) else None
 
 
-def _direction(slope: Slope, pairs: deque[_Pair]) -> Array:
+def _direction(slope: Derivatives, pairs: deque[_Pair]) -> Array:
     gradient, mixed, weights = slope.gradient.copy(), slope.mixed.copy(), []
     for pair in reversed(pairs):
         weights.append(pair.step @ gradient / pair.product)
@@ -90,7 +90,7 @@ def _direction(slope: Slope, pairs: deque[_Pair]) -> Array:
     return direction
 
 
-def _restrained(direction: Array, slope: Slope) -> Array:
+def _restrained(direction: Array, slope: Derivatives) -> Array:
     """Shorten a step that reaches beyond where the curvature can be trusted."""
     step = direction / max(1.0, np.abs(direction[: slope.count]).max() / _LONGEST_STEP)
     # The likelihood is exponential in a latent, so a long linear step overshoots by its log.

@@ -11,21 +11,22 @@ from scipy.spatial import KDTree
 from scipy.special import digamma
 
 from gpytorch_het import priors
-from gpytorch_het.data.evidence import (
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.site_statistics import (
+    constant_noise_statistics,
     empirical_latents,
-    evidence_for,
     known_variances,
-    pooled_evidence,
+    statistics_for,
     typical_log_noise,
 )
-from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.fitting.lean import LeanObjective, NormalTerm
+from gpytorch_het.fitting.analytic import AnalyticObjective, NormalTerm
 from gpytorch_het.fitting.optimizer import ascend, try_point
 from gpytorch_het.fitting.state import Fit, Values, best_of
 from gpytorch_het.kernels.warp import KNOTS, InputWarp
-from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.correlation import correlation
 from gpytorch_het.linalg.families import FAMILIES, JITTER, Family
-from gpytorch_het.linalg.woodbury import Evidence
+from gpytorch_het.linalg.types import Array
+from gpytorch_het.linalg.woodbury import SiteStatistics
 
 CONSTANT_NAMES = ("lengthscale", "outputscale", "mean", "noise")
 # The hyperparameters of the GP that smooths known log variances, and a model's names for them.
@@ -67,7 +68,7 @@ class Problem:
     """
 
     data: Replicates
-    evidence: Evidence
+    statistics: SiteStatistics
     family: Family
     priors: list[NormalTerm]
     start: Values
@@ -76,7 +77,7 @@ class Problem:
     warp: InputWarp | None = None
     known_log_noise: Array | None = None
     fixed: frozenset[str] = frozenset()
-    _objectives: dict[tuple[str, ...], LeanObjective] = field(default_factory=dict, init=False)
+    _objectives: dict[tuple[str, ...], AnalyticObjective] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -90,7 +91,7 @@ class Problem:
         ordinary_kriging: bool = False,
     ) -> Self:
         """With the default priors and start for ``names``, by default the `built_in_names`."""
-        names, evidence = names or built_in_names(noise, data), evidence_for(noise, data)
+        names, statistics = names or built_in_names(noise, data), statistics_for(noise, data)
         centres, terms, start = priors.centres(data, isotropic), [], {}
         for name in names:
             centre, spread = centres.get(name, (0.0, None))
@@ -103,12 +104,12 @@ class Problem:
                 loc, reference = np.full_like(loc, centres["noise_ratio"][0]), "lengthscale"
             if spread is not None and not (name == "mean" and ordinary_kriging):
                 terms.append(NormalTerm(name, loc, spread, reference))
-        start["noise"], known = np.array([typical_log_noise(data, evidence)]), None
+        start["noise"], known = np.array([typical_log_noise(data, statistics)]), None
         if noise == "latent":
-            start["latents"] = empirical_latents(data, evidence).cpu().numpy()
+            start["latents"] = empirical_latents(data, statistics).cpu().numpy()
         if noise == "known":
-            known = known_variances(data, evidence).variances.log().cpu().numpy()
-        problem = cls(data, evidence, FAMILIES[kernel], terms, start)
+            known = known_variances(data, statistics).variances.log().cpu().numpy()
+        problem = cls(data, statistics, FAMILIES[kernel], terms, start)
         return replace(problem, noise=noise, isotropic=isotropic, warp=warp, known_log_noise=known)
 
     def built_in(self) -> Self:
@@ -120,22 +121,22 @@ class Problem:
 
     def smoother(self, names: dict[str, str]) -> Self:
         """The problem of the known log variances, whose ``names`` are among `SMOOTHER_NAMES`."""
-        _, logs, scatter = known_variances(self.data, self.evidence)
+        _, logs, scatter = known_variances(self.data, self.statistics)
         terms = {term.name: term for term in self.priors}
         return replace(
             self,
             data=logs,
-            evidence=pooled_evidence(logs, 1.0),
+            statistics=constant_noise_statistics(logs, 1.0),
             priors=[replace(terms[own], name=name) for name, own in names.items()],
             warp=None,
             known_log_noise=None if scatter is None else scatter.log().cpu().numpy(),
         )
 
-    def objective(self, values: Values) -> LeanObjective:
+    def objective(self, values: Values) -> AnalyticObjective:
         if (names := tuple(values)) not in self._objectives:
             options = self.priors, self.fixed, self.warp, self.known_log_noise
-            self._objectives[names] = LeanObjective(
-                self.data, self.evidence, self.family, values, *options
+            self._objectives[names] = AnalyticObjective(
+                self.data, self.statistics, self.family, values, *options
             )
         return self._objectives[names]
 
@@ -149,7 +150,7 @@ class Problem:
         """The nats that a further step must promise."""
         return _TOLERANCE * max(1, self.data.num_sites / 100)
 
-    def climb(self, values: Values, max_iterations: int, tolerance: float = _TOLERANCE) -> Fit:
+    def optimize(self, values: Values, max_iterations: int, tolerance: float = _TOLERANCE) -> Fit:
         """Improve on ``values``. They come back as they are if they cannot be evaluated."""
         objective = self.objective(values)
         # A warp adds many flat directions, along which the predictions hardly change.
@@ -166,7 +167,7 @@ class Problem:
         """
         if "latents" not in values:
             return False
-        sites, runs = self.data.sites.cpu().numpy().T, 1 + self.evidence.degrees.cpu().numpy()
+        sites, runs = self.data.sites.cpu().numpy().T, 1 + self.statistics.degrees.cpu().numpy()
 
         def runs_in_reach(each: Values) -> float:
             z = sites * (self.family.rate * np.exp(-each["noise_lengthscale"]))[:, None]
@@ -175,7 +176,7 @@ class Problem:
         reach = runs_in_reach(values)
         return reach < _FEWEST_RUNS and reach < 0.5 * runs_in_reach(usual)
 
-    def climb_from_scratch(
+    def optimize_from_scratch(
         self,
         start: Values,
         keep: frozenset[str],
@@ -188,27 +189,27 @@ class Problem:
         in the noise kernel, their start.
         """
         if "latents" not in start:
-            return self.climb_signal(start, keep, max_iterations, _TOLERANCE)
+            return self.optimize_signal(start, keep, max_iterations, _TOLERANCE)
         # Under constant noise a warp would bend to the noisy runs, and stay in that basin.
         later = FIELD_NAMES if only else (*FIELD_NAMES, "warp")
         signal = {name: value for name, value in start.items() if name not in later}
         tolerance = _TOLERANCE if only else _ROUGH_TOLERANCE
-        rough = self.climb_signal(signal, keep, max_iterations, tolerance)
+        rough = self.optimize_signal(signal, keep, max_iterations, tolerance)
         if not math.isfinite(rough.objective):
             return replace(rough, values=start)
         guess, moving = self._guess_field(rough.values, start), set(only or start) - self.fixed
         problem = replace(self, fixed=frozenset(start) - moving) if only else self
         values = start | rough.values | {name: guess[name] for name in (set(guess) & moving) - keep}
-        found = problem.climb(values, max_iterations)
+        found = problem.optimize(values, max_iterations)
         for other in [] if only or keep - {"mean", "df"} else self._quiet_starts(found):
-            found = best_of(found, self.climb(other, max_iterations))
+            found = best_of(found, self.optimize(other, max_iterations))
         return replace(found, iterations=found.iterations + rough.iterations)
 
-    def climb_signal(
+    def optimize_signal(
         self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float
     ) -> Fit:
         """Fit the mean's GP, and again from shorter lengthscales if those may have been missed."""
-        fit = self.climb(start, max_iterations, tolerance)
+        fit = self.optimize(start, max_iterations, tolerance)
         if "noise" not in start or "lengthscale" in keep:
             return fit
         # A fast oscillation can be mistaken for noise. Shorter lengthscales show whether it was.
@@ -220,10 +221,10 @@ class Problem:
         for shrink in (4, 16, 64) if is_blurred else (4, 16) if noise > 0.1 else ():
             shorter = start | {"lengthscale": start["lengthscale"] - math.log(shrink)}
             if is_blurred or self.value(shorter) > fit.objective - 5:
-                fit = best_of(fit, self.climb(shorter, max_iterations, tolerance))
+                fit = best_of(fit, self.optimize(shorter, max_iterations, tolerance))
         is_noisy = math.exp(fit.values["noise"][0]) > 0.1 * self.data.moments[1]
         if is_noisy and (finer := self.finer(fit)) is not None:
-            fit = best_of(fit, self.climb(finer, max_iterations, tolerance))
+            fit = best_of(fit, self.optimize(finer, max_iterations, tolerance))
         return fit
 
     def finer(self, fit: Fit) -> Values | None:
@@ -282,7 +283,7 @@ class Problem:
 
     def _guess_field(self, signal: Values, start: Values) -> Values:
         """A noise field from the expected squared residuals of the constant-noise fit."""
-        degrees = self.evidence.degrees.cpu().numpy()
+        degrees = self.statistics.degrees.cpu().numpy()
         runs = 1 + degrees
         objective = self.objective(signal)
         squares = objective(objective.flatten(signal)).misfit()[0]

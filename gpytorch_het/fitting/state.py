@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.types import Array
 
 # A warm start can stay in the basin of a fit to few runs, so growth by this factor earns a
 # fit from scratch as well. Being geometric, it adds a bounded share to a long design's cost.
@@ -56,7 +56,7 @@ class FitState:
     iterations: int = 0
     held: bool = False
     runs_at_restart: int = 0
-    evidence: float = 0.0
+    log_evidence: float = 0.0
 
     @property
     def is_fitted(self) -> bool:
@@ -69,7 +69,7 @@ class FitState:
         state = replace(
             self, values=fit.values, started=frozenset(), runs_at_restart=runs_at_restart
         )
-        state = replace(state, evidence=fit.objective - fit.occam)
+        state = replace(state, log_evidence=fit.objective - fit.occam)
         return replace(state, converged=fit.converged, iterations=fit.iterations, held=fit.held)
 
     def outdated(self) -> Self:

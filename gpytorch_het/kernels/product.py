@@ -7,10 +7,10 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
 from gpytorch_het import priors
-from gpytorch_het.data.inputs import require_choice
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg.correlation import product_correlation
 from gpytorch_het.linalg.families import FAMILIES, Family
+from gpytorch_het.validation.arguments import require_choice
 
 
 def family_named(name: str) -> Family:

@@ -8,14 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpytorch_het.linalg import lapack
-from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.correlation import correlation
 from gpytorch_het.linalg.families import JITTER, Family
 from gpytorch_het.linalg.gram import Gram
-
-Index = NDArray[np.intp]
+from gpytorch_het.linalg.types import Array, Index
 
 # Inducing points are drawn from this many sites, this many at a time.
 _CANDIDATES, _DRAWN = 8192, 48

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpytorch_het.linalg import lapack
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.types import Array
 from gpytorch_het.runtime.parallel import on_all_cores
 
 _TASK_POINTS, _ROWS = 4096, 256

@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
-
-Array = NDArray[np.float64]
 
 # A product of more polynomials than this could overflow before the exponential shrinks it.
 _COLUMNS_PER_EXPONENTIAL = 8

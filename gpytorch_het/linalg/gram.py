@@ -12,8 +12,9 @@ from scipy.linalg import blas
 from scipy.linalg.lapack import dpotrs
 
 from gpytorch_het.linalg import lapack
-from gpytorch_het.linalg.correlation import Array, compiled_for, correlation
+from gpytorch_het.linalg.correlation import compiled_for, correlation
 from gpytorch_het.linalg.families import JITTER, LARGEST_EXPONENT, Family
+from gpytorch_het.linalg.types import Array
 
 # A block of this many entries and its temporaries stay in the processor's cache.
 _BLOCK_ENTRIES = 12_000

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.types import Array
 
 
 @functools.cache

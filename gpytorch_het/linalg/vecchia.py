@@ -18,9 +18,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpytorch_het.linalg import blocks, lapack
-from gpytorch_het.linalg.correlation import Array, product_correlation
+from gpytorch_het.linalg.correlation import product_correlation
 from gpytorch_het.linalg.families import JITTER
 from gpytorch_het.linalg.kriging import LEAST_VARIANCE, Projection, in_chunks, whiten
+from gpytorch_het.linalg.types import Array
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
 from gpytorch_het.runtime.parallel import on_all_cores
 

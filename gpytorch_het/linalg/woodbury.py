@@ -12,7 +12,7 @@ from torch import Tensor
 from gpytorch_het.linalg.families import JITTER
 
 
-class Evidence(NamedTuple):
+class SiteStatistics(NamedTuple):
     """Within-site statistics as the likelihood uses them."""
 
     counts: Tensor
@@ -111,7 +111,7 @@ def runs_log_density(
     covariance: Tensor,
     residual: Tensor,
     log_noise: Tensor,
-    evidence: Evidence,
+    statistics: SiteStatistics,
     df: Tensor | None = None,
     site_effect: Tensor | float = 0.0,
 ) -> Tensor:
@@ -125,11 +125,11 @@ def runs_log_density(
         df: Degrees of freedom of a Student-t process, or None for a Gaussian one.
         site_effect: The variance of the error that the runs at a site share.
     """
-    noise, (counts, degrees, _, floor) = log_noise.exp(), evidence
+    noise, (counts, degrees, _, floor) = log_noise.exp(), statistics
     diagonal = JITTER * covariance.diagonal(0, -2, -1) + mean_noise(
         noise, counts, floor, site_effect
     )
     weights, _, of_means = solve_terms(add_diagonal(covariance, diagonal), residual)
-    quadratic, of_runs = within_terms(noise, *evidence[:3])
+    quadratic, of_runs = within_terms(noise, *statistics[:3])
     quadratic = (residual * weights).sum(dim=-1) + quadratic.sum()
     return log_density(quadratic, of_means + of_runs.sum(), len(counts) + degrees.sum().item(), df)

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.correlation import correlation
 from gpytorch_het.linalg.families import Family
+from gpytorch_het.linalg.types import Array
 from gpytorch_het.local.likelihood import Neighbourhoods
 from gpytorch_het.local.selection import Sites, select
 from gpytorch_het.runtime.parallel import on_all_cores

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from gpytorch_het.linalg.correlation import Array, correlation
+from gpytorch_het.linalg.correlation import correlation
 from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
+from gpytorch_het.linalg.types import Array
 from gpytorch_het.linalg.woodbury import within_terms
 from gpytorch_het.local.selection import Sites
 

@@ -10,11 +10,9 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, Seed, as_count, as_seed, as_tensor, require_choice
-from gpytorch_het.data.labels import by_column
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.kernels.product import family_named
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.types import Array
 from gpytorch_het.local import pilot
 from gpytorch_het.local.engine import Engine, Local, NoiseShape
 from gpytorch_het.local.selection import Sites
@@ -22,7 +20,16 @@ from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
 from gpytorch_het.prediction import StudentPrediction, labelled
 from gpytorch_het.runtime.parallel import workers
 from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
-from gpytorch_het.saving.parts import LocalFit, LocalParts
+from gpytorch_het.saving.model_parts import LocalFit, LocalParts
+from gpytorch_het.validation.alignment import by_column
+from gpytorch_het.validation.arguments import (
+    ArrayLike,
+    Seed,
+    as_count,
+    as_seed,
+    as_tensor,
+    require_choice,
+)
 
 __all__ = ["LocalFits", "LocalGP"]
 
@@ -122,7 +129,7 @@ class LocalGP(LargeSurrogate[LocalFit]):
     def hyperparameters(self) -> dict[str, Any]:
         """The ``lengthscale``, ``(d,)``, and ``nugget`` that local fits start from."""
         values = self._starts()
-        return values | {"lengthscale": self.training_data.by_name(values["lengthscale"])}
+        return values | {"lengthscale": self.training_data.schema.by_name(values["lengthscale"])}
 
     def _starts(self) -> dict[str, Tensor]:
         fitted = self._fit_once()
@@ -294,7 +301,7 @@ class LocalGP(LargeSurrogate[LocalFit]):
         offset, scale = self._units()
         factor = scale**2 * (self._fit_once().variance_factor or 1.0)
         found = StudentPrediction(offset + scale * mean, factor * variance, factor * noise, df)
-        return labelled(found, self.training_data.row_labels(X))
+        return labelled(found, self.training_data.schema.row_labels(X))
 
     def local_fits(self, X: ArrayLike) -> LocalFits:
         """The designs and the fitted parameters that `predict` uses at ``X``, ``(m, d)``."""

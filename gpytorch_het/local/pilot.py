@@ -10,10 +10,10 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.fitting import policy
+from gpytorch_het.fitting import starts
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import FitState
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.linalg.types import Array
 from gpytorch_het.local.engine import Engine
 
 _SUBSET = 500
@@ -47,7 +47,7 @@ def _global_problem(
 def global_lengthscale(data: Replicates, kernel: str, seed: int) -> Tensor:
     """Of a constant-noise fit, in the user's units."""
     problem, subset = _global_problem(data, "constant", kernel, seed)
-    found = policy.fit(problem, max_iterations=50).values
+    found = starts.fit(problem, max_iterations=50).values
     return subset.box()[1] * subset.sites.new_tensor(found["lengthscale"]).exp()
 
 
@@ -56,7 +56,7 @@ def noise_shape(data: Replicates, kernel: str, seed: int, lengthscale: Tensor) -
     problem, subset = _global_problem(data, "latent", kernel, seed)
     width = subset.box()[1]
     start = problem.start | {"lengthscale": (lengthscale / width).log().cpu().numpy()}
-    found = policy.fit(problem, FitState(start, started=frozenset(["lengthscale"])), 50).values
+    found = starts.fit(problem, FitState(start, started=frozenset(["lengthscale"])), 50).values
     objective = problem.objective(found)
     field = objective(objective.flatten(found)).field
     weights = np.exp(found["noise_outputscale"]) * field.weights

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpytorch_het.linalg.correlation import Array, compiled_for, correlation
+from gpytorch_het.linalg.correlation import compiled_for, correlation
 from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
+from gpytorch_het.linalg.types import Array
 
 # The relative change of the squared lengthscale in the central differences of MSPE.
 _STEP = 1e-3

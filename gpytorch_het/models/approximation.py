@@ -2,8 +2,8 @@
 
 from botorch.exceptions import UnsupportedError
 
-from gpytorch_het.data.training import TrainingData
 from gpytorch_het.models.modules import Options
+from gpytorch_het.training_data import TrainingData
 
 # Up to this many sites, approximation="auto" is exact.
 _EXACT_SITES = 3000

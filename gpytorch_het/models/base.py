@@ -15,11 +15,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, as_tensor, require_finite
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.data.training import TrainingData
-from gpytorch_het.data.units import Units
-from gpytorch_het.fitting import large, policy
+from gpytorch_het.fitting import starts, vecchia
 from gpytorch_het.fitting.state import FitState
 from gpytorch_het.kernels.frozen import Fingerprint
 from gpytorch_het.models import modules
@@ -29,11 +26,14 @@ from gpytorch_het.models.modules import Options
 from gpytorch_het.models.summary import describe
 from gpytorch_het.models.surrogate import screened
 from gpytorch_het.models.transforms import InputSteps
-from gpytorch_het.models.uncertain import predict_near
+from gpytorch_het.models.uncertain_inputs import predict_near
 from gpytorch_het.prediction import Prediction, labelled
-from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.resources import require_memory
-from gpytorch_het.saving.parts import ExactParts, ModelParts
+from gpytorch_het.runtime.warnings import ModelWarning, warn
+from gpytorch_het.saving.model_parts import ExactParts, ModelParts
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.transforms.combined import Transforms
+from gpytorch_het.validation.arguments import ArrayLike, as_tensor, require_finite
 
 # What marks the entries of a state dict that only some fits have.
 _KEYS = {"warp": r"base_kernel\.warp\.|bends_prior", "site_effect": "site_effect"}
@@ -113,10 +113,10 @@ class ReplicatedGP(FittedGP):
         self, runs: tuple[Any, ...], passed: dict[str, Any], inputs: Any, **transforms: Any
     ) -> None:
         """From the checked runs to `TrainingData`, then to modules at their starting values."""
-        options, units = self.options, Units.of_outputs(transforms["outcome_transform"])
-        if units.link is not None and self.is_student:
+        options, units = self.options, Transforms.for_outputs(transforms["outcome_transform"])
+        if units.chosen_power is not None and self.is_student:
             raise UnsupportedError('A Student-t process takes no "auto" transform. Use HetGP.')
-        data = TrainingData.of(*runs, units=units, inputs=inputs)
+        data = TrainingData.from_arguments(*runs, transforms=units, inputs=inputs)
         if not self._approximates(data, any(module is not None for module in passed.values())):
             require_memory(data.given.num_sites, data.given.sites.device)
         data = screened(data, options.robust)
@@ -128,7 +128,7 @@ class ReplicatedGP(FittedGP):
         units = units.with_inputs(
             transforms["input_transform"], data.used, options.isotropic, tasks
         )
-        data = replace(data, units=units.standardized(data.used))
+        data = replace(data, transforms=units.standardized(data.used))
         self._default_transforms = [name for name in TRANSFORMS if transforms[name] is DEFAULT]
 
         built = modules.build(data.scaled, noise, self.is_student, options, passed)
@@ -165,15 +165,12 @@ class ReplicatedGP(FittedGP):
         if untouched and torch.equal(self._unfitted.to(points), Fingerprint(self).values):
             warn(
                 "The model has not been fitted, so it predicts from its starting values. "
-                "Call fit() first."
+                "Call fit() first.",
+                ModelWarning,
             )
-        posterior = self.snapshot
-        found = (
-            posterior.predict(points)
-            if input_sd is None
-            else predict_near(posterior, points, input_sd)
-        )
-        return labelled(found, self.training_data.row_labels(X))
+        gp = self.snapshot
+        found = gp.predict(points) if input_sd is None else predict_near(gp, points, input_sd)
+        return labelled(found, self.training_data.schema.row_labels(X))
 
     def noise(self, X: ArrayLike) -> Tensor:
         """The variance of one run at ``X``, in the outputs' units squared.
@@ -263,9 +260,9 @@ class ReplicatedGP(FittedGP):
         ):
             view, problem = self._synced_parameters(), self._problem()
             if self._is_large:
-                view.assign(large.fit_latents(problem, view.values()))
-            elif view.suit_the_lean_route(problem.priors):
-                view.assign(policy.fit_latents(problem, view.values()))
+                view.assign(vecchia.fit_latents(problem, view.values()))
+            elif view.suit_the_analytic_objective(problem.priors):
+                view.assign(starts.fit_latents(problem, view.values()))
         return result
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -277,18 +274,18 @@ class ReplicatedGP(FittedGP):
             part = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
             if transform is not None:
                 transform.load_state_dict(part, strict=False)
-        self._set_data(self.training_data.with_units(Units(*transforms)))
+        self._set_data(self.training_data.with_transforms(Transforms(*transforms)))
         keys = [key for key in state_dict if key.startswith(prefix)]
         self._switch({n: any(re.search(_KEYS[n], key) for key in keys) for n in self._choices})
         state_dict.setdefault(f"{prefix}calibration", torch.zeros_like(self.calibration))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __repr__(self) -> str:
-        own, state, posterior = self._synced_parameters(), self._last_fit, self.snapshot
-        rows = describe(own, state, posterior, self.options, self._by_column)
-        is_ready = state.is_fitted and posterior.fantasy_X is None
+        own, state, gp = self._synced_parameters(), self._last_fit, self.snapshot
+        rows = describe(own, state, gp, self.options, self._by_column)
+        is_ready = state.is_fitted and gp.fantasy_X is None
         try:
-            return self._summary(rows, posterior.predict if is_ready else None)
+            return self._summary(rows, gp.predict if is_ready else None)
         except UnsupportedError:  # under a transform that predictions cannot undo
             return self._summary(rows)
 
@@ -322,7 +319,7 @@ class ReplicatedGP(FittedGP):
             state,
             passed,
             self._default_transforms,
-            self._layout.first_values,
+            self._layout.initial_values,
             knots,
             box,
             self.calibration,
@@ -340,7 +337,7 @@ class ReplicatedGP(FittedGP):
                 {"kernel": None, "isotropic": False} if "covar_module" in later else {}
             )
             later = {}
-        model = cls(parts.data.used, input_transform=parts.data.units.inputs, **options)
+        model = cls(parts.data.used, input_transform=parts.data.transforms.inputs, **options)
         for slot, module in later.items():
             owner, _, name = modules.SLOTS[slot][0].rpartition(".")
             setattr(model.get_submodule(owner), name, module)
@@ -363,5 +360,5 @@ class ReplicatedGP(FittedGP):
         for name in fit.state.fixed:
             own.named[name].requires_grad_(False)
         self._last_fit, self._default_transforms = fit.state, fit.default_transforms
-        self._layout.first_values = fit.initial_values
+        self._layout.initial_values = fit.initial_values
         return self.eval()

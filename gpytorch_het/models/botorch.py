@@ -18,27 +18,27 @@ from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from gpytorch_het.data.inputs import as_tensor, require_columns, require_finite
-from gpytorch_het.data.labels import require_aligned
-from gpytorch_het.data.training import TrainingData
+from gpytorch_het.frozen_gp import FrozenGP, fantasy_error
 from gpytorch_het.kernels.frozen import Fingerprint, freeze, frozen_copy
 from gpytorch_het.likelihoods import ReplicatedLikelihood
 from gpytorch_het.linalg.kriging import Kriging
-from gpytorch_het.linalg.shape import Shape
+from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.linalg.vecchia import Vecchia
 from gpytorch_het.models.distributions import joint_normal, joint_posterior
 from gpytorch_het.models.modules import Options
 from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.models.transforms import InputSteps
-from gpytorch_het.posterior import Posterior, fantasy_error
 from gpytorch_het.runtime.callers import calling_module
 from gpytorch_het.runtime.resources import require_memory
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.validation.alignment import require_aligned
+from gpytorch_het.validation.arguments import as_tensor, require_columns, require_finite
 
 TRANSFORMS = ("input_transform", "outcome_transform")
 
 
 class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
-    """An ``ExactGP`` on site means that predicts from its own `Posterior`.
+    """An ``ExactGP`` on site means that predicts from its own `FrozenGP`.
 
     GPyTorch's prediction strategy is not used: it cannot merge replicates, keeps stale caches
     when a parameter is set, and cuts the gradient through a fantasy's variance.
@@ -58,8 +58,8 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         ExactGP.__init__(self, data.used.sites, data.scaled.means, likelihood)
         self._num_outputs, self._supports_cache_root = 1, not self.is_student
         self.training_data = data
-        self._cached: tuple[Fingerprint, Posterior] | None = None
-        self._fantasy: Posterior | None = None
+        self._cached: tuple[Fingerprint, FrozenGP] | None = None
+        self._fantasy: FrozenGP | None = None
         # The skew and the tail of a run, and the widening for few runs. Zeros change nothing.
         self.register_buffer("calibration", data.scaled.means.new_zeros(4))
         self._show_transforms()
@@ -105,7 +105,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         if not self._approximates(data):
             require_memory(data.given.num_sites, data.given.sites.device)
         self.likelihood.noise_covar.set_data(data.scaled)  # raises before it changes anything
-        has_new_units = data.units is not self.training_data.units
+        has_new_units = data.transforms is not self.training_data.transforms
         self.training_data, self._cached = data, None
         if has_new_units:
             self._show_transforms()
@@ -113,7 +113,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
 
     def _show_transforms(self) -> None:
         """BoTorch gets copies of the transforms, which it is free to change."""
-        units = self.training_data.units
+        units = self.training_data.transforms
         for name, transform in zip(TRANSFORMS, (units.inputs, units.outcome), strict=True):
             if transform is not None:
                 self.add_module(name, copy.deepcopy(transform))
@@ -122,7 +122,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         return _buffers_of(*(getattr(self, name, None) for name in TRANSFORMS))
 
     def _require_same_units(self) -> None:
-        units, found = self.training_data.units, self._transform_state()
+        units, found = self.training_data.transforms, self._transform_state()
         own = _buffers_of(units.inputs, units.outcome)
         if len(own) != len(found) or not all(map(torch.equal, own, found)):
             raise UnsupportedError(
@@ -188,8 +188,8 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
             raise fantasy_error(action)
 
     @property
-    def snapshot(self) -> Posterior:
-        """The `Posterior` at the current parameters. A fantasy keeps its first."""
+    def snapshot(self) -> FrozenGP:
+        """The `FrozenGP` at the current parameters. A fantasy keeps its first."""
         if self._fantasy is not None:
             return self._fantasy
         mark = self._fingerprint()
@@ -198,7 +198,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
             solver = self._solver()
             with torch.inference_mode(False), torch.no_grad():  # it outlives the caller's mode
                 mean, noise, df = self.mean_module, self.likelihood.noise_covar, self.likelihood.df
-                found = Posterior.build(
+                found = FrozenGP.build(
                     self.training_data,
                     freeze(self.covar_module),
                     mean.constant.item() if type(mean) is ConstantMean else frozen_copy(mean),
@@ -210,9 +210,9 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
             self._cached = mark, found
         return self._cached[1]
 
-    def _calibrated(self, posterior: Posterior) -> Posterior:
+    def _calibrated(self, posterior: FrozenGP) -> FrozenGP:
         skew, tail, factor, extra = self.calibration.tolist()
-        return replace(posterior, shape=Shape(skew, tail), widening=(1 + factor, extra))
+        return replace(posterior, shape=SkewStudentT(skew, tail), widening=(1 + factor, extra))
 
     def _fingerprint(self) -> Fingerprint:
         return Fingerprint(self, self.calibration, *self._transform_state())
@@ -274,7 +274,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         X, noise = self._as_batch(X), None
         X, data, snapshot = X.unsqueeze(-1) if X.ndim == 1 else X, self.training_data, self.snapshot
         steps = self._input_steps
-        x = steps.expanded(X, data.units.inputs) if steps.one_to_many else data.transform(X)
+        x = steps.expanded(X, data.transforms.inputs) if steps.one_to_many else data.transform(X)
         require_columns(x, data.scaled.sites.shape[1], "X")
         require_finite(x, "X")
         if isinstance(observation_noise, Tensor):
@@ -285,7 +285,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
         return posterior if posterior_transform is None else posterior_transform(posterior, X=x)
 
     def _as_batch(self, X: Any) -> Tensor:
-        return as_tensor(self.training_data.coded(X), "X", self.replicates.sites.device)
+        return as_tensor(self.training_data.schema.as_matrix(X), "X", self.replicates.sites.device)
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None
@@ -314,7 +314,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
             raise ValueError(
                 f"Y has shape {tuple(Y.shape)}, but must be (..., {X.shape[-2]}, 1) to match X."
             )
-        Y = Y if data.units.outcome is None else data.units.outcome(Y)[0]
+        Y = Y if data.transforms.outcome is None else data.transforms.outcome(Y)[0]
         return self._with_runs(X, Y.squeeze(-1), None if noise is None else noise.squeeze(-1))
 
     @property
@@ -334,7 +334,7 @@ class BoTorchGP(Surrogate, BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMi
     ) -> Self:
         """Condition on raw ``inputs`` and transformed ``targets``, as ``ModelListGP`` does."""
         X = inputs if isinstance(inputs, Tensor) else inputs[0]
-        is_standardised = self.training_data.units.standardization is not None
+        is_standardised = self.training_data.transforms.standardization is not None
         if is_standardised and X.ndim == 2 and targets.shape == (1, len(X)):
             targets = targets[0]  # a dimension that Standardize adds to a vector
         return self._with_runs(X, targets, noise)
@@ -368,7 +368,7 @@ def _buffers_of(*transforms: Any) -> list[Tensor]:
     return [part for each in transforms if each is not None for part in each.buffers()]
 
 
-def _given_noise(snapshot: Posterior, noise: Tensor, x: Tensor) -> Tensor:
+def _given_noise(snapshot: FrozenGP, noise: Tensor, x: Tensor) -> Tensor:
     if not (torch.isfinite(noise) & (noise >= 0)).all():
         raise ValueError("Noise variances must be finite and not negative.")
     if noise.ndim and noise.shape[-1] not in (1, x.shape[-2]):

@@ -18,9 +18,9 @@ from linear_operator.operators import (
 from scipy.special import gammainccinv, ndtr, stdtrit
 from torch import Tensor
 
+from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.kriging import Conditioned
 from gpytorch_het.linalg.woodbury import add_diagonal
-from gpytorch_het.posterior import Posterior as Snapshot
 
 # Beyond this many points the covariance matrix is computed only if it is asked for.
 _EAGER_POINTS = 1024
@@ -43,7 +43,7 @@ def _block(signal: Any, factor: Tensor, first: Tensor, second: Tensor) -> Tensor
 
 
 def joint_normal(
-    snapshot: Snapshot, x: Tensor, noise: Tensor | None, offset: float, scale: float
+    snapshot: FrozenGP, x: Tensor, noise: Tensor | None, offset: float, scale: float
 ) -> MultivariateNormal:
     """``offset + scale * (f(x) + noise)`` for ``x`` of shape ``(..., m, d)``."""
     signal, inflation = snapshot.signal, snapshot.inflation
@@ -68,12 +68,12 @@ def joint_normal(
     return Normal(offset + scale * mean, covariance)
 
 
-def joint_posterior(snapshot: Snapshot, x: Tensor, noise: Tensor | None) -> Posterior:
+def joint_posterior(snapshot: FrozenGP, x: Tensor, noise: Tensor | None) -> Posterior:
     """The same in the user's units."""
-    units, df = snapshot.data.units, snapshot.df
+    units, df = snapshot.data.transforms, snapshot.df
     normal = joint_normal(snapshot, x, noise, units.offset, units.scale)
     posterior: Any = GPyTorchPosterior(normal) if df is None else StudentTPosterior(normal, df)
-    for step in reversed(units.nonlinear):
+    for step in reversed(units.outcome_map.steps):
         if df is None:
             posterior = step.untransform_posterior(posterior)
         else:  # BoTorch would give it the moments of a log-normal

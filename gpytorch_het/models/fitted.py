@@ -7,32 +7,33 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from botorch.exceptions import OptimizationWarning, UnsupportedError
+from botorch.exceptions import UnsupportedError
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.utils.types import DEFAULT
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, as_count
-from gpytorch_het.data.link import Link
-from gpytorch_het.data.training import TrainingData
-from gpytorch_het.fitting import joint, policy
-from gpytorch_het.fitting.additions import EVIDENCE
-from gpytorch_het.fitting.large import LargeFit
+from gpytorch_het.fitting import joint, starts
+from gpytorch_het.fitting.convergence import ConvergenceWarning
+from gpytorch_het.fitting.model_selection import MIN_LOG_BAYES_FACTOR
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import FitState
+from gpytorch_het.fitting.vecchia import VecchiaFit
 from gpytorch_het.kernels.warp import InputWarp
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
-from gpytorch_het.models import calibrate, modules
+from gpytorch_het.models import modules, residuals
 from gpytorch_het.models.approximation import can_approximate, may_approximate
 from gpytorch_het.models.botorch import BoTorchGP
+from gpytorch_het.models.multi_output import several
 from gpytorch_het.models.parameters import Parameters
-from gpytorch_het.models.several import several
 from gpytorch_het.models.surrogate import screened
 from gpytorch_het.models.transforms import held, learn
-from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.parallel import on_all_cores, require_executor
 from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
+from gpytorch_het.runtime.warnings import warn
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.transforms.power import PowerTransform
+from gpytorch_het.validation.arguments import ArrayLike, as_count
 
 
 class FittedGP(BoTorchGP):
@@ -60,7 +61,7 @@ class FittedGP(BoTorchGP):
 
     def _set_data(self, data: TrainingData) -> None:
         self._noise_kind(data)  # raises if the model cannot take these runs
-        is_same = data.verdict.agrees_with(self.training_data.verdict)
+        is_same = data.screening.agrees_with(self.training_data.screening)
         super()._set_data(data)
         self._last_fit = self._last_fit if is_same else self._last_fit.outdated()
 
@@ -112,7 +113,7 @@ class FittedGP(BoTorchGP):
         named = [
             n for n in values if "lengthscale" in n and len(values[n]) == len(data.names or ())
         ]
-        return values | {name: data.by_name(values[name]) for name in named}
+        return values | {name: data.schema.by_name(values[name]) for name in named}
 
     @property
     def converged(self) -> bool:
@@ -131,7 +132,7 @@ class FittedGP(BoTorchGP):
 
     def _set_hyperparameters(self, values: Mapping[str, ArrayLike], fixed: bool) -> Self:
         self._require_own_data("be changed")
-        if self.training_data.units.link is not None and {
+        if self.training_data.transforms.chosen_power is not None and {
             "mean",
             "noise",
             "outputscale",
@@ -176,13 +177,13 @@ class FittedGP(BoTorchGP):
         require_executor(executor)
         limit = as_count(max_iterations, "max_iterations")
         self._follow_the_data()
-        data, link = self.training_data, self.training_data.units.link
+        data, link = self.training_data, self.training_data.transforms.chosen_power
         if link is None or data.given.is_screened or not self._is_due(link.floor):
             self._fit(limit, executor, progress)
         else:
             trial, fits = self, []
             try:
-                for each in Link.for_outputs(self._readings()):
+                for each in PowerTransform.choices_for(self._readings()):
                     fits.append((trial := self.clone())._fit_under(each, limit, executor, progress))
             except KeyboardInterrupt:
                 if self._is_large and not self._last_fit.is_fitted and trial is not self:
@@ -195,7 +196,7 @@ class FittedGP(BoTorchGP):
             warn(
                 "The fit stopped before it converged; its best point is kept. "
                 "Call fit() again, or raise max_iterations.",
-                OptimizationWarning,
+                ConvergenceWarning,
             )
         self._calibrate()
         return self.eval()
@@ -205,13 +206,13 @@ class FittedGP(BoTorchGP):
         own, problem = self._synced_parameters(), self._problem()
         own.set_priors(problem.priors)
         state = self._state(own)
-        if own.suit_the_lean_route(problem.priors):
+        if own.suit_the_analytic_objective(problem.priors):
             optional = self._worth_trying(state)
             problem = self._problem(optional) if optional else problem
             if not self._is_large:
-                return self._keep(policy.fit(problem, state, limit, optional=optional), optional)
+                return self._keep(starts.fit(problem, state, limit, optional=optional), optional)
             with progress_bar(None, "passes", progress) as bar:
-                large = LargeFit(
+                large = VecchiaFit(
                     problem, state, partial(on_all_cores, executor=executor), bar.update
                 )
                 try:
@@ -230,7 +231,7 @@ class FittedGP(BoTorchGP):
                         problem, state, limit, autograd, own.joint_terms, lambda: self.snapshot.base
                     )
                 else:
-                    state = policy.fit(problem, state, limit, autograd)
+                    state = starts.fit(problem, state, limit, autograd)
             self._keep(state, ())
 
     def favour_signal(self) -> None:
@@ -241,7 +242,7 @@ class FittedGP(BoTorchGP):
         if (noise := self.snapshot.site_noise).max() < 1.5 * noise.min():  # it can hide no peak
             return
         state, optional = self._state(own), tuple(self._choices)
-        if (found := policy.favouring_signal(self._problem(), state, optional)) is not state:
+        if (found := starts.favouring_signal(self._problem(), state, optional)) is not state:
             self._keep(found, optional)
             self._calibrate()
 
@@ -266,22 +267,24 @@ class FittedGP(BoTorchGP):
 
     def _readings(self) -> Tensor:
         data = self.training_data
-        return data.verdict.apply(data.given)[0].rows.means
+        return data.screening.apply(data.given)[0].rows.means
 
     def _is_due(self, floor: float) -> bool:
         """Whether the link must be chosen again."""
         runs = self.training_data.used.num_runs
         return self._last_fit.restarts_at(runs) or bool(self._readings().min() < floor)
 
-    def _fit_under(self, link: Link, *settings: Any) -> tuple[float, Self]:
+    def _fit_under(self, link: PowerTransform, *settings: Any) -> tuple[float, Self]:
         """Fit afresh under ``link``. The evidence is that of the outputs in the user's units."""
-        data, state = self.training_data.with_link(link), self._state(self._synced_parameters())
+        data, state = self.training_data.with_power(link), self._state(self._synced_parameters())
         self._set_data(data)
         self._start_afresh(state.fixed | state.started)
         self._last_fit = FitState(started=state.started)
         self._fit(*settings)
-        handicap = 0.0 if link.power == 1 else EVIDENCE
-        return self._last_fit.evidence + data.log_jacobians(data.used).sum().item() - handicap, self
+        handicap = 0.0 if link.power == 1 else MIN_LOG_BAYES_FACTOR
+        return self._last_fit.log_evidence + data.log_jacobians(
+            data.used
+        ).sum().item() - handicap, self
 
     def _become(self, other: Self) -> None:
         self._set_data(other.training_data)
@@ -296,16 +299,16 @@ class FittedGP(BoTorchGP):
         is_latent = "latents" in own.named and options.objective == "variational"
         if self.is_student or not (is_latent and (options.shape or options.average)):
             return
-        posterior, units = self.snapshot, self.training_data.units
+        gp, units = self.snapshot, self.training_data.transforms
         with torch.no_grad(), one_blas_pool():
-            if options.shape and (units.link is not None or not units.nonlinear):
+            if options.shape and (units.chosen_power is not None or not units.is_nonlinear):
                 count = sum(map(torch.numel, own.all.values())) - own.named["latents"].numel()
-                found[:2] = astuple(calibrate.run_shape(posterior, count))
+                found[:2] = astuple(residuals.run_shape(gp, count))
             if options.average and "lengthscale" in own.named and not own.fixed - {"mean"}:
-                factor, extra = calibrate.widening(posterior, options.kernel, options.isotropic)
+                factor, extra = residuals.widening(gp, options.kernel, options.isotropic)
                 found[2:] = factor - 1, extra
         self.calibration = self.calibration.new_tensor(found)
-        self._cached = self._fingerprint(), self._calibrated(posterior)
+        self._cached = self._fingerprint(), self._calibrated(gp)
 
     def _follow_the_data(self) -> None:
         """Before a fit: screen any new runs, and move the latents and the warp's knots to them."""
@@ -323,10 +326,10 @@ class FittedGP(BoTorchGP):
                     data.used.sites, data.used.moments[0], data.used.moments[1] ** 0.5
                 ),
             )
-            self._set_data(data.with_units(replace(data.units, inputs=held(learnable))))
+            self._set_data(data.with_transforms(replace(data.transforms, inputs=held(learnable))))
             self._start_afresh(self._last_fit.started)
         own, noise_model = self._synced_parameters(), self.likelihood.noise_covar
-        if self._layout.first_values:
+        if self._layout.initial_values:
             self._follow_the_scale(own)
         if noise_model.kind == "latent":
             self._solver()
@@ -345,17 +348,17 @@ class FittedGP(BoTorchGP):
         tasks = modules.task_columns(self.covar_module, data.scaled.sites)
         width = np.delete(data.scaled.box()[1].cpu().numpy(), tasks).max(initial=0) or 1.0
         sizes = {"input_transform": width, "outcome_transform": data.scaled.moments[1] ** 0.5}
-        first = self._layout.first_values
+        first = self._layout.initial_values
         first = {name: first[name] for name in first.keys() & own.all.keys()}
         is_held = not all(own.all[name].requires_grad for name in first)
         if is_held or all(0.5 < sizes[name] < 1.5 for name in defaults):
             return
-        fixed, units = {name: own.in_user_units()[name] for name in own.fixed}, data.units
+        fixed, units = {name: own.in_user_units()[name] for name in own.fixed}, data.transforms
         if "outcome_transform" in defaults:
             units = units.standardized(data.used)
         if "input_transform" in defaults:
             units = units.with_inputs(DEFAULT, data.used, self.options.isotropic, tasks)
-        self._set_data(replace(data, units=units))
+        self._set_data(replace(data, transforms=units))
         own = self._start_afresh()
         own.assign({name: own.from_user_units(name, value) for name, value in fixed.items()})
         own.assign({n: value for n, value in first.items() if value.shape == own.all[n].shape})
@@ -376,7 +379,7 @@ class FittedGP(BoTorchGP):
     def _forget_all_but(self, sites: Tensor) -> Self:
         data = self.training_data
         runs = data.used.select(sites[data.kept])
-        self._set_data(TrainingData(runs, runs, data.units))
+        self._set_data(replace(TrainingData.from_replicates(runs), transforms=data.transforms))
         self._start_afresh(self._synced_parameters().fixed)
         self._last_fit = FitState()
         return self

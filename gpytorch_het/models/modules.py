@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn import Module
 
 from gpytorch_het import priors
-from gpytorch_het.data.inputs import require_choice
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.kernels import LinkedKernel, ProductKernel
 from gpytorch_het.kernels.product import default_kernel, family_named
@@ -24,6 +23,7 @@ from gpytorch_het.likelihoods import (
 )
 from gpytorch_het.noise.known import KnownNoise
 from gpytorch_het.noise.latent import LatentNoiseGP
+from gpytorch_het.validation.arguments import require_choice
 
 _NOISE = "likelihood.noise_covar"
 # Each argument that takes a module, where that module goes, and the names of a built-in one.
@@ -91,13 +91,13 @@ class Layout:
 
     paths: dict[str, str]
     as_built: dict[str, list[Module]] = field(default_factory=dict)
-    first_values: dict[str, Tensor] = field(default_factory=dict)
+    initial_values: dict[str, Tensor] = field(default_factory=dict)
 
     def note(self, root: Module) -> None:
         """Take ``root`` as it is now for what was built."""
         own = {slot for slot, (_, names) in SLOTS.items() if names & set(self.paths)}
         self.as_built = {slot: _parts(root, slot) for slot in own}
-        self.first_values = {n: p.detach().clone() for n, p in self.others(root).items()}
+        self.initial_values = {n: p.detach().clone() for n, p in self.others(root).items()}
 
     def others(self, root: Module) -> dict[str, Tensor]:
         """The parameters that have no name, by their paths."""

@@ -13,15 +13,15 @@ from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from gpytorch_het import priors
-from gpytorch_het.data.inputs import ArrayLike, as_tensor
-from gpytorch_het.data.labels import by_column
-from gpytorch_het.data.training import TrainingData
-from gpytorch_het.fitting import general
-from gpytorch_het.fitting.lean import NormalTerm
+from gpytorch_het.fitting import autograd
+from gpytorch_het.fitting.analytic import NormalTerm
 from gpytorch_het.fitting.state import Values
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 from gpytorch_het.models.modules import Layout
 from gpytorch_het.noise.latent import LEAST_SMOOTHING
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.validation.alignment import by_column
+from gpytorch_het.validation.arguments import ArrayLike, as_tensor
 
 # These are stored as log(value − least).
 _LEAST = {"df": 2.0, "smoothing": LEAST_SMOOTHING}
@@ -51,10 +51,10 @@ class Parameters:
         return frozenset(name for name, value in self.named.items() if not value.requires_grad)
 
     def values(self) -> Values:
-        return general.read(self.all)
+        return autograd.read(self.all)
 
     def assign(self, values: Mapping[str, ArrayLike]) -> None:
-        general.write(self.all, values)
+        autograd.write(self.all, values)
 
     def set_priors(self, terms: list[NormalTerm]) -> None:
         """Register these priors with GPyTorch, or move them to follow the data."""
@@ -75,7 +75,7 @@ class Parameters:
                     "ratio_prior", prior, partial(_ratio, pair), partial(_set_ratio, pair)
                 )
 
-    def suit_the_lean_route(self, terms: list[NormalTerm]) -> bool:
+    def suit_the_analytic_objective(self, terms: list[NormalTerm]) -> bool:
         """False if there is a module, prior, constraint or loss term that the lean route lacks."""
         root, found = self.root, [type(prior) for _, _, prior, _, _ in self.root.named_priors()]
         return (
@@ -88,7 +88,7 @@ class Parameters:
         )
 
     @contextmanager
-    def autograd(self) -> Iterator[general.Autograd]:
+    def autograd(self) -> Iterator[autograd.AutogradObjective]:
         """The objective through GPyTorch. Afterwards the parameters are as they were before."""
         root, before, size = self.root, self.values(), self.data.used.num_sites
         mll = WoodburyMarginalLogLikelihood(root.likelihood, root)
@@ -100,7 +100,7 @@ class Parameters:
         root.train()
         try:
             with torch.enable_grad():
-                yield general.Autograd(
+                yield autograd.AutogradObjective(
                     lambda: -size * mll.compute_custom_loss(), self.all, limits, of_noise, size
                 )
         finally:
@@ -118,7 +118,7 @@ class Parameters:
 
     def _units(self, name: str) -> tuple[float, Any]:
         """Offset and scale from a hyperparameter's transformed units to the user's."""
-        units = self.data.units
+        units = self.data.transforms
         if name in _LENGTHSCALES:
             widths = units.input_scale(self.data.given.sites[0])
             return 0.0, 1.0 if widths is None else widths.abs()

@@ -14,22 +14,29 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from gpytorch_het import priors
-from gpytorch_het.data.cells import key
 from gpytorch_het.data.grouping import group_equal_rows
-from gpytorch_het.data.inputs import ArrayLike, as_count, as_tensor, name_rows, require_choice
-from gpytorch_het.data.labels import by_column, require_aligned
-from gpytorch_het.data.schema import input_names
-from gpytorch_het.data.table import Table
-from gpytorch_het.data.training import TrainingData
-from gpytorch_het.data.units import Units
+from gpytorch_het.fitting.convergence import ConvergenceWarning
 from gpytorch_het.kernels.product import family_named
 from gpytorch_het.linalg.kriging import in_chunks
 from gpytorch_het.linalg.seeded import Factors, Runs
 from gpytorch_het.models.surrogate import Surrogate, format_numbers
 from gpytorch_het.prediction import Prediction, StudentPrediction, labelled
-from gpytorch_het.runtime.callers import warn
 from gpytorch_het.runtime.resources import one_blas_pool, require_memory
-from gpytorch_het.saving.parts import ModelParts, SeededParts
+from gpytorch_het.runtime.warnings import warn
+from gpytorch_het.saving.model_parts import ModelParts, SeededParts
+from gpytorch_het.tables.cells import key
+from gpytorch_het.tables.runs import input_names
+from gpytorch_het.tables.table import Table
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.transforms.combined import Transforms
+from gpytorch_het.validation.alignment import by_column, require_aligned
+from gpytorch_het.validation.arguments import (
+    ArrayLike,
+    as_count,
+    as_tensor,
+    name_rows,
+    require_choice,
+)
 
 # The centre of each prior, in widths of the data or as a share of the outputs' variance.
 _PRIORS = {
@@ -91,8 +98,8 @@ class SeededGP(Surrogate):
             inputs = input_names(Table(train_X), [train_Y, column])
         self._options = {"kernel": family_named(kernel).name, "seed_column": column}
         self._fixed: dict[str, Tensor] = {}
-        data = TrainingData.of(train_X, train_Y, units=Units(), inputs=inputs)
-        if data.schema is not None:
+        data = TrainingData.from_arguments(train_X, train_Y, transforms=Transforms(), inputs=inputs)
+        if data.schema.is_table:
             unused = tuple(name for name in data.schema.unused if key(name) != key(column))
             data = replace(data, schema=replace(data.schema, unused=unused))
         self._take(data, self._keys_of(data, train_X, seeds), None)
@@ -156,7 +163,7 @@ class SeededGP(Surrogate):
         """By name, in the user's units."""
         values = self._values or self.fit()._values or {}
         return {
-            n: self.training_data.by_name(v.clone()) if v.ndim else v.clone()
+            n: self.training_data.schema.by_name(v.clone()) if v.ndim else v.clone()
             for n, v in values.items()
         }
 
@@ -227,7 +234,7 @@ class SeededGP(Surrogate):
             ]
         best = min(ends, key=lambda end: end.fun)
         if best.nit >= limit:
-            warn("The fit stopped before it converged. Raise max_iterations.")
+            warn("The fit stopped before it converged. Raise max_iterations.", ConvergenceWarning)
         self._values, self._factors = values_at(like.new_tensor(best.x)), None
         return self
 
@@ -262,13 +269,13 @@ class SeededGP(Surrogate):
         mean = offset + scale**0.5 * mean
         if seeds is not None:
             return labelled(
-                Prediction(mean, scale * (variance + own), scale * noise), data.row_labels(X)
+                Prediction(mean, scale * (variance + own), scale * noise), data.schema.row_labels(X)
             )
         df = factors.degrees_of_freedom().clamp_min(3).expand(len(x))
         factor = scale * df / (df - 2)
         return labelled(
             StudentPrediction(mean, factor * variance, factor * (noise + own), df),
-            data.row_labels(X),
+            data.schema.row_labels(X),
         )
 
     def noise(self, X: ArrayLike) -> Tensor:

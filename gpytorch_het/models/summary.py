@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from gpytorch_het.data.link import NAMES
 from gpytorch_het.fitting.state import FitState
-from gpytorch_het.linalg.shape import Shape
+from gpytorch_het.frozen_gp import FrozenGP
+from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.models.modules import Options
 from gpytorch_het.models.parameters import Parameters
 from gpytorch_het.models.surrogate import format_numbers
-from gpytorch_het.posterior import Posterior
+from gpytorch_het.transforms.power import POWER_NAMES
 
 _LABELS = {
     "lengthscale": "lengthscale",
@@ -25,39 +25,37 @@ _LABELS = {
 def describe(
     own: Parameters,
     state: FitState,
-    posterior: Posterior,
+    gp: FrozenGP,
     options: Options,
     by_column: Callable[[Tensor], str],
 ) -> dict[str, str]:
     """Labelled rows, in the user's units."""
-    kernel, units = options.kernel if "lengthscale" in own.named else "custom", posterior.data.units
+    kernel, units = options.kernel if "lengthscale" in own.named else "custom", gp.data.transforms
     rows = {"kernel": kernel + ", warped inputs" * ("warp" in own.named)}
     rows["approximation"] = "none: exact"
-    if not posterior.is_exact:
+    if not gp.is_exact:
         rows["approximation"] = (
-            f"vecchia, with {len(posterior.base.weights)} inducing points and "
-            f"{posterior.base.neighbours} neighbours"
+            f"vecchia, with {len(gp.base.weights)} inducing points and "
+            f"{gp.base.neighbours} neighbours"
         )
     values = own.in_user_units()
     for name in filter(values.__contains__, _LABELS):
-        is_wide = (
-            values[name].shape == posterior.data.given.sites.shape[1:] and "lengthscale" in name
-        )
+        is_wide = values[name].shape == gp.data.given.sites.shape[1:] and "lengthscale" in name
         shown = (by_column if is_wide else format_numbers)(values[name])
         rows[_LABELS[name]] = shown + " (fixed)" * (name in own.fixed)
-    if posterior.fantasy_X is not None:
-        batch = tuple(posterior.signal.rows[0].shape[:-2])
-        rows["fantasy runs"] = f"{posterior.fantasy_X.shape[-2]}, batch {batch}"
+    if gp.fantasy_X is not None:
+        batch = tuple(gp.signal.rows[0].shape[:-2])
+        rows["fantasy runs"] = f"{gp.fantasy_X.shape[-2]}, batch {batch}"
     else:
-        noise = posterior.inflation * (posterior.site_noise + posterior.site_effect)
+        noise = gp.inflation * (gp.site_noise + gp.site_effect)
         ends = (units.scale * noise.sqrt()).aminmax()
         rows["noise sd at the sites"] = " to ".join(dict.fromkeys(map(format_numbers, ends)))
-    if posterior.site_effect:
+    if gp.site_effect:
         shared = format_numbers(values["site_effect"].sqrt())
         rows["site effect"] = (
             f"the runs at a site share an error with sd {shared}, part of the noise"
         )
-    if (shape := posterior.shape) != Shape():
+    if (shape := gp.shape) != SkewStudentT():
         side = (
             "symmetric"
             if abs(shape.skew) < 0.1
@@ -69,14 +67,16 @@ def describe(
             else "normal tails"
         )
         rows["shape of a run"] = f"{side}, with {tails}"
-    if posterior.widening != (1.0, 0.0):
+    if gp.widening != (1.0, 0.0):
         rows["intervals"] = "widened, as so few runs leave the hyperparameters uncertain"
-    if units.link is not None:
-        rows["transform chosen"] = NAMES[
-            units.link.power
-        ] + ", to which the figures above refer" * (units.link.power != 1)
-    elif units.nonlinear:
-        rows["outputs above are after"] = ", ".join(type(step).__name__ for step in units.nonlinear)
+    if units.chosen_power is not None:
+        rows["transform chosen"] = POWER_NAMES[
+            units.chosen_power.power
+        ] + ", to which the figures above refer" * (units.chosen_power.power != 1)
+    elif units.is_nonlinear:
+        rows["outputs above are after"] = ", ".join(
+            type(step).__name__ for step in units.outcome_map.steps
+        )
     if state.held:
         rows["noise field"] = "held smooth, as the outputs have many ties or outliers"
     ending = f"{'' if state.converged else 'not '}converged after {state.iterations} iterations"

@@ -5,17 +5,17 @@ from typing import Any, Generic, Self, TypeVar
 
 from torch import Tensor
 
-from gpytorch_het.data.evidence import refuse_reports
-from gpytorch_het.data.inputs import ArrayLike
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.data.training import TrainingData
-from gpytorch_het.data.units import Units
-from gpytorch_het.models.effects import describe_effects
+from gpytorch_het.data.site_statistics import refuse_reports
 from gpytorch_het.prediction import Prediction
+from gpytorch_het.reporting.effects import describe_effects
 from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
-from gpytorch_het.saving.parts import ModelParts
-from gpytorch_het.screening import judge
+from gpytorch_het.saving.model_parts import ModelParts
+from gpytorch_het.screening.screen import screen
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.transforms.combined import Transforms
+from gpytorch_het.validation.arguments import ArrayLike
 
 FitT = TypeVar("FitT")
 
@@ -27,8 +27,8 @@ def format_numbers(values: Tensor) -> str:
 def screened(data: TrainingData, robust: bool) -> TrainingData:
     """``data`` with a verdict on all its rows, unless ``robust`` is off."""
     # The links that are still to be compared must see the same rows.
-    runs = data.straight if data.units.link is None else data.given
-    return data.with_verdict(judge(runs, robust, data.verdict, data.given, data.name_rows))
+    runs = data.transformed if data.transforms.chosen_power is None else data.given
+    return data.with_screening(screen(runs, robust, data.screening, data.given, data.name_rows))
 
 
 class Surrogate:
@@ -59,7 +59,8 @@ class Surrogate:
 
     def _by_column(self, values: Tensor) -> str:
         """One number for each column, by name if they came from a table."""
-        if (schema := self.training_data.schema) is None:
+        schema = self.training_data.schema
+        if not schema.is_table:
             return format_numbers(values)
         pairs = zip(schema.coded_names, values.tolist(), strict=True)
         return ", ".join(f"{name}: {value:.4g}" for name, value in pairs)
@@ -68,14 +69,14 @@ class Surrogate:
         """A heading with the size of the data, then aligned rows. ``predict`` needs a fit."""
         data, schema = self.replicates, self.training_data.schema
         head = f"{type(self).__name__}: {data.num_runs:,} runs on {data.num_sites:,} sites "
-        head += f"in {data.sites.shape[1]}-D" if schema is None else f"of {schema.output!r}"
-        if schema is not None:
+        head += f"in {data.sites.shape[1]}-D" if not schema.is_table else f"of {schema.output!r}"
+        if schema.is_table:
             named = {"inputs": ", ".join(map(str, schema.columns))}
             named |= (
                 {"columns not used": ", ".join(map(repr, schema.unused))} if schema.unused else {}
             )
             rows = named | (describe_effects(schema, data.sites, predict) if predict else {}) | rows
-        rows = rows | self.training_data.verdict.describe(self.training_data.name_rows)
+        rows = rows | self.training_data.screening.describe(self.training_data.name_rows)
         width = max(map(len, rows))
         return "\n".join([head, *(f"  {label:{width}}  {text}" for label, text in rows.items())])
 
@@ -90,7 +91,9 @@ class LargeSurrogate(Surrogate, Generic[FitT]):
         self, train_X: ArrayLike | Replicates, train_Y: ArrayLike, inputs: Sequence[str] | None
     ) -> None:
         self._fitted: FitT | None = None
-        self._take(TrainingData.of(train_X, train_Y, units=Units(), inputs=inputs))
+        self._take(
+            TrainingData.from_arguments(train_X, train_Y, transforms=Transforms(), inputs=inputs)
+        )
 
     def _take(self, data: TrainingData) -> None:
         refuse_reports(data.given)

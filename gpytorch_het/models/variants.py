@@ -9,12 +9,12 @@ from botorch.utils.types import DEFAULT, _DefaultType
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from gpytorch_het.data.evidence import refuse_reports
-from gpytorch_het.data.inputs import ArrayLike, require_choice
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.data.training import TrainingData
+from gpytorch_het.data.site_statistics import refuse_reports
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.models.modules import Options
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.validation.arguments import ArrayLike, require_choice
 
 
 class HomGP(ReplicatedGP):

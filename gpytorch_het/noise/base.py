@@ -11,15 +11,16 @@ from gpytorch.likelihoods.noise_models import Noise
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from gpytorch_het.data.evidence import evidence_for, typical_log_noise
-from gpytorch_het.data.inputs import require_columns
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.site_statistics import statistics_for, typical_log_noise
 from gpytorch_het.linalg.kriging import join_rows
-from gpytorch_het.linalg.woodbury import Evidence, mean_noise
+from gpytorch_het.linalg.woodbury import SiteStatistics, mean_noise
 from gpytorch_het.priors import NOISE, set_log_normal_prior
-from gpytorch_het.runtime.callers import calling_module, warn
+from gpytorch_het.runtime.callers import calling_module
 from gpytorch_het.runtime.resources import require_memory
-from gpytorch_het.screening import judge
+from gpytorch_het.runtime.warnings import ModelWarning, warn
+from gpytorch_het.screening.screen import screen
+from gpytorch_het.validation.arguments import require_columns
 
 NoiseFunction = Callable[[Tensor], Tensor]
 """Maps inputs ``(..., m, d)`` to the noise variance of one run at each, ``(..., m)``."""
@@ -46,7 +47,7 @@ class SiteNoise(Noise):
 
     kind: ClassVar[str]
     data: Replicates
-    evidence: Evidence
+    statistics: SiteStatistics
     signature: Tensor
 
     def __init__(self, data: Replicates, robust: bool = True) -> None:
@@ -56,13 +57,13 @@ class SiteNoise(Noise):
                 "Pass Replicates.from_runs(train_x, train_y)."
             )
         super().__init__()
-        self._verdict = judge(data, robust)
+        self._screening = screen(data, robust)
         self.set_data(data)
         self.is_fantasy = False
         self.given_noise: Tensor | None = None  # of the last rows of a fantasy
         # The log of a typical noise variance.
         self.level = torch.nn.Parameter(
-            data.means.new_tensor(typical_log_noise(data, self.evidence))
+            data.means.new_tensor(typical_log_noise(data, self.statistics))
         )
         set_log_normal_prior(self, "level", NOISE, self._variance)
 
@@ -86,11 +87,11 @@ class SiteNoise(Noise):
     def set_data(self, data: Replicates) -> None:
         if not data.is_screened:  # a model sees to that itself, as it may approximate
             require_memory(data.num_sites, data.sites.device)
-        believed, kept = (data, None) if data.is_screened else self._verdict.apply(data)
-        evidence = evidence_for(self.kind, believed)
+        believed, kept = (data, None) if data.is_screened else self._screening.apply(data)
+        statistics = statistics_for(self.kind, believed)
         if believed.counts is not data.counts:
-            evidence = _at_all_sites(evidence, data, believed, kept)
-        self.data, self.evidence, self._variance = data, evidence, believed.moments[1]
+            statistics = _at_all_sites(statistics, data, believed, kept)
+        self.data, self.statistics, self._variance = data, statistics, believed.moments[1]
         self.register_buffer("signature", _signature(data))
 
     def same_data(self, signature: Tensor | None) -> bool:
@@ -112,7 +113,8 @@ class SiteNoise(Noise):
             warn(
                 "The state dict comes from other data. Its hyperparameters are loaded, but this "
                 "model keeps its own runs, and any noise latents come from those. Fit the model, "
-                "or use save and gpytorch_het.load to move a model with its data."
+                "or use save and gpytorch_het.load to move a model with its data.",
+                ModelWarning,
             )
         self._take_per_site_state(state_dict, prefix, is_own)
         state_dict[prefix + "signature"] = self.signature
@@ -145,7 +147,7 @@ class SiteNoise(Noise):
         """The noise variance r/a of the site means."""
         if noise is None:
             noise = self.training_terms().noise if self.training else self.frozen()(self.data.sites)
-        return mean_noise(noise, self.evidence.counts, self.evidence.floor, self.site_effect)
+        return mean_noise(noise, self.statistics.counts, self.statistics.floor, self.site_effect)
 
     def _is_sites(self, x: Tensor) -> bool:
         x, sites = x.unsqueeze(-1) if x.ndim == 1 else x, self.data.sites
@@ -229,20 +231,20 @@ class SiteNoise(Noise):
 
 
 def _at_all_sites(
-    evidence: Evidence, data: Replicates, believed: Replicates, kept: Any
-) -> Evidence:
+    statistics: SiteStatistics, data: Replicates, believed: Replicates, kept: Any
+) -> SiteStatistics:
     """A user's model holds every site mean. One that a wild run has moved gets no weight."""
     counts, degrees, sum_squares = (
-        torch.zeros_like(data.means).index_copy_(0, kept, part) for part in evidence[:3]
+        torch.zeros_like(data.means).index_copy_(0, kept, part) for part in statistics[:3]
     )
     mean, variance = believed.moments
     shifts = (
         data.means - torch.full_like(data.means, mean).index_copy_(0, kept, believed.means)
     ).square()
-    moved = (counts == 0) | (shifts > evidence.floor)
-    noise = math.exp(typical_log_noise(believed, evidence))
+    moved = (counts == 0) | (shifts > statistics.floor)
+    noise = math.exp(typical_log_noise(believed, statistics))
     counts = counts.where(~moved, noise / (1e4 * (variance + shifts)))
-    return Evidence(counts, degrees, sum_squares, evidence.floor)
+    return SiteStatistics(counts, degrees, sum_squares, statistics.floor)
 
 
 def _signature(data: Replicates) -> Tensor:

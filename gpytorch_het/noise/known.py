@@ -8,8 +8,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpytorch_het import priors
-from gpytorch_het.data.evidence import known_variances, pooled_evidence
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.site_statistics import constant_noise_statistics, known_variances
 from gpytorch_het.kernels.frozen import freeze
 from gpytorch_het.kernels.product import default_noise_kernel
 from gpytorch_het.linalg.kriging import Kriging
@@ -53,7 +53,7 @@ class KnownNoise(SiteNoise):
             priors.set_log_normal_prior(self, "raw_report_variance", priors.REPORT_VARIANCE)
 
     def _known(self) -> tuple[Tensor, Replicates, Tensor]:
-        variances, logs, scatter = known_variances(self.data, self.evidence)
+        variances, logs, scatter = known_variances(self.data, self.statistics)
         if scatter is None:
             scatter = self.raw_report_variance.exp().expand(logs.num_sites)
         return variances, logs, scatter
@@ -61,13 +61,15 @@ class KnownNoise(SiteNoise):
     def training_terms(self) -> TrainingTerms:
         variances, logs, scatter = self._known()
         covariance, residual = self.covar_module(logs.sites).to_dense(), logs.means - self.level
-        penalty = runs_log_density(covariance, residual, scatter.log(), pooled_evidence(logs, 1.0))
+        penalty = runs_log_density(
+            covariance, residual, scatter.log(), constant_noise_statistics(logs, 1.0)
+        )
         return TrainingTerms(variances, variances.log(), penalty)
 
     @torch.no_grad()
     def frozen(self) -> NoiseFunction:
         variances, logs, scatter = self._known()
-        noise = mean_noise(scatter, logs.counts, pooled_evidence(logs, 1.0).floor)
+        noise = mean_noise(scatter, logs.counts, constant_noise_statistics(logs, 1.0).floor)
         smoother = Kriging.build(
             freeze(self.covar_module), self.level.item(), logs.sites, logs.means, noise
         )

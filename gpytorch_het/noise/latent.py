@@ -8,15 +8,15 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
-from gpytorch_het.data.evidence import empirical_latents
-from gpytorch_het.data.inputs import require_choice
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.site_statistics import empirical_latents
 from gpytorch_het.kernels.frozen import Fingerprint, freeze
 from gpytorch_het.kernels.product import default_noise_kernel
 from gpytorch_het.linalg.kriging import Kriging
 from gpytorch_het.linalg.vecchia import Vecchia
 from gpytorch_het.linalg.woodbury import add_diagonal, log_density, solve_terms
 from gpytorch_het.noise.base import SiteNoise, TrainingTerms
+from gpytorch_het.validation.arguments import require_choice
 
 # The joint objective grows without limit as the smoothing goes to zero.
 LEAST_SMOOTHING = 1e-6
@@ -78,7 +78,7 @@ class LatentNoiseGP(SiteNoise):
             self.raw_smoothing = Parameter(data.means.new_zeros(()))
         # The latents sit at knots: the sites as they were at the last fit. So the noise function
         # can stay as it is while runs are added.
-        self.latents = Parameter(empirical_latents(self.data, self.evidence))
+        self.latents = Parameter(empirical_latents(self.data, self.statistics))
         self.register_buffer("knots", data.sites.clone())
         self.register_buffer("knot_weights", self._site_weights())
 
@@ -87,7 +87,7 @@ class LatentNoiseGP(SiteNoise):
 
     def _site_weights(self) -> Tensor:
         """The runs that count at each site, ``(n,)``."""
-        return 1 + self.evidence.degrees
+        return 1 + self.statistics.degrees
 
     def _latent_noise(self, weights: Tensor) -> Tensor:
         """D, the variance with which each latent observes log r."""
@@ -155,7 +155,7 @@ class LatentNoiseGP(SiteNoise):
             return TrainingTerms(mu.exp(), mu, log_density(residual @ alpha, log_det, len(D), None))
         twice_kl = alpha @ (residual - D * alpha) + D @ inverse_diagonal - len(D)
         twice_kl = twice_kl + log_det - D.log().sum()
-        penalty = -0.25 * (1 + self.evidence.degrees) @ v - 0.5 * twice_kl
+        penalty = -0.25 * (1 + self.statistics.degrees) @ v - 0.5 * twice_kl
         return TrainingTerms((mu + 0.5 * v).exp(), mu - 0.5 * v, penalty)
 
     def _take_per_site_state(self, state_dict: dict[str, Any], prefix: str, is_own: bool) -> None:
@@ -163,6 +163,6 @@ class LatentNoiseGP(SiteNoise):
         if is_own:
             self.set_knots(*(state_dict[name].to(self.knots, copy=True) for name in names))
         elif any(name in state_dict for name in names):
-            self.anchor(empirical_latents(self.data, self.evidence))
+            self.anchor(empirical_latents(self.data, self.statistics))
             own = (self.knots, self.knot_weights, self.latents.detach())
             state_dict.update(zip(names, own, strict=True))

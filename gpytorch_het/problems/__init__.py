@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.inputs import ArrayLike, Seed, as_bounds, as_inputs, name_rows
-from gpytorch_het.data.region import Choice, Range
-from gpytorch_het.data.table import Table
+from gpytorch_het.space.region import Choice, Range
+from gpytorch_het.tables.table import Table
+from gpytorch_het.validation.arguments import ArrayLike, Seed, as_bounds, as_inputs, name_rows
 
 __all__ = ["SIR", "Bumps", "Coating", "motorcycle"]
 

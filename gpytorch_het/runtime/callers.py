@@ -1,7 +1,6 @@
 """Finding out who is calling."""
 
 import inspect
-import warnings
 
 _MIDDLEMEN = (
     "gpytorch_het.",
@@ -10,14 +9,6 @@ _MIDDLEMEN = (
     "gpytorch.module",
     "torch.",
 )
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line of the user's code that called the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("gpytorch_het."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def calling_module() -> str:

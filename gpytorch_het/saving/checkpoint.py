@@ -8,8 +8,8 @@ from filelock import FileLock
 
 from gpytorch_het.saving import archive, records
 from gpytorch_het.saving.archive import PathLike
+from gpytorch_het.saving.design_parts import DesignParts
 from gpytorch_het.saving.design_records import restore_design
-from gpytorch_het.saving.parts import DesignParts
 
 
 class Checkpoint:

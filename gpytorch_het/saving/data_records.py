@@ -2,13 +2,13 @@
 
 import torch
 
-from gpytorch_het.data.labels import Names
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.data.schema import Column, Schema
-from gpytorch_het.data.training import TrainingData
-from gpytorch_het.data.units import Units
-from gpytorch_het.data.verdict import Verdict
+from gpytorch_het.data.screening_result import ScreeningResult
 from gpytorch_het.saving.archive import Record, without_none
+from gpytorch_het.tables.schema import Column, Schema
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.transforms.combined import Transforms
+from gpytorch_het.validation.alignment import Names
 
 
 def record_data(data: TrainingData) -> Record:
@@ -16,12 +16,12 @@ def record_data(data: TrainingData) -> Record:
     record: Record = {
         "data": _record_runs(data.given),
         "column_names": data.names,
-        "verdict": _record_screening(data.verdict),
+        "verdict": _record_screening(data.screening),
     }
-    if data.schema is not None:
+    if data.schema.is_table:
         record |= {"schema": record_schema(data.schema), "table_rows": data.table_rows}
-    if data.units.nonlinear:
-        record["transformed_data"] = _record_runs(data.straight)
+    if data.transforms.is_nonlinear:
+        record["transformed_data"] = _record_runs(data.transformed)
     return record
 
 
@@ -31,9 +31,14 @@ def restore_data(record: Record) -> TrainingData:
     if "transformed_data" in record:
         transformed = _restore_runs(record["transformed_data"])
     # Format 1 had no screening, so all its runs are used.
-    screening = _restore_screening(record["verdict"]) if "verdict" in record else Verdict()
-    schema = restore_schema(record["schema"]) if "schema" in record else None
-    return TrainingData(given, transformed, Units(), screening, schema, record.get("table_rows"))
+    screening = _restore_screening(record["verdict"]) if "verdict" in record else ScreeningResult()
+    if "schema" in record:
+        schema = restore_schema(record["schema"])
+    else:
+        schema = Schema.for_array(given.sites.shape[1], given.names)
+    return TrainingData(
+        given, transformed, schema, Transforms(), screening, record.get("table_rows")
+    )
 
 
 def _record_runs(runs: Replicates) -> Record:
@@ -66,23 +71,23 @@ def _restore_runs(record: Record, names: Names = None) -> Replicates:
     )
 
 
-def _record_screening(result: Verdict) -> Record:
+def _record_screening(result: ScreeningResult) -> Record:
     return {
-        "wild": result.wild,
-        "strays": result.strays,
-        "repeats": result.repeats,
-        "singles": result.singles,
+        "wild": result.outliers,
+        "strays": result.mild_outliers,
+        "repeats": result.duplicates,
+        "singles": result.collapsed,
         "tie_variances": result.tie_variances,
         "num_rows": result.num_rows,
     }
 
 
-def _restore_screening(record: Record) -> Verdict:
-    return Verdict(
-        wild=record["wild"],
-        strays=record["strays"],
-        repeats=record["repeats"],
-        singles=record["singles"],
+def _restore_screening(record: Record) -> ScreeningResult:
+    return ScreeningResult(
+        outliers=record["wild"],
+        mild_outliers=record["strays"],
+        duplicates=record["repeats"],
+        collapsed=record["singles"],
         tie_variances=record["tie_variances"],
         num_rows=record["num_rows"],
     )

@@ -3,18 +3,18 @@
 import torch
 from torch.nn import Module
 
-from gpytorch_het.data.polytope import Polytope
-from gpytorch_het.data.region import Region
 from gpytorch_het.saving.archive import Record
 from gpytorch_het.saving.data_records import record_schema, restore_schema
-from gpytorch_het.saving.model_records import record_model, restore_model
-from gpytorch_het.saving.parts import (
+from gpytorch_het.saving.design_parts import (
     DesignParts,
     DesignProgress,
     DesignRuns,
     DesignSettings,
     DesignSpace,
 )
+from gpytorch_het.saving.model_records import record_model, restore_model
+from gpytorch_het.space.polytope import Polytope
+from gpytorch_het.space.region import Region
 
 
 def record_design(parts: DesignParts) -> Record:

@@ -8,11 +8,11 @@ from gpytorch_het.clustered.model import ClusteredGP
 from gpytorch_het.design import SequentialDesign
 from gpytorch_het.local.model import LocalGP
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
+from gpytorch_het.models.multi_output import MultiOutputGP
 from gpytorch_het.models.seeded import SeededGP
-from gpytorch_het.models.several import MultiOutputGP
 from gpytorch_het.saving import archive, records
 from gpytorch_het.saving.archive import PathLike
-from gpytorch_het.saving.parts import DesignParts
+from gpytorch_het.saving.design_parts import DesignParts
 
 __all__ = ["load"]
 

@@ -6,13 +6,10 @@ from dataclasses import replace
 import torch
 from torch.nn import Module
 
-from gpytorch_het.data.training import TrainingData
-from gpytorch_het.data.units import Units
 from gpytorch_het.fitting.state import FitState
 from gpytorch_het.saving.archive import Record, without_none
 from gpytorch_het.saving.data_records import record_data, restore_data
-from gpytorch_het.saving.modules import record_module, restore_module
-from gpytorch_het.saving.parts import (
+from gpytorch_het.saving.model_parts import (
     ClusteredFit,
     ExactParts,
     LocalFit,
@@ -20,6 +17,9 @@ from gpytorch_het.saving.parts import (
     ModelParts,
     SeededParts,
 )
+from gpytorch_het.saving.modules import record_module, restore_module
+from gpytorch_het.training_data import TrainingData
+from gpytorch_het.transforms.combined import Transforms
 
 # Options and hyperparameters are saved under their public names, which never change.
 _EXACT_OPTIONS = ("kernel", "isotropic", "warp", "ordinary_kriging", "robust", "approximation")
@@ -104,10 +104,10 @@ def _record_exact(parts: ExactParts, data: TrainingData) -> Record:
         argument: record_module(module, data.scaled.sites[probe])
         for argument, module in parts.modules.items()
     }
-    if data.units.inputs is not None:
-        modules["input_transform"] = record_module(data.units.inputs, data.used.sites[probe])
-    if data.units.outcome is not None:
-        modules["outcome_transform"] = record_module(data.units.outcome, None)
+    if data.transforms.inputs is not None:
+        modules["input_transform"] = record_module(data.transforms.inputs, data.used.sites[probe])
+    if data.transforms.outcome is not None:
+        modules["outcome_transform"] = record_module(data.transforms.outcome, None)
     state = parts.state
     optional = {"knots": parts.knots, "warp_box": parts.warp_box, "calibration": parts.calibration}
     return without_none(optional) | {
@@ -156,7 +156,7 @@ def _restore_exact(
         warp_box=record.get("warp_box"),
         calibration=record.get("calibration"),
     )
-    return replace(data, units=Units(inputs, outcome)), parts
+    return replace(data, transforms=Transforms(inputs, outcome)), parts
 
 
 def _record_local(parts: LocalParts) -> Record:

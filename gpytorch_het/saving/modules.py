@@ -14,11 +14,11 @@ from gpytorch import constraints, kernels, means, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import Tensor
 
-from gpytorch_het.data.link import Link
 from gpytorch_het.kernels import ProductKernel
 from gpytorch_het.kernels.frozen import frozen_copy
 from gpytorch_het.priors import set_normal_prior
 from gpytorch_het.saving.archive import Record
+from gpytorch_het.transforms.power import PowerTransform
 
 _SHAPE = ("ard_num_dims", "active_dims")
 # A class's name in files, the class, and the attributes that its constructor takes as they are.
@@ -49,7 +49,7 @@ _CLASSES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "input_chain": (inputs.ChainedInputTransform, ()),
     "standardize": (outcomes.Standardize, ("_m",)),
     "log": (outcomes.Log, ()),
-    "link": (Link, ()),
+    "link": (PowerTransform, ()),
     "bilog": (outcomes.Bilog, ()),
     "power": (outcomes.Power, ("power",)),
     "outcome_chain": (outcomes.ChainedOutcomeTransform, ()),

@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from gpytorch_het.data.evidence import MEAN_NOISE_FLOOR, is_silent
-from gpytorch_het.data.grouping import Index
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.site_statistics import MEAN_NOISE_FLOOR, has_zero_variance
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import Values
-from gpytorch_het.linalg.correlation import Array
 from gpytorch_het.linalg.families import Family
 from gpytorch_het.linalg.gram import Factor, Gram
+from gpytorch_het.linalg.types import Array, Index
 
 # The sites that the hyperparameters are fitted to, and the most that are predicted together.
 _FITTED_SITES, _BLOCK_SITES = 100, 256
@@ -32,7 +31,7 @@ class Pilot:
     """Raw hyperparameters in the data's units, and their log posterior but for the noise prior."""
 
     values: Values
-    evidence: float
+    log_posterior: float
     family: Family
 
     @classmethod
@@ -46,15 +45,15 @@ class Pilot:
         data = data.select(torch.from_numpy(evenly(data.num_sites, _FITTED_SITES)))
         least = math.log(MEAN_NOISE_FLOOR * data.moments[1])
         # Ties have been dealt with, or are about to be: they must not pull the noise to zero.
-        silent = is_silent(data)
-        spread = (data.counts > 1) & ~silent
-        data = replace(data, counts=data.counts.where(~silent, 1))
+        zero_variance = has_zero_variance(data)
+        spread = (data.counts > 1) & ~zero_variance
+        data = replace(data, counts=data.counts.where(~zero_variance, 1))
         problem = Problem.of(data, kernel=kernel)
         noise = data.variances[spread].median().item() if spread.any() else 0.05 * data.moments[1]
         start = problem.start | {"noise": np.array([least if noise_free else math.log(noise)])}
         priors = [term for term in problem.priors if term.name != "noise"]
         problem = replace(problem, priors=priors, fixed=frozenset(["noise"] * noise_free))
-        fit = problem.climb_signal(start, frozenset(), 30, tolerance)
+        fit = problem.optimize_signal(start, frozenset(), 30, tolerance)
         values = fit.values | {"noise": fit.values["noise"].clip(min=least)}
         return cls(values, fit.objective, problem.family)
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from gpytorch_het.data.evidence import is_silent, nearest_among
-from gpytorch_het.data.grouping import Mask, group_equal_rows
+from gpytorch_het.data.grouping import group_equal_rows
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.linalg.correlation import Array
+from gpytorch_het.data.rounding import within_rounding
+from gpytorch_het.data.site_statistics import has_zero_variance, nearest_among
+from gpytorch_het.linalg.types import Array, Mask
 from gpytorch_het.screening.pilot import Pilot, evenly
 
 # Rounding explains a tie if it would make two runs equal at least this often.
@@ -21,7 +22,7 @@ _MOST_ROWS = 200_000
 class Ties(NamedTuple):
     """What the ties at each site mean, ``(n,)``."""
 
-    pasted: Mask
+    duplicated: Mask
     """Equal runs at these sites are one run."""
     variances: Array
     """The least variance that a tie stands for, because readings are rounded."""
@@ -29,14 +30,19 @@ class Ties(NamedTuple):
 
 def with_rounded_copies_tied(data: Replicates) -> Replicates:
     """A pair of runs counts as a tie if one is the other with three or more digits cut off."""
-    close = (data.counts == 2) & (data.sum_squares < 1e-3 * data.moments[1]) & ~is_silent(data)
+    close = (
+        (data.counts == 2) & (data.sum_squares < 1e-3 * data.moments[1]) & ~has_zero_variance(data)
+    )
     rows = data.rows.select(close[data.rows.sites]) if close.any() else None
     if rows is None or rows.num_sites != 2 * close.sum():
         return data
     pairs, tied = rows.means[rows.sites.argsort(stable=True)].numpy().reshape(-1, 2), close.clone()
     first = -math.floor(math.log10(data.moments[1]) / 2)
+    original, copy = pairs, pairs[:, ::-1]  # either run may be the copy
     matches = [
-        (pairs.round(digits) == pairs[:, ::-1]) & (pairs.round(digits + 2) != pairs)
+        (copy.round(digits) == copy)
+        & (original.round(digits + 2) != original)
+        & within_rounding(original, copy, 0.5 * 10.0**-digits)
         for digits in range(first, first + 7)
     ]
     tied[close] = torch.from_numpy(np.any(matches, axis=(0, 2)))
@@ -45,21 +51,28 @@ def with_rounded_copies_tied(data: Replicates) -> Replicates:
 
 def weigh_ties(data: Replicates, are_real: bool) -> Ties:
     """Let the rest of ``data``, which is on the CPU, say what its ties mean."""
-    counts, silent = data.counts.numpy(), is_silent(data).numpy()
-    noisy, variances = (counts > 1) & ~silent, np.zeros(data.num_sites)
+    counts, zero_variance = data.counts.numpy(), has_zero_variance(data).numpy()
+    noisy, variances = (counts > 1) & ~zero_variance, np.zeros(data.num_sites)
     if data.reports is not None:  # the noise is known, so only counts tie by chance
-        return Ties(silent & (len(data.means.unique()) > 0.9 * data.num_sites), variances)
-    if not noisy.any() and (are_real or not silent.any()):
-        return Ties(np.zeros_like(silent), variances)
+        return Ties(zero_variance & (len(data.means.unique()) > 0.9 * data.num_sites), variances)
+    if not noisy.any() and (are_real or not zero_variance.any()):
+        return Ties(np.zeros_like(zero_variance), variances)
     doubled = _doubled(data, noisy)
-    if not silent.any():
+    if not zero_variance.any():
         return Ties(doubled, variances)
     if not noisy.any():
-        if silent.sum() <= max(3, len(silent) / 4) and counts.max() == 2 and not silent.all():
-            return Ties(silent, variances)
-        return Ties(silent & _looks_noisy(data), variances)
-    steps, natural = _natural_ties(data, silent, noisy)
-    pairs, longer = silent & ~natural & (counts == 2), silent & ~natural & (counts > 2)
+        if (
+            zero_variance.sum() <= max(3, len(zero_variance) / 4)
+            and counts.max() == 2
+            and not zero_variance.all()
+        ):
+            return Ties(zero_variance, variances)
+        return Ties(zero_variance & _looks_noisy(data), variances)
+    steps, natural = _natural_ties(data, zero_variance, noisy)
+    pairs, longer = (
+        zero_variance & ~natural & (counts == 2),
+        zero_variance & ~natural & (counts > 2),
+    )
     if longer.any() and not _looks_noisy(data.select(torch.from_numpy(longer))):
         longer[:] = False
     return Ties(doubled | pairs | longer, steps**2 / 12)
@@ -80,7 +93,7 @@ def _doubled(data: Replicates, noisy: Mask) -> Mask:
     return doubled & (doubled.sum() > (noisy & some & odd).sum() + 1)
 
 
-def _natural_ties(data: Replicates, silent: Mask, noisy: Mask) -> tuple[Array, Mask]:
+def _natural_ties(data: Replicates, zero_variance: Mask, noisy: Mask) -> tuple[Array, Mask]:
     """The step of the readings where rounding explains a tie, and the ties that need no paste."""
     rows, means = data.rows, data.means.numpy()
     sample = (
@@ -88,21 +101,21 @@ def _natural_ties(data: Replicates, silent: Mask, noisy: Mask) -> tuple[Array, M
         if rows.num_sites > _MOST_ROWS
         else rows
     )
-    readings = np.unique(np.r_[sample.means[sample.sum_squares == 0].numpy(), means[silent]])
+    readings = np.unique(np.r_[sample.means[sample.sum_squares == 0].numpy(), means[zero_variance]])
     gaps = np.pad(np.diff(readings), 3, constant_values=np.inf)
     nearby = np.searchsorted(readings, means).clip(max=len(readings) - 1)[:, None] + np.arange(6)
     steps = np.nan_to_num(gaps[nearby].min(axis=1), posinf=0.0)
 
     spread = data.variances[nearest_among(data, torch.from_numpy(noisy), 3)].mean(1).sqrt().numpy()
-    chance = (steps / (2 * math.sqrt(math.pi) * spread)).clip(max=1) * (silent | noisy)
+    chance = (steps / (2 * math.sqrt(math.pi) * spread)).clip(max=1) * (zero_variance | noisy)
 
     # Runs pile up at a limit, as counts do at zero.
-    limit = np.zeros_like(silent)
+    limit = np.zeros_like(zero_variance)
     for end in (min(means.min(), readings[0]), max(means.max(), readings[-1])):
         if end == 0 or (means == end).sum() > 1:
-            limit |= silent & (means == end)
-    rounded = silent & (chance > _LEAST_CHANCE)
-    if (silent & ~limit).sum() > 3 * chance.sum() + 2:
+            limit |= zero_variance & (means == end)
+    rounded = zero_variance & (chance > _LEAST_CHANCE)
+    if (zero_variance & ~limit).sum() > 3 * chance.sum() + 2:
         rounded[:] = False
     rounded &= ~limit | ((means != 0) & (rounded & ~limit).any())
     return np.where(rounded, steps, 0.0), rounded | limit
@@ -124,7 +137,7 @@ def _looks_noisy(data: Replicates) -> bool:
     if noisy.noise < least_share * data.moments[1]:
         return False
     exact = [Pilot.fit(data, 0.02, True, kernel) for kernel in ("matern52", "matern32")]
-    if noisy.evidence < max(each.evidence for each in exact) + odds:
+    if noisy.log_posterior < max(each.log_posterior for each in exact) + odds:
         return False
     # A jump or a kink also calls for a nugget, but interpolation is better at most sites.
     parts = data.sites.numpy(), data.means.numpy(), np.ones(data.num_sites)

@@ -21,8 +21,8 @@ from gpytorch_het.acquisition import (
     LogNoisyEI,
     LogRiskAverseEI,
     allocate_replicates,
-    tails,
 )
+from gpytorch_het.acquisition import tail_probabilities as tails
 from gpytorch_het.acquisition.imspe import ClosedOverlap
 from tests.acquisition.criteria import CRITERIA, fitted, grid_rule
 from tests.helpers import (

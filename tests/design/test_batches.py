@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from gpytorch_het import HetGP, HetTP, HomGP, SequentialDesign, load
-from gpytorch_het.acquisition.nodes import Rule
-from gpytorch_het.acquisition.prediction import PredictiveGain
-from gpytorch_het.data.inputs import in_box
+from gpytorch_het.acquisition.predictive_gain import PredictiveGain
+from gpytorch_het.acquisition.quadrature import Rule
 from gpytorch_het.problems import Bumps
+from gpytorch_het.validation.arguments import in_box
 from tests.helpers import (
     BOUNDS,
     DenseGP,

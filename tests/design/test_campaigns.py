@@ -10,7 +10,7 @@ import torch
 from botorch.utils.multi_objective import Hypervolume, is_non_dominated
 
 from gpytorch_het import Choice, Range, SequentialDesign, load
-from gpytorch_het.design.tradeoff import Tradeoff
+from gpytorch_het.design.multi_objective import HypervolumeCriterion
 from tests.helpers import close
 
 SPACE = {
@@ -285,7 +285,7 @@ def test_the_expected_hypervolume_equals_monte_carlo(count):
     goal = dict.fromkeys(["yield", "cost", "impurity"][:count], "maximize")
     state = two_goals(goal=goal).run(plant(), 10)._state
     space = state.policy.space(state.ledger)
-    tradeoff = Tradeoff(state.models(), state.policy.aims, state.ledger, space)
+    tradeoff = HypervolumeCriterion(state.models(), state.policy.aims, state.ledger, space)
     front = torch.eye(count).double() + 0.1 * torch.rand(count, count)
     mean, sd = torch.full((1, count), 0.6).double(), torch.linspace(0.2, 0.5, count).double()[None]
     volume = Hypervolume(tradeoff.reference(front)).compute

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpytorch_het import HetGP, HetTP, HomGP, LocalGP
+from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg import correlation, kriging, lapack
 from gpytorch_het.linalg.families import FAMILIES
 from gpytorch_het.linalg.gram import Gram
-from gpytorch_het.posterior import Posterior
 from tests.helpers import KERNELS, close, points, runs
 
 
@@ -66,9 +66,9 @@ def test_lapack_agrees_with_numpy():
 @pytest.mark.parametrize("kind", [HetGP, HetTP])
 def test_the_mean_alone_computes_no_variance(kind, monkeypatch):
     model, T, sizes = kind(*runs(), ordinary_kriging=True).fit(), points(2100), []
-    expected, marginals = model.predict(T[:50]), Posterior._marginals
+    expected, marginals = model.predict(T[:50]), FrozenGP._marginals
     monkeypatch.setattr(
-        Posterior, "_marginals", lambda self, X: sizes.append(len(X)) or marginals(self, X)
+        FrozenGP, "_marginals", lambda self, X: sizes.append(len(X)) or marginals(self, X)
     )
     found = model.predict(T)
     close(found.mean[:50], expected.mean, 1e-10)

@@ -60,7 +60,7 @@ class Case:
         return Y.log() if self.is_log else Y
 
     def noise(self, X):
-        return self.model.predict(X).logs.noise if self.is_log else self.model.noise(X)
+        return self.model.predict(X).transformed.noise if self.is_log else self.model.noise(X)
 
     def given(self, X, Y, noise=None):
         return self.dense.given(X, self.link(Y), self.noise(X) if noise is None else noise)

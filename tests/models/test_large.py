@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from gpytorch_het import HetGP, HetTP, HomGP, SequentialDesign, diagnostics, load
 from gpytorch_het.acquisition import IMSPE, KnowledgeGradient, allocate_replicates
-from gpytorch_het.fitting import composite, large
+from gpytorch_het.fitting import composite_likelihood as composite
+from gpytorch_het.fitting import vecchia as large
 from gpytorch_het.linalg import blocks, vecchia
 from gpytorch_het.models import approximation
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_mean, true_noise

@@ -1,0 +1,1 @@
+"""Summaries of a model for people, and the slices that plots show."""

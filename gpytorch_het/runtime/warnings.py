@@ -1,0 +1,40 @@
+"""The classes of the package's warnings, and the function that raises them."""
+
+import inspect
+import warnings
+
+
+class HetGPWarning(UserWarning):
+    """The base class of every warning of this package."""
+
+
+class DataWarning(HetGPWarning):
+    """The data, or an argument, may not mean what they were taken to mean."""
+
+
+class OutlierWarning(DataWarning):
+    """Some runs are far from all others, and may be wrong."""
+
+
+class DuplicateWarning(DataWarning):
+    """Some rows seem to hold runs that were entered before."""
+
+
+class DesignWarning(HetGPWarning):
+    """A design has changed its record in a way that may not be meant, or cannot meet its limits."""
+
+
+class ModelWarning(HetGPWarning):
+    """A model's hyperparameters may not suit its data, as when it has not been fitted."""
+
+
+class CompatibilityWarning(HetGPWarning):
+    """BoTorch is newer than the version that this release was tested with."""
+
+
+def warn(message: str, category: type[HetGPWarning]) -> None:
+    """Warn at the line of the user's code that called the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gpytorch_het."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The search space of a design: bounds, named inputs, constraints and candidates."""

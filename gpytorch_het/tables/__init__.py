@@ -1,0 +1,1 @@
+"""Reading tables whose columns go by name, and coding them as matrices."""

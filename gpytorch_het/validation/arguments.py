@@ -1,0 +1,187 @@
+"""Turning what users pass into checked float64 tensors."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_het.runtime.warnings import DataWarning, warn
+from gpytorch_het.validation.alignment import Names, column_names, is_positional, require_names
+
+ArrayLike: TypeAlias = Any
+"""A tensor, a NumPy array, a nested list or a pandas object."""
+
+Seed: TypeAlias = Any
+"""Whatever ``numpy.random.default_rng`` takes."""
+
+_ROWS_SHOWN = 10
+
+
+def as_tensor(values: ArrayLike, name: str, device: torch.device | None = None) -> Tensor:
+    """Convert to float64. A tensor keeps its graph and may share memory with the result."""
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        values = torch.stack([torch.as_tensor(value) for value in values])
+    if not isinstance(values, Tensor):
+        if values is None:
+            raise ValueError(f"{name} is missing. Pass a tensor, an array or a list of numbers.")
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(np.float64), np.nan)
+        try:
+            array = np.asarray(values)
+            if array.dtype.kind not in "biufO":
+                raise TypeError(f"found values of type {array.dtype}")
+            values = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must be a rectangular table of real numbers ({error}). "
+                "Drop rows with missing values. For text or dates, give the model a whole table "
+                'and the name of its output: (table, "y").'
+            ) from None
+    if values.is_complex():
+        raise ValueError(f"{name} is complex. Pass real numbers.")
+    return values.to(device=device, dtype=torch.float64)
+
+
+def name_rows(rows: Tensor) -> str:
+    """Name rows, given as indices or as a boolean vector, for a message."""
+    rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
+    shown = ", ".join(str(row) for row in rows[:_ROWS_SHOWN].tolist())
+    more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
+    return f"row{'s' if len(rows) > 1 else ''} {shown}{more} (counting from 0)"
+
+
+def require_finite(values: Tensor, name: str) -> None:
+    """Raise if a row of ``values`` holds a NaN or an infinity."""
+    finite = torch.isfinite(values)
+    if not finite.all():
+        rows = ~finite.reshape(len(values), -1).all(dim=-1)
+        raise ValueError(
+            f"{name} has NaN or infinite values in {name_rows(rows)}. Drop or correct them."
+        )
+
+
+def require_columns(X: Tensor, columns: int, name: str) -> None:
+    """Raise unless ``X`` has shape ``(..., m, columns)``."""
+    if X.ndim < 2 or X.shape[-1] != columns:
+        raise ValueError(
+            f"{name} has shape {tuple(X.shape)}, but {columns} column(s) are expected. "
+            f"Pass one row per point: shape (m, {columns})."
+        )
+
+
+def as_inputs(
+    X: ArrayLike, name: str, columns: int | None = None, device: torch.device | None = None
+) -> Tensor:
+    """Return finite inputs of shape ``(m, d)``; a 1-D ``X`` is one column."""
+    inputs = as_tensor(X, name, device)
+    if inputs.ndim < 2:
+        inputs = inputs.reshape(-1, 1)
+    if inputs.ndim > 2 or inputs.shape[1] == 0:
+        raise ValueError(
+            f"{name} has shape {tuple(inputs.shape)}, but must be (rows, columns). A batch of "
+            "data sets takes one batch dimension, on tensors of both inputs and outputs."
+        )
+    if columns is not None:
+        require_columns(inputs, columns, name)
+    require_finite(inputs, name)
+    return inputs
+
+
+def as_vector(Y: ArrayLike, name: str, rows: int, device: torch.device | None = None) -> Tensor:
+    """Return one value per row, shape ``(rows,)``, which need not be finite."""
+    values = as_tensor(Y, name, device)
+    if values.ndim > 2 or (values.ndim == 2 and values.shape[1] != 1):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, but must be (rows,) or (rows, 1). "
+            "Only the constructors of HetGP and its variants take several outputs."
+        )
+    if values.numel() != rows:
+        raise ValueError(
+            f"{name} has {values.numel()} rows, but the inputs have {rows}. "
+            "Pass one value per row of inputs."
+        )
+    return values.reshape(rows)
+
+
+def as_outputs(Y: ArrayLike, name: str, rows: int, device: torch.device | None = None) -> Tensor:
+    """Return one finite value per row, shape ``(rows,)``."""
+    values = as_vector(Y, name, rows, device)
+    require_finite(values, name)
+    return values
+
+
+def in_box(X: Tensor, box: Tensor) -> Tensor:
+    """Whether each row of ``X``, ``(m, d)``, is inside ``box``, ``(2, d)``, or on its edge."""
+    return ((box[0] <= X) & (box[1] >= X)).all(dim=-1)
+
+
+def as_bounds(bounds: ArrayLike, sites: Tensor | None = None, names: Names = None) -> Tensor:
+    """Return a box of shape ``(2, d)``, lower bounds then upper bounds, for these ``sites``."""
+    found = column_names(bounds)
+    if found and found[0].strip().lower() in ("lo", "low", "lower", "lb", "min"):
+        raise ValueError("bounds must have one column for each input, not one row. Pass bounds.T.")
+    require_names(bounds, names, "bounds")
+    columns, device = (None, None) if sites is None else (sites.shape[1], sites.device)
+    box = as_tensor(bounds, "bounds", device).detach().clone()
+    if box.shape == (2,):
+        box = box.unsqueeze(-1)
+    if box.ndim != 2 or len(box) != 2 or columns not in (None, box.shape[1]):
+        raise ValueError(
+            f"bounds has shape {tuple(box.shape)}, but must be (2, {columns or 'd'}): "
+            "a row of lower bounds, then a row of upper bounds."
+        )
+    if not (torch.isfinite(box).all() and (box[0] <= box[1]).all()):
+        raise ValueError(
+            f"bounds must be finite, with the lower bounds in the first row; got {box.tolist()}."
+        )
+    if box.shape == (2, 2) and (box[:, 0] <= box[:, 1]).all() and (box[:, 0] < box[:, 1]).any():
+        if sites is None:  # a tensor follows BoTorch's convention
+            doubtful = not isinstance(bounds, Tensor) and (found is None or is_positional(found))
+        else:
+            span = torch.stack(sites.aminmax(dim=0))
+            doubtful = bool((box.T - span).abs().sum() < (box - span).abs().sum())
+        if doubtful:
+            warn(
+                f"bounds could be read either way. They are taken as lower bounds {box[0].tolist()}"
+                f" and upper bounds {box[1].tolist()}. If they are one (low, high) pair for each "
+                f"input, pass torch.tensor({box.T.tolist()}); if not, pass them as a tensor.",
+                DataWarning,
+            )
+    return box
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Return a whole number that is at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    return int(value)
+
+
+def as_seed(seed: Seed) -> int:
+    """Return a whole number for anything that ``numpy.random.default_rng`` takes."""
+    try:
+        random = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be a whole number of at least 0, or another NumPy seed; got {seed!r}."
+        ) from None
+    return int(seed if isinstance(seed, Integral) else random.integers(2**63))
+
+
+def as_number(value: Any, name: str, minimum: float = -math.inf) -> float:
+    """Return a finite number that is at least ``minimum``."""
+    number = as_tensor(value, name).detach()
+    if number.numel() != 1 or not math.isfinite(number.item()) or number.item() < minimum:
+        limit = f" of at least {minimum}" if math.isfinite(minimum) else ""
+        raise ValueError(f"{name} must be one finite number{limit}; got {value!r}.")
+    return number.item()
+
+
+def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    if value not in list(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
