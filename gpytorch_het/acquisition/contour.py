@@ -3,7 +3,8 @@
 from botorch.models.model import Model
 from torch import Tensor
 
-from gpytorch_het.acquisition.base import Criterion, Pending, Points, variances_at
+from gpytorch_het.acquisition.base import Criterion
+from gpytorch_het.acquisition.conditioning import Pending, Points, variances_at_nodes
 from gpytorch_het.acquisition.quadrature import box_or_rule, box_rule
 from gpytorch_het.acquisition.tail_probabilities import log_cdf, log_difference, log_pdf
 from gpytorch_het.linalg.kriging import Projection, in_chunks
@@ -82,10 +83,10 @@ class ContourMCU(_Contour):
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
         return (
             self._gamma * self._deviation(points, pending) - self._gap(points.at)
-        ) / self._spread
+        ) / self._output_sd
 
     def _value(self, total: Tensor) -> Tensor:
-        return total * self._spread * self._scale
+        return total * self._output_sd * self._scale
 
 
 class ContourTMSE(_Contour):
@@ -111,14 +112,16 @@ class ContourTMSE(_Contour):
         self._epsilon = None if epsilon is None else as_number(epsilon, "epsilon", minimum=0)
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
-        band = 0.05 * self._spread**2 if self._epsilon is None else self._epsilon / self._scale**2
+        band = (
+            0.05 * self._output_sd**2 if self._epsilon is None else self._epsilon / self._scale**2
+        )
         variance = self._deviation(points, pending).square()
         width = (variance + band).sqrt()
         z = (self._gap(points.at) / width).clamp_max(1e100)
-        return log_pdf(z, self._df) + (variance / (width * self._spread)).log()
+        return log_pdf(z, self._df) + (variance / (width * self._output_sd)).log()
 
     def _value(self, total: Tensor) -> Tensor:
-        return total.exp() * self._spread * self._scale
+        return total.exp() * self._output_sd * self._scale
 
 
 class ContourICU(_Contour):
@@ -133,7 +136,7 @@ class ContourICU(_Contour):
         X_pending: Inputs of runs that have not finished, ``(p, d)``.
     """
 
-    _counts_pending = True
+    _value_includes_pending = True
 
     def __init__(
         self,
@@ -160,11 +163,11 @@ class ContourICU(_Contour):
         deviation = (self._inflation * variance).sqrt()
         return self._log_error(self._nodes, deviation) + self._rule.weights.log()
 
-    def _extra(self, at: Projection) -> tuple[Tensor, ...]:
+    def _features(self, at: Projection) -> tuple[Tensor, ...]:
         return (self._signal.covariance(at, self._nodes),)
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
-        before, after = variances_at(self._nodes, points, pending)
+        before, after = variances_at_nodes(self._nodes, points, pending)
         return log_difference(self._log_errors(before), self._log_errors(after)).logsumexp(dim=-1)
 
     def _value(self, total: Tensor) -> Tensor:

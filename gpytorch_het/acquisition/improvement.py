@@ -9,7 +9,8 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from gpytorch_het.acquisition.base import Criterion, Pending, Points
+from gpytorch_het.acquisition.base import Criterion
+from gpytorch_het.acquisition.conditioning import Pending, Points
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.linalg.kriging import in_chunks
 from gpytorch_het.space.search_space import SearchSpace
@@ -92,10 +93,10 @@ class LogNoisyEI(Improvement):
             incumbent = torch.maximum(believed.amax(dim=-1, keepdim=True), incumbent)
         deviation = self._deviation(points, pending)
         z = (self.utility(points) - incumbent) / deviation
-        return log_improvement(z, self._df) + (deviation / self._spread).log()
+        return log_improvement(z, self._df) + (deviation / self._output_sd).log()
 
     def _value(self, total: Tensor) -> Tensor:
-        return total + math.log(self._spread * self._scale)
+        return total + math.log(self._output_sd * self._scale)
 
 
 class LogRiskAverseEI(LogNoisyEI):

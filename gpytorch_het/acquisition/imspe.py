@@ -8,7 +8,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from gpytorch_het.acquisition.base import Criterion, Pending, Points, variance_given
+from gpytorch_het.acquisition.base import Criterion
+from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_variance
 from gpytorch_het.acquisition.quadrature import Rule, box_or_rule, box_rule
 from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.kernels.frozen import ProductForm
@@ -122,7 +123,7 @@ class IMSPE(Criterion):
         X_pending: Inputs of runs that have not finished, ``(p, d)``.
     """
 
-    _counts_pending = True
+    _value_includes_pending = True
 
     def __init__(
         self,
@@ -154,7 +155,7 @@ class IMSPE(Criterion):
             sensitivity = ((inverse_root @ self._overlap.white) * inverse_root).sum(dim=-1)
         else:  # a site's weight in a prediction is their posterior covariance over its noise
             (overlap,) = in_chunks(
-                lambda x: self._extra(signal.project(x))[:1], signal.points, _NODES
+                lambda x: self._features(signal.project(x))[:1], signal.points, _NODES
             )
             sensitivity = overlap / signal.noise.square()
         shares = (gp.site_noise * sensitivity.clamp_min(1e-100)).sqrt()
@@ -164,24 +165,24 @@ class IMSPE(Criterion):
     def _prepare(self) -> None:
         self._overlap = overlap_for(self._gp.data, self._signal, self._region)
 
-    def _extra(self, at: Projection) -> Features:
+    def _features(self, at: Projection) -> Features:
         return self._overlap.features(at)
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
-        overlap, explained = points.extra[0], None
+        overlap, explained = points.features[0], None
         if pending is not None:
-            runs, explained = pending.points.extra, pending.explained(points.at)
-            if "overlap" not in pending.memo:
+            runs, explained = pending.points.features, pending.whitened_covariance(points.at)
+            if "overlap" not in pending.cache:
                 inner = pending.whiten(self._overlap.between(runs, runs))
-                pending.memo["overlap"] = pending.whiten(inner.mT)
-            cross = pending.whiten(self._overlap.between(points.extra, runs))
-            change = explained @ pending.memo["overlap"] - 2 * cross
+                pending.cache["overlap"] = pending.whiten(inner.mT)
+            cross = pending.whiten(self._overlap.between(points.features, runs))
+            change = explained @ pending.cache["overlap"] - 2 * cross
             overlap = overlap + (explained * change).sum(dim=-1)
-        gain = overlap / (variance_given(points.at, explained) + points.noise)
-        return (gain / self._spread**2).clamp_min(1e-100).log()
+        gain = overlap / (conditional_variance(points.at, explained) + points.noise)
+        return (gain / self._output_sd**2).clamp_min(1e-100).log()
 
     def _value(self, total: Tensor) -> Tensor:
-        left = self._overlap.total - total.exp() * self._spread**2
+        left = self._overlap.total - total.exp() * self._output_sd**2
         return -left * (
             1 / self._overlap.total if self._relative else self._inflation * self._scale**2
         )

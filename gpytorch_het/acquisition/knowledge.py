@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gpytorch_het.acquisition.base import Pending, Points, variance_given
 from gpytorch_het.acquisition.candidates import find_candidates
+from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_variance
 from gpytorch_het.acquisition.improvement import Improvement
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.linalg.kriging import join_rows
@@ -71,19 +71,19 @@ class KnowledgeGradient(Improvement):
         choices, explained = self._choices, None
         cross, heights = self._signal.covariance(points.at, choices.at), self.utility(choices)
         if pending is not None:  # their inputs can be chosen too
-            runs, explained = pending.points, pending.explained(points.at)
-            cross = cross - explained @ pending.explained(choices.at).mT
+            runs, explained = pending.points, pending.whitened_covariance(points.at)
+            cross = cross - explained @ pending.whitened_covariance(choices.at).mT
             to_runs = self._signal.covariance(points.at, runs.at)
-            to_runs = (to_runs - explained @ pending.explained(runs.at).mT) * pending.active[
-                ..., None, :
-            ]
+            to_runs = (
+                to_runs - explained @ pending.whitened_covariance(runs.at).mT
+            ) * pending.active[..., None, :]
             believed = self.utility(runs).where(pending.active > 0, heights.min() - 1e6)
             cross, heights = join_rows(cross, to_runs), join_rows(heights, believed)
-        variance = variance_given(points.at, explained).unsqueeze(-1)
+        variance = conditional_variance(points.at, explained).unsqueeze(-1)
         spread = ((variance + points.noise.unsqueeze(-1)) / self._inflation).sqrt()
         heights = join_rows(heights.unsqueeze(-2), self.utility(points).unsqueeze(-1))
         slopes = join_rows(cross, variance) / spread
-        return log_rise_of_maximum(heights / self._spread, slopes / self._spread, self._df)
+        return log_rise_of_maximum(heights / self._output_sd, slopes / self._output_sd, self._df)
 
     def _value(self, total: Tensor) -> Tensor:
-        return total.exp() * self._spread * self._scale
+        return total.exp() * self._output_sd * self._scale

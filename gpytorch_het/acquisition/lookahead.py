@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition import search
-from gpytorch_het.acquisition.base import Criterion, Pending, Points
+from gpytorch_het.acquisition.base import Criterion
+from gpytorch_het.acquisition.conditioning import Pending, Points
 from gpytorch_het.acquisition.quadrature import sobol
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg.kriging import in_chunks

@@ -3,7 +3,8 @@
 from botorch.models.model import Model
 from torch import Tensor
 
-from gpytorch_het.acquisition.base import Criterion, Pending, Points, variances_at
+from gpytorch_het.acquisition.base import Criterion
+from gpytorch_het.acquisition.conditioning import Pending, Points, variances_at_nodes
 from gpytorch_het.acquisition.quadrature import Rule
 from gpytorch_het.linalg.kriging import Projection
 from gpytorch_het.noise.latent import NoiseField
@@ -30,7 +31,7 @@ class PredictiveGain(Criterion):
         self._field = field.log_noise if isinstance(field, NoiseField) else None
         self._field_nodes = self._nodes if self._field is None else self._field.project(x)
 
-    def _extra(self, at: Projection) -> tuple[Tensor, ...]:
+    def _features(self, at: Projection) -> tuple[Tensor, ...]:
         cross = self._signal.covariance(at, self._nodes)
         if self._field is None:
             return (cross,)
@@ -40,15 +41,15 @@ class PredictiveGain(Criterion):
         return cross, *own, noise, self._field.covariance(own, self._field_nodes)
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
-        before, after = variances_at(self._nodes, points, pending)
+        before, after = variances_at_nodes(self._nodes, points, pending)
         gain = 0.5 * ((before - after) / (after + self._noise)).log1p()
         if self._field is not None:
             if pending is not None:
                 pending = Pending(self._field, _of_field(pending.points), pending.active)
-            before, after = variances_at(self._field_nodes, _of_field(points), pending)
+            before, after = variances_at_nodes(self._field_nodes, _of_field(points), pending)
             gain = gain + (before - after) / 4
         return (gain @ self._rule.weights).clamp_min(1e-100).log()
 
 
 def _of_field(points: Points) -> Points:
-    return Points.from_parts(list(points.extra[1:]))
+    return Points.from_tensors(list(points.features[1:]))
