@@ -10,23 +10,29 @@ from gpytorch_het.acquisition.tail_probabilities import log_cdf, log_difference,
 from gpytorch_het.linalg.kriging import Projection, in_chunks
 from gpytorch_het.validation.arguments import ArrayLike, as_number
 
-_NODES = 1024
+# `ContourICU` integrates over a box on about this many nodes.
+_NUM_NODES = 1024
+# The default ``epsilon`` of `ContourTMSE`, as a share of the outputs' variance.
+_DEFAULT_EPSILON_SHARE = 0.05
 
 
 class _Contour(Criterion):
+    """The base class of the criteria for the contour at ``threshold``, which is in Y's units."""
+
     def __init__(self, model: Model, threshold: float, *, X_pending: ArrayLike = None) -> None:
         super().__init__(model, X_pending)
         self._threshold = as_number(threshold, "threshold")
         level = self._gp.site_noise.new_tensor([self._threshold])
         self._gp.data.transforms.outcome_map.require_in_domain(level, "the threshold")
 
-    def _gap(self, at: Projection) -> Tensor:
+    def _distance(self, at: Projection) -> Tensor:
+        """Return the distance of the mean from the threshold, in the model's units."""
         level = self._gp.data.transforms.outcome_map.forward(at.mean.new_tensor([self._threshold]))
         return (at.mean - (level - self._offset) / self._scale).abs()
 
-    def _log_error(self, at: Projection, deviation: Tensor) -> Tensor:
-        """The log probability of being on the wrong side of the threshold."""
-        return log_cdf(-self._gap(at) / deviation, self._df)
+    def _log_error(self, at: Projection, sd: Tensor) -> Tensor:
+        """Return the log probability of misclassifying each point, given its latent ``sd``."""
+        return log_cdf(-self._distance(at) / sd, self._df)
 
 
 class ContourMEE(_Contour):
@@ -52,9 +58,12 @@ class ContourSUR(_Contour):
     """
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
-        before, noise = self._deviation(points, pending), self._inflation * points.noise
-        after = before * (noise / (noise + before.square())).sqrt()
-        return log_difference(self._log_error(points.at, before), self._log_error(points.at, after))
+        sd_before = self._deviation(points, pending)
+        noise = self._inflation * points.noise
+        sd_after = sd_before * (noise / (noise + sd_before.square())).sqrt()
+        error_before = self._log_error(points.at, sd_before)
+        error_after = self._log_error(points.at, sd_after)
+        return log_difference(error_before, error_after)
 
 
 class ContourMCU(_Contour):
@@ -81,9 +90,8 @@ class ContourMCU(_Contour):
         self._gamma = as_number(gamma, "gamma", minimum=0)
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
-        return (
-            self._gamma * self._deviation(points, pending) - self._gap(points.at)
-        ) / self._output_sd
+        exploration = self._gamma * self._deviation(points, pending)
+        return (exploration - self._distance(points.at)) / self._output_sd
 
     def _value(self, total: Tensor) -> Tensor:
         return total * self._output_sd * self._scale
@@ -112,12 +120,13 @@ class ContourTMSE(_Contour):
         self._epsilon = None if epsilon is None else as_number(epsilon, "epsilon", minimum=0)
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
-        band = (
-            0.05 * self._output_sd**2 if self._epsilon is None else self._epsilon / self._scale**2
-        )
+        if self._epsilon is None:
+            epsilon = _DEFAULT_EPSILON_SHARE * self._output_sd**2
+        else:
+            epsilon = self._epsilon / self._scale**2
         variance = self._deviation(points, pending).square()
-        width = (variance + band).sqrt()
-        z = (self._gap(points.at) / width).clamp_max(1e100)
+        width = (variance + epsilon).sqrt()
+        z = (self._distance(points.at) / width).clamp_max(1e100)
         return log_pdf(z, self._df) + (variance / (width * self._output_sd)).log()
 
     def _value(self, total: Tensor) -> Tensor:
@@ -149,26 +158,30 @@ class ContourICU(_Contour):
         X_pending: ArrayLike = None,
     ) -> None:
         super().__init__(model, threshold, X_pending=X_pending)
-        region = box_or_rule(self._gp.data, bounds, nodes, weights)
-        self._rule = box_rule(region, _NODES) if isinstance(region, Tensor) else region
+        domain = box_or_rule(self._gp.data, bounds, nodes, weights)
+        self._rule = box_rule(domain, _NUM_NODES) if isinstance(domain, Tensor) else domain
 
     def _prepare(self) -> None:
-        x = self._gp.data.transform(self._rule.nodes)
-        self._nodes = Projection(
-            *in_chunks(lambda part: self._project(part)[0], x, len(self._signal.points))
-        )
-        self._total = self._log_errors(self._nodes.variance).logsumexp(dim=-1).exp()
+        def project(x: Tensor) -> Projection:
+            at, _ = self._project(x)
+            return at
 
-    def _log_errors(self, variance: Tensor) -> Tensor:
-        deviation = (self._inflation * variance).sqrt()
-        return self._log_error(self._nodes, deviation) + self._rule.weights.log()
+        nodes = self._gp.data.transform(self._rule.nodes)
+        self._nodes = Projection(*in_chunks(project, nodes, len(self._signal.points)))
+        self._current_error = self._log_node_errors(self._nodes.variance).logsumexp(dim=-1).exp()
+
+    def _log_node_errors(self, variance: Tensor) -> Tensor:
+        """Return the log of each node's weighted misclassification probability, ``(..., J)``."""
+        sd = (self._inflation * variance).sqrt()
+        return self._log_error(self._nodes, sd) + self._rule.weights.log()
 
     def _features(self, at: Projection) -> tuple[Tensor, ...]:
         return (self._signal.covariance(at, self._nodes),)
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
         before, after = variances_at_nodes(self._nodes, points, pending)
-        return log_difference(self._log_errors(before), self._log_errors(after)).logsumexp(dim=-1)
+        reductions = log_difference(self._log_node_errors(before), self._log_node_errors(after))
+        return reductions.logsumexp(dim=-1)
 
     def _value(self, total: Tensor) -> Tensor:
-        return total.exp() - self._total
+        return total.exp() - self._current_error

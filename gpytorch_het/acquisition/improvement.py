@@ -18,7 +18,7 @@ from gpytorch_het.validation.arguments import ArrayLike, as_number
 
 
 class Improvement(Criterion):
-    """What the criteria for an optimum share."""
+    """The base class of the criteria that search for a maximum or a minimum."""
 
     def __init__(
         self,
@@ -43,14 +43,14 @@ class Improvement(Criterion):
         return self._maximize
 
     def utility(self, points: Points) -> Tensor:
-        """What is to be maximised."""
+        """Return the quantity to maximise at each point, ``(..., m)``, in the model's units."""
         return points.at.mean if self.maximize else -points.at.mean
 
     def marginals(self, X: Tensor) -> list[Tensor]:
-        """The utility and its sd at ``X``, ``(m, d)``, in the model's units."""
+        """Return the utility and its sd at the m rows of ``X``, in the model's units."""
 
         def moments(x: Tensor) -> list[Tensor]:
-            points = Points(*self._project(x), ())
+            points = Points(*self._project(x))
             return [self.utility(points), self._deviation(points, None)]
 
         return in_chunks(moments, self._gp.data.transform(X), len(self._signal.points))
@@ -65,19 +65,21 @@ class LogNoisyEI(Improvement):
     Args:
         model: The model. Under a ``Log`` outcome transform the improvement is that of log E[Y].
         maximize: False to minimise.
-        bounds: The box that will be searched, ``(2, d)``: sites outside it are no incumbents.
-            `optimize_lookahead` sees to that by itself.
+        bounds: The box that will be searched, ``(2, d)``: a site outside it cannot be the
+            incumbent. `optimize_lookahead` applies its own bounds in that way.
         X_pending: Inputs of runs that have not finished, ``(p, d)``.
         posterior_transform: Only None, which BoTorch's multi-step lookahead passes.
     """
 
-    _log = True
+    _log = True  # tells BoTorch that the values are logarithms
 
     def _prepare(self) -> None:
         self._incumbent = self._best_in(self._space)
 
     def _best_in(self, space: SearchSpace) -> Tensor:
-        return self.marginals(space.choices(self._gp.shortlist(space.box)))[0].max()
+        """Return the incumbent: the best utility among the sites' choices in ``space``."""
+        utility, _ = self.marginals(space.choices(self._gp.shortlist(space.box)))
+        return utility.max()
 
     def within(self, space: SearchSpace) -> Self:
         if space.box is None:
@@ -88,12 +90,12 @@ class LogNoisyEI(Improvement):
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
         incumbent = self._incumbent
-        if pending is not None:
-            believed = self.utility(pending.points).where(pending.active > 0, incumbent)
-            incumbent = torch.maximum(believed.amax(dim=-1, keepdim=True), incumbent)
-        deviation = self._deviation(points, pending)
-        z = (self.utility(points) - incumbent) / deviation
-        return log_improvement(z, self._df) + (deviation / self._output_sd).log()
+        if pending is not None:  # a pending run at its posterior mean may become the incumbent
+            pending_utility = self.utility(pending.points).where(pending.active > 0, incumbent)
+            incumbent = torch.maximum(pending_utility.amax(dim=-1, keepdim=True), incumbent)
+        sd = self._deviation(points, pending)
+        z = (self.utility(points) - incumbent) / sd
+        return log_improvement(z, self._df) + (sd / self._output_sd).log()
 
     def _value(self, total: Tensor) -> Tensor:
         return total + math.log(self._output_sd * self._scale)
@@ -108,8 +110,8 @@ class LogRiskAverseEI(LogNoisyEI):
     Args:
         model: The model.
         maximize: False to minimise.
-        bounds: The box that will be searched, ``(2, d)``: sites outside it are no incumbents.
-            `optimize_lookahead` sees to that by itself.
+        bounds: The box that will be searched, ``(2, d)``: a site outside it cannot be the
+            incumbent. `optimize_lookahead` applies its own bounds in that way.
         risk_aversion: How many noise standard deviations to give up. It has no units; for normal
             noise, 1.28 optimises the worst tenth quantile of a run.
         X_pending: Inputs of runs that have not finished, ``(p, d)``.

@@ -13,29 +13,46 @@ from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.linalg.kriging import join_rows
 from gpytorch_het.space.search_space import SearchSpace
 
+# Padding among the pending runs gets a mean this far below all others, so it is never chosen.
+_PADDING_PENALTY = 1e6
 
-def log_rise_of_maximum(heights: Tensor, slopes: Tensor, df: float | None) -> Tensor:
-    """log(E max(heights + slopes Z) − max heights), over the last dimension, for standard Z.
 
-    The maximum is a chain of lines, and each of its corners adds an expected improvement.
+def log_rise_of_maximum(intercepts: Tensor, slopes: Tensor, df: float | None) -> Tensor:
+    """Return log(E max(intercepts + slopes Z) − max intercepts), over the last dimension.
+
+    Z has mean 0 and variance 1, and is normal if ``df`` is None, else Student-t. The maximum is
+    the upper envelope of the lines, and each of its corners adds an expected improvement.
     """
-    heights, slopes = torch.broadcast_tensors(heights, slopes)
-    size = slopes.shape[-1]
-    with torch.no_grad():  # walk along the chain, from the least slope to the greatest
-        least = slopes == slopes.amin(dim=-1, keepdim=True)
-        chain = [heights.where(least, -torch.inf).argmax(dim=-1, keepdim=True)]
-        while len(chain) <= size and (len(chain) < 2 or not torch.equal(*chain[-2:])):
-            steeper = slopes - slopes.gather(-1, chain[-1])
-            crossings = ((heights.gather(-1, chain[-1]) - heights) / steeper).where(
-                steeper > 0, torch.inf
-            )
-            first, line = crossings.min(dim=-1, keepdim=True)
-            chain.append(line.where(first < torch.inf, chain[-1]))
-    rise, turn = (part.gather(-1, torch.cat(chain, -1)).diff() for part in (heights, slopes))
-    is_corner = turn > 1e-100
-    turn = turn.where(is_corner, 1.0)
-    terms = turn.log() + log_improvement(-(rise / turn).abs(), df)
+    intercepts, slopes = torch.broadcast_tensors(intercepts, slopes)
+    envelope = _upper_envelope(intercepts, slopes)
+    intercept_steps = intercepts.gather(-1, envelope).diff()
+    slope_steps = slopes.gather(-1, envelope).diff()
+    is_corner = slope_steps > 1e-100
+    slope_steps = slope_steps.where(is_corner, 1.0)
+    terms = slope_steps.log() + log_improvement(-(intercept_steps / slope_steps).abs(), df)
     return terms.where(is_corner, -1e12).logsumexp(dim=-1)
+
+
+@torch.no_grad()
+def _upper_envelope(intercepts: Tensor, slopes: Tensor) -> Tensor:
+    """Return the indices of the lines on the upper envelope, by rising slope, ``(..., k)``.
+
+    k is at least 2. An envelope with fewer than k lines repeats its last one.
+    """
+    has_least_slope = slopes == slopes.amin(dim=-1, keepdim=True)
+    line = intercepts.where(has_least_slope, -torch.inf).argmax(dim=-1, keepdim=True)
+    envelope = [line]
+    for _ in range(slopes.shape[-1]):
+        # The next line is the steeper one that crosses the present one first.
+        extra_slope = slopes - slopes.gather(-1, line)
+        crossings = (intercepts.gather(-1, line) - intercepts) / extra_slope
+        crossing, steeper = crossings.where(extra_slope > 0, torch.inf).min(dim=-1, keepdim=True)
+        next_line = steeper.where(crossing < torch.inf, line)
+        envelope.append(next_line)
+        if torch.equal(next_line, line):
+            break
+        line = next_line
+    return torch.cat(envelope, dim=-1)
 
 
 class KnowledgeGradient(Improvement):
@@ -54,36 +71,41 @@ class KnowledgeGradient(Improvement):
     """
 
     def _prepare(self) -> None:
-        self._choose_among(
-            find_candidates(
-                self.marginals, self._space, self._gp.shortlist(self._space.box), seed=0
-            )
-        )
+        sites = self._gp.shortlist(self._space.box)
+        self._set_choices(find_candidates(self.marginals, self._space, sites, seed=0))
 
-    def _choose_among(self, X: Tensor) -> Self:
-        self._X, self._choices = X, Points(*self._project(self._gp.data.transform(X)), ())
-        return self
+    def _set_choices(self, X: Tensor) -> None:
+        """Store the inputs, ``(k, d)`` in the user's units, that the final choice is among."""
+        self._choice_X = X
+        self._choices = Points(*self._project(self._gp.data.transform(X)))
 
     def within(self, space: SearchSpace) -> Self:
-        return copy.copy(self)._choose_among(space.choices(self._X))
+        restricted = copy.copy(self)
+        restricted._set_choices(space.choices(self._choice_X))
+        return restricted
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
-        choices, explained = self._choices, None
-        cross, heights = self._signal.covariance(points.at, choices.at), self.utility(choices)
-        if pending is not None:  # their inputs can be chosen too
-            runs, explained = pending.points, pending.whitened_covariance(points.at)
-            cross = cross - explained @ pending.whitened_covariance(choices.at).mT
-            to_runs = self._signal.covariance(points.at, runs.at)
-            to_runs = (
-                to_runs - explained @ pending.whitened_covariance(runs.at).mT
-            ) * pending.active[..., None, :]
-            believed = self.utility(runs).where(pending.active > 0, heights.min() - 1e6)
-            cross, heights = join_rows(cross, to_runs), join_rows(heights, believed)
-        variance = conditional_variance(points.at, explained).unsqueeze(-1)
-        spread = ((variance + points.noise.unsqueeze(-1)) / self._inflation).sqrt()
-        heights = join_rows(heights.unsqueeze(-2), self.utility(points).unsqueeze(-1))
-        slopes = join_rows(cross, variance) / spread
-        return log_rise_of_maximum(heights / self._output_sd, slopes / self._output_sd, self._df)
+        # After a run at a point, the mean of each choice is a line in the standardised outcome.
+        covariance = self._signal.covariance(points.at, self._choices.at)
+        means = self.utility(self._choices)
+        whitened = None
+        if pending is not None:
+            whitened = pending.whitened_covariance(points.at)
+            covariance = covariance - whitened @ pending.whitened_covariance(self._choices.at).mT
+            # The inputs of the pending runs are choices too.
+            runs = pending.points
+            with_runs = self._signal.covariance(points.at, runs.at)
+            with_runs = with_runs - whitened @ pending.whitened_covariance(runs.at).mT
+            with_runs = with_runs * pending.active.unsqueeze(-2)
+            run_means = self.utility(runs).where(pending.active > 0, means.min() - _PADDING_PENALTY)
+            covariance = join_rows(covariance, with_runs)
+            means = join_rows(means, run_means)
+        variance = conditional_variance(points.at, whitened).unsqueeze(-1)
+        slope_divisor = ((variance + points.noise.unsqueeze(-1)) / self._inflation).sqrt()
+        # The last choice is the point itself.
+        intercepts = join_rows(means.unsqueeze(-2), self.utility(points).unsqueeze(-1))
+        slopes = join_rows(covariance, variance) / slope_divisor
+        return log_rise_of_maximum(intercepts / self._output_sd, slopes / self._output_sd, self._df)
 
     def _value(self, total: Tensor) -> Tensor:
         return total.exp() * self._output_sd * self._scale

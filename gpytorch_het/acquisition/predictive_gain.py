@@ -1,4 +1,4 @@
-"""The criterion of ``goal="predict"``."""
+"""The criterion of a design with ``goal="predict"``, which values better predictions of runs."""
 
 from botorch.models.model import Model
 from torch import Tensor
@@ -9,15 +9,17 @@ from gpytorch_het.acquisition.quadrature import Rule
 from gpytorch_het.linalg.kriging import Projection
 from gpytorch_het.noise.latent import NoiseField
 
-# This share of the average noise is added to it everywhere. Else the quietest corner, where the
-# fitted noise is least to be trusted, would draw most runs.
+# This share of the average noise is added to the noise at every node. Otherwise the region with
+# the least noise, where its estimate is least reliable, would draw most runs.
 _NOISE_FLOOR = 0.3
 
 
 class PredictiveGain(Criterion):
     """The fall in the expected NLPD of a new run, averaged over the nodes of ``rule``.
 
-    What that NLPD exceeds the true model's by is about ½ log(1 + v/r) + ¼ Var(log r).
+    That NLPD exceeds the true model's by about ½ log(1 + v/r) + ¼ Var(log r), where v is the
+    latent variance and r the noise variance. A run lowers the first term through the GP of the
+    signal, and the second through the GP of the log noise, if the model has one.
     """
 
     def __init__(self, model: Model, rule: Rule) -> None:
@@ -25,31 +27,39 @@ class PredictiveGain(Criterion):
         self._rule = rule
 
     def _prepare(self) -> None:
-        x, field = self._gp.data.transform(self._rule.nodes), self._gp.noise_field
+        x = self._gp.data.transform(self._rule.nodes)
         self._nodes, noise = self._project(x)
-        self._noise = noise + _NOISE_FLOOR * noise.mean()
-        self._field = field.log_noise if isinstance(field, NoiseField) else None
-        self._field_nodes = self._nodes if self._field is None else self._field.project(x)
+        self._node_noise = noise + _NOISE_FLOOR * noise.mean()
+        field = self._gp.noise_field
+        self._noise_gp = field.log_noise if isinstance(field, NoiseField) else None
+        if self._noise_gp is not None:
+            self._noise_gp_nodes = self._noise_gp.project(x)
 
     def _features(self, at: Projection) -> tuple[Tensor, ...]:
-        cross = self._signal.covariance(at, self._nodes)
-        if self._field is None:
-            return (cross,)
-        own = self._field.project(at.x)
+        """Return the covariance with the nodes, then the tensors of the noise GP's `Points`."""
+        with_nodes = self._signal.covariance(at, self._nodes)
+        if self._noise_gp is None:
+            return (with_nodes,)
+        log_noise = self._noise_gp.project(at.x)
         # A squared residual measures the noise only as far as the mean is known.
-        noise = 2 * (1 + at.variance / self._gp.conditioning_noise(at.x)).square()
-        return cross, *own, noise, self._field.covariance(own, self._field_nodes)
+        measurement_variance = 2 * (1 + at.variance / self._gp.conditioning_noise(at.x)).square()
+        log_noise_with_nodes = self._noise_gp.covariance(log_noise, self._noise_gp_nodes)
+        noise_points = Points(log_noise, measurement_variance, (log_noise_with_nodes,))
+        return (with_nodes, *noise_points.tensors())
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
         before, after = variances_at_nodes(self._nodes, points, pending)
-        gain = 0.5 * ((before - after) / (after + self._noise)).log1p()
-        if self._field is not None:
+        gain = 0.5 * ((before - after) / (after + self._node_noise)).log1p()
+        if self._noise_gp is not None:
             if pending is not None:
-                pending = Pending(self._field, _of_field(pending.points), pending.active)
-            before, after = variances_at_nodes(self._field_nodes, _of_field(points), pending)
+                pending = Pending(self._noise_gp, _noise_gp_points(pending.points), pending.active)
+            noise_points = _noise_gp_points(points)
+            before, after = variances_at_nodes(self._noise_gp_nodes, noise_points, pending)
             gain = gain + (before - after) / 4
         return (gain @ self._rule.weights).clamp_min(1e-100).log()
 
 
-def _of_field(points: Points) -> Points:
-    return Points.from_tensors(list(points.features[1:]))
+def _noise_gp_points(points: Points) -> Points:
+    """Return the terms of the noise GP, which `PredictiveGain` keeps among the ``features``."""
+    _, *tensors = points.features
+    return Points.from_tensors(tensors)

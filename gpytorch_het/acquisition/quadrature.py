@@ -11,43 +11,63 @@ from gpytorch_het.training_data import TrainingData
 from gpytorch_het.validation.alignment import require_aligned
 from gpytorch_het.validation.arguments import ArrayLike, as_outputs, as_seed
 
+# A Gauss grid has panels of this many nodes, and at most the second number of nodes on an axis.
+_GAUSS_ORDER = 4
+_MAX_NODES_PER_AXIS = 1024
+
 
 class Rule(NamedTuple):
+    """A quadrature rule.
+
+    Attributes:
+        nodes: The inputs to sum over, ``(J, d)``, in the user's units.
+        weights: The weight of each node, ``(J,)``.
+    """
+
     nodes: Tensor
     weights: Tensor
 
 
 def sobol(count: int, like: Tensor, seed: int) -> Tensor:
-    """Scrambled Sobol points in the unit cube with the columns of ``like``."""
+    """Return scrambled Sobol points in the unit cube, with the d and the device of ``like``."""
     seed = seed if seed < 2**64 else as_seed([seed])  # torch takes no more bits
     engine = SobolEngine(like.shape[-1], scramble=True, seed=seed)
     return engine.draw(count, dtype=torch.float64).to(like.device)
 
 
 def sobol_in(box: Tensor, count: int, seed: int) -> Tensor:
+    """Return scrambled Sobol points in the box, ``(count, d)``."""
     return box[0].lerp(box[1], sobol(count, box, seed))
 
 
 def box_rule(box: Tensor, count: int) -> Rule:
-    """About ``count`` nodes that average over the box: a Gauss grid in 1-D or 2-D, else Sobol."""
-    columns = box.shape[1]
-    if columns > 2:
-        unit, weights = sobol(count, box, seed=0), box.new_full((count,), 1 / count)
+    """Return a rule of about ``count`` nodes that averages over the box, ``(2, d)``.
+
+    It is a Gauss-Legendre grid for one or two inputs, and a Sobol sequence for more.
+    """
+    dim = box.shape[1]
+    if dim > 2:
+        unit = sobol(count, box, seed=0)
+        weights = box.new_full((count,), 1 / count)
     else:
-        panels = round(min(count ** (1 / columns), 1024) / 4)
+        panels = round(min(count ** (1 / dim), _MAX_NODES_PER_AXIS) / _GAUSS_ORDER)
         edges = torch.linspace(0, 1, panels + 1, dtype=box.dtype, device=box.device)
-        unit, weights = (
-            torch.cartesian_prod(*[part] * columns).reshape(-1, columns)
-            for part in gauss_legendre(edges, order=4)
-        )
-        weights = weights.prod(dim=-1)
+        axis_nodes, axis_weights = gauss_legendre(edges, order=_GAUSS_ORDER)
+        unit = _grid(axis_nodes, dim)
+        weights = _grid(axis_weights, dim).prod(dim=-1)
     return Rule(box[0] + unit * (box[1] - box[0]), weights)
+
+
+def _grid(values: Tensor, dim: int) -> Tensor:
+    """Return every combination of ``dim`` of the k ``values``, ``(k**dim, dim)``."""
+    axes = [values] * dim
+    return torch.cartesian_prod(*axes).reshape(-1, dim)
 
 
 def box_or_rule(
     data: TrainingData, bounds: ArrayLike, nodes: ArrayLike, weights: ArrayLike
 ) -> Tensor | Rule:
-    """Check the arguments that say where to integrate."""
+    """Return the checked domain of integration: the box ``bounds``, or a rule on ``nodes``."""
     if (bounds is None) == (nodes is None) or (weights is not None and nodes is None):
         raise ValueError("Pass either bounds, or nodes with optional weights.")
     if nodes is None:

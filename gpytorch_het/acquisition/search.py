@@ -21,11 +21,12 @@ Objective = Callable[[Array], tuple[Array, Array]]
 # BoTorch's batched optimiser calls into SciPy's internals, which it knows up to this release.
 _HAS_BATCHES = np.lib.NumpyVersion(scipy.__version__) < "1.18.0"
 # L-BFGS-B begins with a step of one unit, and the starts are far nearer than that to their peaks.
+# So its variables are rescaled to make one unit this share of the cube.
 _FIRST_STEP = 1 / 8
 
 
 def in_unit_cube(function: Callable[[Tensor], Tensor], box: Tensor) -> Objective:
-    """A differentiable ``function`` of inputs in the box, as an objective."""
+    """Return the objective on the unit cube for a differentiable ``function`` on the box."""
 
     def objective(unit: Array) -> tuple[Array, Array]:
         with torch.enable_grad():
@@ -38,39 +39,61 @@ def in_unit_cube(function: Callable[[Tensor], Tensor], box: Tensor) -> Objective
 
 
 def spread_out_best(points: Array, scores: Array, count: int, radius: float) -> NDArray[np.intp]:
-    """For each row of ``scores``, the best ``count`` points that are not neighbours."""
-    scores, chosen = scores.copy(), []
+    """Return the indices of the best ``count`` points that are not neighbours, ``(k, count)``.
+
+    Args:
+        points: The points, ``(m, d)``.
+        scores: Their scores in each of k separate problems, ``(k, m)``.
+        count: The number of points to choose for each problem.
+        radius: Points that differ by less than this in every column are neighbours.
+    """
+    scores = scores.copy()
+    chosen = []
     for _ in range(count):
-        chosen.append(scores.argmax(axis=-1))
-        scores[np.abs(points - points[chosen[-1], None]).max(axis=-1) < radius] = -np.inf
+        best = scores.argmax(axis=-1)
+        chosen.append(best)
+        distances = np.abs(points - points[best, None]).max(axis=-1)
+        scores[distances < radius] = -np.inf
     return np.stack(chosen, axis=-1)
 
 
 def maximize(objective: Objective, starts: Array) -> tuple[Array, Array]:
-    """Climb from ``starts``, ``(problems, restarts, d)``; return the points and their values."""
+    """Return the local maxima that are reached from ``starts``, and their values.
+
+    The starts and the maxima are ``(..., d)``, in the unit cube. The objective is always called
+    with that whole shape, so it may differ along the leading dimensions.
+    """
+    dim = starts.shape[-1]
     x = starts.copy()
-    rows, steps = x.reshape(-1, x.shape[-1]), 20 + 10 * x.shape[-1]
+    rows = x.reshape(-1, dim)  # a view of x, with one row for each search
 
-    def losses(active: Array, batch_indices: list[int] | slice) -> tuple[Array, Array]:
-        rows[batch_indices] = _FIRST_STEP * active
+    def losses(variables: Array, batch_indices: list[int] | slice) -> tuple[Array, Array]:
+        """Move the searches ``batch_indices``, and return their losses and gradients."""
+        rows[batch_indices] = _FIRST_STEP * variables
         value, gradient = objective(x)
-        slopes = _FIRST_STEP * gradient.reshape(rows.shape)[batch_indices]
-        return -value.reshape(-1)[batch_indices], -slopes
+        rescaled_gradient = _FIRST_STEP * gradient.reshape(rows.shape)[batch_indices]
+        return -value.reshape(-1)[batch_indices], -rescaled_gradient
 
-    def total(flat: Array) -> tuple[float, Array]:
+    def total_loss(flat: Array) -> tuple[float, Array]:
+        """Move all searches, and return the sum of their losses and its gradient."""
         values, gradients = losses(flat.reshape(rows.shape), slice(None))
         return values.sum(), gradients.reshape(-1)
 
-    limits, first = [(0.0, 1 / _FIRST_STEP)], rows / _FIRST_STEP
+    initial = rows / _FIRST_STEP
+    limits = (0.0, 1 / _FIRST_STEP)
     if _HAS_BATCHES:
         from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
         # Tighter tolerances and longer line searches would be spent on rounding errors.
-        options: dict[str, Any] = {"maxiter": steps, "factr": 1e11, "pgtol": 1e-6, "maxls": 4}
-        ends, values, _ = fmin_l_bfgs_b_batched(
-            losses, first, limits * x.shape[-1], pass_batch_indices=True, **options
+        max_steps = 20 + 10 * dim
+        options: dict[str, Any] = {"maxiter": max_steps, "factr": 1e11, "pgtol": 1e-6, "maxls": 4}
+        final, final_losses, _ = fmin_l_bfgs_b_batched(
+            losses, initial, [limits] * dim, pass_batch_indices=True, **options
         )
-        return _FIRST_STEP * ends.reshape(x.shape), -values.reshape(x.shape[:-1])
-    found = scipy.optimize.minimize(total, first.flatten(), jac=True, bounds=limits * x.size)
-    ends = _FIRST_STEP * found.x.reshape(x.shape)
-    return ends, objective(ends)[0]
+        return _FIRST_STEP * final.reshape(x.shape), -final_losses.reshape(x.shape[:-1])
+    # Without batches, the searches are one problem whose loss is the sum of theirs.
+    bounds = [limits] * x.size
+    result = scipy.optimize.minimize(total_loss, initial.flatten(), jac=True, bounds=bounds)
+    maxima = _FIRST_STEP * result.x.reshape(x.shape)
+    values, _ = objective(maxima)
+    return maxima, values

@@ -1,6 +1,7 @@
 """Logarithms of tail quantities of a standard normal or Student-t, stable far from the centre.
 
-Every function takes a deviation ``z`` in standard deviations, and ``df``, None for the normal.
+Z has mean 0 and variance 1. It is normal if ``df`` is None, and else Student-t with ``df`` degrees
+of freedom.
 """
 
 import math
@@ -13,32 +14,39 @@ from torch import Tensor
 
 from gpytorch_het.linalg.woodbury import log_density
 
-# Beyond this the logarithms' gradients are lost to rounding; the values are −5e11 already.
-_FARTHEST = 1e6
-# Beyond this many scales the Student-t tail is integrated, because its CDF can underflow.
-_FAR = 4.0
+# z is raised to this. Further out, gradients are lost to rounding; the values are −5e11 already.
+_MIN_Z = -1e6
+# Below this z the formulas for the tail take over, because the CDF can underflow.
+_TAIL_Z = -4.0
 _LAGUERRE = np.polynomial.laguerre.laggauss(32)
 
 
 def log_pdf(z: Tensor, df: float | None) -> Tensor:
-    """The log density of the distribution with variance 1."""
+    """Return the log density of Z at ``z``."""
     return log_density(z.square(), 0.0, 1, df)
 
 
 class _StudentCdf(torch.autograd.Function):
+    """SciPy's Student-t CDF, scaled to variance 1 and made differentiable in ``z``."""
+
     @staticmethod
     def forward(ctx: Any, z: Tensor, df: float) -> Tensor:
         ctx.save_for_backward(z)
         ctx.df = df
-        return torch.as_tensor(stdtr(df, z.detach().cpu().numpy() * math.sqrt(df / (df - 2)))).to(z)
+        t = z.detach().cpu().numpy() * math.sqrt(df / (df - 2))
+        return torch.as_tensor(stdtr(df, t)).to(z)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return gradient * log_pdf(ctx.saved_tensors[0], ctx.df).exp(), None
+        (z,) = ctx.saved_tensors
+        return gradient * log_pdf(z, ctx.df).exp(), None
 
 
 def _student_tail(z: Tensor, df: float, moment: int) -> Tensor:
-    """log E[(z − T)ᵐ; T < z] for z ≤ −`_FAR`, with the fall in log density as the variable."""
+    """Return log E[(z − Z)ᵐ; Z < z] for z ≤ `_TAIL_Z`, where m is ``moment``.
+
+    The integral is by Gauss-Laguerre quadrature, with the fall in log density as the variable.
+    """
     fall, weights = (z.new_tensor(part) for part in _LAGUERRE)
     start = -z.unsqueeze(-1)
     growth = (df - 2 + start**2) * torch.expm1(2 * fall / (df + 1))
@@ -48,18 +56,20 @@ def _student_tail(z: Tensor, df: float, moment: int) -> Tensor:
 
 
 def log_cdf(z: Tensor, df: float | None) -> Tensor:
-    """log P(Z < z)."""
-    z = z.clamp_min(-_FARTHEST)
+    """Return log P(Z < z)."""
+    z = z.clamp_min(_MIN_Z)
     if df is None:
         return torch.special.log_ndtr(z)
-    near = _StudentCdf.apply(z.clamp_min(-_FAR), df).log()
-    return near.where(z >= -_FAR, _student_tail(z.clamp_max(-_FAR), df, 0))
+    near = _StudentCdf.apply(z.clamp_min(_TAIL_Z), df).log()
+    return near.where(z >= _TAIL_Z, _student_tail(z.clamp_max(_TAIL_Z), df, 0))
 
 
 def log_improvement(z: Tensor, df: float | None) -> Tensor:
-    """log E[max(z + Z, 0)]."""
-    z = z.clamp_min(-_FARTHEST)
-    near, far = z.clamp_min(-_FAR), z.clamp_max(-_FAR)
+    """Return log E[max(z + Z, 0)]."""
+    z = z.clamp_min(_MIN_Z)
+    # Both formulas are evaluated everywhere, each on arguments for which its gradient is finite.
+    near = z.clamp_min(_TAIL_Z)
+    far = z.clamp_max(_TAIL_Z)
     if df is None:
         value = near * torch.special.ndtr(near) + log_pdf(near, None).exp()
         depth = -far.clamp_min(-1e4)  # further out, the last factor is 1/z² to rounding
@@ -69,9 +79,10 @@ def log_improvement(z: Tensor, df: float | None) -> Tensor:
         value = (df - 2 + near**2) / (df - 1) * log_pdf(near, df).exp()
         value = value + near * _StudentCdf.apply(near, df)
         tail = _student_tail(far, df, 1)
-    return value.log().where(z >= -_FAR, tail)
+    return value.log().where(z >= _TAIL_Z, tail)
 
 
 def log_difference(larger: Tensor, smaller: Tensor) -> Tensor:
-    """log(exp(larger) − exp(smaller)), finite also where they are equal."""
-    return larger + (-(smaller - larger).clamp_max(-1e-16).expm1()).log()
+    """Return log(exp(larger) − exp(smaller)), which is kept finite also where they are equal."""
+    log_ratio = (smaller - larger).clamp_max(-1e-16)
+    return larger + (-log_ratio.expm1()).log()

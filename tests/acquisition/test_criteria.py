@@ -21,9 +21,9 @@ from gpytorch_het.acquisition import (
     LogNoisyEI,
     LogRiskAverseEI,
     allocate_replicates,
+    tail_probabilities,
 )
-from gpytorch_het.acquisition import tail_probabilities as tails
-from gpytorch_het.acquisition.imspe import ClosedOverlap
+from gpytorch_het.acquisition.overlap import ClosedOverlap
 from tests.acquisition.criteria import CRITERIA, fitted, grid_rule
 from tests.helpers import (
     BOUNDS,
@@ -130,7 +130,8 @@ def test_improvement_equals_monte_carlo(maximize, aversion):
 def test_tails_equal_quadrature(df):
     law = stats.norm() if df is None else stats.t(df, scale=np.sqrt(1 - 2 / df))
     z = tensor([-300, -30, -4.01, -3.99, -1, 0, 2.0])
-    for function, power in ((tails.log_cdf, 0), (tails.log_improvement, 1)):
+    powers = {tail_probabilities.log_cdf: 0, tail_probabilities.log_improvement: 1}
+    for function, power in powers.items():
 
         def relative(t, at, power=power):
             return t**power * np.exp(law.logpdf(at - t) - law.logpdf(at))
@@ -155,8 +156,8 @@ def test_gradients_also_at_sites_and_edges(name, warp):
 @every_criterion
 def test_a_pending_run_is_a_run_at_the_posterior_mean(name):
     model, pending, X = fitted(), points(2, seed=3), points(5, 1)
-    believer = model.condition_on_observations(pending, model.predict(pending).mean[:, None])
-    close(CRITERIA[name](model, X_pending=pending)(X), CRITERIA[name](believer)(X), 1e-7)
+    conditioned = model.condition_on_observations(pending, model.predict(pending).mean[:, None])
+    close(CRITERIA[name](model, X_pending=pending)(X), CRITERIA[name](conditioned)(X), 1e-7)
 
 
 @every_criterion
@@ -208,7 +209,7 @@ def test_bad_arguments():
             call()
 
 
-def test_relative_imspe_makes_optimize_acqf_blind_to_the_units_of_y():
+def test_relative_imspe_makes_optimize_acqf_independent_of_the_units_of_y():
     (X, Y), chosen = runs(), []
     for scale in (1, 1e-8):
         torch.manual_seed(0)
@@ -220,8 +221,7 @@ def test_relative_imspe_makes_optimize_acqf_blind_to_the_units_of_y():
 
 def test_a_users_criterion_sees_predictions_in_the_users_units():
     model, X = fitted(), points(3)
-    after = model.condition_on_observations(X[:1], model.predict(X[:1]).mean[:, None]).predict(
-        X[1:]
-    )
+    conditioned = model.condition_on_observations(X[:1], model.predict(X[:1]).mean[:, None])
+    after = conditioned.predict(X[1:])
     found = CRITERIA["own"](model, X_pending=X[:1])(X[1:, None])
     close(found, after.variance**2 / after.total_variance)

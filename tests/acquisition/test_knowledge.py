@@ -19,19 +19,21 @@ NORMAL, STUDENT = stats.norm.ppf(LEVELS), stats.t.ppf(LEVELS, 9, scale=(7 / 9) *
 
 @given(st.lists(st.tuples(st.integers(-4, 4), st.integers(-3, 3)), min_size=1, max_size=8))
 def test_the_rise_of_a_maximum_of_lines_with_ties(lines):
-    heights, slopes = np.array(lines, dtype=float).T
+    intercepts, slopes = np.array(lines, dtype=float).T
     for df, z in ((None, NORMAL), (9.0, STUDENT)):
-        expected = (heights + np.outer(z, slopes)).max(axis=1).mean() - heights.max()
-        close(log_rise_of_maximum(tensor(heights), tensor(slopes), df).exp(), expected, atol=1e-3)
+        expected = (intercepts + np.outer(z, slopes)).max(axis=1).mean() - intercepts.max()
+        close(
+            log_rise_of_maximum(tensor(intercepts), tensor(slopes), df).exp(), expected, atol=1e-3
+        )
 
 
 @pytest.mark.parametrize("maximize", [True, False])
-@pytest.mark.parametrize("waiting", [0, 2])
-def test_equals_the_average_over_outcomes_of_the_dense_gp(maximize, waiting):
-    model, pending, sign = fitted(), points(waiting, seed=4), 1 if maximize else -1
+@pytest.mark.parametrize("num_pending", [0, 2])
+def test_equals_the_average_over_outcomes_of_the_dense_gp(maximize, num_pending):
+    model, pending, sign = fitted(), points(num_pending, seed=4), 1 if maximize else -1
     dense = DenseGP.like(model, *runs())
     dense = dense.given(pending, dense.posterior(pending)[0], model.noise(pending))
-    criterion = KnowledgeGradient(model, maximize, X_pending=pending if waiting else None)
+    criterion = KnowledgeGradient(model, maximize, X_pending=pending if num_pending else None)
     for x in torch.cat([points(6), model.replicates.sites[:3]]):
         choices, noise = torch.cat([model.replicates.sites, pending, x[None]]), model.noise(x[None])
         mean, covariance = dense.posterior(choices)

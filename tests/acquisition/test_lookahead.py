@@ -18,7 +18,7 @@ every_criterion = pytest.mark.parametrize("name", CRITERIA)
 
 
 def slow_lookahead(name, model, candidates, horizon):
-    """Each path in turn, conditioning a real model on its believed value after every run."""
+    """Return the best value and its path, conditioning a model on its mean after every run."""
     best, criterion = (-torch.inf, None), CRITERIA[name](model)
     # A replicate that gains as much as any new site is taken at once.
     first = criterion(model.replicates.sites[:, None]).max() >= criterion(candidates[:, None]).max()
