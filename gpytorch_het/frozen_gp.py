@@ -1,4 +1,4 @@
-"""A model at fixed hyperparameters: all that prediction, design and diagnostics read."""
+"""A model at fixed hyperparameters: the state that prediction, design and diagnostics read."""
 
 import math
 from collections.abc import Callable
@@ -17,34 +17,35 @@ from gpytorch_het.linalg.kriging import Conditioned, Kriging, in_chunks, join_ro
 from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.linalg.vecchia import Vecchia
 from gpytorch_het.noise.latent import NoiseField
-from gpytorch_het.prediction import (
-    Prediction,
-    StudentPrediction,
-    deferred,
-)
+from gpytorch_het.prediction import Prediction, StudentPrediction, deferred
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.validation.arguments import in_box
 
 # One factorisation costs about as much as a rank-one update for each of this many sites.
 _SITES_PER_UPDATE = 100
+# A shortlist has this many sites of highest mean, as many of lowest, and twice as many others.
 _SHORTLIST = 256
 # From this many points on, the variances are computed only if they are asked for.
 _LAZY_FROM = 2048
+# A run this many standard deviations from its prediction is surprising.
+_SURPRISING_Z = 5
 
 
 @dataclass(frozen=True, eq=False)
 class FrozenGP:
-    """An instance never changes. ``X`` and ``Y`` are in the user's units, all else in the model's.
+    """A GP with fixed hyperparameters, conditioned on its runs. An instance never changes.
+
+    ``X`` and ``Y`` are in the user's units, and all else is in the model's unless it says so.
 
     Attributes:
         data: The runs.
         signal: The posterior of the latent function, before `inflation`.
         noise_field: Maps ``(..., m, d)`` to the variance r of the runs about their site's own
             mean, ``(..., m)``, before `inflation`.
-        site_noise: That variance at the sites in use, ``(n,)``.
-        prior_df: Degrees of freedom of a Student-t process, or None.
+        site_noise: The variance r at the sites in use, ``(n,)``.
+        prior_df: The degrees of freedom of a Student-t process, or None for a Gaussian one.
         site_effect: The variance that the runs at a site share, before `inflation`.
-        shape: Of a new run in `predict`.
+        shape: The distribution of a standardised new run in `predict`.
         widening: The factor on the latent variance in `predict`, and the variance added to it.
         fantasy_X: The inputs of the runs that `given` has appended, or None.
     """
@@ -69,34 +70,41 @@ class FrozenGP:
         solver: Callable[..., Any],
         site_effect: float,
     ) -> Self:
-        """Factorise. The kernel, the mean and the noise are frozen functions."""
+        """Return the GP conditioned on ``data``.
+
+        ``kernel``, ``mean`` and ``noise`` are frozen functions, and ``solver`` builds `signal`.
+        """
         runs = data.scaled
         if isinstance(noise, NoiseField):
             site_noise = noise.at_sites(runs.sites)
         else:
-            (site_noise,) = in_chunks(
-                lambda part: [noise(part)], runs.sites, min(runs.num_sites, 4096)
-            )
+            size = min(runs.num_sites, 4096)
+            (site_noise,) = in_chunks(lambda part: [noise(part)], runs.sites, size)
         floor = exact_statistics(runs).floor
-        of_means = woodbury.mean_noise(site_noise, runs.counts, floor, site_effect)
-        signal = solver(kernel, mean, runs.sites, runs.means, of_means)
+        mean_noise = woodbury.mean_noise(site_noise, runs.counts, floor, site_effect)
+        signal = solver(kernel, mean, runs.sites, runs.means, mean_noise)
         return cls(data, signal, noise, site_noise, site_effect=site_effect)
 
     def noise(self, x: Tensor) -> Tensor:
-        """The variance of one new run, ``(..., m)``, before `inflation`."""
+        """Return the noise variance of one new run at ``x``, ``(..., m)``, before `inflation`."""
         return self.noise_field(x) + self.site_effect
 
     def conditioning_noise(self, x: Tensor) -> Tensor:
-        """The noise of an independent run that would teach as much as one more run at ``x``.
+        """Return the noise variance with which to condition on one more run at ``x``.
 
-        It is `noise`, except that a replicate cannot average away the error of its site.
+        It is that of an independent run that is equally informative, ``(..., m)``. So it is
+        `noise`, except that a replicate cannot average away the effect of its site.
         """
         noise = self.noise(x)
         if self.site_effect:
-            is_at, site = (x.unsqueeze(-2) == self.data.scaled.sites).all(dim=-1).max(dim=-1)
-            own, counts = self.site_noise[site], self.data.scaled.counts[site]
-            before, after = (own + (counts + more) * self.site_effect for more in (0, 1))
-            noise = noise.where(~is_at, before * after / own)
+            runs = self.data.scaled
+            is_replicate, site = (x.unsqueeze(-2) == runs.sites).all(dim=-1).max(dim=-1)
+            site_noise = self.site_noise[site]
+            counts = runs.counts[site]
+            # This is 1 over the precision that the replicate adds to the mean of its site.
+            before = site_noise + counts * self.site_effect
+            after = site_noise + (counts + 1) * self.site_effect
+            noise = noise.where(~is_replicate, before * after / site_noise)
         return woodbury.mean_noise(noise, 1, self.floor)
 
     def __deepcopy__(self, memo: object) -> Self:
@@ -104,7 +112,7 @@ class FrozenGP:
 
     @property
     def base(self) -> Any:
-        """The unbatched part of `signal`."""
+        """The `Kriging` or `Vecchia` posterior of `signal`, without any batch of fantasies."""
         return self.signal.base if isinstance(self.signal, Conditioned) else self.signal
 
     @property
@@ -116,74 +124,110 @@ class FrozenGP:
     def all_X(self) -> Tensor:
         """The inputs of the sites in use, then of any fantasy runs, ``(..., n + q, d)``."""
         sites = self.data.used.sites
-        return sites if self.fantasy_X is None else join_rows(sites.mT, self.fantasy_X.mT).mT
+        return sites if self.fantasy_X is None else _join_inputs(sites, self.fantasy_X)
 
     @property
     def is_exact(self) -> bool:
+        """Whether the posterior is exact rather than a Vecchia approximation."""
         return not isinstance(self.base, Vecchia)
 
     def shortlist(self, box: Tensor | None = None) -> Tensor:
-        """`all_X` or, of very many sites, the highest, the lowest and some others in the box."""
+        """Return `all_X`, or a subset if a Vecchia approximation has very many sites.
+
+        The subset has the sites with the highest and the lowest means and evenly spaced others,
+        all in ``box`` if any site is, and then the fantasy runs.
+        """
         X = self.all_X
         if self.is_exact or len(X) <= 4 * _SHORTLIST:
             return X
-        count, means = len(self.site_noise), self.base.marginals_at_sites(self.base.points)[0]
-        order = means.argsort()
-        if box is not None and (inside := in_box(X[order], box)).any():
-            order = order[inside]
-        others = order.sort().values[:: 1 + len(order) // (2 * _SHORTLIST)]
-        rows = torch.cat([order[:_SHORTLIST], order[-_SHORTLIST:], others]).unique()
-        return torch.cat([X[rows], X[count:]])
+        means, _ = self.base.marginals_at_sites(self.base.points)
+        by_mean = means.argsort()
+        if box is not None:
+            is_inside = in_box(X[by_mean], box)
+            if is_inside.any():
+                by_mean = by_mean[is_inside]
+        stride = 1 + len(by_mean) // (2 * _SHORTLIST)
+        others = by_mean.sort().values[::stride]
+        rows = torch.cat([by_mean[:_SHORTLIST], by_mean[-_SHORTLIST:], others]).unique()
+        fantasies = X[len(self.site_noise) :]
+        return torch.cat([X[rows], fantasies])
 
     @property
     def df(self) -> float | None:
-        """Degrees of freedom of the posterior."""
-        appended = 0 if self.fantasy_X is None else self.fantasy_X.shape[-2]
-        return None if self.prior_df is None else self.prior_df + self.data.used.num_runs + appended
+        """The degrees of freedom of the posterior, or None for a Gaussian process."""
+        if self.prior_df is None:
+            return None
+        num_fantasies = 0 if self.fantasy_X is None else self.fantasy_X.shape[-2]
+        return self.prior_df + self.data.used.num_runs + num_fantasies
 
-    @property
-    def _within(self) -> tuple[Tensor, Tensor]:
-        return woodbury.within_terms(self.site_noise, *exact_statistics(self.data.scaled)[:3])
+    def _within_site_terms(self) -> tuple[Tensor, Tensor]:
+        """Return what each site's replicates add to the quadratic form and the log determinant."""
+        statistics = exact_statistics(self.data.scaled)
+        return woodbury.within_terms(
+            self.site_noise, statistics.counts, statistics.degrees, statistics.sum_squares
+        )
 
     @property
     def inflation(self) -> Tensor:
-        """The factor on every variance, with the batch shape. It is 1 for a Gaussian process."""
+        """The factor that a Student-t process puts on every variance, with the batch shape.
+
+        It is 1 for a Gaussian process.
+        """
         if self.prior_df is None or self.df is None:
             return self.site_noise.new_ones(())
-        return (self.prior_df - 2 + self.signal.quadratic + self._within[0].sum()) / (self.df - 2)
+        within_quadratic, _ = self._within_site_terms()
+        return (self.prior_df - 2 + self.signal.quadratic + within_quadratic.sum()) / (self.df - 2)
 
     def _marginals(self, X: Tensor) -> list[Tensor]:
+        """Return the latent mean, the latent variance and the noise at ``X``, ``(m, d)``.
+
+        Each is ``(m,)``, in the model's units and before `inflation`.
+        """
+        num_sites = len(self.site_noise)
+        if isinstance(self.signal, Kriging) and len(X) >= _LAZY_FROM:
+            # The GPs of the signal and of the noise have faster ways to divide so much work.
+            x = self.data.transform(X)
+            if isinstance(self.noise_field, NoiseField):
+                return [*self.signal.marginals(x), self.noise_field.at_sites(x) + self.site_effect]
+            (noise,) = in_chunks(lambda part: [self.noise(part)], x, num_sites)
+            return [*self.signal.marginals(x), noise]
+
         def moments(part: Tensor) -> list[Tensor]:
             x = self.data.transform(part)
-            return [*self.signal.project(x)[1:3], self.noise(x)]
+            at = self.signal.project(x)
+            mean, variance = at.mean, at.variance
+            del at  # it holds a large matrix, and predicting the noise needs another
+            return [mean, variance, self.noise(x)]
 
-        signal, field = self.signal, self.noise_field
-        if isinstance(signal, Kriging) and len(X) >= _LAZY_FROM:  # each GP divides the work itself
-            x = self.data.transform(X)
-            if isinstance(field, NoiseField):
-                return [*signal.marginals(x), field.at_sites(x) + self.site_effect]
-            noise = in_chunks(lambda part: [self.noise(part)], x, len(self.site_noise))
-            return [*signal.marginals(x), *noise]
-        return in_chunks(moments, X, len(self.site_noise))
+        return in_chunks(moments, X, num_sites)
 
-    def _prediction(self, moments: list[Tensor], inflation: Tensor, df: Any) -> Prediction:
-        (mean, variance, noise), transforms = moments, self.data.transforms
-        factor, variance = (
-            transforms.scale**2 * inflation,
-            self.widening[0] * variance + self.widening[1],
-        )
-        parts = transforms.offset + transforms.scale * mean, factor * variance, factor * noise
+    def _prediction(self, marginals: list[Tensor], inflation: Tensor, df: Any) -> Prediction:
+        """Return the prediction in the user's units for moments like those of `_marginals`.
+
+        ``inflation`` and ``df`` are each one number or ``(m,)``; ``df`` is None for a normal.
+        """
+        transforms = self.data.transforms
         if transforms.is_nonlinear and df is not None:
             raise UnsupportedError(
                 "A Student-t has no finite mean under a transform. Transform Y beforehand, or "
                 "draw samples from posterior(X)."
             )
+        mean, variance, noise = marginals
+        widening_factor, added_variance = self.widening
+        variance_scale = transforms.scale**2 * inflation
+        variance = widening_factor * variance + added_variance
+        mean = transforms.offset + transforms.scale * mean
+        variance = variance_scale * variance
+        noise = variance_scale * noise
         if df is not None:
-            return StudentPrediction(*parts, df + torch.zeros_like(mean))
-        return transforms.outcome_map.predict(*parts, self.shape)
+            return StudentPrediction(mean, variance, noise, df + torch.zeros_like(mean))
+        return transforms.outcome_map.predict(mean, variance, noise, self.shape)
 
     def predict(self, X: Tensor) -> Prediction:
-        """Marginal predictions at ``X``, ``(m, d)``, in the user's units."""
+        """Return the marginal predictions at ``X``, ``(m, d)``, in the user's units.
+
+        At many points, all but the mean is computed when it is first read.
+        """
         transforms = self.data.transforms
         if (
             len(X) < _LAZY_FROM
@@ -193,133 +237,172 @@ class FrozenGP:
         ):
             return self._predict(X)
         mean = transforms.offset + transforms.scale * self.base.mean(self.data.transform(X))
-        return deferred(type(self._predict(X[:1])), mean, partial(self._predict, X.clone()))
+        prediction_class = type(self._predict(X[:1]))
+        return deferred(prediction_class, mean, partial(self._predict, X.clone()))
 
     def _predict(self, X: Tensor) -> Prediction:
+        """Return the predictions at ``X`` with every field computed at once."""
         return self._prediction(self._marginals(X), self.inflation, self.df)
 
     def sites_log_prob(self, runs: Replicates) -> Tensor:
-        """The log density of the straight runs at each of some new sites, in the model's units."""
+        """Return the joint log density of the runs at each of m new sites, ``(m,)``.
+
+        ``runs`` are after any nonlinear outcome transform. The density is in the model's units.
+        """
         mean, variance, noise = self._marginals(runs.sites)
-        own = noise - self.site_effect
-        parts = mean, self.inflation * (variance + noise - own), self.inflation * own
-        found = (
-            Prediction(*parts)
-            if self.df is None
-            else StudentPrediction(*parts, mean.new_tensor(self.df))
-        )
-        return found.runs_log_prob(self.data.transforms.scaled(runs))
+        # The runs at a site share its effect, so that counts as latent variance.
+        independent_noise = noise - self.site_effect
+        shared_variance = variance + noise - independent_noise
+        moments = mean, self.inflation * shared_variance, self.inflation * independent_noise
+        if self.df is None:
+            prediction = Prediction(*moments)
+        else:
+            prediction = StudentPrediction(*moments, mean.new_tensor(self.df))
+        return prediction.runs_log_prob(self.data.transforms.scaled(runs))
 
     def noise_at(self, X: Tensor) -> Tensor:
-        """The variance of one run in the user's units: ``(..., m, d)`` to ``(..., m)``."""
-        flat, transforms = X.flatten(end_dim=-2), self.data.transforms
+        """Return the variance of one run in the user's units: ``(..., m, d)`` to ``(..., m)``."""
+        transforms = self.data.transforms
+        flat = X.flatten(end_dim=-2)
         if transforms.is_nonlinear:
             return self.predict(flat).noise.reshape(X.shape[:-1])
-        size = len(self.site_noise)
-        (noise,) = in_chunks(lambda part: [self.noise(self.data.transform(part))], flat, size)
+        num_sites = len(self.site_noise)
+        (noise,) = in_chunks(lambda part: [self.noise(self.data.transform(part))], flat, num_sites)
         return transforms.scale**2 * self.inflation.unsqueeze(-1) * noise.reshape(X.shape[:-1])
 
     def leave_one_out(self) -> Prediction:
-        """Each site that the user gave, predicted from all the others."""
-        runs, sites = self.data.scaled, self.data.given.sites
+        """Return the prediction of each site that the user gave from all the other sites."""
+        runs = self.data.scaled
+        all_sites = self.data.given.sites
         if self.base.ordinary and runs.num_sites == 1:
             raise ValueError("Ordinary kriging cannot predict from no site. Add a second one.")
         mean, variance = self.base.leave_one_out()
-        own = (runs.means - mean).square() / (variance + self.base.noise) + self._within[0]
-        parts = [
-            mean,
-            variance,
-            self.site_noise + self.site_effect,
-            own,
-            runs.counts.double(),
-        ]
-        if runs.num_sites < len(sites):  # a wild site has been left out already
-            pairs = zip(
-                [*self._marginals(sites), *sites.new_zeros(2, len(sites))], parts, strict=True
-            )
-            parts = [whole.index_copy(0, self.data.kept, part) for whole, part in pairs]
-        *moments, own, counts = parts
+        marginals = [mean, variance, self.site_noise + self.site_effect]
+        # Leaving a site out takes these from a Student-t's quadratic form and degrees of freedom.
+        within_quadratic, _ = self._within_site_terms()
+        quadratic = (runs.means - mean).square() / (variance + self.base.noise) + within_quadratic
+        counts = runs.counts.double()
+
+        if runs.num_sites < len(all_sites):
+            # A site of outliers alone is left out already, so it gets the usual prediction.
+            kept = self.data.kept
+            pairs = zip(self._marginals(all_sites), marginals, strict=True)
+            marginals = [usual.index_copy(0, kept, left_out) for usual, left_out in pairs]
+            zeros = all_sites.new_zeros(len(all_sites))
+            quadratic = zeros.index_copy(0, kept, quadratic)
+            counts = zeros.index_copy(0, kept, counts)
+
         if self.df is None:
-            return self._prediction(moments, self.inflation, None)
+            return self._prediction(marginals, self.inflation, None)
         df = self.df - counts
-        return self._prediction(moments, (self.inflation * (self.df - 2) - own) / (df - 2), df)
+        inflation = (self.inflation * (self.df - 2) - quadratic) / (df - 2)
+        return self._prediction(marginals, inflation, df)
 
     def log_likelihood(self) -> float:
-        """The log density of the runs in use, in the user's units."""
-        runs, used, (quadratic, log_det) = self.data.scaled, self.data.used, self._within
+        """Return the log density of the runs in use, in the user's units."""
+        runs = self.data.scaled
+        within_quadratic, within_log_det = self._within_site_terms()
         if runs.reports is not None:  # the rows of a site have variances of their own
-            log_det = log_det + runs.counts * (runs.reported()[1] - self.site_noise.log())
-        terms = self.signal.quadratic + quadratic.sum(), self.base.log_det + log_det.sum()
-        value = woodbury.log_density(*terms, runs.num_runs, self.prior_df).item()
-        return value + self.data.log_jacobians(used).sum().item()
+            _, mean_log_variance, _ = runs.reported()
+            excess = mean_log_variance - self.site_noise.log()
+            within_log_det = within_log_det + runs.counts * excess
+        quadratic = self.signal.quadratic + within_quadratic.sum()
+        log_det = self.base.log_det + within_log_det.sum()
+        value = woodbury.log_density(quadratic, log_det, runs.num_runs, self.prior_df).item()
+        return value + self.data.log_jacobians(self.data.used).sum().item()
 
     def log_prob(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Tensor:
-        """The joint log density of new runs ``Y``, ``(m,)``, at ``X``, ``(..., m, d)``.
+        """Return the joint log density of new runs ``Y``, ``(m,)``, at ``X``, ``(..., m, d)``.
 
         ``noise``, in the squared units of Y after any nonlinear transform, replaces that of a run.
         """
-        x, transforms = self.data.transform(X), self.data.transforms
-        transformed, at = transforms.outcome_map.forward(Y), self.signal.project(x)
-        jacobian = (
-            math.log(transforms.scale) - transforms.outcome_map.log_jacobian(transformed)
-        ).sum()
+        transforms = self.data.transforms
+        x = self.data.transform(X)
+        transformed = transforms.outcome_map.forward(Y)
+        at = self.signal.project(x)
+        log_jacobians = transforms.outcome_map.log_jacobian(transformed) - math.log(
+            transforms.scale
+        )
         noise = self.inflation * self.noise(x) if noise is None else noise / transforms.scale**2
         y = (transformed - transforms.offset) / transforms.scale
         covariance = self.inflation * self.signal.covariance(at, at)
         root = woodbury.cholesky(woodbury.add_diagonal(covariance, noise))
         quadratic = whiten(root, (y - at.mean).unsqueeze(-2)).square().sum(dim=(-2, -1))
-        return woodbury.log_density(quadratic, woodbury.log_det(root), len(Y), self.df) - jacobian
+        log_density = woodbury.log_density(quadratic, woodbury.log_det(root), len(Y), self.df)
+        return log_density + log_jacobians.sum()
 
     def is_surprised_by(self, new: TrainingData) -> bool:
-        """Whether any ``new`` run is far from its prediction, or equal to an earlier one."""
-        runs, (mean, variance, noise) = new.scaled, self._marginals(new.used.sites)
-        squares = (runs.means - mean).square() + runs.sum_squares / runs.counts
-        repeated = torch.isin(new.given.rows.means, self.data.given.rows.means).any()
-        return bool(repeated or (squares > 25 * (variance + noise)).any())
+        """Return whether any ``new`` run is far from its prediction, or equals an earlier one."""
+        runs = new.scaled
+        mean, variance, noise = self._marginals(new.used.sites)
+        mean_squared_error = (runs.means - mean).square() + runs.sum_squares / runs.counts
+        is_far = mean_squared_error > _SURPRISING_Z**2 * (variance + noise)
+        is_tied = torch.isin(new.given.rows.means, self.data.given.rows.means)
+        return bool(is_tied.any() or is_far.any())
 
     def given(self, X: Tensor, targets: Tensor, noise: Tensor) -> Self:
-        """With further runs appended, which may be batched and carry gradients."""
-        x, X, signal = self.data.transform(X), X.detach().double(), self.signal
+        """Return this GP conditioned on q fantasy runs, which may be batched and carry gradients.
+
+        Args:
+            X: Their inputs, ``(..., q, d)``, in the user's units.
+            targets: Their outputs, ``(..., q)``, in the model's units.
+            noise: Their noise variances, ``(..., q)``, in the model's units.
+        """
+        x = self.data.transform(X)
         noise = woodbury.mean_noise(noise, 1, self.floor)
-        X = X if self.fantasy_X is None else join_rows(self.fantasy_X.mT, X.mT).mT
-        is_plain = (x.ndim, targets.ndim, noise.ndim) == (2, 1, 1)
-        if isinstance(signal, Conditioned):
-            x = join_rows(signal.x.mT, x.mT).mT
-            targets, noise = join_rows(signal.targets, targets), join_rows(signal.noise, noise)
-        elif (
-            self.is_exact
-            and is_plain
-            and not any(part.requires_grad for part in (x, targets, noise))
-        ):
-            return replace(self, signal=self.base.extended(x, targets, noise), fantasy_X=X)
-        return replace(self, signal=Conditioned(self.base, x, targets, noise), fantasy_X=X)
+        fantasy_X = X.detach().double()
+        if self.fantasy_X is not None:
+            fantasy_X = _join_inputs(self.fantasy_X, fantasy_X)
+        is_batched = (x.ndim, targets.ndim, noise.ndim) != (2, 1, 1)
+        requires_grad = x.requires_grad or targets.requires_grad or noise.requires_grad
+        if isinstance(self.signal, Conditioned):
+            x = _join_inputs(self.signal.x, x)
+            targets = join_rows(self.signal.targets, targets)
+            noise = join_rows(self.signal.noise, noise)
+        elif self.is_exact and not is_batched and not requires_grad:
+            return replace(self, signal=self.base.extended(x, targets, noise), fantasy_X=fantasy_X)
+        return replace(self, signal=Conditioned(self.base, x, targets, noise), fantasy_X=fantasy_X)
 
     def with_pending_runs(self, X: Tensor) -> Self:
-        """With runs at ``X``, ``(m, d)``, that come out at the posterior mean."""
+        """Return this GP conditioned on runs at ``X``, ``(m, d)``, that equal its mean there."""
         x = self.data.transform(X)
         return self.given(X, self.signal.project(x).mean, self.conditioning_noise(x))
 
     def merged(self, data: TrainingData) -> Self | None:
-        """For ``data`` that extends the present data; None if starting afresh is quicker."""
-        runs, count, signal = data.scaled, len(self.site_noise), self.base
-        if not torch.equal(runs.sites[:count], signal.points):
+        """Return the GP of ``data``, which extend the present runs, by updating the factor.
+
+        Return None if the data do not extend them, or if factorising afresh is quicker.
+        """
+        runs = data.scaled
+        signal = self.base
+        num_old = len(self.site_noise)
+        if not torch.equal(runs.sites[:num_old], signal.points):
             return None
-        added = runs.counts[:count] - self.data.scaled.counts
-        if (added < 0).any() or (added > 0).sum() > 2 + count // _SITES_PER_UPDATE:
+        added = runs.counts[:num_old] - self.data.scaled.counts
+        is_replicated = added > 0
+        if (added < 0).any() or is_replicated.sum() > 2 + num_old // _SITES_PER_UPDATE:
             return None
-        site_noise = torch.cat([self.site_noise, self.noise_field(runs.sites[count:])])
-        noise = woodbury.mean_noise(
-            site_noise, runs.counts, exact_statistics(runs).floor, self.site_effect
-        )
-        lowered = noise[:count].minimum(signal.noise).where(added > 0, signal.noise)
-        signal = signal.replicated(runs.means[:count], lowered)
-        if runs.num_sites > count:
-            signal = signal.extended(runs.sites[count:], runs.means[count:], noise[count:])
+        site_noise = torch.cat([self.site_noise, self.noise_field(runs.sites[num_old:])])
+        floor = exact_statistics(runs).floor
+        mean_noise = woodbury.mean_noise(site_noise, runs.counts, floor, self.site_effect)
+        lowered = mean_noise[:num_old].minimum(signal.noise).where(is_replicated, signal.noise)
+        signal = signal.replicated(runs.means[:num_old], lowered)
+        if runs.num_sites > num_old:
+            new = slice(num_old, None)
+            signal = signal.extended(runs.sites[new], runs.means[new], mean_noise[new])
         return replace(self, signal=signal, site_noise=site_noise, data=data)
 
 
+def _join_inputs(first: Tensor, second: Tensor) -> Tensor:
+    """Return the rows of ``first`` and then of ``second``, with batch dimensions broadcast."""
+    return join_rows(first.mT, second.mT).mT
+
+
 def frozen_gp_of(model: Any, action: str) -> FrozenGP:
-    """The posterior of an exact model that is no fantasy. ``action`` completes "it cannot"."""
+    """Return the `FrozenGP` of an exact model, and refuse other models and fantasies.
+
+    ``action`` is for the error messages, in which it completes "A fantasy model cannot ...".
+    """
     if not hasattr(type(model), "snapshot"):
         raise TypeError(
             f"Only the exact models, such as HetGP, can {action}; got {type(model).__name__}. "
@@ -331,6 +414,7 @@ def frozen_gp_of(model: Any, action: str) -> FrozenGP:
 
 
 def fantasy_error(action: str) -> UnsupportedError:
+    """Return the error that says that a fantasy model cannot do ``action``."""
     return UnsupportedError(
         f"A fantasy model cannot {action}. Add real runs to its parent with update(X, Y)."
     )

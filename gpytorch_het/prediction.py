@@ -1,4 +1,4 @@
-"""What `predict` returns."""
+"""The marginal predictive distributions that `predict` returns."""
 
 from __future__ import annotations
 
@@ -27,8 +27,12 @@ from gpytorch_het.validation.arguments import (
 
 __all__ = ["Prediction"]
 
+# The quantiles of a mixture are found by halving an interval this many times.
+_BISECTION_STEPS = 60
+
 
 def _as_probability(value: float, name: str) -> float:
+    """Return the argument ``name`` as a float, checked to be strictly between 0 and 1."""
     if not 0 < as_number(value, name) < 1:
         raise ValueError(f"{name} must be between 0 and 1, such as 0.95; got {value!r}.")
     return float(value)
@@ -54,99 +58,108 @@ class Prediction:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
+            # Python calls this for a field that `deferred` has not filled in yet.
             if name not in self.__dataclass_fields__ or "_rest" not in vars(self):
                 raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
             return self.__getstate__()[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        """All fields, with any that were `deferred`."""
-        if (rest := vars(self).get("_rest")) is not None:
-            vars(self).update(vars(rest()) | vars(self))
+        """Return all attributes, after computing any fields that were `deferred`."""
+        compute_rest = vars(self).get("_rest")
+        if compute_rest is not None:
+            vars(self).update(vars(compute_rest()) | vars(self))
             vars(self).pop("_rest", None)
         return vars(self)
 
     @property
     def total_variance(self) -> Tensor:
-        """Variance of a new run: ``variance + noise``."""
+        """The variance of a new run: ``variance + noise``."""
         return self.variance + self.noise
 
     def quantile(self, probability: float, *, latent: bool = False) -> Tensor:
-        """The exact quantile of a new run or, if ``latent``, of the latent function."""
-        return self.quantiles(
-            self.mean.new_tensor(_as_probability(probability, "probability")), latent
-        )
+        """Return the exact quantile of a new run or, if ``latent``, of the latent function."""
+        probability = _as_probability(probability, "probability")
+        return self.quantiles(self.mean.new_tensor(probability), latent)
 
     def interval(self, level: float = 0.95, *, latent: bool = False) -> tuple[Tensor, Tensor]:
-        """Lower and upper ends of the central interval for a new run, or the latent function."""
+        """Return the central interval, (lower, upper), for a new run or the latent function."""
         tail = (1 - _as_probability(level, "level")) / 2
         return self.quantile(tail, latent=latent), self.quantile(1 - tail, latent=latent)
 
     def to_frame(self, level: float = 0.95, *, latent: bool = False) -> Any:
-        """A pandas DataFrame, with the index of the table that was predicted.
+        """Return a pandas DataFrame, with the index of the table that was predicted.
 
         Its columns are ``mean``, ``sd`` (of that mean), ``noise_sd`` (of a run about it), and the
         ``lower`` and ``upper`` ends of `interval`.
         """
         import pandas
 
-        parts = (
-            self.mean,
-            self.variance.sqrt(),
-            self.noise.sqrt(),
-            *self.interval(level, latent=latent),
-        )
-        return pandas.DataFrame(
-            torch.stack(parts, dim=-1).detach().cpu().numpy(),
-            index=vars(self).get("_row_labels"),
-            columns=["mean", "sd", "noise_sd", "lower", "upper"],
-        )
+        lower, upper = self.interval(level, latent=latent)
+        columns = {
+            "mean": self.mean,
+            "sd": self.variance.sqrt(),
+            "noise_sd": self.noise.sqrt(),
+            "lower": lower,
+            "upper": upper,
+        }
+        values = torch.stack(list(columns.values()), dim=-1).detach().cpu().numpy()
+        return pandas.DataFrame(values, index=vars(self).get("_row_labels"), columns=list(columns))
 
     def sample(self, count: int, *, seed: Seed = None) -> Tensor:
-        """Draws of one new run at each point, ``(count, m)``, independent from point to point."""
-        uniform = np.random.default_rng(as_seed(seed)).random(
-            (as_count(count, "count"), len(self.mean))
-        )
-        return self.quantiles(torch.from_numpy(uniform).to(self.mean), False)
+        """Return draws of one new run at each point, ``(count, m)``, all independent."""
+        random = np.random.default_rng(as_seed(seed))
+        uniform = random.random((as_count(count, "count"), len(self.mean)))
+        return self.quantiles(torch.from_numpy(uniform).to(self.mean), latent=False)
 
     def log_prob(self, Y: ArrayLike) -> Tensor:
-        """The log density of one new run at each point; ``Y`` is ``(m,)`` or ``(m, 1)``."""
+        """Return the log density of one new run at each point; ``Y`` is ``(m,)`` or ``(m, 1)``."""
         require_same_rows(X=vars(self).get("_row_labels"), Y=row_labels(Y))
         return self._log_prob(as_outputs(Y, "Y", len(self.mean), self.mean.device))
 
     def runs_log_prob(self, data: Replicates) -> Tensor:
-        """The joint log density of the runs at each point, given their summaries."""
+        """Return the joint log density of the runs at each point, given their summaries."""
         counts = data.counts.double()
         within, log_det = within_terms(self.noise, counts, counts - 1, data.sum_squares)
-        of_mean = self.variance + self.noise / counts
-        quadratic = (data.means - self.mean).square() / of_mean + within
-        return log_density(quadratic, log_det + of_mean.log(), counts, self._df)
+        mean_variance = self.variance + self.noise / counts
+        quadratic = (data.means - self.mean).square() / mean_variance + within
+        return log_density(quadratic, log_det + mean_variance.log(), counts, self._df)
 
     @property
     def _df(self) -> Tensor | None:
+        """The degrees of freedom, or None for a normal distribution."""
         return None
 
-    def _spread(self, latent: bool) -> Tensor:
+    def _sd(self, latent: bool) -> Tensor:
+        """Return the standard deviation of a new run or, if ``latent``, of the latent function."""
         return (self.variance if latent else self.total_variance).sqrt()
 
     def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
-        return self.mean + torch.special.ndtri(probability) * self._spread(latent)
+        """Return quantiles like `quantile`, for unchecked probabilities of any shape.
+
+        ``probability`` is a scalar tensor, or broadcasts to the result, ``(..., m)``.
+        """
+        return self.mean + torch.special.ndtri(probability) * self._sd(latent)
 
     def _log_prob(self, Y: Tensor) -> Tensor:
+        """Return the log density of one new run at each point, for checked outputs ``(m,)``."""
         variance = self.total_variance
         return log_density((Y - self.mean).square() / variance, variance.log(), 1, self._df)
 
 
 @dataclass(frozen=True, eq=False)
 class StudentPrediction(Prediction):
-    """Student-t predictions. The squared scale is the variance times ``(df - 2) / df``."""
+    """Student-t predictions. The squared scale is the variance times ``(df - 2) / df``.
+
+    Attributes:
+        df: The degrees of freedom at each point, ``(m,)``.
+    """
 
     df: Tensor
 
     def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
-        standard = torch.as_tensor(stdtrit(self.df.cpu().numpy(), probability.cpu().numpy())).to(
-            self.df
-        )
-        return self.mean + standard * (1 - 2 / self.df).sqrt() * self._spread(latent)
+        t = stdtrit(self.df.cpu().numpy(), probability.cpu().numpy())
+        standard = torch.as_tensor(t).to(self.df)
+        return self.mean + standard * (1 - 2 / self.df).sqrt() * self._sd(latent)
 
     @property
     def _df(self) -> Tensor:
@@ -155,7 +168,11 @@ class StudentPrediction(Prediction):
 
 @dataclass(frozen=True, eq=False)
 class SkewStudentPrediction(Prediction):
-    """A new run has the learned ``shape``. The latent function stays normal."""
+    """Predictions in which a new run is skewed or heavy-tailed, and the latent function normal.
+
+    Attributes:
+        shape: The learned distribution of a standardised run.
+    """
 
     shape: SkewStudentT
 
@@ -163,11 +180,11 @@ class SkewStudentPrediction(Prediction):
         if latent:
             return super().quantiles(probability, latent)
         standard = torch.as_tensor(self.shape.quantile(probability.cpu().numpy())).to(self.mean)
-        return self.mean + standard * self._spread(latent)
+        return self.mean + standard * self._sd(latent)
 
     def _log_prob(self, Y: Tensor) -> Tensor:
-        spread = self._spread(False)
-        return self.shape.log_prob((Y - self.mean) / spread) - spread.log()
+        sd = self._sd(latent=False)
+        return self.shape.log_prob((Y - self.mean) / sd) - sd.log()
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +196,7 @@ class TransformedPrediction(Prediction):
     Attributes:
         transformed: The predictions of the transformed output.
         shape: The distribution of a transformed run about its mean.
-        outcome_map: The `OutcomeMap` between the two.
+        outcome_map: The `OutcomeMap` between Y and the transformed output.
     """
 
     transformed: Prediction
@@ -201,28 +218,36 @@ class TransformedPrediction(Prediction):
 
 @dataclass(frozen=True, eq=False)
 class MixturePrediction(Prediction):
-    """A mixture of normal predictions. ``weights`` and the components' tensors are ``(K, m)``."""
+    """A mixture of K normal predictions.
+
+    Attributes:
+        weights: The probability of each component at each point, ``(K, m)``.
+        components: The predictions of the components, whose tensors are ``(K, m)``.
+    """
 
     weights: Tensor
     components: Prediction
 
     @classmethod
     def from_components(cls, weights: Tensor, components: Prediction) -> MixturePrediction:
+        """Return the mixture, with its moments computed from those of the components."""
         mean = (weights * components.mean).sum(dim=0)
         variance = (weights * (components.variance + (components.mean - mean).square())).sum(dim=0)
-        return cls(mean, variance, (weights * components.noise).sum(dim=0), weights, components)
+        noise = (weights * components.noise).sum(dim=0)
+        return cls(mean, variance, noise, weights, components)
 
     def quantiles(self, probability: Tensor, latent: bool) -> Tensor:
-        centres = self.components.mean
-        spread = (self.components.variance if latent else self.components.total_variance).sqrt()
+        components = self.components
+        sd = (components.variance if latent else components.total_variance).sqrt()
 
         def is_below(y: Tensor) -> Tensor:
-            shares = torch.special.ndtr((y.unsqueeze(-2) - centres) / spread)
-            return (self.weights * shares).sum(dim=-2) < probability
+            cdfs = torch.special.ndtr((y.unsqueeze(-2) - components.mean) / sd)
+            return (self.weights * cdfs).sum(dim=-2) < probability
 
         # The mixture's quantile lies among those of its components.
-        each = probability.unsqueeze(-2) if probability.ndim else probability
-        return _bisect(is_below, *self.components.quantiles(each, latent).aminmax(dim=-2))
+        per_component = probability.unsqueeze(-2) if probability.ndim else probability
+        lower, upper = components.quantiles(per_component, latent).aminmax(dim=-2)
+        return _bisect(is_below, lower, upper)
 
     def runs_log_prob(self, data: Replicates) -> Tensor:
         return (self.weights.log() + self.components.runs_log_prob(data)).logsumexp(dim=0)
@@ -232,10 +257,12 @@ class MixturePrediction(Prediction):
 
 
 def _bisect(is_below: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) -> Tensor:
-    for _ in range(60):
+    """Return, element by element, the point between the ends at which ``is_below`` turns false."""
+    for _ in range(_BISECTION_STEPS):
         middle = (lower + upper) / 2
         below = is_below(middle)
-        lower, upper = middle.where(below, lower), upper.where(below, middle)
+        lower = middle.where(below, lower)
+        upper = upper.where(below, middle)
     return (lower + upper) / 2
 
 
@@ -243,14 +270,17 @@ PredictionT = TypeVar("PredictionT", bound=Prediction)
 
 
 def labelled(prediction: PredictionT, labels: Any) -> PredictionT:
-    """Note the index of a table's rows, for `to_frame` and to refuse outputs in another order."""
+    """Return ``prediction`` after storing in it the row ``labels`` of a table, unless None.
+
+    `to_frame` uses them as its index, and `log_prob` to refuse outputs in another order.
+    """
     if labels is not None:
         vars(prediction)["_row_labels"] = labels
     return prediction
 
 
 def deferred(kind: type[PredictionT], mean: Tensor, rest: Callable[[], Prediction]) -> PredictionT:
-    """A prediction whose other fields come from ``rest`` when one of them is first read."""
+    """Return a prediction whose fields other than ``mean`` come from ``rest`` when first read."""
     prediction = object.__new__(kind)
     vars(prediction).update(mean=mean, _rest=rest)
     return prediction
