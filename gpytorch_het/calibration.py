@@ -28,7 +28,7 @@ def field_log_likelihood(
     field_noise: ArrayLike = None,
     parameter_columns: Sequence[int] | None = None,
 ) -> Tensor:
-    """The log density of field data, if the simulator with these parameters had made them.
+    """Return the log density of field data, if the simulator with these parameters had made them.
 
     It uses the surrogate's joint predictive distribution, with no term for the simulator's
     bias, and is differentiable in ``parameters`` and ``field_noise``.
@@ -46,21 +46,23 @@ def field_log_likelihood(
         One log density for each row of ``parameters``, shape ``(...)``.
     """
     gp = frozen_gp_of(model, "be calibrated")
-    device, columns = gp.data.given.sites.device, gp.data.given.sites.shape[1]
+    device = gp.data.given.sites.device
+    dim = gp.data.given.sites.shape[1]
     require_aligned(field_X=field_X, field_Y=field_Y, field_noise=field_noise)
-    count = (
-        len(parameters)
-        if isinstance(parameters, Mapping)
-        else torch.atleast_1d(as_tensor(parameters, "parameters")).shape[-1]
-    )
-    chosen = list(
-        range(columns - count, columns) if parameter_columns is None else parameter_columns
-    )
-    order = [column for column in range(columns) if column not in chosen] + chosen
+
+    num_parameters = _count_parameters(parameters)
+    if parameter_columns is None:
+        parameter_columns = range(dim - num_parameters, dim)
+    parameter_columns = list(parameter_columns)
+    setting_columns = [column for column in range(dim) if column not in parameter_columns]
+    order = setting_columns + parameter_columns
     names = gp.data.names
-    if names and len(order) == columns:
-        require_names(field_X, [names[column] for column in order[: columns - count]], "field_X")
-        parameters = by_column(parameters, [names[column] for column in chosen], "parameters")
+    if names and len(order) == dim:
+        setting_names = [names[column] for column in order[: dim - num_parameters]]
+        require_names(field_X, setting_names, "field_X")
+        parameter_names = [names[column] for column in parameter_columns]
+        parameters = by_column(parameters, parameter_names, "parameters")
+
     values = torch.atleast_1d(as_tensor(parameters, "parameters", device))
     require_finite(values, "parameters")
     if field_X is None:
@@ -68,25 +70,39 @@ def field_log_likelihood(
     else:
         field_X = as_inputs(field_X, "field_X", device=device)
     Y = as_outputs(field_Y, "field_Y", len(field_X), device)
-    if field_X.shape[1] + count != columns or len(chosen) != count or len(order) != columns:
+    if (
+        field_X.shape[1] + num_parameters != dim
+        or len(parameter_columns) != num_parameters
+        or len(order) != dim
+    ):
         raise ValueError(
-            f"The model has {columns} inputs, but field_X has {field_X.shape[1]} column(s) and "
-            f"there are {count} parameter(s) in columns {chosen}. Together they must be all inputs."
+            f"The model has {dim} inputs, but field_X has {field_X.shape[1]} column(s) and "
+            f"there are {num_parameters} parameter(s) in columns {parameter_columns}. Together "
+            "they must be all inputs."
         )
+
+    # Pair every row of parameters with every setting, then put the columns in the model's order.
     shape = (*values.shape[:-1], len(Y), -1)
     X = torch.cat([field_X.expand(shape), values.unsqueeze(-2).expand(shape)], dim=-1)
+    X = X[..., torch.tensor(order).argsort()]
     gp.data.transforms.outcome_map.require_in_domain(Y, "field_Y")
-    noise = None if field_noise is None else _variances(field_noise, Y)
-    return gp.log_prob(X[..., torch.tensor(order).argsort()], Y, noise)
+    noise = None if field_noise is None else _as_variances(field_noise, Y)
+    return gp.log_prob(X, Y, noise)
 
 
-def _variances(field_noise: ArrayLike, like: Tensor) -> Tensor:
-    noise = as_tensor(field_noise, "field_noise", like.device)
-    noise = as_outputs(
-        noise.reshape(1).expand(len(like)) if noise.numel() == 1 else noise,
-        "field_noise",
-        len(like),
-    )
+def _count_parameters(parameters: ArrayLike) -> int:
+    """Return the number p of parameters, which are given by name or as ``(..., p)`` values."""
+    if isinstance(parameters, Mapping):
+        return len(parameters)
+    return torch.atleast_1d(as_tensor(parameters, "parameters")).shape[-1]
+
+
+def _as_variances(field_noise: ArrayLike, Y: Tensor) -> Tensor:
+    """Return ``field_noise`` as one checked variance for each measurement in ``Y``, ``(m,)``."""
+    noise = as_tensor(field_noise, "field_noise", Y.device)
+    if noise.numel() == 1:
+        noise = noise.reshape(1).expand(len(Y))
+    noise = as_outputs(noise, "field_noise", len(Y))
     if (noise < 0).any():
         raise ValueError("field_noise is negative. Pass variances.")
     return noise

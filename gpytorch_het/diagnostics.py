@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.grouping import group_equal_rows
+from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.models.seeded import SeededGP
 from gpytorch_het.models.surrogate import Surrogate
@@ -49,8 +50,8 @@ class Comparison(NamedTuple):
     """How much better the first model predicts unseen runs than the second.
 
     Attributes:
-        difference: In log density per run; positive favours the first.
-        standard_error: Of that difference, with the runs at a site as one unit.
+        difference: The difference in log density per run; positive favours the first.
+        standard_error: The standard error of the difference, with the runs at a site as one unit.
     """
 
     difference: float
@@ -58,26 +59,29 @@ class Comparison(NamedTuple):
 
     @property
     def winner(self) -> str | None:
-        """``"first"`` or ``"second"``; None if within two standard errors and one nat."""
+        """The better model, ``"first"`` or ``"second"``.
+
+        It is None if the difference is within both two standard errors and one nat.
+        """
         # A few huge losses inflate the standard error as much as the difference.
         if abs(self.difference) <= min(2 * self.standard_error, 1.0):
             return None
         return "first" if self.difference > 0 else "second"
 
     def __str__(self) -> str:
-        screening = f"The {self.winner} model is better" if self.winner else "No clear difference"
-        return f"{screening}: {self.difference:+.3f} ± {self.standard_error:.3f} nats per run."
+        summary = f"The {self.winner} model is better" if self.winner else "No clear difference"
+        return f"{summary}: {self.difference:+.3f} ± {self.standard_error:.3f} nats per run."
 
 
 class Outliers(NamedTuple):
-    """The k runs that a model distrusts.
+    """The k runs that a model has left out as outliers.
 
     Attributes:
-        rows: Counting from 0 over all runs in the order given, ``(k,)``.
+        rows: Their positions, counting from 0 over all runs in the order given, ``(k,)``.
         X: Their inputs, ``(k, d)``; a DataFrame for a model of a table.
         Y: Their outputs, ``(k,)``.
         lower: The lower end of the range that a run there is expected in, ``(k,)``.
-        upper: Its upper end.
+        upper: The upper end of that range, ``(k,)``.
     """
 
     rows: Tensor
@@ -88,9 +92,11 @@ class Outliers(NamedTuple):
 
 
 def _held_out(model: Surrogate, X: ArrayLike, Y: ArrayLike) -> tuple[Tensor, Prediction, Tensor]:
+    """Return checked held-out inputs, the model's predictions there, and the checked outputs."""
     schema = model.training_data.schema
     if schema.is_table and (Y is None or isinstance(Y, str)):
-        X, Y = read_runs(X, Y or schema.output, None, schema=schema)[1:3]
+        runs = read_runs(X, Y or schema.output, None, schema=schema)
+        X, Y = runs.X, runs.Y
     require_aligned(X=X, Y=Y)
     points = model.training_data.as_points(X).detach()
     if len(points) == 0:
@@ -104,14 +110,15 @@ def evaluate(model: Surrogate, X: ArrayLike, Y: ArrayLike = None, level: float =
 
     A model of a table takes another table, with no ``Y``.
     """
-    _, found, outputs = _held_out(model, X, Y)
-    squares, variance = (outputs - found.mean).square(), found.total_variance
-    lower, upper = found.interval(level)
+    _, prediction, outputs = _held_out(model, X, Y)
+    squared_errors = (outputs - prediction.mean).square()
+    variance = prediction.total_variance
+    lower, upper = prediction.interval(level)
     return Scores(
-        squares.mean().sqrt().item(),
-        -found.log_prob(outputs).mean().item(),
-        (-squares / variance - variance.log()).mean().item(),
-        ((lower <= outputs) & (outputs <= upper)).double().mean().item(),
+        rmse=squared_errors.mean().sqrt().item(),
+        nlpd=-prediction.log_prob(outputs).mean().item(),
+        score=(-squared_errors / variance - variance.log()).mean().item(),
+        coverage=((lower <= outputs) & (outputs <= upper)).double().mean().item(),
     )
 
 
@@ -131,40 +138,25 @@ def leave_one_out(model: Surrogate) -> Prediction:
 
 
 def log_likelihood(model: Surrogate) -> float:
-    """The exact log density of the runs in use, in Y's units, at the fitted noise function.
+    """Return the exact log density of the runs in use, in Y's units, at the fitted noise function.
 
     It has no penalty for the flexibility of that function: to choose a model, use `compare`.
     """
     return frozen_gp_of(model, "give a likelihood").log_likelihood()
 
 
-def _cross_validated(model: Any, fold_of_site: Tensor) -> Tensor:
-    data, densities = model.training_data, torch.empty_like(model.replicates.means)
-    for fold in fold_of_site.unique():
-        held = fold_of_site == fold
-        gp = model.refitted(~held).snapshot
-        jacobians = gp.data.log_jacobians(data.transformed)
-        densities[held] = gp.sites_log_prob(data.transformed.select(held)) + jacobians[held]
-        # The learned shape is that of one run. Replicates are scored jointly, as normal.
-        if (single := held & (data.given.counts == 1)).any():
-            found = gp.predict(data.given.sites[single])
-            densities[single] = found.log_prob(data.given.means[single])
-    densities[data.given.rows.sites[data.screening.gross_outliers]] = torch.nan
-    return densities
-
-
 def outliers(model: Surrogate, level: float = 0.95) -> Outliers:
-    """The runs that the model has left out as wild, and the interval that it expects there."""
+    """Return the runs that the model has left out as outliers, and its interval for each."""
     if isinstance(model, SeededGP):
         raise TypeError("SeededGP does not screen its runs. Ask a HetGP of the same runs.")
-    data, rows = (
-        model.replicates,
-        model.training_data.screening.outliers.to(model.replicates.counts),
-    )
-    X = data.sites[data.rows.sites[rows]]
-    schema, in_table = model.training_data.schema, model.training_data.in_table(rows)
-    shown = schema.to_frame(X).set_axis(in_table.tolist()) if schema.is_table else X
-    return Outliers(in_table, shown, data.rows.means[rows], *model.predict(X).interval(level))
+    data = model.training_data
+    runs = model.replicates
+    rows = data.screening.outliers.to(runs.counts)
+    table_rows = data.in_table(rows)
+    X = runs.sites[runs.rows.sites[rows]]
+    inputs = data.schema.to_frame(X).set_axis(table_rows.tolist()) if data.schema.is_table else X
+    lower, upper = model.predict(X).interval(level)
+    return Outliers(table_rows, inputs, runs.rows.means[rows], lower, upper)
 
 
 def compare(
@@ -180,45 +172,100 @@ def compare(
 
     Args:
         first: Any model.
-        second: Another.
+        second: Any other model.
         X: Inputs of held-out runs, ``(m, d)``. Without them, copies of both models, which must
             be exact models of the same data, are cross-validated: refitted without whole sites.
-            Sites with a wild value are not scored.
+            Sites with a gross outlier are not scored.
         Y: Outputs of those runs, ``(m,)``. Models of a table need none.
-        folds: For cross-validation; at most the number of sites is used.
-        seed: Assigns the sites to folds.
+        folds: The number of folds of the cross-validation; at most the number of sites is used.
+        seed: The seed that assigns the sites to folds.
     """
     if X is None and Y is None:
-        models = first, second
-        own, rivals = (frozen_gp_of(model, "be cross-validated").data.names for model in models)
-        agreed_names(rivals, own, "second")
-        orders = [torch.from_numpy(np.lexsort(m.replicates.sites.cpu().numpy().T)) for m in models]
-        data, other = (m.replicates.select(order) for m, order in zip(models, orders, strict=True))
-        same = torch.equal(data.sites, other.sites) and torch.equal(data.counts, other.counts)
-        if not (same and (data.means - other.means).abs().max() <= 1e-6 * data.moments[1] ** 0.5):
-            raise ValueError("The models have different data. Pass held-out X and Y.")
-        _require_sites(data.num_sites)
-        shuffled = np.random.default_rng(as_seed(seed)).permutation(data.num_sites)
-        fold_of_site = torch.from_numpy(shuffled % as_count(folds, "folds", 2)).to(
-            data.sites.device
-        )
-        densities = [
-            _cross_validated(model, fold_of_site[order.argsort()])[order]
-            for model, order in zip(models, orders, strict=True)
-        ]
-        gains = densities[0] - densities[1]
-        gains, counts = gains[~gains.isnan()], data.counts[~gains.isnan()]
+        gains, counts = _cross_validated_gains(first, second, folds, seed)
     else:
-        (points, found, outputs), (_, rival, _) = _held_out(first, X, Y), _held_out(second, X, Y)
-        sites = torch.from_numpy(group_equal_rows(points.cpu().numpy())[1])
-        gains = sites.bincount((found.log_prob(outputs) - rival.log_prob(outputs)).cpu())
-        counts = sites.bincount()
-        _require_sites(len(counts))
+        gains, counts = _held_out_gains(first, second, X, Y)
     difference = gains.sum() / counts.sum()
     error = (gains - counts * difference).std() * math.sqrt(len(counts)) / counts.sum()
     return Comparison(difference.item(), error.item())
 
 
+def _held_out_gains(
+    first: Surrogate, second: Surrogate, X: ArrayLike, Y: ArrayLike
+) -> tuple[Tensor, Tensor]:
+    """Return the first model's gain in log density at each held-out site, and its run count."""
+    points, first_prediction, outputs = _held_out(first, X, Y)
+    _, second_prediction, _ = _held_out(second, X, Y)
+    _, groups = group_equal_rows(points.cpu().numpy())
+    site_of_run = torch.from_numpy(groups)
+    run_gains = first_prediction.log_prob(outputs) - second_prediction.log_prob(outputs)
+    gains = site_of_run.bincount(weights=run_gains.cpu())
+    counts = site_of_run.bincount()
+    _require_sites(len(counts))
+    return gains, counts
+
+
+def _cross_validated_gains(
+    first: Surrogate, second: Surrogate, folds: int, seed: Seed
+) -> tuple[Tensor, Tensor]:
+    """Return the first model's gain in log density at each scored site, and its run count."""
+    first_names = frozen_gp_of(first, "be cross-validated").data.names
+    second_names = frozen_gp_of(second, "be cross-validated").data.names
+    agreed_names(second_names, first_names, "second")
+    # The models may hold the same sites in different orders, so both are put in sorted order.
+    first_order = _sorted_order(first.replicates.sites)
+    second_order = _sorted_order(second.replicates.sites)
+    runs = first.replicates.select(first_order)
+    _require_same_runs(runs, second.replicates.select(second_order))
+    _require_sites(runs.num_sites)
+
+    shuffled = np.random.default_rng(as_seed(seed)).permutation(runs.num_sites)
+    fold_of_site = torch.from_numpy(shuffled % as_count(folds, "folds", 2)).to(runs.sites.device)
+    first_densities = _cross_validate(first, fold_of_site[first_order.argsort()])
+    second_densities = _cross_validate(second, fold_of_site[second_order.argsort()])
+    gains = first_densities[first_order] - second_densities[second_order]
+    is_scored = ~gains.isnan()
+    return gains[is_scored], runs.counts[is_scored]
+
+
+def _cross_validate(model: Any, fold_of_site: Tensor) -> Tensor:
+    """Return the log density of each site's runs under a model refitted without its fold.
+
+    The result is ``(n,)``, in Y's units, and NaN at a site with a gross outlier.
+    """
+    data = model.training_data
+    densities = torch.empty_like(model.replicates.means)
+    for fold in fold_of_site.unique():
+        held_out = fold_of_site == fold
+        gp = model.refitted(~held_out).snapshot
+        log_jacobians = gp.data.log_jacobians(data.transformed)
+        in_model_units = gp.sites_log_prob(data.transformed.select(held_out))
+        densities[held_out] = in_model_units + log_jacobians[held_out]
+        # The learned shape is that of one run. Replicates are scored jointly, as normal.
+        single = held_out & (data.given.counts == 1)
+        if single.any():
+            prediction = gp.predict(data.given.sites[single])
+            densities[single] = prediction.log_prob(data.given.means[single])
+    densities[data.given.rows.sites[data.screening.gross_outliers]] = torch.nan
+    return densities
+
+
+def _sorted_order(sites: Tensor) -> Tensor:
+    """Return the indices that sort the rows of ``sites`` lexicographically."""
+    return torch.from_numpy(np.lexsort(sites.cpu().numpy().T))
+
+
+def _require_same_runs(first: Replicates, second: Replicates) -> None:
+    """Raise unless the sites and counts are equal, and the means equal up to rounding."""
+    _, variance = first.moments
+    if not (
+        torch.equal(first.sites, second.sites)
+        and torch.equal(first.counts, second.counts)
+        and (first.means - second.means).abs().max() <= 1e-6 * variance**0.5
+    ):
+        raise ValueError("The models have different data. Pass held-out X and Y.")
+
+
 def _require_sites(count: int) -> None:
+    """Raise if ``count`` sites are too few for a comparison."""
     if count < 3:
         raise ValueError(f"A comparison needs runs at three sites or more; there are {count}.")

@@ -15,25 +15,35 @@ __all__ = ["HetGPRegressor"]
 
 
 def _has_labels_or_dates(X: Any) -> bool:
+    """Return whether ``X`` is a data frame with a column that is not numeric."""
     if not nw.dependencies.is_into_dataframe(X):
         return False
     return not all(kind.is_numeric() for kind in nw.from_native(X).schema.values())
 
 
+def _output_name(columns: list[str]) -> str:
+    """Return "y" with an underscore for each of ``columns`` that starts with that letter."""
+    num_similar = sum(name.strip().casefold().startswith("y") for name in columns)
+    return "y" + "_" * num_similar
+
+
 class HetGPRegressor(RegressorMixin, BaseEstimator):
-    """For pipelines, cross-validation and searches. Equal rows are replicates, so split by group.
+    """`HetGP` as a regressor for scikit-learn's pipelines, cross-validation and searches.
+
+    Equal rows are replicates, so split by group.
 
     A data frame may hold labels and dates. All its columns are inputs.
 
     Args:
         scoring: What `score` returns: ``"r2"``, or ``"nlpd"`` for minus the NLPD, which also
             rewards the right spread. Higher is better for both.
-        kernel: As for `HetGP`, like the arguments after it.
-        warp: None leaves it to the evidence.
-        site_effect: The same.
+        kernel: The name of the kernel. This and the arguments after it are as for `HetGP`.
+        warp: Whether to warp the inputs. None lets the marginal likelihood decide.
+        site_effect: Whether the runs at a site share an error. None lets the marginal likelihood
+            decide.
         shape: Learn the skew and the tails of a run.
         transform_output: Choose among no transform, a square root and a logarithm.
-        robust: Leave out wild runs, with a warning.
+        robust: Leave out outliers, with a warning.
         approximation: ``"auto"``, ``"exact"`` or ``"vecchia"``.
 
     Attributes:
@@ -65,44 +75,45 @@ class HetGPRegressor(RegressorMixin, BaseEstimator):
         """Fit to inputs ``(N, d)`` and outputs ``(N,)``, which go by position."""
         options = self.get_params()
         require_choice(options.pop("scoring"), "scoring", ("r2", "nlpd"))
-        options |= {"outcome_transform": "auto"} if options.pop("transform_output") else {}
+        if options.pop("transform_output"):
+            options["outcome_transform"] = "auto"
         if _has_labels_or_dates(X):
+            # HetGP reads labels and dates from a table that holds the output too.
             y = validate_data(self, y=y, y_numeric=True)
             check_consistent_length(validate_data(self, X, skip_check_array=True), y)
             frame = nw.from_native(X)
-            output = "y" + "_" * sum(
-                str(name).strip().casefold().startswith("y") for name in frame.columns
-            )
-            outputs = nw.new_series(output, y, backend=frame.implementation)
-            X, y = frame.with_columns(outputs).to_native(), output
-            options["inputs"] = list(map(str, frame.columns))
+            inputs = [str(name) for name in frame.columns]
+            output = _output_name(inputs)  # an input may be called "y"
+            table = frame.with_columns(nw.new_series(output, y, backend=frame.implementation))
+            model = HetGP(table.to_native(), output, inputs=inputs, **options)
         else:
             X, y = validate_data(self, X, y, y_numeric=True)
-        self.model_ = HetGP(X, y, **options).fit()
+            model = HetGP(X, y, **options)
+        self.model_ = model.fit()
         return self
 
-    def _predicted(self, X: Any) -> Prediction:
+    def _prediction(self, X: Any) -> Prediction:
+        """Return the fitted model's prediction at each row of ``X``, after checking ``X``."""
         check_is_fitted(self)
         is_table = self.model_.training_data.schema.is_table
-        found = self.model_.predict(
-            X := validate_data(self, X, reset=False, skip_check_array=is_table)
-        )
-        if len(found.mean) != len(X):
+        X = validate_data(self, X, reset=False, skip_check_array=is_table)
+        prediction = self.model_.predict(X)
+        if len(prediction.mean) != len(X):
             raise ValueError("X has blank rows. Drop them.")
-        return found
+        return prediction
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean of a run at each row and, if asked for, its standard deviation."""
-        found = self._predicted(X)
-        mean = found.mean.numpy()
-        return (mean, found.total_variance.sqrt().numpy()) if return_std else mean
+        """Return the mean of a run at each row and, if asked for, its standard deviation."""
+        prediction = self._prediction(X)
+        mean = prediction.mean.numpy()
+        return (mean, prediction.total_variance.sqrt().numpy()) if return_std else mean
 
     def predict_interval(self, X: Any, level: float = 0.95) -> np.ndarray:
-        """The lower and upper ends of the central interval for a new run, ``(m, 2)``."""
-        return np.column_stack(self._predicted(X).interval(level))
+        """Return the lower and upper ends of the central interval for a new run, ``(m, 2)``."""
+        return np.column_stack(self._prediction(X).interval(level))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², or the mean log density of the runs, as ``scoring`` says."""
+        """Return R², or the mean log density of the runs, as ``scoring`` says."""
         if self.scoring == "r2":
             return super().score(X, y, sample_weight)
-        return float(np.average(self._predicted(X).log_prob(np.asarray(y)), weights=sample_weight))
+        return float(np.average(self._prediction(X).log_prob(np.asarray(y)), weights=sample_weight))

@@ -113,7 +113,7 @@ def test_a_huge_loss_decides_a_comparison():
 
 
 @pytest.mark.filterwarnings("ignore:The values in")
-def test_a_slip_does_not_decide_a_comparison():
+def test_a_typo_does_not_decide_a_comparison():
     X, Y = runs(25)
     Y[3] *= 1000
     assert abs(compare(HetGP(X, Y), HomGP(X, Y), folds=3).difference) < 3

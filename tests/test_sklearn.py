@@ -43,8 +43,7 @@ def test_searches_and_pipelines_on_data_frames():
     search = GridSearchCV(
         HetGPRegressor(scoring="nlpd", warp=False), {"shape": [True, False]}, cv=folds
     )
-    found = search.fit(frame, outputs).predict(frame.assign(kind="high")) - search.predict(
-        frame.assign(kind="low")
-    )
-    assert 1800 < np.median(found) < 2200
+    search.fit(frame, outputs)
+    high, low = (search.predict(frame.assign(kind=kind)) for kind in ("high", "low"))
+    assert 1800 < np.median(high - low) < 2200
     assert -8 < search.best_score_ < -4

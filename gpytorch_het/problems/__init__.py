@@ -13,19 +13,21 @@ from gpytorch_het.validation.arguments import ArrayLike, Seed, as_bounds, as_inp
 
 __all__ = ["SIR", "Bumps", "Coating", "motorcycle"]
 
+_SOLVENTS = ("water", "ethanol", "toluene")
+
 
 def motorcycle() -> tuple[Tensor, Tensor]:
-    """Times in ms, ``(133, 1)``, and head accelerations in g, ``(133,)``, in crash tests.
+    """Return times in ms, ``(133, 1)``, and head accelerations in g, ``(133,)``, in crash tests.
 
-    From Schmidt, Mattern and Schüler (1981), as printed in Silverman (1985).
+    The data are from Schmidt, Mattern and Schüler (1981), as printed in Silverman (1985).
     """
     with resources.files(__name__).joinpath("motorcycle.csv").open() as file:
         table = torch.from_numpy(np.loadtxt(file, delimiter=","))
     return table[:, :1].clone(), table[:, 1].clone()
 
 
-class _Seeded:
-    """A simulator with a random stream of its own."""
+class _Simulator:
+    """The base class of the simulators, each of which has a random stream of its own."""
 
     def __init__(self, seed: Seed) -> None:
         self._random = np.random.default_rng(seed)
@@ -35,7 +37,7 @@ class _Seeded:
         return {**vars(self), "_random": self._random.spawn(1)[0]}
 
 
-class SIR(_Seeded):
+class SIR(_Simulator):
     """A stochastic epidemic (Binois, Gramacy and Ludkovski 2018, §5.3).
 
     The inputs are the initial numbers of susceptible and infected people in a population of
@@ -56,9 +58,10 @@ class SIR(_Seeded):
         self.bounds = as_bounds([[1200, 0], [1800, 200]])
 
     def __call__(self, X: ArrayLike) -> Tensor:
-        """One run for each row of ``X``: ``(m, 2)`` to ``(m,)``."""
+        """Return one run for each row of ``X``: ``(m, 2)`` to ``(m,)``."""
         inputs = as_inputs(X, "X", 2).detach().round()
-        if (bad := (inputs < 0).any(dim=-1) | (inputs.sum(dim=-1) > self.population)).any():
+        bad = (inputs < 0).any(dim=-1) | (inputs.sum(dim=-1) > self.population)
+        if bad.any():
             raise ValueError(
                 f"X must count people, at most {self.population} in all; see {name_rows(bad)}."
             )
@@ -69,7 +72,9 @@ class SIR(_Seeded):
         running = np.flatnonzero((infected > 0) & (susceptible > 0))
         while len(running):
             at_risk = susceptible[running]
-            infected[running] -= self._random.geometric(at_risk / (at_risk + self.population)) - 1
+            infection_probability = at_risk / (at_risk + self.population)
+            recoveries = self._random.geometric(infection_probability) - 1
+            infected[running] -= recoveries
             running = running[infected[running] > 0]
             infected[running] += 1
             susceptible[running] -= 1
@@ -77,7 +82,7 @@ class SIR(_Seeded):
         return torch.from_numpy(initial - susceptible).to(inputs.device)
 
 
-class Bumps(_Seeded):
+class Bumps(_Simulator):
     """The 1-D example of the hetGP guide: two peaks on [0, 1], the higher one in more noise.
 
     Args:
@@ -92,22 +97,23 @@ class Bumps(_Seeded):
         self.bounds = as_bounds([0, 1])
 
     def mean(self, X: ArrayLike) -> Tensor:
-        """The true mean: ``(m, 1)`` to ``(m,)``."""
+        """Return the true mean: ``(m, 1)`` to ``(m,)``."""
         x = as_inputs(X, "X", 1)[:, 0]
         return 2 * (torch.exp(-30 * (x - 0.25) ** 2) + torch.sin(torch.pi * x**2)) - 2
 
     def noise(self, X: ArrayLike) -> Tensor:
-        """The true variance of one run: ``(m, 1)`` to ``(m,)``."""
-        return (torch.exp(torch.sin(2 * torch.pi * as_inputs(X, "X", 1)[:, 0])) / 3) ** 2
+        """Return the true variance of one run: ``(m, 1)`` to ``(m,)``."""
+        x = as_inputs(X, "X", 1)[:, 0]
+        return (torch.exp(torch.sin(2 * torch.pi * x)) / 3) ** 2
 
     def __call__(self, X: ArrayLike) -> Tensor:
-        """One run for each row of ``X``: ``(m, 1)`` to ``(m,)``."""
+        """Return one run for each row of ``X``: ``(m, 1)`` to ``(m,)``."""
         mean = self.mean(X)
         draws = torch.from_numpy(self._random.standard_normal(len(mean))).to(mean)
         return mean + self.noise(X).sqrt() * draws
 
 
-class Coating(_Seeded):
+class Coating(_Simulator):
     """A made-up lab: films cast from a mixture of three parts, of which some do not set.
 
     Args:
@@ -125,17 +131,20 @@ class Coating(_Seeded):
             "tubes": Range(0, 60, step=5),
             "flakes": Range(0, 60, step=5),
             "dopant": Range(0.01, 10, log=True),
-            "solvent": Choice(["water", "ethanol", "toluene"]),
+            "solvent": Choice(list(_SOLVENTS)),
         }
         self.constraints = [({"polymer": 1, "tubes": 1, "flakes": 1}, "==", 100)]
 
     def mean(self, runs: Any) -> Any:
-        """The true ``conductivity``, in S/cm, and ``cost`` of a film that sets, as a DataFrame."""
+        """Return the true ``conductivity`` and ``cost`` of each film, if it sets, as a DataFrame.
+
+        The conductivity is in S/cm.
+        """
         import pandas
 
-        table, solvents = Table(runs), ["water", "ethanol", "toluene"]
+        table = Table(runs)
         tubes, flakes, dopant = (table[name].numbers() for name in ("tubes", "flakes", "dopant"))
-        solvent = table["solvent"].codes(solvents).astype(int)
+        solvent = table["solvent"].codes(list(_SOLVENTS)).astype(int)
         network = np.exp(-(((tubes - 40) / 30) ** 2) - ((flakes - 15) / 35) ** 2)
         doping = 0.4 + 0.6 * np.exp(-((np.log10(dopant) - 0.2 * solvent + 0.3) ** 2) / 0.8)
         conductivity = 20 + 800 * network * doping * np.array([0.6, 1.0, 0.8])[solvent]
@@ -143,15 +152,17 @@ class Coating(_Seeded):
         return pandas.DataFrame({"conductivity": conductivity, "cost": cost}, index=table.index)
 
     def __call__(self, runs: Any) -> Any:
-        """One measurement of each row, like `mean`.
+        """Return one noisy measurement of each row, in a DataFrame like that of `mean`.
 
         Tubes clump, which makes the conductivity noisy. It is NaN for films of under 35% polymer,
         which do not set, and for one in thirty others.
         """
-        found, table = self.mean(runs), Table(runs)
-        spread = 8 + 2.5 * table["tubes"].numbers() * found["conductivity"] / 800
-        found["conductivity"] += spread * self._random.standard_normal(len(found))
-        found["cost"] += 0.1 * self._random.standard_normal(len(found))
-        is_lost = (table["polymer"].numbers() < 35) | (self._random.random(len(found)) < 1 / 30)
-        found.loc[is_lost, "conductivity"] = np.nan
-        return found
+        outputs = self.mean(runs)
+        table = Table(runs)
+        noise_sd = 8 + 2.5 * table["tubes"].numbers() * outputs["conductivity"] / 800
+        outputs["conductivity"] += noise_sd * self._random.standard_normal(len(outputs))
+        outputs["cost"] += 0.1 * self._random.standard_normal(len(outputs))
+        does_not_set = table["polymer"].numbers() < 35
+        fails_by_chance = self._random.random(len(outputs)) < 1 / 30
+        outputs.loc[does_not_set | fails_by_chance, "conductivity"] = np.nan
+        return outputs
