@@ -17,7 +17,7 @@ BOREHOLE_BOX = np.array(
 
 
 def borehole(runs=4000, tests=500, seed=0):
-    """Water flow through a borehole, on a Latin hypercube in the unit cube."""
+    """Return a split of the borehole function, on a Latin hypercube in the unit cube."""
     X = qmc.LatinHypercube(8, seed=seed).random(runs + tests)
     rw, r, Tu, Tl, Hu, Hl, L, Kw = qmc.scale(X, *BOREHOLE_BOX).T
     ratio = np.log(r / rw)
@@ -26,7 +26,7 @@ def borehole(runs=4000, tests=500, seed=0):
 
 
 def herbie_grid(seed=0):
-    """The 201 × 201 grid of §3.4."""
+    """Return a split of the surface in the paper's §3.4, with a 201 × 201 training grid."""
 
     def surface(X):
         w = np.exp(-((X - 1) ** 2)) + np.exp(-0.8 * (X + 1) ** 2) - 0.05 * np.sin(8 * (X + 0.1))
@@ -38,7 +38,7 @@ def herbie_grid(seed=0):
 
 
 def run(split, fixed=None, **options):
-    """Seconds to build, fit and predict, and the scores."""
+    """Return the seconds that it takes to build, fit and predict, and the test scores."""
 
     def work():
         model = LocalGP(split.train_X, split.train_Y, **options).fix(**(fixed or {})).fit()
@@ -48,6 +48,7 @@ def run(split, fixed=None, **options):
 
 
 def lagp_rows():
+    """Yield the rows that compare LocalGP's time and error with laGP's stated ones."""
     # Seconds and RMSE of laGP 1.5-9 on two threads of the same kind of machine; not rerun here.
     for name, build, options, seconds, rmse in (
         ("Borehole, `scale=False`", borehole, {"scale": False}, 22, 0.575),
@@ -55,12 +56,16 @@ def lagp_rows():
         ("201 × 201 grid, default", herbie_grid, {}, 29, 0.00055),
     ):
         times, scores = zip(*(run(build(seed=seed), **options) for seed in range(5)), strict=True)
-        ours, error = np.median(times), np.mean([each.rmse for each in scores])
+        ours = np.median(times)
+        error = np.mean([score.rmse for score in scores])
         yield name, seconds, rmse, f"{ours:.2f}", f"{error:.2g}", f"{seconds / ours:.0f}"
 
 
 def paper_rows():
-    """The paper's settings: a zero mean, a small fixed nugget, and θ = 2ℓ² = 0.7 without fits."""
+    """Yield the rows that compare each method's error with the paper's Table 1.
+
+    The settings are the paper's: a zero mean, a small fixed nugget, and θ = 2ℓ² = 0.7 without fits.
+    """
     held = {"mean": 0.0, "nugget": 1e-4}
     no_fit = held | {"lengthscale": 0.35**0.5}
     for name, published, fixed, options in (
@@ -76,11 +81,13 @@ def paper_rows():
         ("nn.nomle", 7.388, no_fit, {"method": "nn"}),
     ):
         options |= {"scale": False, "num_candidates": 1050}
-        errors = [run(borehole(seed=seed), fixed, **options)[1].rmse for seed in range(3)]
+        results = [run(borehole(seed=seed), fixed, **options) for seed in range(3)]
+        errors = [scores.rmse for _, scores in results]
         yield name, published, f"{np.mean(errors):.3f}"
 
 
 def million_borehole():
+    """Return the rows for a million runs of the borehole function."""
     split = borehole(1_000_000, 4000)
     seconds, model = timed(lambda: LocalGP(split.train_X, split.train_Y).fit())
     rows = [("Borehole: build and fit", f"{seconds:.1f}", "")]
@@ -93,6 +100,7 @@ def million_borehole():
 
 
 def million_epidemics():
+    """Return the row for ten runs of the SIR simulator at each of 100,000 sites."""
     simulator, random = SIR(seed=0), np.random.default_rng(0)
     grid = np.stack(np.meshgrid(np.arange(1200, 1801), np.arange(201)), axis=-1).reshape(-1, 2)
     sites, test_X = np.split(grid[random.permutation(len(grid))[:105_000]], [100_000])
@@ -102,17 +110,12 @@ def million_epidemics():
     outputs = simulator(np.tile(test_X, (200, 1))).reshape(200, -1).numpy()[:, test_X[:, 1] > 0]
     ideal = np.mean(0.5 * np.log(2 * np.pi * np.e * outputs.var(axis=0, ddof=1)))
     quality = f"NLPD {scores.nlpd:.3f} (true moments {ideal:.3f}), coverage {scores.coverage:.1%}"
-    return [
-        (
-            "SIR, 100,000 sites: fit, 5,000 predictions",
-            f"{seconds:.1f}",
-            quality,
-            f"{peak_gigabytes():.2f}",
-        )
-    ]
+    case = "SIR, 100,000 sites: fit, 5,000 predictions"
+    return [(case, f"{seconds:.1f}", quality, f"{peak_gigabytes():.2f}")]
 
 
 def million_rows():
+    """Yield the rows for a million runs, with each case in its own process to measure memory."""
     for work in (million_borehole, million_epidemics):
         yield from in_fresh_process(work)
 

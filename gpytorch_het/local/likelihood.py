@@ -1,227 +1,302 @@
 """Many small GPs at once: their likelihoods, their fits and their Student-t predictions.
 
-Each has covariance τ² (C + g diag(shape / a)). The variance τ², and the mean unless it is known,
-are integrated out. The parameters are the logs of the stretch of the lengthscales, one or d of
-them, and last the log of the nugget g. No problem depends on another in its batch.
+The site means of each GP have the covariance τ²Σ, with Σ = C + g diag(r / a). C holds the
+correlations, g is the nugget, r the relative noise and a the number of runs at each site. L is the
+Cholesky factor of Σ. The signal variance τ², and the mean unless it is known, are integrated out.
+
+``parameters`` is ``(B, p)`` for B GPs. A row holds the log of a factor on the global lengthscales,
+one for all inputs or one for each, and last the log of g. No GP depends on another in its batch.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from gpytorch_het.linalg.correlation import correlation
 from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
-from gpytorch_het.linalg.types import Array
+from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.linalg.woodbury import within_terms
-from gpytorch_het.local.selection import Sites
+from gpytorch_het.local.fisher_scoring import FisherScoring
+from gpytorch_het.local.sites import SiteOutputs
 
 NUGGET_RANGE = (1e-11, 1e4)
-# The spreads of the weak priors about the starting values: log stretch, then log nugget.
+# The standard deviations of the weak priors on a log lengthscale factor and on the log nugget.
 PRIOR_SPREADS = (2.0, 6.0)
-_TOLERANCE = 0.01
-_ITERATIONS = 30
 # The least noise of a site mean, relative to τ², that can still be factorised.
-_LEAST_DIAGONAL = 1e-12
+_MIN_MEAN_NOISE = 1e-12
+
+
+def rescale(offsets: Array, parameters: Array) -> Array:
+    """Return ``offsets``, ``(d, B, m)``, divided by the lengthscale factors in ``parameters``."""
+    return offsets * np.exp(-parameters[:, :-1].T)[..., None]
 
 
 def _dot(first: Array, second: Array) -> Array:
+    """Return the inner products along the last axis."""
     return (first * second).sum(axis=-1)
 
 
-def _apply(matrix: Array, vector: Array) -> Array:
-    return (matrix @ vector[..., None])[..., 0]
+def _matvec(matrices: Array, vectors: Array) -> Array:
+    """Return the product of each matrix, ``(B, m, n)``, with its vector, ``(B, n)``."""
+    return (matrices @ vectors[..., None])[..., 0]
 
 
-def _inverse_roots(matrices: Array) -> Array:
-    """L⁻¹ for each matrix, in place. NumPy has no batched triangular inverse."""
+def _diagonals(matrices: Array) -> Array:
+    """Return a writable view of the diagonal of each matrix: ``(B, n, n)`` to ``(B, n)``."""
+    return np.einsum("bii->bi", matrices)
+
+
+def _inverse_cholesky(matrices: Array) -> Array:
+    """Overwrite each matrix with L⁻¹, or with NaN if it cannot be factorised, and return them.
+
+    NumPy has no batched triangular inverse.
+    """
     for matrix in matrices:
         # The transpose is in LAPACK's order, and its upper factor is this array's lower one.
-        if lapack.dpotrf(matrix.T, overwrite_a=1)[1] or lapack.dtrtri(matrix.T, overwrite_c=1)[1]:
+        _, failed = lapack.dpotrf(matrix.T, overwrite_a=1)
+        if not failed:
+            _, failed = lapack.dtrtri(matrix.T, overwrite_c=1)
+        if failed:
             matrix[:] = np.nan
     return matrices
 
 
-class _Solved(NamedTuple):
-    value: Array
-    kernel: Array
-    diagonal: Array
-    root: Array
-    """L⁻¹."""
-    white: Array
-    """L⁻¹ times the residuals."""
-    ones: Array
-    """L⁻¹1, or zeros if the mean is known."""
-    offset: Array
+class Moments(NamedTuple):
+    """The Student-t predictions of B GPs at m points each. Every field is ``(B, m)``.
+
+    Attributes:
+        mean: The predictive mean.
+        variance: The variance of the latent function.
+        noise: The variance of one run where the relative noise is 1.
+        df: The degrees of freedom.
+    """
+
+    mean: Array
+    variance: Array
+    noise: Array
+    df: Array
+
+
+class _Factorization(NamedTuple):
+    """The terms that the likelihood, its derivatives and the predictions share, for j sites.
+
+    Attributes:
+        log_likelihood: The log marginal likelihood up to a constant, ``(B,)``.
+        mean_noise: The noise of each site mean, g r / a, ``(B, j)``.
+        inverse_root: L⁻¹, ``(B, j, j)``.
+        white_residuals: L⁻¹ times the site means less the constant mean, ``(B, j)``.
+        white_ones: L⁻¹1, or zeros if the mean is known, ``(B, j)``.
+        constant_mean: The estimate of the mean, or zero if it is known, ``(B,)``.
+        within: The part of the quadratic form that the scatter within sites makes, ``(B,)``.
+        quadratic: The quadratic form of all the runs, ``(B,)``.
+    """
+
+    log_likelihood: Array
+    mean_noise: Array
+    inverse_root: Array
+    white_residuals: Array
+    white_ones: Array
+    constant_mean: Array
     within: Array
     quadratic: Array
 
 
 @dataclass(frozen=True)
 class Neighbourhoods:
-    """B designs of j sites. ``offsets``, ``(d, B, j)``, are scaled and from the test point."""
+    """A batch of B local GPs, each on the j sites of one test point's design.
+
+    Attributes:
+        offsets: The coordinates of the sites, measured from the test point and scaled by the
+            global lengthscales, ``(d, B, j)``.
+        outputs: The standardised outputs at the sites, ``(B, j)``.
+        relative_noise: The factor r on the nugget at each site, ``(B, j)``.
+        family: The correlation function.
+        known_mean: Whether the mean is known to be zero. Otherwise each GP estimates its own.
+    """
 
     offsets: Array
-    sites: Sites
-    shape: Array
-    """The noise at each site over that at the test point, ``(B, j)``."""
+    outputs: SiteOutputs
+    relative_noise: Array
     family: Family
     known_mean: bool
 
-    def take(self, rows: Any) -> Neighbourhoods:
-        sites = Sites(*(part[rows] for part in self.sites))
+    def take(self, rows: Index) -> Neighbourhoods:
+        """Return the GPs at these positions in the batch."""
         return Neighbourhoods(
-            self.offsets[:, rows], sites, self.shape[rows], self.family, self.known_mean
+            self.offsets[:, rows],
+            self.outputs.take(rows),
+            self.relative_noise[rows],
+            self.family,
+            self.known_mean,
         )
 
     @property
     def df(self) -> Array:
-        return self.sites.counts.sum(axis=-1) - (not self.known_mean)
+        """The degrees of freedom of each GP: its runs, less one for an estimated mean, ``(B,)``."""
+        num_runs = self.outputs.counts.sum(axis=-1)
+        return num_runs if self.known_mean else num_runs - 1
 
-    def _scaled(self, x: Array) -> Array:
-        return self.offsets * np.exp(-x[:, :-1].T)[..., None]
-
-    def _kernel(self, z: Array) -> tuple[Array, Array | None]:
-        """The correlations, and for the Gaussian family the exponents, from one product."""
+    def _correlations(self, sites: Array) -> tuple[Array, Array | None]:
+        """Return C for the scaled ``sites``, and −log C for the Gaussian family, ``(B, j, j)``."""
         if self.family.name != "gaussian":
-            return correlation(z, z, self.family), None
-        centred = np.ascontiguousarray((z - z[..., :1]).transpose(1, 2, 0))
-        squares = _dot(centred, centred)
-        exponent = (-2 * centred) @ centred.swapaxes(1, 2)
-        exponent += squares[:, :, None]
-        exponent += squares[:, None, :]
+            return correlation(sites, sites, self.family), None
+        # |a − b|² = |a|² + |b|² − 2a·b, which takes one matrix product.
+        centered = np.ascontiguousarray((sites - sites[..., :1]).transpose(1, 2, 0))
+        squared_norms = _dot(centered, centered)
+        exponent = (-2 * centered) @ centered.swapaxes(1, 2)
+        exponent += squared_norms[:, :, None]
+        exponent += squared_norms[:, None, :]
         np.clip(exponent, 0, LARGEST_EXPONENT, out=exponent)
         return np.exp(-exponent), exponent
 
-    def _solve(self, x: Array, kernel: Array) -> _Solved:
-        means, counts, sum_squares = self.sites
-        noise = np.exp(x[:, -1:]) * self.shape
-        diagonal, matrix = np.maximum(noise / counts, _LEAST_DIAGONAL), kernel.copy()
-        np.einsum("bii->bi", matrix)[...] += diagonal
-        root = _inverse_roots(matrix)
-        within, log_det = (
-            t.sum(axis=-1) for t in within_terms(noise, counts, counts - 1, sum_squares)
+    def _correlation_derivatives(
+        self, sites: Array, correlations: Array, exponent: Array | None, isotropic: bool
+    ) -> Iterator[Array]:
+        """Yield the derivative of C in each log lengthscale factor, ``(B, j, j)``."""
+        if isotropic and exponent is not None:
+            yield 2 * exponent * correlations
+            return
+        differences = (column[:, :, None] - column[:, None, :] for column in sites)
+        log_derivatives = (difference * self.family.decay(difference) for difference in differences)
+        if isotropic:
+            yield sum(log_derivatives) * correlations
+        else:
+            yield from (log_derivative * correlations for log_derivative in log_derivatives)
+
+    def _factorize(self, parameters: Array, correlations: Array) -> _Factorization:
+        """Return the factorisation of Σ and the terms of the likelihood that follow from it."""
+        means, counts = self.outputs.means, self.outputs.counts
+        noise = np.exp(parameters[:, -1:]) * self.relative_noise
+        mean_noise = np.maximum(noise / counts, _MIN_MEAN_NOISE)
+        covariance = correlations.copy()
+        _diagonals(covariance)[...] += mean_noise
+        inverse_root = _inverse_cholesky(covariance)
+
+        site_within, site_log_det = within_terms(
+            noise, counts, counts - 1, self.outputs.sum_squares
         )
-        log_det -= 2 * np.log(np.einsum("bii->bi", root)).sum(-1)
-        ones, offset = np.zeros_like(means), np.zeros(len(means))
-        if not self.known_mean:
-            ones = root.sum(axis=-1)
-            offset = means[:, 0] + _dot(ones, _apply(root, means - means[:, :1])) / _dot(ones, ones)
-            log_det += np.log(_dot(ones, ones))
-        white = _apply(root, means - offset[:, None])
-        quadratic = _dot(white, white) + within + 1e-24  # outputs may be constant nearby
-        value = -0.5 * (self.df * np.log(quadratic) + log_det)
-        return _Solved(value, kernel, diagonal, root, white, ones, offset, within, quadratic)
+        within = site_within.sum(axis=-1)
+        log_det = site_log_det.sum(axis=-1) - 2 * np.log(_diagonals(inverse_root)).sum(axis=-1)
 
-    def value_and_slope(self, x: Array) -> tuple[Array, Array, Array]:
-        """The log likelihood up to a constant, its gradient, and the average information."""
-        z = self._scaled(x)
-        kernel, exponent = self._kernel(z)
-        solved = self._solve(x, kernel)
-        transposed = solved.root.swapaxes(1, 2)
-        unit = solved.ones / np.sqrt(_dot(solved.ones, solved.ones) + 1e-300)[:, None]
-        weights, pull = _apply(transposed, solved.white), _apply(transposed, unit)
-        precision = transposed @ solved.root - pull[:, :, None] * pull[:, None, :]
-        moves, traces = [], []
-        for slope in self._kernel_slopes(z, kernel, exponent, x.shape[1] - 1):
-            moves.append(_apply(slope, weights))
-            traces.append(np.einsum("bij,bij->b", slope, precision))
-        moving = solved.diagonal * (solved.diagonal > _LEAST_DIAGONAL)
-        moves.append(moving * weights)
-        degrees = (self.sites.counts - 1).sum(axis=-1)
-        traces.append(_dot(moving, np.einsum("bii->bi", precision)) + degrees)
+        if self.known_mean:
+            white_ones = np.zeros_like(means)
+            constant_mean = np.zeros(len(means))
+        else:  # generalised least squares, on the differences from the first site's mean
+            white_ones = inverse_root.sum(axis=-1)
+            mean_precision = _dot(white_ones, white_ones)
+            white_differences = _matvec(inverse_root, means - means[:, :1])
+            constant_mean = means[:, 0] + _dot(white_ones, white_differences) / mean_precision
+            log_det += np.log(mean_precision)
 
-        stacked = np.stack(moves, axis=-1)
-        falls = (weights[:, None] @ stacked)[:, 0]  # minus the derivatives of the quadratic
-        falls[:, -1] += solved.within
-        weight = (self.df / solved.quadratic)[:, None]
-        gradient = 0.5 * (weight * falls - np.stack(traces, axis=-1))
-        white_moves = solved.root @ stacked
-        white_moves -= unit[..., None] * (unit[:, None] @ white_moves)
-        information = white_moves.swapaxes(1, 2) @ white_moves
-        information[:, -1, -1] += solved.within
-        information -= falls[:, :, None] * falls[:, None, :] / solved.quadratic[:, None, None]
-        return solved.value, gradient, 0.5 * weight[..., None] * information
+        white_residuals = _matvec(inverse_root, means - constant_mean[:, None])
+        # The tiny term keeps the logarithm finite where the outputs are constant.
+        quadratic = _dot(white_residuals, white_residuals) + within + 1e-24
+        return _Factorization(
+            log_likelihood=-0.5 * (self.df * np.log(quadratic) + log_det),
+            mean_noise=mean_noise,
+            inverse_root=inverse_root,
+            white_residuals=white_residuals,
+            white_ones=white_ones,
+            constant_mean=constant_mean,
+            within=within,
+            quadratic=quadratic,
+        )
 
-    def _kernel_slopes(self, z: Array, kernel: Array, exponent: Array | None, count: int) -> Any:
-        if count == 1 and exponent is not None:
-            return [2 * exponent * kernel]
-        differences = (column[:, :, None] - column[:, None, :] for column in z)
-        terms = (difference * self.family.decay(difference) for difference in differences)
-        return [sum(terms) * kernel] if count == 1 else (term * kernel for term in terms)
+    def value_and_slope(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """Return the log likelihood up to a constant, its gradient and its average information.
 
-    def fit(self, start: Array, centre: Array, free: np.ndarray) -> tuple[Array, Array]:
-        """Climb from ``start``, ``(B, p)``, under priors about ``centre``: ends and values.
+        Their shapes are ``(B,)``, ``(B, p)`` and ``(B, p, p)``.
+        """
+        sites = rescale(self.offsets, parameters)
+        correlations, exponent = self._correlations(sites)
+        terms = self._factorize(parameters, correlations)
+
+        # P is Σ⁻¹ with the constant mean projected out, and the weights w are P times the means.
+        transposed = terms.inverse_root.swapaxes(1, 2)
+        norm = np.sqrt(_dot(terms.white_ones, terms.white_ones) + 1e-300)
+        mean_direction = terms.white_ones / norm[:, None]
+        weights = _matvec(transposed, terms.white_residuals)
+        mean_term = _matvec(transposed, mean_direction)
+        precision = transposed @ terms.inverse_root - mean_term[:, :, None] * mean_term[:, None, :]
+
+        # Each parameter, with its derivative Σ′, needs Σ′w and the log determinant's slope tr(PΣ′).
+        products, log_det_slopes = [], []
+        isotropic = parameters.shape[1] == 2
+        for derivative in self._correlation_derivatives(sites, correlations, exponent, isotropic):
+            products.append(_matvec(derivative, weights))
+            log_det_slopes.append(np.einsum("bij,bij->b", derivative, precision))
+        # The nugget's Σ′ is diagonal, and zero where the noise is at its floor.
+        noise_derivative = terms.mean_noise * (terms.mean_noise > _MIN_MEAN_NOISE)
+        within_df = (self.outputs.counts - 1).sum(axis=-1)
+        products.append(noise_derivative * weights)
+        log_det_slopes.append(_dot(noise_derivative, _diagonals(precision)) + within_df)
+        stacked_products = np.stack(products, axis=-1)
+
+        # The decrease is minus the gradient of the quadratic form.
+        decrease = (weights[:, None] @ stacked_products)[:, 0]
+        decrease[:, -1] += terms.within
+        signal_precision = (self.df / terms.quadratic)[:, None]
+        gradient = 0.5 * (signal_precision * decrease - np.stack(log_det_slopes, axis=-1))
+
+        white_products = terms.inverse_root @ stacked_products
+        white_products -= mean_direction[..., None] * (mean_direction[:, None] @ white_products)
+        information = white_products.swapaxes(1, 2) @ white_products
+        information[:, -1, -1] += terms.within
+        information -= decrease[:, :, None] * decrease[:, None, :] / terms.quadratic[:, None, None]
+        return terms.log_likelihood, gradient, 0.5 * signal_precision[..., None] * information
+
+    def fit(self, start: Array, prior_mean: Array, free: Mask) -> tuple[Array, Array]:
+        """Return the parameters at each GP's posterior mode, ``(B, p)``, and the log posteriors.
 
         This is Fisher scoring on all designs at once. With BoTorch's batched L-BFGS-B, predictions
         take over half as long again: see ``benchmarks/optimizers.py``.
+
+        Args:
+            start: The parameters that the optimisation starts from, ``(B, p)``.
+            prior_mean: The mean of the normal priors on the parameters, ``(p,)``.
+            free: Whether each parameter is fitted or stays at its start, ``(p,)``.
         """
-        precision = np.array([PRIOR_SPREADS[0]] * (len(free) - 1) + [PRIOR_SPREADS[1]]) ** -2.0
-        lower, upper = np.full((2, len(free)), [[-np.inf], [np.inf]])
+        lengthscale_spread, nugget_spread = PRIOR_SPREADS
+        spreads = np.full(len(free), lengthscale_spread)
+        spreads[-1] = nugget_spread
+        lower = np.full(len(free), -np.inf)
+        upper = np.full(len(free), np.inf)
         if free[-1]:
             lower[-1], upper[-1] = np.log(NUGGET_RANGE)
 
-        def evaluate(rows: np.ndarray, x: Array) -> tuple[Array, Array, np.ndarray]:
-            with np.errstate(all="ignore"):
-                value, gradient, information = self.take(rows).value_and_slope(x)
-            value -= 0.5 * _dot((x - centre) ** 2, precision)
-            gradient -= precision * (x - centre)
-            blocked = ~free | ((x <= lower) & (gradient < 0)) | ((x >= upper) & (gradient > 0))
-            information += np.diag(precision)
-            pinned = blocked[:, :, None] | blocked[:, None, :] | ~np.isfinite(information)
-            gradient = np.where(blocked | ~np.isfinite(gradient), 0.0, gradient)
-            step = np.linalg.solve(
-                np.where(pinned, np.eye(len(free)), information), gradient[..., None]
-            )
-            return np.nan_to_num(value, nan=-np.inf), gradient, step[..., 0]
+        def log_likelihood(rows: Index, parameters: Array) -> tuple[Array, Array, Array]:
+            return self.take(rows).value_and_slope(parameters)
 
-        x, active = np.clip(start, lower, upper), np.arange(len(start))
-        value, gradient, step = evaluate(active, x)
-        length = np.ones(len(x))
-        for _ in range(_ITERATIONS):
-            moves = step[active] * length[active, None]
-            moves /= np.maximum(1, np.abs(moves / np.sqrt(1 / precision)).max(axis=-1) / 0.6)[
-                :, None
-            ]
-            promising = 0.5 * _dot(gradient[active], moves) > _TOLERANCE
-            active, moves = active[promising], moves[promising]
-            if len(active) == 0:
-                break
-            trial = np.clip(x[active] + moves, lower, upper)
-            found, new_gradient, new_step = evaluate(active, trial)
-            better = found > value[active]
-            # Stretch or shrink the next step by how far this one was from the peak along it.
-            left = _dot(new_gradient, moves) / _dot(gradient[active], moves)
-            used = np.linalg.norm(moves, axis=-1) / np.linalg.norm(step[active], axis=-1)
-            length[active] = np.where(
-                better, np.where(left > 0.5, 2 * np.maximum(used, 0.5), 1.0), 0.3 * used
-            )
-            kept = active[better]
-            x[kept], value[kept] = trial[better], found[better]
-            gradient[kept], step[kept] = new_gradient[better], new_step[better]
-        return x, value
+        optimizer = FisherScoring(log_likelihood, prior_mean, spreads**-2.0, lower, upper, free)
+        return optimizer.maximize(start)
 
-    def predict(self, x: Array, at: Array) -> Array:
-        """Mean, latent variance, noise and degrees of freedom, ``(4, B, m)``.
-
-        ``at``, ``(d, B, m)``, is in the coordinates of ``offsets``.
-        """
-        z = self._scaled(x)
-        solved = self._solve(x, self._kernel(z)[0])
-        at = at * np.exp(-x[:, :-1].T)[..., None]
-        explained = correlation(at, z, self.family) @ solved.root.swapaxes(1, 2)
-        mean = solved.offset[:, None] + _apply(explained, solved.white)
-        variance = np.maximum(1 - _dot(explained, explained), 1e-16)
+    def predict(self, parameters: Array, at: Array) -> Moments:
+        """Return the predictions at the points ``at``, ``(d, B, m)``, given like ``offsets``."""
+        sites = rescale(self.offsets, parameters)
+        correlations, _ = self._correlations(sites)
+        terms = self._factorize(parameters, correlations)
+        cross = correlation(rescale(at, parameters), sites, self.family)
+        white_cross = cross @ terms.inverse_root.swapaxes(1, 2)
+        mean = terms.constant_mean[:, None] + _matvec(white_cross, terms.white_residuals)
+        variance = np.maximum(1 - _dot(white_cross, white_cross), 1e-16)
         if not self.known_mean:
-            variance += (1 - _apply(explained, solved.ones)) ** 2 / _dot(solved.ones, solved.ones)[
-                :, None
-            ]
-        # With too few runs for a finite variance, the outputs' own spread stands in for the rest.
-        nugget, lacking = np.exp(x[:, -1]), np.maximum(3 - self.df, 0)
-        df = self.df + lacking
-        scale = (solved.quadratic + lacking / (3 + 3 * nugget)) / (df - 2)
-        parts = mean, scale[:, None] * variance, (scale * nugget)[:, None], df[:, None]
-        return np.stack(np.broadcast_arrays(*parts))
+            mean_precision = _dot(terms.white_ones, terms.white_ones)
+            variance += (1 - _matvec(white_cross, terms.white_ones)) ** 2 / mean_precision[:, None]
+
+        # A finite variance takes 3 degrees of freedom. If the runs give fewer, the spread of all
+        # the outputs stands in for the missing ones.
+        nugget = np.exp(parameters[:, -1])
+        missing_df = np.maximum(3 - self.df, 0)
+        df = self.df + missing_df
+        signal_variance = (terms.quadratic + missing_df / (3 + 3 * nugget)) / (df - 2)
+        return Moments(
+            mean=mean,
+            variance=signal_variance[:, None] * variance,
+            noise=np.broadcast_to((signal_variance * nugget)[:, None], mean.shape),
+            df=np.broadcast_to(df[:, None], mean.shape),
+        )

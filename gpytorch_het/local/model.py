@@ -14,8 +14,8 @@ from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.kernels.product import family_named
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.local import pilot
-from gpytorch_het.local.engine import Engine, Local, NoiseShape
-from gpytorch_het.local.selection import Sites
+from gpytorch_het.local.predictor import Chunk, LocalPredictor, LocalResults, RelativeNoise
+from gpytorch_het.local.sites import SiteOutputs
 from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
 from gpytorch_het.prediction import StudentPrediction, labelled
 from gpytorch_het.runtime.parallel import workers
@@ -33,8 +33,11 @@ from gpytorch_het.validation.arguments import (
 
 __all__ = ["LocalFits", "LocalGP"]
 
-_FIRST_NUGGET = 0.01
+_INITIAL_NUGGET = 0.01
+# Data whose trial fits find no larger nugget than this are noise-free, and get no noise GP.
 _NOISE_FREE_NUGGET = 1e-7
+# When every design is the whole training set each chunk repeats one fit, so chunks are this large.
+_MIN_CHUNK_SIZE_WITH_ALL_SITES = 4096
 
 
 class LocalFits(NamedTuple):
@@ -53,10 +56,11 @@ class LocalFits(NamedTuple):
 
 
 class LocalGP(LargeSurrogate[LocalFit]):
-    """Predicts each point from a small GP on sites chosen for that point. For up to millions.
+    """A model for up to millions of runs, which predicts each point from its own small GP.
 
-    Predictions are Student-t and marginal: there is no joint posterior, and no gradient in X. The
-    work is done on the CPU. Each local GP estimates its own mean, variance, lengthscale and noise.
+    Each local GP has sites that are chosen for its point, and estimates its own mean, variance,
+    lengthscale and noise. Predictions are Student-t and marginal: there is no joint posterior, and
+    no gradient in X. The work is done on the CPU.
 
     Args:
         train_X: Inputs of the raw runs, ``(N, d)``; a table; or a `Replicates` with no ``train_Y``.
@@ -78,7 +82,7 @@ class LocalGP(LargeSurrogate[LocalFit]):
         num_candidates: Nearest sites that it chooses among. By default (4 + 2d) times ``size``,
             and at most 20 times.
         seed: Chooses the subset.
-        robust: Leave out wild runs and count pasted rows once, as `HetGP` does.
+        robust: Leave out outliers and count duplicate rows once, as `HetGP` does.
         inputs: The columns of a table that are inputs. By default all but the output.
     """
 
@@ -101,37 +105,41 @@ class LocalGP(LargeSurrogate[LocalFit]):
         inputs: Sequence[str] | None = None,
     ) -> None:
         require_choice(method, "method", ("alc", "mspe", "nn"))
-        size, stages = as_count(size, "size", 2), as_count(stages, "stages")
+        size = as_count(size, "size", 2)
+        stages = as_count(stages, "stages")
         if smooth and stages == 1:
             raise ValueError("Smoothing happens between stages. Pass stages=2.")
+        kernel = family_named(kernel).name
+        start = as_count(start, "start")
+        if num_candidates is not None:
+            num_candidates = as_count(num_candidates, "num_candidates", size)
         self._options = {
             "size": size,
             "method": method,
             "scale": bool(scale),
-            "kernel": family_named(kernel).name,
+            "kernel": kernel,
             "separable": bool(separable),
             "stages": stages,
             "smooth": bool(smooth),
-            "start": as_count(start, "start"),
-            "num_candidates": None
-            if num_candidates is None
-            else as_count(num_candidates, "num_candidates", size),
+            "start": start,
+            "num_candidates": num_candidates,
             "seed": as_seed(seed),
             "robust": bool(robust),
         }
         super().__init__(train_X, train_Y, inputs)
         require_memory(min(size, self.replicates.num_sites), torch.device("cpu"))
-        self._given: dict[str, Tensor] = {}  # by fix and start_from
-        self._fixed: list[str] = []
-        self._engine: Engine | None = None
+        self._given: dict[str, Tensor] = {}  # the values passed to fix and start_from
+        self._fixed: list[str] = []  # the names passed to fix
+        self._engine: LocalPredictor | None = None  # built from the fit when it is needed
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
         """The ``lengthscale``, ``(d,)``, and ``nugget`` that local fits start from."""
-        values = self._starts()
+        values = self._initial_values()
         return values | {"lengthscale": self.training_data.schema.by_name(values["lengthscale"])}
 
-    def _starts(self) -> dict[str, Tensor]:
+    def _initial_values(self) -> dict[str, Tensor]:
+        """Return the lengthscales and the nugget that local fits start from, as tensors."""
         fitted = self._fit_once()
         lengthscale = fitted.lengthscale * math.exp(fitted.log_stretch)
         return {"lengthscale": lengthscale, "nugget": fitted.nugget.clone()}
@@ -171,112 +179,158 @@ class LocalGP(LargeSurrogate[LocalFit]):
 
     def fit(self) -> Self:
         """Find the scaling and the starting values. The local fits happen in `predict`."""
-        data, options, given = self.training_data.used, self._options, self._given
-        scaled, kernel, seed = options["scale"], options["kernel"], options["seed"]
-        lengthscale = given.get("lengthscale")
-        if lengthscale is None and scaled:
-            lengthscale = pilot.global_lengthscale(data, kernel, seed)
-        elif lengthscale is None:
-            lengthscale = data.sites.new_tensor(pilot.quantile_lengthscale(data, seed))
-        nugget = given.get("nugget", data.sites.new_tensor(_FIRST_NUGGET))
-        fitted = LocalFit(lengthscale, 0.0, nugget)
-        engine = self._build_engine(fitted)
+        data = self.training_data.used
+        scale, seed = self._options["scale"], self._options["seed"]
+        nugget = self._given.get("nugget", data.sites.new_tensor(_INITIAL_NUGGET))
+        fitted = LocalFit(lengthscale=self._global_lengthscale(), log_stretch=0.0, nugget=nugget)
+        predictor = self._build_predictor(fitted)
         with one_blas_pool():
-            stretch, log_nugget = pilot.probe(engine, seed)
-            if scaled and "nugget" not in self._fixed and log_nugget > math.log(_NOISE_FREE_NUGGET):
-                shape = pilot.noise_shape(data, kernel, seed, lengthscale)
-                fitted = replace(fitted, noise_shape=shape)
-                engine = self._build_engine(fitted)
-                stretch, log_nugget = pilot.probe(engine, seed)
-            nugget = given.get("nugget", data.sites.new_tensor(math.exp(log_nugget)))
-            fitted = replace(fitted, nugget=nugget)
-            if scaled and "lengthscale" not in given:
-                centre = self._centre(replace(fitted, log_stretch=stretch))
-                stretch = pilot.best_stretch(replace(engine, centre=centre), seed)
-                fitted = replace(fitted, log_stretch=stretch)
-            engine = replace(engine, centre=self._centre(fitted))
-            if scaled and not self._fixed and options["stages"] == 1:
-                rows = data.rows.rescaled(data.rows.sites, *self._units())
-                fitted = replace(fitted, variance_factor=pilot.interval_factor(engine, rows, seed))
-        self._fitted, self._engine = fitted, engine
+            log_factor, log_nugget = pilot.median_local_parameters(predictor, seed)
+            is_noisy = log_nugget > math.log(_NOISE_FREE_NUGGET)
+            if scale and is_noisy and "nugget" not in self._fixed:
+                # Find how the noise varies, and repeat the trial fits with that known.
+                kernel = self._options["kernel"]
+                relative_noise = pilot.relative_noise(data, kernel, seed, fitted.lengthscale)
+                fitted = replace(fitted, noise_shape=relative_noise)
+                predictor = self._build_predictor(fitted)
+                log_factor, log_nugget = pilot.median_local_parameters(predictor, seed)
+            if "nugget" not in self._given:
+                fitted = replace(fitted, nugget=data.sites.new_tensor(math.exp(log_nugget)))
+
+            if scale and "lengthscale" not in self._given:
+                trial = self._starting_from(predictor, replace(fitted, log_stretch=log_factor))
+                fitted = replace(fitted, log_stretch=pilot.design_log_factor(trial, seed))
+            predictor = self._starting_from(predictor, fitted)
+
+            if scale and not self._fixed and self._options["stages"] == 1:
+                runs = data.rows.rescaled(data.rows.sites, *self._output_scaling())
+                factor = pilot.variance_factor(predictor, runs, seed)
+                fitted = replace(fitted, variance_factor=factor)
+        self._fitted = fitted
+        self._engine = predictor
         return self
 
-    def _centre(self, fitted: LocalFit) -> Array:
-        stretches = len(fitted.lengthscale) if self._options["separable"] else 1
-        return np.array([fitted.log_stretch] * stretches + [math.log(fitted.nugget)])
+    def _global_lengthscale(self) -> Tensor:
+        """Return the lengthscales that distances are measured in, in the user's units, ``(d,)``."""
+        if "lengthscale" in self._given:
+            return self._given["lengthscale"]
+        data, seed = self.training_data.used, self._options["seed"]
+        if self._options["scale"]:
+            return pilot.global_lengthscale(data, self._options["kernel"], seed)
+        return data.sites.new_tensor(pilot.quantile_lengthscale(data, seed))
 
-    def _units(self) -> tuple[float, float]:
+    def _initial_parameters(self, fitted: LocalFit) -> Array:
+        """Return the initial log lengthscale factors and log nugget of local fits, ``(p,)``."""
+        num_factors = len(fitted.lengthscale) if self._options["separable"] else 1
+        log_factors = np.full(num_factors, fitted.log_stretch)
+        return np.append(log_factors, math.log(fitted.nugget))
+
+    def _starting_from(self, predictor: LocalPredictor, fitted: LocalFit) -> LocalPredictor:
+        """Return a copy of ``predictor`` whose local fits start from the values in ``fitted``."""
+        return replace(predictor, initial_parameters=self._initial_parameters(fitted))
+
+    def _output_scaling(self) -> tuple[float, float]:
+        """Return the offset and the scale that standardise the outputs.
+
+        A mean that the user has fixed is the offset, so that the local GPs have a mean of zero.
+        """
         mean, variance = self.training_data.used.moments
         return float(self._given.get("mean", mean)), math.sqrt(variance)
 
-    def _build_engine(self, fitted: LocalFit) -> Engine:
-        data = self.training_data.used.rescaled(self.training_data.used.sites, *self._units())
-        options, centre = self._options, self._centre(fitted)
-        inputs, lengthscale = data.sites.cpu().numpy(), fitted.lengthscale.cpu().numpy()
-        size, shape = min(options["size"], len(inputs)), fitted.noise_shape
-        free = [
-            name not in self._fixed for name in ["lengthscale"] * (len(centre) - 1) + ["nugget"]
-        ]
-        candidates = options["num_candidates"] or size * min(20, 4 + 2 * inputs.shape[1])
-        return Engine(
-            inputs,
-            Sites(
-                *(
-                    part.double().cpu().numpy()
-                    for part in (data.means, data.counts, data.sum_squares)
-                )
-            ),
-            lengthscale,
-            KDTree((inputs - inputs[0]) / lengthscale, balanced_tree=False),
-            family_named(options["kernel"]),
-            options["method"],
-            size,
-            min(options["start"], size),
-            min(candidates, len(inputs)),
-            "mean" in self._given,
-            centre,
-            np.array(free),
-            None if shape is None else NoiseShape(*(part.cpu().numpy() for part in shape)),
+    def _build_predictor(self, fitted: LocalFit) -> LocalPredictor:
+        """Return a new predictor for the training data, the options and ``fitted``."""
+        options, used = self._options, self.training_data.used
+        data = used.rescaled(used.sites, *self._output_scaling())
+        inputs = data.sites.cpu().numpy()
+        outputs = SiteOutputs(
+            means=data.means.double().cpu().numpy(),
+            counts=data.counts.double().cpu().numpy(),
+            sum_squares=data.sum_squares.double().cpu().numpy(),
         )
+        lengthscale = fitted.lengthscale.cpu().numpy()
+
+        num_sites, num_inputs = inputs.shape
+        size = min(options["size"], num_sites)
+        num_candidates = options["num_candidates"] or size * min(20, 4 + 2 * num_inputs)
+
+        initial_parameters = self._initial_parameters(fitted)
+        free = np.full(len(initial_parameters), "lengthscale" not in self._fixed)
+        free[-1] = "nugget" not in self._fixed
+
+        relative_noise = None
+        if fitted.noise_shape is not None:
+            relative_noise = RelativeNoise(*(field.cpu().numpy() for field in fitted.noise_shape))
+        return LocalPredictor(
+            inputs=inputs,
+            outputs=outputs,
+            lengthscale=lengthscale,
+            tree=KDTree((inputs - inputs[0]) / lengthscale, balanced_tree=False),
+            family=family_named(options["kernel"]),
+            method=options["method"],
+            size=size,
+            start=min(options["start"], size),
+            num_candidates=min(num_candidates, num_sites),
+            known_mean="mean" in self._given,
+            initial_parameters=initial_parameters,
+            free=free,
+            relative_noise=relative_noise,
+        )
+
+    def _current_predictor(self) -> LocalPredictor:
+        """Return the predictor for the present data, fitting the model first if it has no fit."""
+        fitted = self._fit_once()
+        if self._engine is None:
+            self._engine = self._build_predictor(fitted)
+        return self._engine
 
     def _follow(self, previous: int, refit: bool) -> None:
         self._engine = None
         if refit:
             self.fit()
 
-    def _local(
-        self, X: Tensor, keep_rows: bool, executor: Any, chunk_size: int, progress: bool | None
-    ) -> tuple[Engine, Local]:
-        chunk_size, stages = as_count(chunk_size, "chunk_size"), self._options["stages"]
-        fitted = self._fit_once()
-        engine = self._engine = self._engine or self._build_engine(fitted)
+    def _run_stages(
+        self,
+        X: Tensor,
+        *,
+        keep_rows: bool,
+        executor: Any = None,
+        chunk_size: int = 256,
+        progress: bool | None = None,
+    ) -> LocalResults:
+        """Return the results at ``X``, ``(m, d)``, after every stage of design and local fit.
+
+        The designs take much memory, so they are left out unless ``keep_rows`` is set. The other
+        arguments are those of `predict`.
+        """
+        chunk_size = as_count(chunk_size, "chunk_size")
+        predictor = self._current_predictor()
+        if predictor.uses_all_sites:
+            chunk_size = max(chunk_size, _MIN_CHUNK_SIZE_WITH_ALL_SITES)
         points = X.detach().cpu().numpy()
-        rows = np.empty((len(points), engine.size if keep_rows else 0), dtype=np.intp)
-        result = Local(rows, np.tile(engine.centre, (len(points), 1)), np.empty((len(points), 4)))
-        if engine.size == len(engine.inputs):  # one fit serves a whole chunk
-            chunk_size = max(chunk_size, 4096)
-        work = Engine.run_here if executor is None else Engine.run_chunk
-        parts = [slice(first, first + chunk_size) for first in range(0, len(points), chunk_size)]
+        slices = [slice(first, first + chunk_size) for first in range(0, len(points), chunk_size)]
+        parameters = np.tile(predictor.initial_parameters, (len(points), 1))
+        results = LocalResults.allocate(parameters, predictor.size if keep_rows else 0)
+
+        stages = self._options["stages"]
+        task = LocalPredictor.predict_in_threads if executor is None else LocalPredictor.predict
         with (
-            workers(executor, engine) as pool,
+            workers(executor, predictor) as pool,
             progress_bar(stages * len(points), "points", progress) as bar,
         ):
             for stage in range(stages):
-                if stage and self._options["smooth"] and len(points):
-                    result.parameters[:, :-1] = _smoothed(
-                        points / engine.lengthscale, result.parameters[:, :-1]
-                    )
-                chunks = [(points[part], result.parameters[part].copy()) for part in parts]
-                for part, found in zip(parts, pool.map(work, chunks), strict=True):
-                    result.rows[part] = found.rows[:, : rows.shape[1]]
-                    result.parameters[part], result.moments[part] = found[1:]
-                    bar.update(len(found.rows))
-        if not np.isfinite(result.moments).all():
+                if stage > 0 and self._options["smooth"] and len(points) > 0:
+                    log_factors = results.parameters[:, :-1]
+                    log_factors[:] = _smoothed(points / predictor.lengthscale, log_factors)
+                chunks = [Chunk(points[part], results.parameters[part].copy()) for part in slices]
+                for part, chunk_results in zip(slices, pool.map(task, chunks), strict=True):
+                    results.store(part, chunk_results)
+                    bar.update(len(chunk_results.rows))
+        if not results.is_finite():
             raise ValueError(
                 "A local covariance matrix cannot be factorised. Use a larger nugget or a "
                 "shorter lengthscale, or leave them to be estimated."
             )
-        return engine, result
+        return results
 
     def predict(
         self,
@@ -286,7 +340,7 @@ class LocalGP(LargeSurrogate[LocalFit]):
         chunk_size: int = 256,
         progress: bool | None = None,
     ) -> StudentPrediction:
-        """Marginal predictions at ``X``, ``(m, d)``, in the units of the outputs.
+        """Return the marginal predictions at ``X``, ``(m, d)``, in the units of the outputs.
 
         Args:
             X: The test points.
@@ -296,30 +350,42 @@ class LocalGP(LargeSurrogate[LocalFit]):
             progress: Whether to show a bar. By default only in a terminal or notebook.
         """
         points = self.training_data.as_points(X)
-        moments = self._local(points, False, executor, chunk_size, progress)[1].moments
-        mean, variance, noise, df = torch.from_numpy(moments.T.copy()).to(points.device)
-        offset, scale = self._units()
-        factor = scale**2 * (self._fit_once().variance_factor or 1.0)
-        found = StudentPrediction(offset + scale * mean, factor * variance, factor * noise, df)
-        return labelled(found, self.training_data.schema.row_labels(X))
+        results = self._run_stages(
+            points, keep_rows=False, executor=executor, chunk_size=chunk_size, progress=progress
+        )
+        offset, scale = self._output_scaling()
+        variance_scale = scale**2 * (self._fit_once().variance_factor or 1.0)
+        prediction = StudentPrediction(
+            offset + scale * _to_tensor(results.mean, points.device),
+            variance_scale * _to_tensor(results.variance, points.device),
+            variance_scale * _to_tensor(results.noise, points.device),
+            _to_tensor(results.df, points.device),
+        )
+        return labelled(prediction, self.training_data.schema.row_labels(X))
 
     def local_fits(self, X: ArrayLike) -> LocalFits:
-        """The designs and the fitted parameters that `predict` uses at ``X``, ``(m, d)``."""
+        """Return the designs and the fitted parameters that `predict` uses at ``X``, ``(m, d)``."""
         points = self.training_data.as_points(X)
-        engine, (rows, parameters, _) = self._local(points, True, None, 256, None)
-        level = engine.log_shape(points.detach().cpu().numpy()[:, None])[:, 0] if len(rows) else 0
-        parts = (
-            self.training_data.kept.cpu().numpy()[rows],
-            engine.lengthscale * np.exp(parameters[:, :-1]),
-            np.exp(parameters[:, -1] + level),
+        results = self._run_stages(points, keep_rows=True)
+        predictor = self._current_predictor()
+        rows = self.training_data.kept.cpu().numpy()[results.rows]
+        lengthscale = predictor.lengthscale * np.exp(results.parameters[:, :-1])
+        log_nugget = results.parameters[:, -1]
+        if len(points) > 0:
+            log_nugget = log_nugget + predictor.log_relative_noise(points.detach().cpu().numpy())
+        return LocalFits(
+            rows=_to_tensor(rows, points.device),
+            lengthscale=_to_tensor(lengthscale, points.device),
+            nugget=_to_tensor(np.exp(log_nugget), points.device),
         )
-        return LocalFits(*(torch.from_numpy(part).to(points.device) for part in parts))
 
     def _saved_fit(self) -> LocalParts:
         return LocalParts(self._fitted, self._given, self._fixed)
 
     def _restore_fit(self, fit: LocalParts) -> None:
-        self._fitted, self._given, self._fixed = fit.fit, fit.user_values, fit.fixed
+        self._fitted = fit.fit
+        self._given = fit.user_values
+        self._fixed = fit.fixed
 
     def __repr__(self) -> str:
         options = self._options
@@ -329,14 +395,25 @@ class LocalGP(LargeSurrogate[LocalFit]):
         }
         if self._fitted is None:
             return self._summary(rows | {"fit": "not fitted"})
-        for name, value in (self._given | self._starts()).items():
+        for name, value in (self._given | self._initial_values()).items():
             shown = self._by_column(value) if value.ndim else format_numbers(value)
             rows[name] = shown + (" (fixed)" if name in self._fixed else " (start)")
         return self._summary(rows, self.predict)
 
 
+def _to_tensor(array: np.ndarray, device: torch.device) -> Tensor:
+    """Return ``array`` as a tensor on ``device``."""
+    return torch.from_numpy(array).to(device)
+
+
 def _smoothed(points: Array, values: Array) -> Array:
-    """Averages over the nearest hundredth of the points, between 5 and 50 of them."""
+    """Return the average of ``values``, ``(m, k)``, over the neighbours of each of the m points.
+
+    The neighbours are the nearest hundredth of the points, but between 5 and 50 of them.
+    """
     count = min(len(points), int(np.clip(len(points) // 100, 5, 50)))
-    neighbours = KDTree(points).query(points, k=count)[1].reshape(len(points), count)
-    return sum((values[column] for column in neighbours.T), np.zeros_like(values)) / count
+    _, neighbors = KDTree(points).query(points, k=count)
+    total = np.zeros_like(values)
+    for rows in neighbors.reshape(len(points), count).T:
+        total += values[rows]
+    return total / count

@@ -8,7 +8,7 @@ from gpytorch_het import LocalGP
 from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.linalg.families import FAMILIES
 from gpytorch_het.local.likelihood import Neighbourhoods
-from gpytorch_het.local.selection import Sites
+from gpytorch_het.local.sites import SiteOutputs
 from tests.helpers import (
     KERNELS,
     REFERENCE,
@@ -42,6 +42,8 @@ def test_equals_lagp(method):
 
 
 def dense_local(kernel, X, Y, lengthscale, nugget):
+    """Return the dense reference GP with a mean of 5000 and a signal variance of 1."""
+
     def covariance(first, second):
         return correlation(kernel, first, second, lengthscale)
 
@@ -67,9 +69,9 @@ def test_alc_is_the_greedy_choice_among_replicated_sites(kernel):
 @pytest.mark.parametrize("known_mean", [False, True])
 def test_predictions_equal_the_dense_student_t_on_the_chosen_runs(size, known_mean):
     (X, Y), at = runs(15), points(3)
-    model = LocalGP(X, Y, size=size, scale=False, separable=True).fix(
-        **({"mean": 5000} if known_mean else {})
-    )
+    model = LocalGP(X, Y, size=size, scale=False, separable=True)
+    if known_mean:
+        model.fix(mean=5000)
     fits, found = model.local_fits(at), model.predict(at)
     assert fits.rows.shape == (3, min(size, 15))
     for index, (rows, lengthscale, nugget) in enumerate(zip(*fits, strict=True)):
@@ -79,38 +81,37 @@ def test_predictions_equal_the_dense_student_t_on_the_chosen_runs(size, known_me
             dense = DenseGP(
                 lambda a, b, k=dense.kernel: k(a, b) + 1e7, 5000, dense.X, dense.Y, dense.noise
             )
-        df, residual = kept.sum() - (not known_mean) * 1, dense.Y - 5000
+        df = kept.sum() if known_mean else kept.sum() - 1
+        residual = dense.Y - 5000
         scale = residual @ np.linalg.solve(dense.matrix, residual) / (df - 2)
         mean, variance = dense.posterior(at[index : index + 1])
         close(found.mean[index], mean[0], 1e-6)
         close(found.variance[index], scale * variance[0, 0], 1e-4)
         close(found.noise[index], scale * nugget, 1e-5)
-        law = stats.t(
-            df, mean[0], np.sqrt(found.total_variance[index].item() * (df.item() - 2) / df.item())
-        )
-        close(found.quantile(0.9)[index], law.ppf(0.9), 1e-6)
+        squared_scale = found.total_variance[index].item() * (df.item() - 2) / df.item()
+        student = stats.t(df, mean[0], np.sqrt(squared_scale))
+        close(found.quantile(0.9)[index], student.ppf(0.9), 1e-6)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("stretches", [1, 3])
+@pytest.mark.parametrize("num_factors", [1, 3])
 @pytest.mark.parametrize("known_mean", [False, True])
-def test_the_local_fit_finds_the_optimum(kernel, stretches, known_mean):
+def test_the_local_fit_finds_the_optimum(kernel, num_factors, known_mean):
     random = np.random.default_rng(0)
     offsets, counts = random.standard_normal((3, 1, 30)), random.integers(1, 4, (1, 30)) * 1.0
     means = np.sin(offsets).sum(axis=0) + 0.1 * random.standard_normal(30)
-    sites = Sites(means, counts, 0.02 * (counts - 1))
-    local = Neighbourhoods(
-        offsets, sites, 0.5 + random.random((1, 30)), FAMILIES[kernel], known_mean
-    )
-    start = np.r_[np.zeros(stretches), -2]
+    outputs = SiteOutputs(means, counts, 0.02 * (counts - 1))
+    relative_noise = 0.5 + random.random((1, 30))
+    gp = Neighbourhoods(offsets, outputs, relative_noise, FAMILIES[kernel], known_mean)
+    start = np.r_[np.zeros(num_factors), -2]
 
     def value(x):
-        return local.value_and_slope(x[None])[0][0]
+        return gp.value_and_slope(x[None])[0][0]
 
-    close(local.value_and_slope(start[None])[1][0], approx_fprime(start, value, 1e-7), 1e-5)
-    spreads = np.r_[np.full(stretches, 2), 6]
+    close(gp.value_and_slope(start[None])[1][0], approx_fprime(start, value, 1e-7), 1e-5)
+    spreads = np.r_[np.full(num_factors, 2), 6]
     best = minimize(lambda x: 0.5 * (((x - start) / spreads) ** 2).sum() - value(x), start).fun
-    assert local.fit(start[None], start, np.ones(len(start), bool))[1][0] > -best - 0.05
+    assert gp.fit(start[None], start, np.ones(len(start), bool))[1][0] > -best - 0.05
 
 
 @pytest.mark.parametrize("method", METHODS)
