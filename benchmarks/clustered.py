@@ -1,5 +1,7 @@
 """ClusteredGP on the examples of Sung et al. (2023), beside one GP and LocalGP, and at scale."""
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.common import (
@@ -17,33 +19,33 @@ from gpytorch_het.diagnostics import evaluate
 
 
 def jump(seed):
-    """The discontinuous function of §5.1, at one random point in each of 11 equal intervals."""
+    """Return a split of the jump function of §5.1, with a run in each of 11 equal intervals."""
 
     def curve(x):
         return np.where(
             x < 10, np.sin(0.2 * np.pi * x) + 0.2 * np.cos(0.8 * np.pi * x), 0.1 * x - 1
         )
 
-    x, grid = (
-        (np.arange(11) + np.random.default_rng(seed).random(11)) * 20 / 11,
-        np.linspace(0, 20, 500),
-    )
+    x = (np.arange(11) + np.random.default_rng(seed).random(11)) * 20 / 11
+    grid = np.linspace(0, 20, 500)
     return Split(x, curve(x), grid, curve(grid))
 
 
 def row(case, method, splits, build):
-    times, scores = zip(
-        *(
-            timed(lambda s=s: evaluate(build(s.train_X, s.train_Y), s.test_X, s.test_Y))
-            for s in splits
-        ),
-        strict=True,
-    )
+    """Return a row of the mean scores and seconds of the model that ``build`` fits."""
+
+    def fit_and_score(split):
+        return evaluate(build(split.train_X, split.train_Y), split.test_X, split.test_Y)
+
+    results = [timed(partial(fit_and_score, split)) for split in splits]
+    times, scores = zip(*results, strict=True)
     rmse, nlpd, _, coverage = np.mean(scores, axis=0)
     return case, method, f"{rmse:.3f}", f"{nlpd:.2f}", f"{coverage:.1%}", f"{np.mean(times):.2f}"
 
 
 def example_rows(cases):
+    """Yield a row for each example and model."""
+
     def clustered(**options):
         return lambda X, Y: ClusteredGP(X, Y, **options).fit()
 
@@ -62,7 +64,8 @@ def example_rows(cases):
         yield from (row(case, method, splits, build) for method, build in methods.items())
 
 
-def grown(runs):
+def growth_row(runs):
+    """Return the time, error and memory of one EM iteration on this many borehole runs."""
     split = borehole(runs)
     model = ClusteredGP(split.train_X, split.train_Y, clusters=runs // 100, max_cluster_size=150)
     seconds, _ = timed(lambda: model.fit(max_iterations=1))
@@ -72,7 +75,8 @@ def grown(runs):
 
 
 def growth_rows(cases):
-    return (in_fresh_process(grown, runs) for runs in (12_500, 25_000, 50_000, 100_000))
+    """Return the rows for growing data, with each size in its own process to measure memory."""
+    return (in_fresh_process(growth_row, runs) for runs in (12_500, 25_000, 50_000, 100_000))
 
 
 TABLES = {

@@ -19,6 +19,7 @@ from gpytorch_het.fitting.state import RESTART_GROWTH
 from gpytorch_het.kernels.frozen import ProductForm
 from gpytorch_het.kernels.product import family_named
 from gpytorch_het.linalg.kriging import Kriging, in_chunks
+from gpytorch_het.linalg.types import Index
 from gpytorch_het.linalg.woodbury import mean_noise
 from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
 from gpytorch_het.prediction import MixturePrediction, Prediction, labelled
@@ -29,8 +30,17 @@ from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_seed
 
 __all__ = ["ClusteredGP"]
 
-_AUTO_CAPACITY = 500
-_FOLDS = 5
+# The default limit on a cluster's sites when the number of clusters is "auto".
+_AUTO_MAX_CLUSTER_SIZE = 500
+# Clusters that start full could not exchange sites, so they get room for this multiple of them.
+_CAPACITY_MARGIN = 1.25
+_CROSS_VALIDATION_FOLDS = 5
+_UPDATE_ITERATIONS = 100
+# The default patience is this number over the number of sites, kept within the range.
+_PATIENCE_TIMES_SITES = 6000
+_PATIENCE_RANGE = (2, 100)
+# The gate sees coordinates of the unit cube clipped at plus or minus this, so logits stay finite.
+_MAX_GATE_COORDINATE = 1e6
 
 
 class ClusteredGP(LargeSurrogate[ClusteredFit]):
@@ -45,8 +55,8 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
         train_Y: Outputs, ``(N,)`` or ``(N, 1)``, or the name of their column.
         clusters: How many to start with; one that empties is dropped. ``"auto"`` tries the
             fewest that the cap allows and a few more, and goes by leave-one-out error. That error
-            flatters clusters, whose labels have seen the outputs, so a win over one GP must also
-            hold up in cross-validation.
+            is optimistic for clusters, whose labels have seen the outputs, so a win over one GP
+            must also hold up in cross-validation.
         seed: For k-means and the Gibbs steps.
         max_cluster_size: The cap on a cluster's sites. By default 500 for ``"auto"``, else none.
         gate: ``"logistic"``, ``"lda"`` or ``"qda"``. At each input it weighs the eight clusters
@@ -55,7 +65,7 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
         isotropic: One lengthscale for all inputs, which must then share their units.
         patience: Stop after this many iterations without progress. By default from 100 on small
             data down to 2 on large.
-        robust: Leave out wild runs and count pasted rows once, as `HetGP` does.
+        robust: Leave out outliers and count duplicate rows once, as `HetGP` does.
         inputs: The columns of a table that are inputs. By default all but the output.
     """
 
@@ -75,49 +85,48 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
         inputs: Sequence[str] | None = None,
     ) -> None:
         require_choice(gate, "gate", GATES)
-        counts = {"max_cluster_size": max_cluster_size, "patience": patience}
+        if clusters != "auto":
+            clusters = as_count(clusters, 'clusters, if not "auto",')
         self._options = {
-            "clusters": clusters
-            if clusters == "auto"
-            else as_count(clusters, 'clusters, if not "auto",'),
+            "clusters": clusters,
             "seed": as_seed(seed),
             "robust": bool(robust),
             "gate": gate,
             "kernel": family_named(kernel).name,
             "isotropic": bool(isotropic),
-            **{
-                name: None if value is None else as_count(value, name)
-                for name, value in counts.items()
-            },
+            "max_cluster_size": _optional_count(max_cluster_size, "max_cluster_size"),
+            "patience": _optional_count(patience, "patience"),
         }
         super().__init__(train_X, train_Y, inputs)
-        self._experts: dict[int, Kriging] = {}
-        self._plan()
+        self._experts: dict[int, Kriging] = {}  # by cluster, built when a prediction needs them
+        self._cluster_counts_and_max_size()  # raises if the options do not suit the data
 
-    def _plan(self) -> tuple[list[int], int]:
-        """The numbers of clusters to try, and the cap on their size."""
-        sites, columns = self.training_data.used.sites.shape
-        clusters, capacity = self._options["clusters"], self._options["max_cluster_size"]
+    def _cluster_counts_and_max_size(self) -> tuple[list[int], int]:
+        """Return the numbers of clusters to try, fewest first, and the limit on a cluster's sites.
+
+        It raises if the sites cannot fill such clusters, or if a cluster would not fit in memory.
+        """
+        num_sites, num_inputs = self.training_data.used.sites.shape
+        clusters = self._options["clusters"]
         if clusters == "auto":
-            capacity = capacity or _AUTO_CAPACITY
-            # Clusters that start full could not exchange sites.
-            fewest = 1 if sites <= capacity else min(sites, math.ceil(1.25 * sites / capacity))
-            more = range(fewest + 1, fewest + 5) if fewest <= 2 else [math.ceil(1.5 * fewest)]
-            counts = [fewest, *(count for count in more if count * (columns + 3) <= sites)]
+            max_size = self._options["max_cluster_size"] or _AUTO_MAX_CLUSTER_SIZE
+            counts = _automatic_cluster_counts(num_sites, num_inputs, max_size)
         else:
-            counts, capacity = [clusters], capacity or sites
-            if not clusters <= sites <= clusters * capacity:
+            max_size = self._options["max_cluster_size"] or num_sites
+            counts = [clusters]
+            if not clusters <= num_sites <= clusters * max_size:
                 raise ValueError(
-                    f"{sites:,} sites cannot fill {clusters} clusters of 1 to {capacity:,} sites. "
-                    'Change clusters or max_cluster_size, or use clusters="auto".'
+                    f"{num_sites:,} sites cannot fill {clusters} clusters of 1 to {max_size:,} "
+                    'sites. Change clusters or max_cluster_size, or use clusters="auto".'
                 )
-        require_memory(sites // counts[0], torch.device("cpu"))
-        return counts, capacity
+        require_memory(num_sites // counts[0], torch.device("cpu"))
+        return counts, max_size
 
-    def _in_own_units(self, box: tuple[Tensor, Tensor], offset: float, scale: float) -> Replicates:
+    def _scaled_data(self, box: tuple[Tensor, Tensor], offset: float, scale: float) -> Replicates:
+        """Return the used data on the CPU, with ``box`` as the unit cube and Y standardised."""
         data = self.training_data.used.to(torch.device("cpu"))
-        lower, width = (part.cpu() for part in box)
-        return data.rescaled((data.sites - lower) / width, offset, scale)
+        lower, width = box
+        return data.rescaled((data.sites - lower.cpu()) / width.cpu(), offset, scale)
 
     def fit(
         self, *, max_iterations: int = 100, executor: Any = None, progress: bool | None = None
@@ -129,109 +138,137 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
             executor: A ``concurrent.futures`` executor or a Dask ``Client`` for the M-steps.
             progress: Whether to show a bar. By default only in a terminal or notebook.
         """
-        limit, (counts, _) = as_count(max_iterations, "max_iterations", 0), self._plan()
-        fitted = self._best_of(counts, limit, executor, progress)
-        chosen = len(fitted.values["mean"])
-        if counts[0] == 1 and chosen > 1 and not self._beats_one_gp(chosen, limit, executor):
-            fitted = self._best_of([1], limit, executor, progress)
-        self._keep(fitted)
+        max_iterations = as_count(max_iterations, "max_iterations", 0)
+        counts, _ = self._cluster_counts_and_max_size()
+        fitted = self._run_em(counts, max_iterations, executor, progress)
+        num_clusters = len(fitted.values["mean"])
+        won_over_one_gp = counts[0] == 1 and num_clusters > 1
+        if won_over_one_gp and not self._beats_one_gp(num_clusters, max_iterations, executor):
+            fitted = self._run_em([1], max_iterations, executor, progress)
+        self._store_fit(fitted)
         return self
 
-    def _keep(self, fitted: ClusteredFit) -> None:
-        """A site that was left out as wild gets its label from the gate."""
-        self._fitted, self._experts = fitted, {}
+    def _store_fit(self, fitted: ClusteredFit) -> None:
+        """Make ``fitted``, whose labels are those of the used sites, the fit of the model.
+
+        A site that was left out as an outlier gets its label from the gate.
+        """
+        self._fitted = fitted
+        self._experts = {}
         if len(self.training_data.kept) < self.replicates.num_sites:
-            labels = self._likeliest(self.replicates.sites)
+            labels = self._most_likely_clusters(self.replicates.sites)
             labels.index_copy_(0, self.training_data.kept.cpu(), fitted.labels)
             self._fitted = replace(fitted, labels=labels)
 
-    def _likeliest(self, X: Tensor) -> Tensor:
-        _, options, log_gate = self._gate(X)
-        return options.gather(1, log_gate.argmax(dim=1, keepdim=True))[:, 0]
+    def _most_likely_clusters(self, X: Tensor) -> Tensor:
+        """Return the cluster with the highest gate probability at each row of X, on the CPU."""
+        candidates, log_gate = self._gate(self._in_unit_cube(X))
+        return candidates.gather(1, log_gate.argmax(dim=1, keepdim=True))[:, 0]
 
-    def _beats_one_gp(self, clusters: int, limit: int, executor: Any) -> bool:
-        """Whether runs at sites that the EM has not seen have a higher density with clusters."""
-        data, gain = self.training_data.used, 0.0
+    def _beats_one_gp(self, num_clusters: int, max_iterations: int, executor: Any) -> bool:
+        """Return whether clusters give a higher density than one GP in cross-validation."""
+        data = self.training_data.used
+
+        def held_out_log_density(clusters: int, train: Replicates, test: Replicates) -> float:
+            options: dict[str, Any] = self._options | {"clusters": clusters}
+            model = ClusteredGP(train, **options)
+            model.fit(max_iterations=max_iterations, executor=executor, progress=False)
+            return model.predict(test.sites).runs_log_prob(test).sum().item()
+
         order = np.random.default_rng(self._options["seed"]).permutation(data.num_sites)
-        for fold in range(_FOLDS):
-            held = torch.from_numpy(order % _FOLDS == fold)
-            test, train = data.select(held), data.select(~held)
-            for sign, count in ((1, clusters), (-1, 1)):
-                options: dict[str, Any] = self._options | {"clusters": count}
-                model = ClusteredGP(train, **options)
-                found = model.fit(max_iterations=limit, executor=executor, progress=False).predict(
-                    test.sites
-                )
-                gain += sign * found.runs_log_prob(test).sum().item()
+        gain = 0.0
+        for fold in range(_CROSS_VALIDATION_FOLDS):
+            held_out = torch.from_numpy(order % _CROSS_VALIDATION_FOLDS == fold)
+            train, test = data.select(~held_out), data.select(held_out)
+            gain += held_out_log_density(num_clusters, train, test)
+            gain -= held_out_log_density(1, train, test)
         return gain > 0
 
     def _follow(self, previous: int, refit: bool) -> None:
-        """A new site joins the cluster that the gate finds most likely, even beyond the cap.
+        """Give each site after the first ``previous`` its most likely cluster, and maybe refit.
 
-        A refit goes on from those clusters, until the sites have grown by a quarter.
+        A new site joins its cluster even beyond the limit on the size. A refit goes on from those
+        clusters, unless one is too large or the sites have grown by a quarter since the last fit
+        from scratch.
         """
         self._experts = {}
         if self._fitted is not None:
-            joined = self._likeliest(self.replicates.sites[previous:])
-            self._fitted = replace(
-                self._fitted, labels=torch.cat([self._fitted.labels.cpu(), joined])
+            new_labels = self._most_likely_clusters(self.replicates.sites[previous:])
+            labels = torch.cat([self._fitted.labels.cpu(), new_labels])
+            self._fitted = replace(self._fitted, labels=labels)
+        if not refit:
+            return
+        if self._fitted is not None and self._can_warm_start():
+            initial_labels = self._used_labels().numpy()
+            fitted = self._run_em(
+                [self.num_clusters], _UPDATE_ITERATIONS, initial_labels=initial_labels
             )
-            labels, restart = self._used_labels(), self._fitted.sites_at_restart
-            if (
-                refit
-                and len(labels) < RESTART_GROWTH * restart
-                and labels.bincount().max() <= self._plan()[1]
-            ):
-                fitted = self._best_of([self.num_clusters], 100, None, None, labels.numpy())
-                return self._keep(replace(fitted, sites_at_restart=restart))
-        if refit:
+            self._store_fit(replace(fitted, sites_at_restart=self._fitted.sites_at_restart))
+        else:
             self.fit()
 
+    def _can_warm_start(self) -> bool:
+        """Return whether a refit may start from the present clusters, in place of k-means."""
+        labels = self._used_labels()
+        if len(labels) >= RESTART_GROWTH * self._fit_once().sites_at_restart:
+            return False
+        _, max_size = self._cluster_counts_and_max_size()
+        return bool(labels.bincount().max() <= max_size)
+
     def _used_labels(self) -> Tensor:
+        """Return the clusters of the sites that screening has kept, on the CPU."""
         return self._fit_once().labels.cpu()[self.training_data.kept.cpu()]
 
-    def _best_of(
-        self, counts: list[int], limit: int, executor: Any, progress: bool | None, start: Any = None
+    def _run_em(
+        self,
+        cluster_counts: list[int],
+        max_iterations: int,
+        executor: Any = None,
+        progress: bool | None = None,
+        initial_labels: Index | None = None,
     ) -> ClusteredFit:
-        """Run the EM for each number of clusters, from k-means or from the labels ``start``."""
-        capacity = self._plan()[1]
+        """Return the best fit that stochastic EM finds with any of these numbers of clusters.
+
+        Each run starts from ``initial_labels`` or, by default, from k-means. A later number must
+        clearly improve the leave-one-out error to be preferred.
+        """
+        _, max_size = self._cluster_counts_and_max_size()
         data, options = self.training_data.used, self._options
-        mean, variance = data.moments
-        box, scale = data.box(options["isotropic"]), math.sqrt(variance)
-        whole = Problem.of(
-            self._in_own_units(box, mean, scale),
-            "constant",
-            options["kernel"],
-            options["isotropic"],
-        )
-        patience = options["patience"] or int(np.clip(6000 // data.num_sites, 2, 100))
+        offset, variance = data.moments
+        scale = math.sqrt(variance)
+        box = data.box(options["isotropic"])
+        scaled = self._scaled_data(box, offset, scale)
+        problem = Problem.of(scaled, "constant", options["kernel"], options["isotropic"])
+        default_patience = int(np.clip(_PATIENCE_TIMES_SITES // data.num_sites, *_PATIENCE_RANGE))
+        patience = options["patience"] or default_patience
+
         best: em.Clustering | None = None
         with (
             one_blas_pool(),
-            workers(executor, whole) as pool,
+            workers(executor, problem) as pool,
             progress_bar(None, "iterations", progress) as bar,
         ):
-            for count in counts:
-                steps = em.iterate(
-                    whole, count, capacity, options["gate"], options["seed"], pool, start
+            for count in cluster_counts:
+                iterations = em.iterate(
+                    problem, count, max_size, options["gate"], options["seed"], pool, initial_labels
                 )
-                found, errors = em.best_iteration(
-                    itertools.islice(steps, limit + 1), patience, bar.update
-                )
-                if best is None or found.error < (1 - em.PROGRESS) * best.error:
-                    best, loo_errors = found, torch.tensor(errors, dtype=torch.float64)
+                # The first item is the fit to the initial clusters.
+                iterations = itertools.islice(iterations, max_iterations + 1)
+                clustering, errors = em.best_iteration(iterations, patience, bar.update)
+                if best is None or em.is_clear_improvement(clustering.loo_error, best.loo_error):
+                    best, best_errors = clustering, errors
         assert best is not None
         return ClusteredFit(
             box=box,
-            offset=mean,
+            offset=offset,
             scale=scale,
             labels=torch.from_numpy(best.labels),
-            gate=[torch.from_numpy(np.ascontiguousarray(part)) for part in best.gate],
+            gate=[torch.from_numpy(np.ascontiguousarray(field)) for field in best.gate],
             values={
                 name: torch.from_numpy(np.stack([values[name] for values in best.values]))
                 for name in CONSTANT_NAMES
             },
-            loo_errors=loo_errors,
+            loo_errors=torch.tensor(best_errors, dtype=torch.float64),
             sites_at_restart=len(best.labels),
         )
 
@@ -242,7 +279,7 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
 
     @property
     def num_clusters(self) -> int:
-        """How many clusters there are, K."""
+        """The number of clusters, K."""
         return len(self._fit_once().values["mean"])
 
     @property
@@ -252,91 +289,114 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
-        """Those of `HomGP` in the user's units, with a first dimension for the clusters."""
-        fitted, like = self._fit_once(), self.replicates.sites
-        raw, (offset, scale) = (
-            {name: fitted.values[name].to(like) for name in CONSTANT_NAMES},
-            (fitted.offset, fitted.scale),
-        )
-        variances = {name: scale**2 * raw[name][:, 0].exp() for name in ("outputscale", "noise")}
-        lengthscale = self.training_data.schema.by_name(
-            raw["lengthscale"].exp() * fitted.box[1].to(like)
-        )
-        return {"lengthscale": lengthscale, "mean": offset + scale * raw["mean"][:, 0], **variances}
+        """The hyperparameters of `HomGP` in the user's units, with clusters in dimension 0."""
+        fitted, sites = self._fit_once(), self.replicates.sites
+        raw = {name: fitted.values[name].to(sites) for name in CONSTANT_NAMES}
+        _, width = fitted.box
+        lengthscale = raw["lengthscale"].exp() * width.to(sites)
+        return {
+            "lengthscale": self.training_data.schema.by_name(lengthscale),
+            "mean": fitted.offset + fitted.scale * raw["mean"][:, 0],
+            "outputscale": fitted.scale**2 * raw["outputscale"][:, 0].exp(),
+            "noise": fitted.scale**2 * raw["noise"][:, 0].exp(),
+        }
 
-    def _gate(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Inputs in the unit cube, the clusters that each may belong to, and the log gate."""
-        fitted = self._fit_once()
-        x = ((X.detach() - fitted.box[0].to(X)) / fitted.box[1].to(X)).cpu()
-        gate = Gate(*(part.cpu().numpy() for part in fitted.gate))
+    def _in_unit_cube(self, X: Tensor) -> Tensor:
+        """Return ``X``, ``(m, d)``, on the CPU and scaled as the fit scaled the sites."""
+        lower, width = self._fit_once().box
+        return ((X.detach() - lower.to(X)) / width.to(X)).cpu()
 
-        def evaluate(part: Tensor) -> list[Tensor]:
-            return [
-                torch.from_numpy(result.copy()) for result in gate(part.numpy().clip(-1e6, 1e6))
-            ]
+    def _gate(self, scaled_X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each point's candidate clusters and their log probabilities, both ``(m, c)``."""
+        gate = Gate(*(field.cpu().numpy() for field in self._fit_once().gate))
 
-        options, log_gate = in_chunks(evaluate, x, x.shape[1] ** 2)
-        return x, options, log_gate
+        def evaluate(chunk: Tensor) -> list[Tensor]:
+            clipped = chunk.numpy().clip(-_MAX_GATE_COORDINATE, _MAX_GATE_COORDINATE)
+            return [torch.from_numpy(result.copy()) for result in gate(clipped)]
+
+        candidates, log_gate = in_chunks(evaluate, scaled_X, scaled_X.shape[1] ** 2)
+        return candidates, log_gate
 
     def gate_probabilities(self, X: ArrayLike) -> Tensor:
-        """The weight of each cluster at ``X``: ``(m, d)`` to ``(m, K)``."""
+        """Return the weight of each cluster at ``X``: ``(m, d)`` to ``(m, K)``."""
         points = self.training_data.as_points(X)
-        _, options, log_gate = self._gate(points)
+        candidates, log_gate = self._gate(self._in_unit_cube(points))
         weights = log_gate.new_zeros(len(points), self.num_clusters)
-        return weights.scatter_(1, options, log_gate.exp()).to(points.device)
+        return weights.scatter_(1, candidates, log_gate.exp()).to(points.device)
 
-    def _expert(self, cluster: int, data: Replicates) -> Kriging:
+    def _expert(self, cluster: int, scaled_data: Replicates) -> Kriging:
+        """Return one cluster's GP, conditioned on its sites in ``scaled_data``. It is cached."""
         if cluster not in self._experts:
-            fitted = self._fit_once()
-            lengthscale, outputscale, mean, noise = (
-                fitted.values[name][cluster].cpu() for name in CONSTANT_NAMES
-            )
-            family, own = (
-                family_named(self._options["kernel"]),
-                data.select(self._used_labels() == cluster),
-            )
-            kernel = ProductForm(family, lengthscale.exp(), outputscale.exp().item())
-            of_means = mean_noise(noise.exp(), own.counts, MEAN_NOISE_FLOOR)
+            values = self._fit_once().values
+            raw = {name: values[name][cluster].cpu() for name in CONSTANT_NAMES}
+            members = scaled_data.select(self._used_labels() == cluster)
+            family = family_named(self._options["kernel"])
+            kernel = ProductForm(family, raw["lengthscale"].exp(), raw["outputscale"].exp().item())
+            noise = mean_noise(raw["noise"].exp(), members.counts, MEAN_NOISE_FLOOR)
             self._experts[cluster] = Kriging.build(
-                kernel, mean.item(), own.sites, own.means, of_means
+                kernel, raw["mean"].item(), members.sites, members.means, noise
             )
         return self._experts[cluster]
 
-    def predict(self, X: ArrayLike) -> MixturePrediction:
-        """The mixture at ``X``, ``(m, d)``, in the units of the outputs, with exact quantiles."""
-        points, fitted = self.training_data.as_points(X), self._fit_once()
-        x, options, log_gate = self._gate(points)
-        data, moments = (
-            self._in_own_units(fitted.box, fitted.offset, fitted.scale),
-            x.new_empty(options.numel(), 2),
-        )
-        for cluster, pairs in enumerate(
-            em.members_of(options.reshape(-1).numpy(), self.num_clusters)
-        ):
+    def _expert_moments(self, scaled_X: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each candidate cluster's standardised mean and latent variance, ``(m, c)``."""
+        fitted = self._fit_once()
+        data = self._scaled_data(fitted.box, fitted.offset, fitted.scale)
+        # A pair of a point and a cluster is a position in the flattened candidates.
+        pairs_by_cluster = em.group_by_label(candidates.reshape(-1).numpy(), self.num_clusters)
+        moments = scaled_X.new_empty(candidates.numel(), 2)
+        for cluster, pairs in enumerate(pairs_by_cluster):
             if len(pairs):
-                found = self._expert(cluster, data).marginals(x[pairs // options.shape[1]])
-                moments[pairs] = torch.stack(found, dim=-1)
-        mean, variance = moments.T.reshape(2, *options.shape).mT.to(points)
-        noise, (offset, scale) = (
-            fitted.values["noise"].cpu()[options.T, 0].exp().to(points),
-            (fitted.offset, fitted.scale),
+                rows = pairs // candidates.shape[1]
+                marginals = self._expert(cluster, data).marginals(scaled_X[rows])
+                moments[pairs] = torch.stack(marginals, dim=-1)
+        mean, variance = moments.reshape(*candidates.shape, 2).unbind(dim=-1)
+        return mean, variance
+
+    def predict(self, X: ArrayLike) -> MixturePrediction:
+        """Return the mixture at ``X``, ``(m, d)``, in the outputs' units, with exact quantiles."""
+        points = self.training_data.as_points(X)
+        fitted = self._fit_once()
+        scaled_X = self._in_unit_cube(points)
+        candidates, log_gate = self._gate(scaled_X)
+        mean, variance = self._expert_moments(scaled_X, candidates)
+        # A mixture has its components first, ``(c, m)``.
+        noise = fitted.values["noise"].cpu()[candidates.T, 0].exp()
+        components = Prediction(
+            fitted.offset + fitted.scale * mean.T.to(points),
+            fitted.scale**2 * variance.T.to(points),
+            fitted.scale**2 * noise.to(points),
         )
-        components = Prediction(offset + scale * mean, scale**2 * variance, scale**2 * noise)
-        return labelled(
-            MixturePrediction.from_components(log_gate.T.exp().to(points), components),
-            self.training_data.schema.row_labels(X),
-        )
+        mixture = MixturePrediction.from_components(log_gate.T.exp().to(points), components)
+        return labelled(mixture, self.training_data.schema.row_labels(X))
 
     def __repr__(self) -> str:
         rows = {"kernel": self._options["kernel"], "gate": self._options["gate"]}
         if self._fitted is None:
             return self._summary(rows | {"fit": "not fitted"})
-        sizes, errors = self.labels.bincount(), self.loo_errors
+        sizes = self.labels.bincount()
+        noise_sd = self.hyperparameters["noise"].sqrt()
+        errors = self.loo_errors
         rows["clusters"] = f"{len(sizes)}, of {sizes.min()} to {sizes.max()} sites"
-        rows["noise sd"] = " to ".join(
-            map(format_numbers, self.hyperparameters["noise"].sqrt().aminmax())
-        )
+        rows["noise sd"] = f"{format_numbers(noise_sd.min())} to {format_numbers(noise_sd.max())}"
         rows["leave-one-out RMSE"] = (
             f"{errors.min():.4g}, at iteration {errors.argmin()} of {len(errors) - 1}"
         )
         return self._summary(rows, self.predict)
+
+
+def _optional_count(value: int | None, name: str) -> int | None:
+    """Return the argument ``name`` as a checked positive whole number, or None if it is None."""
+    return None if value is None else as_count(value, name)
+
+
+def _automatic_cluster_counts(num_sites: int, num_inputs: int, max_size: int) -> list[int]:
+    """Return the numbers of clusters that ``"auto"`` tries: the fewest allowed, and a few more."""
+    if num_sites <= max_size:
+        fewest = 1
+    else:
+        fewest = min(num_sites, math.ceil(_CAPACITY_MARGIN * num_sites / max_size))
+    larger = range(fewest + 1, fewest + 5) if fewest <= 2 else [math.ceil(1.5 * fewest)]
+    # A larger number is tried only if the clusters can have a site for each hyperparameter.
+    num_hyperparameters = num_inputs + 3
+    return [fewest, *(count for count in larger if count * num_hyperparameters <= num_sites)]

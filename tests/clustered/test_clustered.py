@@ -7,8 +7,10 @@ from scipy.special import softmax
 
 from gpytorch_het import ClusteredGP, HomGP, Replicates
 from gpytorch_het.clustered import em
-from gpytorch_het.clustered.experts import Expert, SiteArrays, gibbs_sweep
-from gpytorch_het.clustered.gates import GATES, fit_gate, k_means
+from gpytorch_het.clustered.experts import Expert, SiteArrays
+from gpytorch_het.clustered.gates import GATES, fit_gate
+from gpytorch_het.clustered.gibbs import gibbs_sweep
+from gpytorch_het.clustered.k_means import k_means
 from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.plotting import plot_clusters
@@ -32,11 +34,13 @@ VALUES = [
 
 
 def experts_for(labels):
-    training, sites = Problem.of(DATA), SiteArrays.of(DATA)
-    return [Expert(training, sites, np.flatnonzero(labels == k), VALUES[k]) for k in (0, 1)]
+    """Return the experts of the two clusters that ``labels`` make of the sites."""
+    problem, sites = Problem.of(DATA), SiteArrays.of(DATA)
+    return [Expert(problem, sites, np.flatnonzero(labels == k), VALUES[k]) for k in (0, 1)]
 
 
 def dense(cluster, kept):
+    """Return the dense reference GP of a cluster, on the runs in the mask ``kept``."""
     values = VALUES[cluster]
 
     def kernel(a, b):
@@ -50,7 +54,7 @@ def dense(cluster, kept):
 
 
 def joint_log_likelihood(labels):
-    """Eq. 2.7 on the raw runs, without the gate."""
+    """Return Eq. 2.7 of Sung et al. on the raw runs, without the gate."""
     return sum(dense(k, labels[SITE_OF_RUN] == k).log_likelihood() for k in set(labels))
 
 
@@ -60,7 +64,7 @@ def test_assignment_odds_equal_the_joint_likelihood_through_many_moves():
     for site in [0, 2, 4, 6, *RANDOM.integers(8, size=30)]:  # the first four empty a cluster
         own, moved = labels[site], labels.copy()
         moved[site] = 1 - own
-        outside = experts[1 - own].log_density_of_outsider(site)
+        outside = experts[1 - own].log_density_of_nonmember(site)
         odds = outside - experts[own].log_density_of_member(site)
         close(odds, joint_log_likelihood(moved) - joint_log_likelihood(labels), atol=1e-8)
         assert experts[1 - own].log_density_bound(site) >= outside
@@ -73,28 +77,24 @@ def test_the_gibbs_chain_samples_the_posterior_of_the_labels():
     log_gate = np.log(softmax(np.random.default_rng(1).standard_normal((8, 2)), axis=1))
     states = np.array(list(np.ndindex(*[2] * 8)))
     weights = softmax([joint_log_likelihood(s) + log_gate[np.arange(8), s].sum() for s in states])
-    labels, options, draws = states[85], np.tile([0, 1], (8, 1)), []
+    labels, candidates, draws = states[85], np.tile([0, 1], (8, 1)), []
     experts, random = experts_for(labels), np.random.default_rng(0)
     for _ in range(2500):
-        labels = gibbs_sweep(experts, labels, options, log_gate, 8, random)
+        labels = gibbs_sweep(experts, labels, candidates, log_gate, 8, random)
         draws.append(labels)
     close(np.mean(draws, axis=0), weights @ states, rtol=0, atol=0.05)
 
 
 def test_leave_one_out_error():
-    labels, gate = (
-        np.array([0, 0, 0, 1, 1, 1, 0, 1]),
-        softmax(RANDOM.standard_normal((8, 2)), axis=1),
-    )
-    means = [
-        [
-            dense(k, (labels[SITE_OF_RUN] == k) & (site != SITE_OF_RUN)).posterior(
-                DATA.sites[[site]]
-            )[0][0]
-            for k in (0, 1)
-        ]
-        for site in range(8)
-    ]
+    labels = np.array([0, 0, 0, 1, 1, 1, 0, 1])
+    gate = softmax(RANDOM.standard_normal((8, 2)), axis=1)
+
+    def mean_without(site, cluster):
+        kept = (labels[SITE_OF_RUN] == cluster) & (site != SITE_OF_RUN)
+        mean, _ = dense(cluster, kept).posterior(DATA.sites[[site]])
+        return mean[0]
+
+    means = [[mean_without(site, cluster) for cluster in (0, 1)] for site in range(8)]
     squares = ((gate * means).sum(axis=1) - DATA.means.numpy()) ** 2
     found = em.loo_error(
         experts_for(labels), SiteArrays.of(DATA), np.tile([0, 1], (8, 1)), np.log(gate)
@@ -114,12 +114,13 @@ def test_one_cluster_is_homgp(kernel, isotropic):
 
 
 def two_regimes(sites=60, replicates=3, seed=0):
+    """Return runs of a function that jumps at 208, where the noise also falls tenfold."""
     random = np.random.default_rng(seed)
     x = np.repeat(200 + 20 * random.random(sites), replicates)
     left = x < 208
-    return x, np.where(left, 300 * np.sin(2 * x), 2000 + x) + np.where(
-        left, 30, 3
-    ) * random.standard_normal(len(x))
+    mean = np.where(left, 300 * np.sin(2 * x), 2000 + x)
+    noise_sd = np.where(left, 30, 3)
+    return x, mean + noise_sd * random.standard_normal(len(x))
 
 
 @pytest.mark.parametrize("gate", GATES)
@@ -137,11 +138,9 @@ def test_finds_a_jump_and_each_sides_noise(gate):
 def test_the_mixture_equals_dense_gps_weighted_by_the_gate():
     (inputs, outputs), at = two_regimes(), np.array([[203.0], [207.9], [208.2]])
     model = ClusteredGP(inputs, outputs, clusters=2, gate="lda").fit()
-    found, gate, values = (
-        model.predict(at),
-        model.gate_probabilities(at).numpy().T,
-        model.hyperparameters,
-    )
+    found = model.predict(at)
+    gate = model.gate_probabilities(at).numpy().T
+    values = model.hyperparameters
     moments = []
     for k in (0, 1):
         kept = np.isin(inputs, model.replicates.sites[model.labels == k])
@@ -151,13 +150,13 @@ def test_the_mixture_equals_dense_gps_weighted_by_the_gate():
         mean, covariance = DenseGP.like(gp, inputs[kept, None], outputs[kept]).posterior(at)
         moments.append([mean, covariance.diagonal() + values["noise"][k].item()])
     means, variances = np.swapaxes(moments, 0, 1)
-    law = stats.norm(means, np.sqrt(variances))
+    components = stats.norm(means, np.sqrt(variances))
     close(found.mean, (gate * means).sum(axis=0))
     close(
         found.total_variance, (gate * (variances + means**2)).sum(axis=0) - found.mean.numpy() ** 2
     )
-    close((gate * law.cdf(found.quantile(0.3))).sum(axis=0), [0.3] * 3)
-    close(found.log_prob(means[0]), np.log((gate * law.pdf(means[0])).sum(axis=0)))
+    close((gate * components.cdf(found.quantile(0.3))).sum(axis=0), [0.3] * 3)
+    close(found.log_prob(means[0]), np.log((gate * components.pdf(means[0])).sum(axis=0)))
 
 
 def test_auto_chooses_by_leave_one_out_and_keeps_the_best_iteration():
