@@ -10,21 +10,22 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from gpytorch_het.runtime.resources import one_blas_pool
 
-# How often the shared data are sent again after a Dask cluster has lost every copy.
-_RESENDS = 3
-# Seconds that a finished task waits for others, so that a quick batch is handled as one.
-_GRACE = 0.05
-# In a worker process: the shared data of the last job, by that job's file.
-_received: dict[str, Any] = {}
+# How often the shared data are sent again after the workers have lost them or cannot read them.
+_MAX_RESENDS = 3
+# How long a finished task waits for others, so that a quick batch is handled as one.
+_GRACE_SECONDS = 0.05
+# In a worker process, this holds the shared data of the last job under the path of that job's file.
+_worker_cache: dict[str, Any] = {}
 
 
 def require_executor(executor: Any) -> None:
+    """Raise unless ``executor`` is None or has a ``submit`` method."""
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(
             "executor must be a concurrent.futures executor, or a Dask Client "
@@ -33,87 +34,132 @@ def require_executor(executor: Any) -> None:
 
 
 def _is_dask(executor: Any) -> bool:
+    """Return whether ``executor`` is a Dask client, without importing Dask."""
     return hasattr(executor, "scatter")
 
 
 def _cancel(future: Any) -> None:
-    if not future.done():  # Dask would discard a finished result
+    """Cancel ``future`` unless it has finished, since Dask would discard its result."""
+    if not future.done():
         future.cancel()
 
 
-def _as_own_task(function: Callable[[Any], Any], item: Any, token: str) -> Any:
-    """Dask runs tasks with equal arguments only once, so each replicate gets its own token."""
+def _call_with_token(function: Callable[[Any], Any], item: Any, token: str) -> Any:
+    """Return ``function(item)``, ignoring ``token``.
+
+    Dask runs tasks with equal arguments only once, so each replicate is given a unique token.
+    """
     return function(item)
 
 
 def count_workers(executor: Any) -> int:
-    """How many tasks run at once; 1 for an executor that does not say."""
+    """Return how many tasks ``executor`` runs at once, or 1 if it does not say."""
     client = getattr(executor, "_client", executor)
     if _is_dask(client):
         return max(sum(client.nthreads().values()), 1)
     return getattr(executor, "_max_workers", 1)
 
 
+class Task(NamedTuple):
+    """A call that has been submitted to an executor.
+
+    Attributes:
+        number: Its position in the order of submission, from 0.
+        tag: The value that the caller attached to it.
+        future: The executor's future of its result.
+    """
+
+    number: int
+    tag: Any
+    future: Any
+
+
 class Tasks:
-    """Tasks under way. Each is its number, a tag of the caller's, and its future."""
+    """The tasks on an executor whose results the caller has not yet handled."""
 
     def __init__(self, executor: Any) -> None:
-        self._executor, self._numbers = executor, itertools.count()
-        self._tasks: dict[int, tuple[int, Any, Any]] = {}
+        self._executor = executor
+        self._numbers = itertools.count()
+        self._tasks: dict[int, Task] = {}
         self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
 
     def __len__(self) -> int:
         return len(self._tasks)
 
     def submit(self, function: Callable[[Any], Any], item: Any, tag: Any) -> None:
-        future = self._executor.submit(_as_own_task, function, item, uuid.uuid4().hex)
+        """Start ``function(item)`` as a new task, which will come back with ``tag``."""
+        future = self._executor.submit(_call_with_token, function, item, uuid.uuid4().hex)
         number = next(self._numbers)
-        self._tasks[number] = number, tag, future
+        self._tasks[number] = Task(number, tag, future)
         future.add_done_callback(lambda _: self._finished.put(number))
 
-    def finishing(self) -> Iterator[list[tuple[int, Any, Any]]]:
-        """Wait for a task. Yield those that have finished, and any that follow in a moment."""
-        numbers, deadline = [self._finished.get()], time.monotonic() + _GRACE
-        while numbers:
-            numbers += [self._finished.get() for _ in range(self._finished.qsize())]
-            yield [self._tasks[number] for number in numbers]
+    def finishing(self) -> Iterator[list[Task]]:
+        """Wait for a task to finish, then yield the finished tasks in groups as they arrive.
+
+        The groups end a moment after the first task has finished, or when no task is left.
+        """
+        first = self._finished.get()
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while True:
+            others = [self._finished.get() for _ in range(self._finished.qsize())]
+            yield [self._tasks[number] for number in (first, *others)]
+            timeout = max(deadline - time.monotonic(), 0) if self._tasks else 0
             try:
-                left = max(deadline - time.monotonic(), 0) if self._tasks else 0
-                numbers = [self._finished.get(timeout=left)]
+                first = self._finished.get(timeout=timeout)
             except queue.Empty:
                 return
 
-    def forget(self, tasks: list[tuple[int, Any, Any]]) -> None:
-        for number, _, _ in tasks:
-            del self._tasks[number]
+    def forget(self, tasks: list[Task]) -> None:
+        """Remove ``tasks``, whose results the caller has handled."""
+        for task in tasks:
+            del self._tasks[task.number]
 
-    def abandon(self) -> list[tuple[int, Any, Any]]:
-        """Cancel what has not finished, and return what has returned."""
-        for _, _, future in self._tasks.values():
-            _cancel(future)
-        done = [task for task in self._tasks.values() if task[2].done() and not task[2].cancelled()]
-        return [task for task in done if task[2].exception() is None]
-
-
-class _NotReceivedError(Exception):
-    """The worker cannot see the file with the shared data, being on another machine."""
+    def abandon(self) -> list[Task]:
+        """Cancel the unfinished tasks, and return those that finished without an error."""
+        for task in self._tasks.values():
+            _cancel(task.future)
+        return [task for task in self._tasks.values() if _has_succeeded(task.future)]
 
 
-def _with_file(function: Callable[..., Any], path: str, shared: Any, item: Any) -> Any:
-    if path not in _received:
-        if shared is None and not Path(path).exists():
-            raise _NotReceivedError
-        _received.clear()
-        _received[path] = pickle.loads(Path(path).read_bytes()) if shared is None else shared
-    return function(_received[path], item)
+def _has_succeeded(future: Any) -> bool:
+    """Return whether ``future`` has finished with a result."""
+    return future.done() and not future.cancelled() and future.exception() is None
+
+
+class _SharedFileNotFoundError(Exception):
+    """The worker cannot see the file with the shared data, because it is on another machine."""
+
+
+def _call_with_shared_file(
+    function: Callable[..., Any], path: str, attached: Any, item: Any
+) -> Any:
+    """Return ``function(shared, item)`` in a worker process, which loads ``shared`` only once.
+
+    The shared data are ``attached`` if that is not None, and otherwise the pickle at ``path``.
+    """
+    if path not in _worker_cache:
+        if attached is None and not Path(path).exists():
+            raise _SharedFileNotFoundError
+        _worker_cache.clear()
+        shared = pickle.loads(Path(path).read_bytes()) if attached is None else attached
+        _worker_cache[path] = shared
+    return function(_worker_cache[path], item)
 
 
 class Workers:
-    """Applies functions of ``(shared, item)``, sending ``shared`` to each worker once."""
+    """A pool that applies functions of ``(shared, item)``, sending ``shared`` to each worker once.
+
+    Args:
+        executor: A ``concurrent.futures`` executor, a Dask client, or None for the calling thread.
+        shared: The first argument of every call.
+        stack: The context that deletes the temporary file of ``shared``, if one is needed.
+    """
 
     def __init__(self, executor: Any, shared: Any, stack: ExitStack) -> None:
-        self._executor, self._shared, self._handle = executor, shared, None
-        self._path = ""
+        self._executor = executor
+        self._shared = shared
+        self._scattered: Any = None  # Dask's future of the shared data
+        self._path = ""  # the file of the shared data, for worker processes
         if shared is None:
             return
         if _is_dask(executor):
@@ -125,33 +171,40 @@ class Workers:
             Path(self._path).write_bytes(pickle.dumps(shared))
 
     def _scatter(self) -> None:
-        (self._handle,) = self._executor.scatter([self._shared], broadcast=True, hash=False)
+        """Send the shared data to every worker of the Dask cluster."""
+        (self._scattered,) = self._executor.scatter([self._shared], broadcast=True, hash=False)
 
-    def _submit(self, function: Callable[..., Any], item: Any, again: bool) -> Any:
-        if self._handle is not None:
-            return self._executor.submit(function, self._handle, item, pure=False)
+    def _submit(self, function: Callable[..., Any], item: Any, is_retry: bool) -> Any:
+        """Return the future of one call. A retry attaches shared data that are otherwise a file."""
+        if self._scattered is not None:
+            return self._executor.submit(function, self._scattered, item, pure=False)
         if self._path:
-            attached = self._shared if again else None
-            return self._executor.submit(_with_file, function, self._path, attached, item)
+            attached = self._shared if is_retry else None
+            return self._executor.submit(
+                _call_with_shared_file, function, self._path, attached, item
+            )
         return self._executor.submit(function, self._shared, item)
 
     def map(self, function: Callable[[Any, Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        """Yield the results in the order of ``items``."""
+        """Yield ``function(shared, item)`` for each item, in order.
+
+        If the workers lose the shared data, it sends them again and resubmits the remaining items.
+        """
         if self._executor is None:
             yield from (function(self._shared, item) for item in items)
             return
-        done = 0
-        for attempt in range(_RESENDS + 1):
-            futures = [self._submit(function, item, attempt > 0) for item in items[done:]]
+        num_done = 0
+        for attempt in range(_MAX_RESENDS + 1):
+            futures = [self._submit(function, item, attempt > 0) for item in items[num_done:]]
             try:
                 for future in futures:
                     yield future.result()
-                    done += 1
+                    num_done += 1
                 return
-            except (CancelledError, _NotReceivedError):
-                if attempt == _RESENDS:
+            except (CancelledError, _SharedFileNotFoundError):
+                if attempt == _MAX_RESENDS:
                     raise
-                if self._handle is not None:
+                if self._scattered is not None:
                     self._scatter()
             finally:
                 for future in futures:
@@ -160,7 +213,7 @@ class Workers:
 
 @contextmanager
 def workers(executor: Any, shared: Any) -> Iterator[Workers]:
-    """`Workers` on ``executor``, or in this process if it is None."""
+    """Provide `Workers` that run on ``executor``, or in the calling thread if it is None."""
     require_executor(executor)
     with ExitStack() as stack:
         yield Workers(executor, shared, stack)
@@ -169,9 +222,14 @@ def workers(executor: Any, shared: Any) -> Iterator[Workers]:
 def on_all_cores(
     function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any], executor: Any = None
 ) -> Iterator[Any]:
-    """`Workers.map` on ``executor`` or, by default, on as many threads as torch may use."""
+    """Yield ``function(shared, item)`` for each item, in order, computing them in parallel.
+
+    The calls run on ``executor`` or, by default, on as many threads as torch may use.
+    """
     with ExitStack() as stack:
         stack.enter_context(one_blas_pool())
-        if executor is None and (count := min(torch.get_num_threads(), len(items))) > 1:
-            executor = stack.enter_context(ThreadPoolExecutor(count))
+        if executor is None:
+            num_threads = min(torch.get_num_threads(), len(items))
+            if num_threads > 1:
+                executor = stack.enter_context(ThreadPoolExecutor(num_threads))
         yield from Workers(executor, shared, stack).map(function, items)

@@ -35,12 +35,11 @@ def executor(request):
         client = request.getfixturevalue("client")
         yield client if request.param == "dask" else client.get_executor()
         return
-    spawn = multiprocessing.get_context("spawn")
-    with (
-        ThreadPoolExecutor(2)
-        if request.param == "threads"
-        else ProcessPoolExecutor(2, spawn) as pool
-    ):
+    if request.param == "threads":
+        pool = ThreadPoolExecutor(2)
+    else:
+        pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+    with pool:
         yield pool
 
 
@@ -67,7 +66,7 @@ def test_clustered_fits_are_equal(executor):
 
 
 class Shared:
-    """Remembers which unpickling it came from."""
+    """Shared data whose ``copy`` is different each time that they are unpickled."""
 
     copy = None
 
@@ -119,7 +118,7 @@ def test_runs_that_finish_are_kept_when_others_fail(executor):
 
 
 class DieOnce(WorkerPlugin):
-    """The first worker to start a chunk exits on the spot."""
+    """A Dask plugin that makes the first worker to start a task exit at once."""
 
     def __init__(self, marker):
         self.marker = marker
@@ -144,11 +143,13 @@ def test_results_are_equal_when_a_worker_dies(client, local, tmp_path):
 
 def test_lost_data_are_sent_again(client):
     with parallel.workers(client, np.arange(3)) as pool:
-        client.cancel(pool._handle)
+        client.cancel(pool._scattered)
         assert list(pool.map(np.take, [2, 1])) == [2, 1]
 
 
 class Inline:
+    """An executor that runs each task at once, in the calling thread."""
+
     def submit(self, function, *arguments):
         future = Future()
         try:
