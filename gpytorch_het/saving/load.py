@@ -1,4 +1,4 @@
-"""Loading what ``save`` wrote."""
+"""The function that loads a saved model or design."""
 
 from typing import Any
 
@@ -13,19 +13,26 @@ from gpytorch_het.models.seeded import SeededGP
 from gpytorch_het.saving import archive, records
 from gpytorch_het.saving.archive import PathLike
 from gpytorch_het.saving.design_parts import DesignParts
+from gpytorch_het.saving.model_parts import ModelParts
 
 __all__ = ["load"]
 
-_MODELS: tuple[Any, ...] = (
-    HetGP,
-    HomGP,
-    HetTP,
-    HomTP,
-    StochasticKriging,
-    LocalGP,
-    ClusteredGP,
-    SeededGP,
-)
+# The model classes, by the name that a file gives as its "kind".
+_MODEL_CLASSES: dict[str, Any] = {
+    "HetGP": HetGP,
+    "HomGP": HomGP,
+    "HetTP": HetTP,
+    "HomTP": HomTP,
+    "StochasticKriging": StochasticKriging,
+    "LocalGP": LocalGP,
+    "ClusteredGP": ClusteredGP,
+    "SeededGP": SeededGP,
+}
+
+
+def _build_model(parts: ModelParts) -> Any:
+    """Return the model of one output that ``parts`` describes."""
+    return _MODEL_CLASSES[parts.kind].from_parts(parts)
 
 
 def load(
@@ -45,10 +52,9 @@ def load(
         parts = records.restore(record, dict(modules))
         if isinstance(parts, DesignParts):
             return SequentialDesign.from_parts(parts)
-        kinds = {kind.__name__: kind for kind in _MODELS}
         if isinstance(parts, list):
-            return MultiOutputGP(*(kinds[each.kind].from_parts(each) for each in parts))
-        return kinds[parts.kind].from_parts(parts)
+            return MultiOutputGP(*(_build_model(output) for output in parts))
+        return _build_model(parts)
     except (KeyError, TypeError) as error:
         raise ValueError(
             f"{path} does not hold a model or design that this release knows ({error!r}). "
