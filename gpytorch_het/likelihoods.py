@@ -15,21 +15,28 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from linear_operator import to_linear_operator
-from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    TriangularLinearOperator,
+)
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.hyperparameters import HYPERPARAMETERS
 from gpytorch_het.linalg.woodbury import cholesky, runs_log_density
 from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.noise.base import ConstantNoise, SiteNoise, TrainingTerms
 from gpytorch_het.noise.known import KnownNoise
-from gpytorch_het.runtime.callers import calling_module
+from gpytorch_het.runtime import callers
 from gpytorch_het.runtime.resources import require_memory
 from gpytorch_het.runtime.warnings import ModelWarning, warn
 
 __all__ = ["HeteroskedasticLikelihood", "HomoskedasticLikelihood"]
 
-# The noise moves on a log scale, so from this far off it outruns a kernel with linear steps.
+# Outputs this many sds from the prior bring a warning: the noise, which moves on a log scale, would
+# take up the difference before the kernel's linear steps could.
 _FAR_START = 4.0
 _IGNORES_REPLICATES = (
     "This would ignore the spread of the runs within the sites. Train an ExactGP on all the sites "
@@ -52,6 +59,23 @@ class _CholeskyOperator(AddedDiagLinearOperator):
         solution = solution.to(right.dtype)
         solution = solution.squeeze(-1) if right_tensor.ndim == 1 else solution
         return solution if left_tensor is None else left_tensor @ solution
+
+
+class _SiteMeansFactor(TriangularLinearOperator):
+    """A Cholesky factor that serves for sampling, but refuses to solve for the site means.
+
+    GPyTorch's leave-one-out pseudo-likelihood would do that, and so ignore the replicates.
+    """
+
+    def _cholesky_solve(self, rhs: Any, upper: bool = False) -> Tensor:
+        raise NotImplementedError(_IGNORES_REPLICATES)
+
+
+class _SiteMeansCovariance(_CholeskyOperator):
+    """The covariance of the site means in train mode, whose factor is a `_SiteMeansFactor`."""
+
+    def cholesky(self, upper: bool = False) -> LinearOperator:
+        return _SiteMeansFactor(super().cholesky(upper).to_dense(), upper=upper)
 
 
 class _SiteMeansNormal(MultivariateNormal):
@@ -84,7 +108,8 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
 
     @property
     def noise(self) -> Tensor:
-        return self.noise_covar.noise  # which says why there is none
+        """Raise with the remedy, since noise that varies has no single value."""
+        return self.noise_covar.noise
 
     @noise.setter
     def noise(self, value: Tensor | float) -> None:
@@ -92,13 +117,13 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
 
     @property
     def df(self) -> Tensor | None:
-        """The Student-t models give their likelihood the parameter ``raw_df``."""
-        return 2 + self.raw_df.exp() if hasattr(self, "raw_df") else None
+        """The degrees of freedom of a Student-t model, which adds ``raw_df``; otherwise None."""
+        return HYPERPARAMETERS["df"].from_raw(self.raw_df) if hasattr(self, "raw_df") else None
 
     def _shaped_noise_covar(
         self, base_shape: torch.Size, *params: Any, **kwargs: Any
     ) -> LinearOperator:
-        if not params and calling_module() == "cross_validation":  # BoTorch's loo_cv
+        if not params and callers.LOO_CV.is_calling():
             if self.df is not None or self.noise_covar.is_fantasy:
                 raise NotImplementedError(
                     "loo_cv needs a GP on real runs. See diagnostics.leave_one_out."
@@ -138,8 +163,8 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
         return super().log_marginal(observations, *arguments, **kwargs)
 
     def _training_marginal(self, prior: MultivariateNormal, inputs: Any) -> MultivariateNormal:
-        is_masked = settings.observation_nan_policy.value() == "mask"
-        if is_masked or calling_module() == "leave_one_out_pseudo_likelihood":
+        """Return the distribution of the site means, whose ``log_prob`` is the whole objective."""
+        if settings.observation_nan_policy.value() == "mask":
             raise NotImplementedError(_IGNORES_REPLICATES)
         if inputs is not None:
             self.noise_covar.require_sites(inputs if isinstance(inputs, Tensor) else inputs[0])
@@ -156,11 +181,14 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
             self._check_scale(
                 mean.detach(), (covariance.diagonal(0, -2, -1) + noise.diagonal()).detach()
             )
-        marginal = _SiteMeansNormal(mean, _CholeskyOperator(to_linear_operator(covariance), noise))
+        marginal = _SiteMeansNormal(
+            mean, _SiteMeansCovariance(to_linear_operator(covariance), noise)
+        )
         marginal.objective = partial(self._objective, mean, covariance, terms)
         return marginal
 
     def _check_scale(self, mean: Tensor, variance: Tensor) -> None:
+        """Warn, once, if the site means are far from a prior with these moments."""
         self.scale_checked = True
         distance = ((self.data.means - mean).square().mean() / variance.mean()).sqrt()
         if distance > _FAR_START:
@@ -174,6 +202,7 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
     def _objective(
         self, mean: Tensor, covariance: Tensor, terms: TrainingTerms, targets: Tensor
     ) -> Tensor:
+        """Return the objective in nats, without the priors. ``targets`` must be the site means."""
         means = self.data.means
         if targets.shape[-1:] != means.shape or (targets != means.to(targets.dtype)).any():
             raise ValueError(
@@ -184,7 +213,7 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
         return terms.penalty + self.runs_log_prob(mean, covariance, terms)
 
     def runs_log_prob(self, mean: Tensor, covariance: Tensor, terms: TrainingTerms) -> Tensor:
-        """The log density of all runs, given the prior at the sites."""
+        """Return the log density of all runs, given the prior at the sites."""
         residual, statistics = self.data.means - mean, self.noise_covar.statistics
         return runs_log_density(
             covariance, residual, terms.log_noise, statistics, self.df, self.noise_covar.site_effect
@@ -203,8 +232,8 @@ class HeteroskedasticLikelihood(ReplicatedLikelihood):
         data: The runs. The model must be given ``data.sites`` and ``data.means``. If they
             have reported variances, those are the noise at the sites, and a GP extends them.
         noise_gp: A `LatentNoiseGP` on the same data, to choose its kernel or objective.
-        robust: Give a site with a wild run no weight, with a warning, and count a pasted row once.
-            False takes every run as it is. A ``noise_gp`` has its own setting.
+        robust: Give a site with an outlier no weight, with a warning, and count a duplicate row
+            once. False takes every run as it is. A ``noise_gp`` has its own setting.
 
     Attributes:
         noise_covar: The `LatentNoiseGP`. ``noise_covar.variance(x)`` is the noise of one run.

@@ -44,7 +44,7 @@ class WoodburyMarginalLogLikelihood(ExactMarginalLogLikelihood):
     def forward(
         self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
     ) -> Tensor:
-        """The objective, given ``model(data.sites)`` and ``data.means`` in train mode."""
+        """Return the objective, given ``model(data.sites)`` and ``data.means`` in train mode."""
         if not (self.model.training and self.likelihood.training):
             raise ValueError("The objective needs the prior at the sites. Call model.train().")
         if not params:
@@ -55,12 +55,12 @@ class WoodburyMarginalLogLikelihood(ExactMarginalLogLikelihood):
             return super().forward(function_dist, target, *params, **kwargs)
 
     def compute_custom_loss(self, **kwargs: Any) -> Tensor:
-        """The loss that ``fit_gpytorch_mll`` minimises."""
+        """Return the loss that ``fit_gpytorch_mll`` minimises."""
         return -self(self.model(*self.model.train_inputs), self.model.train_targets, **kwargs)
 
 
 def _require_float64_inputs(model: ExactGP) -> None:
-    """Most float32 modules take the float64 sites, but one that multiplies matrices does not."""
+    """Raise if the model cannot take float64 sites, as a float32 module with a matrix cannot."""
     try:
         with torch.no_grad():
             model.forward(*(part[..., :2, :] for part in model.train_inputs)).covariance_matrix  # noqa: B018

@@ -13,6 +13,7 @@ from torch import Tensor
 from gpytorch_het.data.replicates import Replicates, summarise
 from gpytorch_het.data.screening_result import ScreeningResult
 from gpytorch_het.runtime.warnings import DataWarning, warn
+from gpytorch_het.screening.screen import screen
 from gpytorch_het.tables.runs import read_runs
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.transforms.combined import Transforms
@@ -231,9 +232,12 @@ class TrainingData:
         data = self.with_transforms(self.transforms.with_power(power))
         return replace(data, transforms=data.transforms.standardized(data.used))
 
-    def with_screening(self, screening: ScreeningResult) -> Self:
-        """Return the runs with this result of screening; these data themselves if it is theirs."""
-        return self if screening is self.screening else replace(self, screening=screening)
+    def screened(self, robust: bool) -> Self:
+        """Return the runs with all rows screened; these data themselves if nothing is to do."""
+        # The powers that "auto" is still to compare must see the same rows.
+        runs = self.transformed if self.transforms.chosen_power is None else self.given
+        result = screen(runs, robust, self.screening, self.given, self.name_rows)
+        return self if result is self.screening else replace(self, screening=result)
 
     def log_jacobians(self, runs: Replicates) -> Tensor:
         """Return the log Jacobian of the outcome transform at transformed ``runs``, by site."""

@@ -21,9 +21,9 @@ TREES = {
 }
 # A folder imports from itself and from earlier rows, or earlier in its row.
 ORDER = """
-    runtime linalg validation tables data space priors kernels fitting screening
+    runtime linalg validation tables data space hyperparameters priors kernels fitting screening
     noise likelihoods mlls prediction transforms training_data frozen_gp saving reporting
-    acquisition models design local clustered
+    acquisition posteriors exact models design local clustered
     diagnostics calibration plotting problems sklearn ax
 """.split()  # noqa: SIM905
 
@@ -54,16 +54,44 @@ def test_imports_point_one_way(name):
     assert [target for target in GRAPH[name] if ORDER.index(target.split(".")[1]) > rank] == []
 
 
-def test_few_private_names_are_read_from_outside():
+def private_attributes(tree):
+    return [n for n in ast.walk(tree) if isinstance(n, ast.Attribute) and re.match("_[^_]", n.attr)]
+
+
+def defined_in(tree):
+    """The private methods of a module, and the attributes that it declares or sets on ``self``."""
+    methods = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+    stored = (n for n in private_attributes(tree) if isinstance(n.ctx, ast.Store))
+    declared = {ast.unparse(n.target) for n in ast.walk(tree) if isinstance(n, ast.AnnAssign)}
+    return methods | declared | {node.attr for node in stored if ast.unparse(node.value) == "self"}
+
+
+def test_no_module_uses_the_private_names_of_another():
+    """Those of GPyTorch and BoTorch may be read, as they have no other way in."""
+    ours = set().union(*map(defined_in, TREES.values())) - {"_outputs"}  # BoTorch's too
     found = [
         f"{name}: {ast.unparse(node)}"
         for name, tree in TREES.items()
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Attribute)
-        and re.match("_[^_]", node.attr)
-        and ast.unparse(node.value) not in ("self", "cls", "super()")
+        for node in private_attributes(tree)
+        if ast.unparse(node.value) not in ("self", "cls", "super()")
+        and node.attr in ours - defined_in(tree)
     ]
-    assert len(found) <= 30, found
+    found += [
+        f"{name}: {alias.name}"
+        for name, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("gpytorch_het")
+        for alias in node.names
+        if alias.name.startswith("_")
+    ]
+    assert found == []
+
+
+def test_only_one_file_asks_who_is_calling():
+    """The warnings look at the stack too, but only for the line to report."""
+    pattern = re.compile(r"currentframe|_getframe|inspect\.stack|calling_module")
+    found = {name for name, tree in TREES.items() if pattern.search(ast.unparse(tree))}
+    assert found == {"gpytorch_het.runtime.callers", "gpytorch_het.runtime.warnings"}
 
 
 def test_everything_imported_is_declared():

@@ -21,8 +21,9 @@ from gpytorch_het.kernels.product import family_named
 from gpytorch_het.linalg.kriging import Kriging, in_chunks
 from gpytorch_het.linalg.types import Index
 from gpytorch_het.linalg.woodbury import mean_noise
-from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
+from gpytorch_het.models.surrogate import LargeSurrogate
 from gpytorch_het.prediction import MixturePrediction, Prediction, labelled
+from gpytorch_het.reporting.summary import format_numbers
 from gpytorch_het.runtime.parallel import workers
 from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
 from gpytorch_het.saving.model_parts import ClusteredFit

@@ -20,7 +20,7 @@ ModuleT = TypeVar("ModuleT", bound=torch.nn.Module)
 
 
 def frozen_copy(module: ModuleT) -> ModuleT:
-    """A float64 copy that later training leaves alone."""
+    """Return a float64 copy that later training leaves alone."""
     copied = copy.deepcopy(module).eval()
     for part in all_modules(copied):
         part.double().requires_grad_(False)
@@ -28,12 +28,15 @@ def frozen_copy(module: ModuleT) -> ModuleT:
 
 
 def all_modules(module: torch.nn.Module) -> list[torch.nn.Module]:
-    """``module`` and the kernels that it is linked to without owning them."""
+    """Return ``module`` and the kernels that it is linked to without owning them."""
     return [module, *(part.source for part in module.modules() if isinstance(part, LinkedKernel))]
 
 
 class Fingerprint:
-    """Tells whether a snapshot is still current. GPyTorch's setters leave no other trace."""
+    """A module's submodules and values at one moment, to tell later whether it has changed.
+
+    GPyTorch's setters leave no other trace.
+    """
 
     def __init__(self, module: torch.nn.Module, *buffers: Tensor) -> None:
         self.parts = [part for owner in all_modules(module) for part in owner.modules()]
@@ -62,7 +65,7 @@ class ProductForm:
             return None if self.warp is None else self.warp.pieces()
 
     def scaled(self, x: Tensor) -> Tensor:
-        """Inputs ``(..., d)`` in the coordinates that the family's formulas use."""
+        """Return inputs ``(..., d)`` in the coordinates that the family's formulas use."""
         x = x if self.warp is None else self.warp(x, self._pieces)
         return x * (self.family.rate / self.lengthscale)
 
@@ -70,12 +73,13 @@ class ProductForm:
         return self.outputscale * product_correlation(self.scaled(x1), self.scaled(x2), self.family)
 
     def diagonal(self, x: Tensor) -> Tensor:
+        """Return the prior variance at ``x``: ``(..., m, d)`` to ``(..., m)``."""
         return x.new_full(x.shape[:-1], self.outputscale)
 
 
 @dataclass(frozen=True)
 class GeneralForm:
-    """Any other GPyTorch kernel."""
+    """Any GPyTorch kernel that is no `ProductForm`, with the same interface."""
 
     module: Kernel
 
@@ -84,31 +88,31 @@ class GeneralForm:
         return self.module(x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)).to_dense()
 
     def diagonal(self, x: Tensor) -> Tensor:
+        """Return the prior variance at ``x``: ``(..., m, d)`` to ``(..., m)``."""
         return self.module(x, diag=True)
 
 
 @torch.no_grad()
 def freeze(kernel: Kernel) -> ProductForm | GeneralForm:
-    """A snapshot of ``kernel`` at its current hyperparameters."""
+    """Return ``kernel`` at its present hyperparameters, as a function of two sets of inputs."""
     return _product_form(kernel) or GeneralForm(frozen_copy(kernel))
 
 
 def _product_form(kernel: Kernel) -> ProductForm | None:
+    """Return ``kernel`` as a `ProductForm`, or None if it is no scaled or warped product."""
     if kernel.active_dims is not None or kernel.batch_shape:
         return None
     kind = type(kernel)  # a subclass may compute something else
     if kind in (ProductKernel, RBFKernel):
         family = kernel.family if kind is ProductKernel else FAMILIES["gaussian"]
-        warp = getattr(kernel, "warp", None)
-        lengthscale = kernel.lengthscale.double().reshape(-1).clone()
-        return ProductForm(family, lengthscale, warp=None if warp is None else frozen_copy(warp))
+        return ProductForm(family, kernel.lengthscale.double().reshape(-1).clone())
     if kind not in (ScaleKernel, WarpedKernel, LinkedKernel):
         return None
     inner = _product_form(kernel.source if kind is LinkedKernel else kernel.base_kernel)
     if inner is None or (inner.warp is not None and kind is not ScaleKernel):
         return None
-    if kind is ScaleKernel:
-        return dataclasses.replace(inner, outputscale=inner.outputscale * kernel.outputscale.item())
     if kind is LinkedKernel:
         return dataclasses.replace(inner, lengthscale=inner.lengthscale * kernel.ratio)
-    return dataclasses.replace(inner, warp=frozen_copy(kernel.warp))
+    warp = frozen_copy(kernel.warp) if kind is WarpedKernel else inner.warp
+    outputscale = inner.outputscale * kernel.outputscale.item()
+    return dataclasses.replace(inner, outputscale=outputscale, warp=warp)

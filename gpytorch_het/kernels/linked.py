@@ -7,8 +7,9 @@ import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
+from gpytorch_het.hyperparameters import prior_of
 from gpytorch_het.kernels.product import refuse_last_dim_is_batch
-from gpytorch_het.priors import NOISE_RATIO, set_log_normal_prior
+from gpytorch_het.priors import set_log_normal_prior
 
 
 class LinkedKernel(Kernel):
@@ -34,9 +35,9 @@ class LinkedKernel(Kernel):
         # In a tuple it is not a submodule, whose priors GPyTorch would count twice.
         self._source = (source,)
         self.raw_ratio = torch.nn.Parameter(
-            torch.tensor(math.log(NOISE_RATIO.centre), dtype=torch.float64)
+            torch.tensor(math.log(prior_of("noise_ratio").centre), dtype=torch.float64)
         )
-        set_log_normal_prior(self, "raw_ratio", NOISE_RATIO)
+        set_log_normal_prior(self, "raw_ratio", prior_of("noise_ratio"))
 
     @property
     def source(self) -> Kernel:

@@ -20,6 +20,7 @@ def family_named(name: str) -> Family:
 
 
 def refuse_last_dim_is_batch(kernel: Kernel, params: dict[str, Any]) -> None:
+    """Raise if a kernel was called with that deprecated option of GPyTorch."""
     if params.get("last_dim_is_batch"):
         raise NotImplementedError(f"{type(kernel).__name__} does not support last_dim_is_batch.")
 
@@ -41,11 +42,9 @@ class ProductKernel(Kernel):
     def __init__(self, kernel: str = "matern52", **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.family = family_named(kernel)
-        self.warp: Any = None  # a model's fit may switch one on
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         refuse_last_dim_is_batch(self, params)
-        x1, x2 = (x1, x2) if self.warp is None else (self.warp(x1), self.warp(x2))
         scale = self.family.rate / self.lengthscale.to(x1.dtype)
         z1, z2 = x1 * scale, x2 * scale
         if diag:
@@ -54,7 +53,7 @@ class ProductKernel(Kernel):
 
 
 def default_kernel(kernel: str, log_lengthscale: Tensor) -> ScaleKernel:
-    """A scaled product kernel whose raw parameters are logarithms. It has no priors yet."""
+    """Return a scaled product kernel whose raw parameters are logarithms, with no priors."""
     count = len(log_lengthscale)
     base = ProductKernel(
         kernel, ard_num_dims=count if count > 1 else None, lengthscale_constraint=priors.log_scale()
@@ -66,7 +65,7 @@ def default_kernel(kernel: str, log_lengthscale: Tensor) -> ScaleKernel:
 
 
 def default_noise_kernel(data: Replicates) -> ScaleKernel:
-    """A kernel for the log noise variance, with priors centred on the extent of the sites."""
+    """Return a kernel for the log noise variance, with priors centred on the sites' extent."""
     centres = priors.centres(data, isotropic=False)
     kernel = default_kernel("matern52", torch.as_tensor(centres["noise_lengthscale"][0]))
     priors.set_normal_prior(kernel.base_kernel, "raw_lengthscale", *centres["noise_lengthscale"])

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch import Module
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
 from gpytorch_het.kernels.product import refuse_last_dim_is_batch
@@ -14,7 +14,7 @@ KNOTS = (0.0, 0.05, 0.18, 0.5, 0.82, 0.95, 1.0)
 
 
 def pieces_for(slopes: Tensor) -> Tensor:
-    """The integral from 0 of a slope that is linear between `KNOTS` and constant outside.
+    """Return the integral from 0 of a slope that is linear between `KNOTS` and constant outside.
 
     Maps the slope of each column at each knot, ``(d, knots)``, to the origin and the three
     coefficients of a quadratic for each piece, ``(d, knots + 1, 4)``.
@@ -23,17 +23,20 @@ def pieces_for(slopes: Tensor) -> Tensor:
     widths = knots.diff()
     zeros = slopes.new_zeros(len(slopes), 1)
     areas = (0.5 * (slopes[:, 1:] + slopes[:, :-1]) * widths).cumsum(dim=-1)
-    at_knots = torch.stack([knots.expand_as(slopes), torch.cat([zeros, areas], -1), slopes], -1)
-    bends = torch.cat([zeros, 0.5 * slopes.diff(dim=-1) / widths, zeros], dim=-1)
-    return torch.cat([torch.cat([at_knots[:, :1], at_knots], dim=1), bends[..., None]], dim=-1)
+    values = torch.cat([zeros, areas], dim=-1)
+    at_knots = torch.stack([knots.expand_as(slopes), values, slopes], dim=-1)
+    # The piece before the first knot is expanded about that knot, like the piece after it.
+    linear_parts = torch.cat([at_knots[:, :1], at_knots], dim=1)
+    curvatures = torch.cat([zeros, 0.5 * slopes.diff(dim=-1) / widths, zeros], dim=-1)
+    return torch.cat([linear_parts, curvatures[..., None]], dim=-1)
 
 
 def along_pieces(u: Tensor, pieces: Tensor) -> Tensor:
-    """That integral at the positions ``u``, ``(..., d)``."""
+    """Return the piecewise quadratic from `pieces_for` at the positions ``u``, ``(..., d)``."""
     piece = torch.bucketize(u.detach().contiguous(), u.new_tensor(KNOTS), right=True)
-    origin, value, slope, bend = pieces[torch.arange(len(pieces)), piece].unbind(dim=-1)
+    origin, value, slope, curvature = pieces[torch.arange(len(pieces)), piece].unbind(dim=-1)
     step = u - origin
-    return value.addcmul(step, slope.addcmul(step, bend))
+    return value.addcmul(step, slope.addcmul(step, curvature))
 
 
 class InputWarp(Module):
@@ -53,24 +56,57 @@ class InputWarp(Module):
         self.bends = torch.nn.Parameter(lower.new_zeros(len(lower), len(KNOTS) - 1))
 
     def pieces(self) -> Tensor:
+        """Return the map of the unit interval in the form of `pieces_for`."""
         slopes = torch.nn.functional.pad(self.bends.cumsum(dim=-1), (1, 0)).exp()
         return pieces_for(slopes / torch.trapezoid(slopes, slopes.new_tensor(KNOTS)).unsqueeze(-1))
 
     def forward(self, x: Tensor, pieces: Tensor | None = None) -> Tensor:
+        """Return the warped inputs, ``(..., d)``. Passing `pieces` saves computing them again."""
         u = (x - self.lower) / self.width
-        return self.lower + self.width * along_pieces(
-            u, self.pieces() if pieces is None else pieces
-        )
+        pieces = self.pieces() if pieces is None else pieces
+        return self.lower + self.width * along_pieces(u, pieces)
 
 
-class WarpedKernel(Kernel):
-    """``base_kernel`` on warped inputs. Several kernels may share one warp."""
+class WarpedKernel(ScaleKernel):
+    """``base_kernel`` on warped inputs, times an outputscale. Several kernels may share one warp.
+
+    The constructor wraps any kernel, and the outputscale is then 1. `add_warp` turns an existing
+    ``ScaleKernel`` into one of these, which keeps its outputscale.
+    """
 
     def __init__(self, base_kernel: Kernel, warp: InputWarp) -> None:
-        super().__init__()
+        Kernel.__init__(self)
         self.base_kernel = base_kernel
         self.warp = warp
 
+    @property
+    def outputscale(self) -> Tensor:
+        """The factor on the base kernel."""
+        if not hasattr(self, "raw_outputscale"):
+            return self.warp.width.new_ones(())
+        return self.raw_outputscale_constraint.transform(self.raw_outputscale)
+
+    @outputscale.setter
+    def outputscale(self, value: Tensor) -> None:
+        self._set_outputscale(value)
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         refuse_last_dim_is_batch(self, params)
-        return self.base_kernel(self.warp(x1), self.warp(x2), diag=diag).to_dense()
+        covariance = self.base_kernel(self.warp(x1), self.warp(x2), diag=diag).to_dense()
+        return covariance * self.outputscale
+
+
+def add_warp(kernel: ScaleKernel, warp: InputWarp) -> None:
+    """Make ``kernel`` a `WarpedKernel` in place.
+
+    A wrapper would move the lengthscale away from ``covar_module.base_kernel``, where users of
+    BoTorch look for it. So the class is changed, as ``torch.nn.utils.parametrize`` does.
+    """
+    kernel.__class__ = WarpedKernel
+    kernel.warp = warp
+
+
+def remove_warp(kernel: WarpedKernel) -> None:
+    """Undo `add_warp`."""
+    del kernel.warp
+    kernel.__class__ = ScaleKernel

@@ -11,23 +11,23 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.hyperparameters import checked_values
 from gpytorch_het.kernels.product import family_named
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.local import pilot
 from gpytorch_het.local.predictor import Chunk, LocalPredictor, LocalResults, RelativeNoise
 from gpytorch_het.local.sites import SiteOutputs
-from gpytorch_het.models.surrogate import LargeSurrogate, format_numbers
+from gpytorch_het.models.surrogate import LargeSurrogate
 from gpytorch_het.prediction import StudentPrediction, labelled
+from gpytorch_het.reporting.summary import format_numbers
 from gpytorch_het.runtime.parallel import workers
 from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
 from gpytorch_het.saving.model_parts import LocalFit, LocalParts
-from gpytorch_het.validation.alignment import by_column
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     Seed,
     as_count,
     as_seed,
-    as_tensor,
     require_choice,
 )
 
@@ -156,24 +156,15 @@ class LocalGP(LargeSurrogate[LocalFit]):
         return self._set_hyperparameters(values, fixed=True)
 
     def _set_hyperparameters(self, values: Mapping[str, ArrayLike], fixed: bool) -> Self:
-        checked, site = {}, self.replicates.sites[0]
-        for name, value in values.items():
-            require_choice(
-                name, "The hyperparameter", ("lengthscale", "nugget", "mean")[: 2 + fixed]
-            )
-            given = (
-                as_tensor(by_column(value, self.replicates.names, name), name, site.device)
-                .detach()
-                .reshape(-1)
-            )
-            shape = site.shape if name == "lengthscale" else torch.Size()
-            valid = torch.isfinite(given if name == "mean" else given.log()).all()
-            if len(given) not in (1, shape.numel()) or not valid:
-                kind = "finite" if name == "mean" else "positive"
-                raise ValueError(f"{name} takes {shape.numel()} {kind} number(s); got {value!r}.")
-            checked[name] = given.expand(shape.numel()).reshape(shape).clone()
+        """Carry out `fix` or `start_from`, and forget the fit."""
+        runs = self.replicates
+        shapes: dict[str, tuple[int, ...]] = {"lengthscale": (runs.sites.shape[1],), "nugget": ()}
+        if fixed:  # a local mean has a closed form, so it needs no start
+            shapes["mean"] = ()
+        checked = checked_values(values, shapes, runs.names, runs.sites.device)
         self._given |= checked
-        self._fixed = sorted((set(self._fixed) - set(checked)) | (set(checked) if fixed else set()))
+        names = set(self._fixed) | set(checked) if fixed else set(self._fixed) - set(checked)
+        self._fixed = sorted(names)
         self._fitted = self._engine = None
         return self
 

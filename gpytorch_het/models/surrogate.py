@@ -1,4 +1,4 @@
-"""What every model shares: its data, its summary, and saving."""
+"""The base classes of the models, which give each its data, its summary and ``save``."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, Self, TypeVar
@@ -8,27 +8,15 @@ from torch import Tensor
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import refuse_reports
 from gpytorch_het.prediction import Prediction
-from gpytorch_het.reporting.effects import describe_effects
+from gpytorch_het.reporting.summary import format_by_column, format_summary
 from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
 from gpytorch_het.saving.model_parts import ModelParts
-from gpytorch_het.screening.screen import screen
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.transforms.combined import Transforms
 from gpytorch_het.validation.arguments import ArrayLike
 
 FitT = TypeVar("FitT")
-
-
-def format_numbers(values: Tensor) -> str:
-    return ", ".join(f"{value:.4g}" for value in values.reshape(-1).tolist())
-
-
-def screened(data: TrainingData, robust: bool) -> TrainingData:
-    """``data`` with a verdict on all its rows, unless ``robust`` is off."""
-    # The links that are still to be compared must see the same rows.
-    runs = data.transformed if data.transforms.chosen_power is None else data.given
-    return data.with_screening(screen(runs, robust, data.screening, data.given, data.name_rows))
 
 
 class Surrogate:
@@ -50,35 +38,22 @@ class Surrogate:
         records.save(path, self.parts())
 
     def parts(self) -> ModelParts:
+        """Return all that a file must hold."""
         raise NotImplementedError
 
     @property
-    def _builtin(self) -> type:
-        """This class or, for a user's subclass, the model that it extends."""
-        return next(c for c in type(self).__mro__ if c.__module__.startswith("gpytorch_het."))
+    def _built_in_name(self) -> str:
+        """The name of this class or, for a user's subclass, of the model that it extends."""
+        classes = type(self).__mro__
+        return next(c.__name__ for c in classes if c.__module__.startswith("gpytorch_het."))
 
     def _by_column(self, values: Tensor) -> str:
-        """One number for each column, by name if they came from a table."""
-        schema = self.training_data.schema
-        if not schema.is_table:
-            return format_numbers(values)
-        pairs = zip(schema.coded_names, values.tolist(), strict=True)
-        return ", ".join(f"{name}: {value:.4g}" for name, value in pairs)
+        """Return the text for one number for each column."""
+        return format_by_column(values, self.training_data.schema)
 
     def _summary(self, rows: dict[str, str], predict: Callable[..., Any] | None = None) -> str:
-        """A heading with the size of the data, then aligned rows. ``predict`` needs a fit."""
-        data, schema = self.replicates, self.training_data.schema
-        head = f"{type(self).__name__}: {data.num_runs:,} runs on {data.num_sites:,} sites "
-        head += f"in {data.sites.shape[1]}-D" if not schema.is_table else f"of {schema.output!r}"
-        if schema.is_table:
-            named = {"inputs": ", ".join(map(str, schema.columns))}
-            named |= (
-                {"columns not used": ", ".join(map(repr, schema.unused))} if schema.unused else {}
-            )
-            rows = named | (describe_effects(schema, data.sites, predict) if predict else {}) | rows
-        rows = rows | self.training_data.screening.describe(self.training_data.name_rows)
-        width = max(map(len, rows))
-        return "\n".join([head, *(f"  {label:{width}}  {text}" for label, text in rows.items())])
+        """Return the text of ``print(model)`` around its own ``rows``: see `format_summary`."""
+        return format_summary(type(self).__name__, self.training_data, rows, predict)
 
 
 class LargeSurrogate(Surrogate, Generic[FitT]):
@@ -96,13 +71,16 @@ class LargeSurrogate(Surrogate, Generic[FitT]):
         )
 
     def _take(self, data: TrainingData) -> None:
+        """Screen ``data``, and make it the training data."""
         refuse_reports(data.given)
-        self.training_data = screened(data, self._options["robust"])
+        self.training_data = data.screened(self._options["robust"])
 
     def fit(self) -> Self:
+        """Fit the model to its present runs."""
         raise NotImplementedError
 
     def _fit_once(self) -> FitT:
+        """Return the result of the fit, fitting first if there has been none."""
         if self._fitted is None:
             self.fit()
         assert self._fitted is not None
@@ -113,7 +91,7 @@ class LargeSurrogate(Surrogate, Generic[FitT]):
         return self.predict(X).noise
 
     def _follow(self, previous: int, refit: bool) -> None:
-        """Adjust to data that had ``previous`` sites."""
+        """Bring the fit up to date after `update`. Before it there were ``previous`` sites."""
         raise NotImplementedError
 
     def update(
@@ -129,15 +107,13 @@ class LargeSurrogate(Surrogate, Generic[FitT]):
         try:
             self._take(data.merged(new))
             self._follow(data.given.num_sites, refit)
-        except BaseException:
+        except BaseException:  # also an interrupt: the model stays as it was
             vars(self).update(before)
             raise
         return self
 
     def parts(self) -> ModelParts:
-        return ModelParts(
-            self._builtin.__name__, self._options, self.training_data, self._saved_fit()
-        )
+        return ModelParts(self._built_in_name, self._options, self.training_data, self._saved_fit())
 
     def _saved_fit(self) -> Any:
         """Return what a file holds beside the data and the options."""
@@ -149,6 +125,7 @@ class LargeSurrogate(Surrogate, Generic[FitT]):
 
     @classmethod
     def from_parts(cls, parts: ModelParts) -> Self:
+        """Return the model whose `parts` these are."""
         options: dict[str, Any] = parts.options | {"robust": False}  # they are screened already
         model = cls(parts.data.given, None, **options)
         model._options, model.training_data = parts.options, parts.data

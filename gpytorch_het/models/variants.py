@@ -11,8 +11,8 @@ from gpytorch.means import Mean
 
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import refuse_reports
+from gpytorch_het.exact.options import Options
 from gpytorch_het.models.base import ReplicatedGP
-from gpytorch_het.models.modules import Options
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.validation.arguments import ArrayLike, require_choice
 
@@ -77,10 +77,8 @@ class HetGP(ReplicatedGP):
         inputs: Sequence[str] | None = None,
         approximation: str = "auto",
     ) -> None:
-        if not isinstance(noise_covar_module, Kernel) and noise_covar_module not in (
-            None,
-            "linked",
-        ):
+        is_named = noise_covar_module in (None, "linked")
+        if not (is_named or isinstance(noise_covar_module, Kernel)):
             raise ValueError(
                 'noise_covar_module must be a GPyTorch kernel, "linked" or None; '
                 f"got {noise_covar_module!r}."
@@ -93,19 +91,21 @@ class HetGP(ReplicatedGP):
             "mean_module": mean_module,
             "noise_covar_module": noise_covar_module,
         }
-        flags = {"isotropic": isotropic, "ordinary_kriging": ordinary_kriging, "robust": robust}
-        additions = {"warp": warp, "site_effect": site_effect, "shape": shape, "average": average}
         self.options = Options.checked(
-            passed, kernel, objective, approximation, **flags, **additions
-        )
-        runs = train_X, train_Y, train_Yvar
-        self._build(
-            runs,
             passed,
-            inputs,
-            input_transform=input_transform,
-            outcome_transform=outcome_transform,
+            kernel=kernel,
+            approximation=approximation,
+            objective=objective,
+            isotropic=isotropic,
+            ordinary_kriging=ordinary_kriging,
+            robust=robust,
+            warp=warp,
+            site_effect=site_effect,
+            shape=shape,
+            average=average,
         )
+        data = self._read_runs(train_X, train_Y, train_Yvar, inputs, outcome_transform, passed)
+        self._build(data, passed, input_transform, outcome_transform)
 
     def _noise_kind(self, data: TrainingData) -> str:
         is_reported = data.given.reports is not None and self.options.objective == "variational"
@@ -149,14 +149,15 @@ class StochasticKriging(ReplicatedGP):
 
     def _noise_kind(self, data: TrainingData) -> str:
         refuse_reports(data.given)
-        if (single := int((data.given.counts == 1).sum())) and not data.given.is_screened:
+        single = int((data.given.counts == 1).sum())
+        if single and not data.given.is_screened:
             raise ValueError(
                 "Stochastic kriging needs at least two runs at every site, and "
                 f"{single} of {data.given.num_sites} sites have one run. Use HetGP instead."
             )
         if (data.used.counts == 1).all():
             raise ValueError(
-                "Stochastic kriging needs replicates, and these are copies of one run each. "
+                "Stochastic kriging needs replicates, and these are duplicates of one run each. "
                 "Use HetGP, which needs none."
             )
         return "known"

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import statistics_for, typical_log_noise
+from gpytorch_het.hyperparameters import prior_of
 from gpytorch_het.linalg.kriging import join_rows
 from gpytorch_het.linalg.woodbury import SiteStatistics, mean_noise
-from gpytorch_het.priors import NOISE, set_log_normal_prior
-from gpytorch_het.runtime.callers import calling_module
+from gpytorch_het.priors import set_log_normal_prior
+from gpytorch_het.runtime import callers
 from gpytorch_het.runtime.resources import require_memory
 from gpytorch_het.runtime.warnings import ModelWarning, warn
 from gpytorch_het.screening.screen import screen
@@ -43,7 +44,13 @@ class TrainingTerms(NamedTuple):
 
 
 class SiteNoise(Noise):
-    """A noise model that holds the replicated data it is trained on."""
+    """A noise model that holds the replicated data it is trained on.
+
+    Attributes:
+        kind: ``"constant"``, ``"latent"`` or ``"known"``.
+        statistics: The sufficient statistics of ``data``, without outliers and duplicates.
+        signature: A few numbers by which a state dict from other data is recognised.
+    """
 
     kind: ClassVar[str]
     data: Replicates
@@ -65,7 +72,7 @@ class SiteNoise(Noise):
         self.level = torch.nn.Parameter(
             data.means.new_tensor(typical_log_noise(data, self.statistics))
         )
-        set_log_normal_prior(self, "level", NOISE, self._variance)
+        set_log_normal_prior(self, "level", prior_of("noise"), self._variance)
 
     def __getattr__(self, name: str) -> Any:
         if name == "noise":
@@ -78,23 +85,26 @@ class SiteNoise(Noise):
         super().__setattr__(name, value)
 
     def training_terms(self) -> TrainingTerms:
+        """Return its part in the objective, at the present parameters."""
         raise NotImplementedError
 
     def frozen(self) -> NoiseFunction:
-        """The noise function at the current parameters, which later training leaves alone."""
+        """Return the noise function as it is now. Later training leaves it alone."""
         raise NotImplementedError
 
     def set_data(self, data: Replicates) -> None:
+        """Take these runs, or raise and change nothing."""
         if not data.is_screened:  # a model sees to that itself, as it may approximate
             require_memory(data.num_sites, data.sites.device)
-        believed, kept = (data, None) if data.is_screened else self._screening.apply(data)
-        statistics = statistics_for(self.kind, believed)
-        if believed.counts is not data.counts:
-            statistics = _at_all_sites(statistics, data, believed, kept)
-        self.data, self.statistics, self._variance = data, statistics, believed.moments[1]
+        used, kept = (data, None) if data.is_screened else self._screening.apply(data)
+        statistics = statistics_for(self.kind, used)
+        if used.counts is not data.counts:
+            statistics = _at_all_sites(statistics, data, used, kept)
+        self.data, self.statistics, self._variance = data, statistics, used.moments[1]
         self.register_buffer("signature", _signature(data))
 
     def same_data(self, signature: Tensor | None) -> bool:
+        """Return whether a state dict's ``signature`` is that of these runs."""
         own = self.signature
         if signature is None or signature.shape != own.shape:
             return False
@@ -107,9 +117,7 @@ class SiteNoise(Noise):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "signature")
         is_own = self.same_data(saved)
-        if (
-            saved is not None and not is_own and calling_module() != "ax"
-        ):  # which does so on purpose
+        if saved is not None and not is_own and not callers.AX.is_calling():
             warn(
                 "The state dict comes from other data. Its hyperparameters are loaded, but this "
                 "model keeps its own runs, and any noise latents come from those. Fit the model, "
@@ -131,7 +139,9 @@ class SiteNoise(Noise):
     def site_effect(self) -> Any:
         """The variance that the runs at a site share, if a model has added it."""
         raw = getattr(self, "raw_site_effect", None)
-        return 0.0 if raw is None else raw.exp() if self.training else math.exp(raw.item())
+        if raw is None:
+            return 0.0
+        return raw.exp() if self.training else math.exp(raw.item())
 
     def variance(self, x: Tensor) -> Tensor:
         """The noise variance of one run at each of ``x``: ``(..., m, d)`` to ``(..., m)``.
@@ -144,7 +154,7 @@ class SiteNoise(Noise):
         return self.frozen()(x.double()) + (effect.item() if torch.is_tensor(effect) else effect)
 
     def mean_noise(self, noise: Tensor | None = None) -> Tensor:
-        """The noise variance r/a of the site means."""
+        """Return the noise variance r/a of the site means, ``(n,)``; by default for its own r."""
         if noise is None:
             noise = self.training_terms().noise if self.training else self.frozen()(self.data.sites)
         return mean_noise(noise, self.statistics.counts, self.statistics.floor, self.site_effect)
@@ -154,6 +164,7 @@ class SiteNoise(Noise):
         return x.shape[-2:] == sites.shape and bool((x == sites.to(x.dtype)).all())
 
     def require_sites(self, x: Tensor) -> None:
+        """Raise unless ``x`` is the training sites, in order."""
         if not self._is_sites(x):
             raise ValueError(
                 "These inputs are not the sites that the likelihood was built on. To predict, "
@@ -163,6 +174,7 @@ class SiteNoise(Noise):
             )
 
     def fantasy_copy(self, noise: Tensor | None) -> Self:
+        """Return a copy that also serves appended runs, the last of which have this ``noise``."""
         given = self.given_noise
         if given is not None and noise is None:
             raise NotImplementedError(
@@ -174,7 +186,7 @@ class SiteNoise(Noise):
         return copied
 
     def _conditioning_noise(self, x: Tensor) -> Tensor:
-        """Noise for the rows that an ExactGP conditions on: the sites, then any fantasy runs."""
+        """Return the noise of the rows that an ExactGP conditions on: sites, then fantasy runs."""
         x, count = x.unsqueeze(-1) if x.ndim == 1 else x, self.data.num_sites
         if not self.is_fantasy:
             self.require_sites(x)
@@ -195,7 +207,7 @@ class SiteNoise(Noise):
     def forward(
         self, *params: Any, shape: torch.Size | None = None, noise: Tensor | None = None
     ) -> DiagLinearOperator:
-        """The noise covariance that GPyTorch asks for.
+        """Return the noise covariance that GPyTorch asks for.
 
         A tensor of inputs in eval mode means new runs. A list of tensors is how ExactGP passes
         its training inputs, and no inputs at all is how BoTorch's pathwise sampling asks for
@@ -231,24 +243,28 @@ class SiteNoise(Noise):
 
 
 def _at_all_sites(
-    statistics: SiteStatistics, data: Replicates, believed: Replicates, kept: Any
+    statistics: SiteStatistics, data: Replicates, used: Replicates, kept: Any
 ) -> SiteStatistics:
-    """A user's model holds every site mean. One that a wild run has moved gets no weight."""
-    counts, degrees, sum_squares = (
-        torch.zeros_like(data.means).index_copy_(0, kept, part) for part in statistics[:3]
-    )
-    mean, variance = believed.moments
-    shifts = (
-        data.means - torch.full_like(data.means, mean).index_copy_(0, kept, believed.means)
-    ).square()
-    moved = (counts == 0) | (shifts > statistics.floor)
-    noise = math.exp(typical_log_noise(believed, statistics))
-    counts = counts.where(~moved, noise / (1e4 * (variance + shifts)))
+    """Return the statistics of the ``used`` runs for all sites of ``data``; ``kept`` are theirs.
+
+    A user's model holds every site mean, so one that an outlier has moved gets next to no weight.
+    """
+
+    def at_all_sites(values: Tensor, elsewhere: float = 0.0) -> Tensor:
+        return torch.full_like(data.means, elsewhere).index_copy_(0, kept, values)
+
+    mean, variance = used.moments
+    counts = at_all_sites(statistics.counts)
+    squared_shifts = (data.means - at_all_sites(used.means, mean)).square()
+    is_moved = (counts == 0) | (squared_shifts > statistics.floor)
+    noise = math.exp(typical_log_noise(used, statistics))
+    counts = counts.where(~is_moved, noise / (1e4 * (variance + squared_shifts)))
+    degrees, sum_squares = at_all_sites(statistics.degrees), at_all_sites(statistics.sum_squares)
     return SiteStatistics(counts, degrees, sum_squares, statistics.floor)
 
 
 def _signature(data: Replicates) -> Tensor:
-    """Sums of positive terms that tell data sets apart, whatever the order of the sites."""
+    """Return sums of positive terms that tell data sets apart, whatever the order of the sites."""
     (lower, width), (mean, variance) = data.box(), data.moments
     phases = torch.arange(2, len(width) + 2, dtype=width.dtype, device=width.device).sqrt()
     position = 2 + torch.sin((data.sites - lower) / width @ phases * 7)
@@ -260,6 +276,8 @@ def _signature(data: Replicates) -> Tensor:
 
 @dataclass(frozen=True)
 class _Constant:
+    """The noise function that is ``variance`` everywhere."""
+
     variance: float
 
     def __call__(self, x: Tensor) -> Tensor:

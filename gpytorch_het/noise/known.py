@@ -10,6 +10,7 @@ from torch import Tensor
 from gpytorch_het import priors
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import constant_noise_statistics, known_variances
+from gpytorch_het.hyperparameters import prior_of
 from gpytorch_het.kernels.frozen import freeze
 from gpytorch_het.kernels.product import default_noise_kernel
 from gpytorch_het.linalg.kriging import Kriging
@@ -19,6 +20,8 @@ from gpytorch_het.noise.base import NoiseFunction, SiteNoise, TrainingTerms
 
 @dataclass(frozen=True, eq=False)
 class _KnownOrSmoothed:
+    """The noise function: ``variances`` at the sites, and elsewhere ``factor`` × exp(``logs``)."""
+
     variances: Tensor
     logs: Kriging
     factor: Tensor
@@ -27,9 +30,8 @@ class _KnownOrSmoothed:
         flat = x.detach().flatten(end_dim=-2)
         distance, site = torch.cdist(flat, self.logs.points, p=torch.inf).min(dim=-1)
         smoothed = self.factor * self.logs.project(x).mean.exp()
-        return (
-            self.variances[site].view_as(smoothed).where(distance.view_as(smoothed) == 0, smoothed)
-        )
+        is_site = distance.view_as(smoothed) == 0
+        return self.variances[site].view_as(smoothed).where(is_site, smoothed)
 
 
 class KnownNoise(SiteNoise):
@@ -48,11 +50,12 @@ class KnownNoise(SiteNoise):
         kernel = default_noise_kernel(data) if covar_module is None else covar_module
         self.covar_module = kernel.to(data.sites)
         if data.reports is not None:
-            start = math.log(priors.REPORT_VARIANCE.centre)
+            start = math.log(prior_of("report_variance").centre)
             self.raw_report_variance = torch.nn.Parameter(data.means.new_tensor(start))
-            priors.set_log_normal_prior(self, "raw_report_variance", priors.REPORT_VARIANCE)
+            priors.set_log_normal_prior(self, "raw_report_variance", prior_of("report_variance"))
 
     def _known(self) -> tuple[Tensor, Replicates, Tensor]:
+        """Return the variance at each site, their logs as data, and the variance of one log."""
         variances, logs, scatter = known_variances(self.data, self.statistics)
         if scatter is None:
             scatter = self.raw_report_variance.exp().expand(logs.num_sites)
@@ -74,7 +77,7 @@ class KnownNoise(SiteNoise):
             freeze(self.covar_module), self.level.item(), logs.sites, logs.means, noise
         )
         # From a typical log to a mean variance, without assuming that the scatter is log-normal.
-        # The largest tenth is capped, or one discounted run would raise the noise everywhere.
+        # The largest tenth is capped, or one outlier would raise the noise everywhere.
         ratios = variances / smoother.project(logs.sites).mean.exp()
         factor = ratios.clamp(max=ratios.quantile(0.9, interpolation="lower")).mean()
         return _KnownOrSmoothed(variances, smoother, factor)

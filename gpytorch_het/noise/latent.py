@@ -10,6 +10,7 @@ from torch.nn import Parameter
 
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import empirical_latents
+from gpytorch_het.hyperparameters import HYPERPARAMETERS
 from gpytorch_het.kernels.frozen import Fingerprint, freeze
 from gpytorch_het.kernels.product import default_noise_kernel
 from gpytorch_het.linalg.kriging import Kriging
@@ -18,13 +19,13 @@ from gpytorch_het.linalg.woodbury import add_diagonal, log_density, solve_terms
 from gpytorch_het.noise.base import SiteNoise, TrainingTerms
 from gpytorch_het.validation.arguments import require_choice
 
-# The joint objective grows without limit as the smoothing goes to zero.
-LEAST_SMOOTHING = 1e-6
-
 
 @dataclass(frozen=True, eq=False)
 class NoiseField:
-    """r(x) = exp(μ(x) + ``share`` · v(x)) for a fixed posterior of log r."""
+    """The noise variance r(x) = exp(μ(x) + ``share`` · v(x)), for a fixed posterior of log r.
+
+    μ and v are the mean and the variance of ``log_noise``. A share of ½ gives the mean of r.
+    """
 
     log_noise: Kriging | Vecchia
     share: float
@@ -34,6 +35,7 @@ class NoiseField:
         return (at.mean + self.share * at.variance).exp()
 
     def at_sites(self, sites: Tensor) -> Tensor:
+        """Return r at the training sites, or at any many points without gradients, ``(n,)``."""
         mean, variance = self.log_noise.marginals_at_sites(sites)
         return (mean + self.share * variance).exp()
 
@@ -59,7 +61,7 @@ class LatentNoiseGP(SiteNoise):
     knots: Tensor
     knot_weights: Tensor
     solver: Any = Kriging.build
-    """A model with many sites puts an approximation here."""
+    """Builds the posterior of log r. A model with many sites puts an approximation here."""
 
     def __init__(
         self,
@@ -86,26 +88,27 @@ class LatentNoiseGP(SiteNoise):
         self.__dict__.pop("_cached", None)
 
     def _site_weights(self) -> Tensor:
-        """The runs that count at each site, ``(n,)``."""
+        """Return the number of runs that count at each site, ``(n,)``."""
         return 1 + self.statistics.degrees
 
     def _latent_noise(self, weights: Tensor) -> Tensor:
-        """D, the variance with which each latent observes log r."""
-        joint = self.objective == "joint"
-        return (LEAST_SMOOTHING + self.raw_smoothing.exp() if joint else 2.0) / weights.double()
+        """Return D, the variance with which each latent observes log r."""
+        if self.objective == "joint":
+            return HYPERPARAMETERS["smoothing"].from_raw(self.raw_smoothing) / weights.double()
+        return 2.0 / weights.double()
 
     @property
-    def _is_anchored(self) -> bool:
+    def _knots_are_sites(self) -> bool:
         return self._is_sites(self.knots) and torch.equal(
             self.knot_weights.double(), self._site_weights()
         )
 
     @torch.no_grad()
-    def anchor(self, latents: Tensor | None = None) -> None:
-        """Put the knots at today's sites. By default the posterior mean of log r is kept."""
+    def move_knots_to_sites(self, latents: Tensor | None = None) -> None:
+        """Put the knots at the present sites. By default the posterior mean of log r is kept."""
         weights, count = self._site_weights(), len(self.knots)
         if latents is None:
-            if self._is_anchored:
+            if self._knots_are_sites:
                 return
             latents = self.frozen().log_noise.marginals_at_sites(self.data.sites)[0]
             if torch.equal(self.knots, self.data.sites[:count]):
@@ -114,6 +117,7 @@ class LatentNoiseGP(SiteNoise):
         self.set_knots(self.data.sites.clone(), weights, latents)
 
     def set_knots(self, knots: Tensor, weights: Tensor, latents: Tensor) -> None:
+        """Set the inputs of the latents, ``(n, d)``, their numbers of runs, and their values."""
         self.knots, self.knot_weights = knots, weights
         if latents.shape == self.latents.shape:
             self.latents.data = latents.clone()
@@ -123,9 +127,9 @@ class LatentNoiseGP(SiteNoise):
 
     def frozen(self) -> NoiseField:
         buffers = (b for name, b in self.named_buffers() if "warp." in name)
-        values = Fingerprint(self, *buffers), self.solver
+        key = Fingerprint(self, *buffers), self.solver
         cached = self.__dict__.get("_cached")
-        if cached is None or cached[0] != values:
+        if cached is None or cached[0] != key:
             with torch.inference_mode(False), torch.no_grad():
                 log_noise = self.solver(
                     freeze(self.covar_module),
@@ -135,10 +139,11 @@ class LatentNoiseGP(SiteNoise):
                     self._latent_noise(self.knot_weights),
                 )
             share = 0.5 if self.objective == "variational" else 0.0
-            cached = self.__dict__["_cached"] = (values, NoiseField(log_noise, share))
+            cached = self.__dict__["_cached"] = (key, NoiseField(log_noise, share))
         return cached[1]
 
     def training_terms(self) -> TrainingTerms:
+        # The symbols are those of docs/maths.md: mu and v are the moments of log r at the sites.
         D, residual = self._latent_noise(self.knot_weights), (self.latents - self.level).double()
         matrix = add_diagonal(self.covar_module(self.knots).to_dense().double(), D)
         alpha, inverse_diagonal, log_det = solve_terms(matrix, residual)
@@ -148,9 +153,8 @@ class LatentNoiseGP(SiteNoise):
             sites = self.data.sites
             cross = self.covar_module(self.knots, sites).to_dense()
             mu = self.level + alpha @ cross
-            v = self.covar_module(sites, diag=True) - (
-                cross * torch.linalg.solve(matrix, cross)
-            ).sum(0)
+            explained = (cross * torch.linalg.solve(matrix, cross)).sum(0)
+            v = self.covar_module(sites, diag=True) - explained
         if self.objective == "joint":
             return TrainingTerms(mu.exp(), mu, log_density(residual @ alpha, log_det, len(D), None))
         twice_kl = alpha @ (residual - D * alpha) + D @ inverse_diagonal - len(D)
@@ -163,6 +167,6 @@ class LatentNoiseGP(SiteNoise):
         if is_own:
             self.set_knots(*(state_dict[name].to(self.knots, copy=True) for name in names))
         elif any(name in state_dict for name in names):
-            self.anchor(empirical_latents(self.data, self.statistics))
+            self.move_knots_to_sites(empirical_latents(self.data, self.statistics))
             own = (self.knots, self.knot_weights, self.latents.detach())
             state_dict.update(zip(names, own, strict=True))

@@ -10,33 +10,39 @@ from torch import Tensor
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.tables.schema import Schema
 
-_SITES = 128
+_SAMPLED_SITES = 128
 # An effect is listed if it is at least this share of the largest, and of the typical noise sd.
-_OF_LARGEST, _OF_NOISE = 0.05, 0.1
+_SHARE_OF_LARGEST, _SHARE_OF_NOISE = 0.05, 0.1
 
 
 @torch.no_grad()
 def describe_effects(
     schema: Schema, sites: Tensor, predict: Callable[[Tensor], Prediction]
 ) -> dict[str, str]:
-    """Rows for a summary. An effect is the sd of a prediction as that input alone is shuffled."""
-    first, second = sites[np.random.default_rng(0).integers(len(sites), size=(2, _SITES))]
-    X = first.repeat(len(schema.coded_slices) + 1, 1, 1)
-    for block, slot in zip(X[1:], schema.coded_slices, strict=True):
-        block[:, slot] = second[:, slot]
+    """Return two rows of a summary, which rank the inputs by their effects.
+
+    An input's effect is the sd of a prediction as that input alone is shuffled among the sites.
+    """
+    base, shuffled = sites[np.random.default_rng(0).integers(len(sites), size=(2, _SAMPLED_SITES))]
+    # Block 0 is the sample, and each later block has one of its inputs shuffled.
+    X = base.repeat(len(schema.columns) + 1, 1, 1)
+    for block, columns in zip(X[1:], schema.coded_slices, strict=True):
+        block[:, columns] = shuffled[:, columns]
     found = predict(X.flatten(end_dim=1))
-    sd = found.noise.sqrt()
-    moments = torch.stack([found.mean, sd.log()]).reshape(2, len(X), -1)
-    on_mean, on_noise = ((moments[:, 1:] - moments[:, :1]).square().mean(dim=-1) / 2).sqrt()
+    noise_sd = found.noise.sqrt()
 
-    def listed(effects: Tensor, least: float, shown: Callable[[float], str]) -> str:
-        ranked = sorted(zip(effects.tolist(), schema.names, strict=True), reverse=True)
-        least = max(least, _OF_LARGEST * ranked[0][0])
-        return (
-            ", ".join(f"{name} ({shown(size)})" for size, name in ranked if size > least) or "none"
-        )
+    def ranking(values: Tensor, least: float, format_size: Callable[[float], str]) -> str:
+        blocks = values.reshape(len(X), -1)
+        effects = ((blocks[1:] - blocks[0]).square().mean(dim=-1) / 2).sqrt().tolist()
+        least = max(least, _SHARE_OF_LARGEST * max(effects))
+        ranked = sorted(zip(effects, schema.names, strict=True), reverse=True)
+        listed = [f"{name} ({format_size(size)})" for size, name in ranked if size > least]
+        return ", ".join(listed) or "none"
 
+    least_for_mean = _SHARE_OF_NOISE * noise_sd.median().item()
     return {
-        "the mean moves with": listed(on_mean, _OF_NOISE * sd.median().item(), "±{:.3g}".format),
-        "the noise sd moves with": listed(on_noise, _OF_NOISE, lambda x: f"×{math.exp(x):.2g}"),
+        "the mean moves with": ranking(found.mean, least_for_mean, lambda sd: f"±{sd:.3g}"),
+        "the noise sd moves with": ranking(
+            noise_sd.log(), _SHARE_OF_NOISE, lambda log_sd: f"×{math.exp(log_sd):.2g}"
+        ),
     }

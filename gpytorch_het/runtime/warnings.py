@@ -3,6 +3,9 @@
 import inspect
 import warnings
 
+# The second holds the frame of the decorator ``torch.no_grad``.
+_NOT_THE_USER = ("gpytorch_het.", "torch.utils._contextlib")
+
 
 class HetGPWarning(UserWarning):
     """The base class of every warning of this package."""
@@ -35,6 +38,6 @@ class CompatibilityWarning(HetGPWarning):
 def warn(message: str, category: type[HetGPWarning]) -> None:
     """Warn at the line of the user's code that called the package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("gpytorch_het."):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -100,7 +100,7 @@ class Transforms:
 
     @property
     def is_nonlinear(self) -> bool:
-        """Whether the outcome transform has more than a ``Standardize``, as ``"auto"`` always has."""
+        """Whether the outcome transform is more than a ``Standardize``, as ``"auto"`` is."""
         return bool(self.outcome_map.steps)
 
     @property

@@ -5,13 +5,14 @@ import pytest
 import torch
 
 from gpytorch_het import HetGP, HomGP
+from gpytorch_het.exact.parameters import Parameters
 from tests.helpers import KERNELS, close, objective, runs
 
 
 def assert_lean_equals_general(model):
-    own, random = model._synced_parameters(), np.random.default_rng(0)
+    own, random = Parameters(model), np.random.default_rng(0)
     own.assign({n: v + 0.3 * random.standard_normal(len(v)) for n, v in own.values().items()})
-    lean = model._problem().objective(own.values())
+    lean = Parameters(model).problem().objective(own.values())
     point, expected = lean(lean.flatten(own.values())), objective(model)
     close(point.value, expected, 1e-10)
     gradients = torch.autograd.grad(expected, [own.named[name] for name in lean.slots])
@@ -58,8 +59,8 @@ def test_a_prior_added_by_the_user_is_not_ignored():
 
 def test_matrices_are_freed_without_the_garbage_collector():
     model = HetGP(*runs())
-    values = model._synced_parameters().values()
-    lean = model._problem().objective(values)
+    values = Parameters(model).values()
+    lean = Parameters(model).problem().objective(values)
     point = lean(lean.flatten(values))
     point.slope()
     matrix = weakref.ref(point.signal.gram.upper)

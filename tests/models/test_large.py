@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from gpytorch_het import HetGP, HetTP, HomGP, SequentialDesign, diagnostics, load
 from gpytorch_het.acquisition import IMSPE, KnowledgeGradient, allocate_replicates
+from gpytorch_het.exact import approximation
 from gpytorch_het.fitting import composite_likelihood as composite
 from gpytorch_het.fitting import vecchia as large
 from gpytorch_het.linalg import blocks, vecchia
-from gpytorch_het.models import approximation
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_mean, true_noise
 
 PLAIN = {"warp": False, "site_effect": False, "shape": False}
@@ -114,7 +114,7 @@ def test_it_saves_updates_and_serves_botorch(pair, tmp_path):
 @pytest.mark.parametrize("goal", ["maximize", "imspe"])
 def test_a_design_crosses_from_exact_to_approximate(goal, monkeypatch):
     monkeypatch.setattr(approximation, "_EXACT_SITES", 60)
-    monkeypatch.setattr("gpytorch_het.posterior._SHORTLIST", 8)
+    monkeypatch.setattr("gpytorch_het.frozen_gp._SHORTLIST", 8)
     design = SequentialDesign(BOUNDS, goal).tell(*runs(59))
     assert "exact" in str(design.model)
     design.tell(*runs(9, seed=1)).run(

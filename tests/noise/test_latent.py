@@ -45,16 +45,12 @@ def test_constant_noise_is_left_constant(name, replicates):
     assert abs(logs.mean() - np.log(0.04)) < 0.3
 
 
-def test_the_joint_fit_falls_back_to_the_homoskedastic_one(monkeypatch):
-    from gpytorch_het.fitting import joint
-
+def test_the_joint_fit_falls_back_to_the_homoskedastic_one():
     X, Y = runs()
-    # A start that is upside down, and no time to recover from it.
-    start = joint._residual_start
-    monkeypatch.setattr(
-        joint, "_residual_start", lambda *a: start(*a) | {"latents": -5 - start(*a)["latents"]}
-    )
-    found = HetGP(X, Y, objective="joint").fit(max_iterations=1).predict(points(5))
+    model = HetGP(X, Y, objective="joint")
+    # A start that is upside down and far too low, and no time to recover from it.
+    model.start_from(latents=5 - true_noise(model.replicates.sites).log())
+    found = model.fit(max_iterations=1).predict(points(5))
     expected = HomGP(X, Y).fit().predict(points(5))
     close(found.noise, expected.noise, 1e-6)
     close(found.mean, expected.mean, 1e-6)

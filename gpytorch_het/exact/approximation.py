@@ -2,24 +2,24 @@
 
 from botorch.exceptions import UnsupportedError
 
-from gpytorch_het.models.modules import Options
+from gpytorch_het.exact.options import Options
 from gpytorch_het.training_data import TrainingData
 
 # Up to this many sites, approximation="auto" is exact.
 _EXACT_SITES = 3000
 
 
-def may_approximate(options: Options, data: TrainingData) -> bool:
-    """Whether the user or the number of sites asks for it."""
+def wants_approximation(options: Options, data: TrainingData) -> bool:
+    """Return whether the user or the number of sites asks for the approximation."""
     is_large = data.given.num_sites > _EXACT_SITES
     return options.approximation == "vecchia" or (options.approximation == "auto" and is_large)
 
 
-def can_approximate(options: Options, noise: str, is_student: bool, has_modules: bool) -> bool:
-    """Raises if it cannot, and the user insists."""
+def can_approximate(options: Options, noise_kind: str, is_student: bool, has_modules: bool) -> bool:
+    """Return whether the approximation serves this model. Raise if not, and the user insists."""
     obstacles = {
         "a Student-t process": is_student,
-        "known noise variances": noise == "known",
+        "known noise variances": noise_kind == "known",
         "a kernel or mean of your own": has_modules,
         "ordinary_kriging": options.ordinary_kriging,
         'objective="joint"': options.objective == "joint",

@@ -20,7 +20,7 @@ from gpytorch_het.acquisition import (
     optimize_lookahead,
 )
 from gpytorch_het.diagnostics import leave_one_out, log_likelihood
-from tests.fitting.test_lean import assert_lean_equals_general
+from tests.fitting.test_analytic import assert_lean_equals_general
 from tests.helpers import BOUNDS, REFERENCE, DenseGP, close, objective, points, runs, simulate
 
 X, Y = runs(5, most=2)  # few runs, so that the tails are heavy

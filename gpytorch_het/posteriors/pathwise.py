@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.sampling.pathwise import MatheronPath, gen_kernel_features
+from botorch.sampling.pathwise import MatheronPath
 from botorch.sampling.pathwise.features import KernelFeatureMap
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
@@ -18,27 +18,26 @@ from botorch.sampling.pathwise.utils import (
     SineCosineTransform,
 )
 from botorch.utils.sampling import draw_sobol_normal_samples
+from gpytorch.kernels import ScaleKernel
 from gpytorch.models import ExactGP
 from scipy.special import ndtr, stdtrit
 
 from gpytorch_het.kernels import ProductKernel
 from gpytorch_het.kernels.warp import WarpedKernel
 from gpytorch_het.likelihoods import ReplicatedLikelihood
-from gpytorch_het.models.botorch import BoTorchGP
 
 
 @GenKernelFeatures.register(ProductKernel)
 def _product_features(
     kernel: ProductKernel, *, num_inputs: int, num_outputs: int
 ) -> KernelFeatureMap:
-    """Fourier features. A product kernel has independent frequencies in each coordinate."""
+    """Return random Fourier features, whose frequencies are independent in each coordinate."""
     if num_outputs % 2 or kernel.batch_shape:
         raise UnsupportedError("ProductKernel needs an even number of features, and no batch.")
     scaling: Any = InverseLengthscaleTransform(kernel)
     if kernel.active_dims is not None:
         num_inputs = len(kernel.active_dims)
         scaling = ChainedTransform(scaling, FeatureSelector(indices=kernel.active_dims))
-    scaling = scaling if kernel.warp is None else ChainedTransform(scaling, kernel.warp)
     like = kernel.lengthscale.detach()
     frequencies = draw_sobol_normal_samples(num_inputs, num_outputs // 2, dtype=torch.float64)
     if math.isfinite(kernel.family.smoothness):
@@ -54,13 +53,22 @@ def _product_features(
 
 @GenKernelFeatures.register(WarpedKernel)
 def _warped_features(kernel: WarpedKernel, **sizes: int) -> KernelFeatureMap:
-    features = gen_kernel_features(kernel.base_kernel, **sizes)
+    """Return the features of the scaled kernel, on warped inputs."""
+    features = GenKernelFeatures.dispatch(ScaleKernel)(kernel, **sizes)
     steps: Any = (features.input_transform, kernel.warp)
     features.input_transform = ChainedTransform(*steps)
     return features
 
 
-def _require_gaussian(model: BoTorchGP) -> None:
+def register_for_pathwise_sampling(model_class: type) -> None:
+    """Have BoTorch check models of this class, and copy them, before it draws paths."""
+    DrawMatheronPaths.register(model_class)(_matheron_paths)
+    DrawKernelFeaturePaths.register(model_class)(_prior_paths)
+    GaussianUpdate.register(model_class, ReplicatedLikelihood)(_path_update)
+
+
+def _require_gaussian(model: Any) -> None:
+    """Raise unless paths would have the model's whole posterior, and fit in memory."""
     model.require_exact_size()
     if model.is_student or model.options.ordinary_kriging:
         raise UnsupportedError(
@@ -69,20 +77,17 @@ def _require_gaussian(model: BoTorchGP) -> None:
         )
 
 
-@DrawMatheronPaths.register(BoTorchGP)
-def _matheron_paths(model: BoTorchGP, **options: Any) -> MatheronPath:
+def _matheron_paths(model: Any, **options: Any) -> MatheronPath:
     _require_gaussian(model)
     # Paths hold on to their model's kernel, so they get one that an update will not change.
     return DrawMatheronPaths.dispatch(ExactGP)(model.clone().eval(), **options)
 
 
-@DrawKernelFeaturePaths.register(BoTorchGP)
-def _prior_paths(model: BoTorchGP, **options: Any) -> Any:
+def _prior_paths(model: Any, **options: Any) -> Any:
     _require_gaussian(model)
     return DrawKernelFeaturePaths.dispatch(ExactGP)(model, **options)
 
 
-@GaussianUpdate.register(BoTorchGP, ReplicatedLikelihood)
-def _path_update(model: BoTorchGP, likelihood: ReplicatedLikelihood, **options: Any) -> Any:
+def _path_update(model: Any, likelihood: ReplicatedLikelihood, **options: Any) -> Any:
     _require_gaussian(model)
     return GaussianUpdate.dispatch(ExactGP, ReplicatedLikelihood)(model, likelihood, **options)

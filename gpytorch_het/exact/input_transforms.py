@@ -23,9 +23,9 @@ class InputSteps(NamedTuple):
     """An ``input_transform`` taken apart.
 
     Attributes:
-        fixed: What the sites go through, with any parameters held at their present values.
-        learnable: The same with its parameters, or None if it has none.
-        one_to_many: The steps that only ``posterior`` applies, each after so many of the others.
+        fixed: The transform that the sites go through, with any parameters held constant.
+        learnable: That transform with its parameters free, or None if it has none.
+        one_to_many: The steps that only ``posterior`` applies, each with its position in the chain.
     """
 
     fixed: Any
@@ -34,24 +34,30 @@ class InputSteps(NamedTuple):
 
     @classmethod
     def of(cls, transform: Any) -> "InputSteps":
+        """Return the steps of the constructor's argument, which may also be None or DEFAULT."""
         if not isinstance(transform, InputTransform):
             return cls(transform)
-        is_chain = isinstance(transform, ChainedInputTransform)
-        steps: Any = copy.deepcopy(transform)
-        kept, extra = dict[str, Any](), []
-        for name, step in steps.items() if is_chain else [("only", steps)]:
+        copied: Any = copy.deepcopy(transform)
+        steps = (
+            dict(copied.items()) if isinstance(copied, ChainedInputTransform) else {"only": copied}
+        )
+        one_to_one, one_to_many = dict[str, Any](), []
+        for name, step in steps.items():
             if step.is_one_to_many and not step.transform_on_train:
-                extra.append((len(kept), step.double().eval()))
+                one_to_many.append((len(one_to_one), step.double().eval()))
             else:
-                kept[name] = step
-        if extra:
-            steps = ChainedInputTransform(**kept) if kept else DEFAULT
-        if steps is DEFAULT or not any(each.requires_grad for each in steps.parameters()):
-            return cls(steps, None, tuple(extra))
-        return cls(held(steps), steps, tuple(extra))
+                one_to_one[name] = step
+        if one_to_many:
+            copied = ChainedInputTransform(**one_to_one) if one_to_one else DEFAULT
+        if copied is DEFAULT or not any(each.requires_grad for each in copied.parameters()):
+            return cls(copied, None, tuple(one_to_many))
+        return cls(with_parameters_frozen(copied), copied, tuple(one_to_many))
 
     def expanded(self, X: Tensor, fixed: Any) -> Tensor:
-        """``X``, ``(..., q, d)``, through all steps in order: ``(..., q * n_w, d)``."""
+        """Return ``X``, ``(..., q, d)``, after all steps in order: ``(..., q * n_w, d)``.
+
+        ``fixed`` is the model's learned copy of the one-to-one steps.
+        """
         steps = list(fixed.values()) if isinstance(fixed, ChainedInputTransform) else [fixed]
         for position, step in reversed(self.one_to_many):
             steps.insert(position, step)
@@ -60,8 +66,8 @@ class InputSteps(NamedTuple):
         return X
 
 
-def held(transform: Any) -> Any:
-    """A copy whose parameters are buffers, so that no later fit sees them or their priors."""
+def with_parameters_frozen(transform: Any) -> Any:
+    """Return a copy whose parameters are buffers, so that no fit sees them or their priors."""
     transform = copy.deepcopy(transform)
     for part in list(transform.modules()):
         for table in (getattr(part, "_priors", {}), getattr(part, "_constraints", {})):
@@ -75,6 +81,8 @@ def held(transform: Any) -> Any:
 
 
 class _Pilot(ExactGP):
+    """A GP with constant noise on transformed inputs, which serves to fit the transform."""
+
     def __init__(self, data: Replicates, transform: Any) -> None:
         super().__init__(data.sites, data.means, HomoskedasticLikelihood(data, robust=False))
         self.transform, self.mean = transform, ConstantMean()
@@ -85,7 +93,7 @@ class _Pilot(ExactGP):
         return MultivariateNormal(self.mean(x), self.kernel(x))
 
 
-def learn(transform: Any, data: Replicates) -> None:
+def fit_transform(transform: Any, data: Replicates) -> None:
     """Fit the parameters of ``transform`` in place, under constant noise. Outputs are standardised.
 
     The noise field has a latent at each site, so the sites cannot move while it is fitted.

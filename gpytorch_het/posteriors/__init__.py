@@ -1,0 +1,1 @@
+"""What BoTorch samples from: joint posteriors, and pathwise samples."""

@@ -1,0 +1,78 @@
+"""The keys of format 2. A change to this list makes a new format: see ``docs/development.md``."""
+
+import json
+
+import numpy as np
+import pytest
+
+import gpytorch_het as het
+from tests.helpers import ROOT, runs
+from tests.saving.test_released_files import load
+
+RUNS = "sites means counts sum_squares"
+KEYS = {
+    "any model": "kind options data column_names verdict schema table_rows",
+    "exact": "modules raw_values fixed default_transforms first_values progress knots warp_box "
+    "calibration transformed_data",
+    "other models": "fitted given seeds values models",
+    "design": "goal aims rule horizon seed threshold target_ratio initial_sites model_name "
+    "model_options candidates proposals filled asked batch_size ledger model other_models",
+}
+NESTED_KEYS = {
+    "data": f"{RUNS} _reports rows",
+    "data.rows": f"{RUNS} _reports",
+    "transformed_data": f"{RUNS} rows",
+    "transformed_data.rows": "sites means",
+    "verdict": "wild strays repeats singles tie_variances num_rows",
+    "schema": "columns output variance unused",
+    "schema.columns": "name kind labels",
+    "options": "kernel isotropic warp ordinary_kriging robust approximation objective site_effect "
+    "shape average noise_covar_module size method scale separable stages smooth start "
+    "num_candidates seed clusters gate max_cluster_size patience seed_column",
+    "progress": "converged iterations held runs_at_restart started",
+    "modules": "input_transform outcome_transform covar_module mean_module noise_covar_module",
+    "module": "type state fixed probe recipe",
+    "fitted": "lengthscale stretch nugget noise_shape variance_factor box units labels gate errors "
+    "sites_at_restart outputscale mean noise",
+    "ledger": "bounds region X Y horizons pending pending_horizons failed failed_Y seeds "
+    "is_probing",
+    "ledger.region": "schema polytope",
+    "ledger.region.schema": "columns output variance unused",
+    "ledger.region.schema.columns": "name kind labels",
+    "ledger.region.polytope": "low high step is_log matrix limits",
+}
+# Their keys are public names of hyperparameters or options, or the state of GPyTorch's modules.
+BY_NAME = {"raw_values", "first_values", "values", "fixed", "given", "model_options"}
+BY_NAME |= {"module.state", "module.recipe"}
+MODELS = {"model", "other_models", "models"}
+
+
+def keys_in(value, place=""):
+    """Yield the dotted path of every key. All models count as one, and so do all modules."""
+    if isinstance(value, list):
+        for item in value:
+            yield from keys_in(item, place)
+    elif isinstance(value, dict) and "$array" not in value and place not in BY_NAME:
+        for key, item in value.items():
+            path = f"{place}.{key}".lstrip(".")
+            yield path
+            inner = "module" if place == "modules" else path
+            yield from keys_in(item, "" if path in MODELS else inner)
+
+
+@pytest.mark.slow
+def test_files_have_exactly_these_keys(tmp_path):
+    saved = [load(path.stem) for path in ROOT.glob("tests/data/release_0_2/files/*.npz")]
+    X, Y = runs(12)
+    summaries = het.Replicates.from_summary(X, Y, Y / 9, 3)  # several rows of summaries at a site
+    saved += [het.HomGP(summaries, robust=False), het.LocalGP(X, Y, size=6).fit()]
+    found = set()
+    for each in saved:
+        each.save(tmp_path / "again.npz")
+        with np.load(tmp_path / "again.npz") as arrays:
+            manifest = json.loads(arrays["manifest"].tobytes())
+        assert manifest["version"] == 2
+        found |= set(keys_in(manifest["content"]))
+    listed = {key for keys in KEYS.values() for key in keys.split()}
+    listed |= {f"{place}.{key}" for place, keys in NESTED_KEYS.items() for key in keys.split()}
+    assert found == listed
