@@ -11,19 +11,23 @@ from benchmarks.common import median_time, parser, print_table, read_case
 from benchmarks.local import borehole
 from benchmarks.real_data import PUBLISHED
 from gpytorch_het.diagnostics import evaluate
-from gpytorch_het.fitting.optimizer import Ascent, try_point
+from gpytorch_het.fitting.optimizer import OptimizationResult, try_point
 from gpytorch_het.local.likelihood import NUGGET_RANGE, PRIOR_SPREADS
 
 
-def scipy_ascend(objective, x, max_iterations, tolerance):
+def scipy_maximize(objective, x, max_iterations, tolerance):
+    """Do the work of `optimizer.maximize` with SciPy's L-BFGS-B."""
+
     def loss(x):
         point = try_point(objective, x)
-        return (1e10, 0 * x) if point is None else (-point.value, -point.slope().gradient)
+        if point is None:
+            return 1e10, 0 * x
+        return -point.value, -point.derivatives().gradient
 
-    # It stops once a step gains a tenth of what ours must promise.
+    # It stops once a step gains a tenth of our tolerance, which is on the expected gain.
     options = {"maxiter": 5 * max_iterations, "ftol": 0.1 * tolerance / (1 + abs(loss(x)[0]))}
-    found = minimize(loss, x, jac=True, method="L-BFGS-B", options=options)
-    return Ascent(found.x, -found.fun, True, found.nit, np.eye(0))
+    result = minimize(loss, x, jac=True, method="L-BFGS-B", options=options)
+    return OptimizationResult(result.x, -result.fun, True, result.nit, np.eye(0))
 
 
 def botorch_local_fit(local, start, centre, free):
@@ -42,20 +46,25 @@ def botorch_local_fit(local, start, centre, free):
     return ends, -values
 
 
-def row(name, target, rival, work, quality):
-    own = median_time(work, 3), quality(work())
-    with mock.patch(f"gpytorch_het.{target}", rival):
-        other = median_time(work, 3), quality(work())
-    return name, f"{own[0]:.3g}", f"{other[0]:.3g}", f"{other[0] / own[0]:.1f}", own[1], other[1]
+def row(name, target, replacement, work, quality):
+    """Return the times and qualities of ``work``, as it is and with ``target`` replaced."""
+    own_seconds = median_time(work, 3)
+    own_quality = quality(work())
+    with mock.patch(f"gpytorch_het.{target}", replacement):
+        other_seconds = median_time(work, 3)
+        other_quality = quality(work())
+    times = f"{own_seconds:.3g}", f"{other_seconds:.3g}", f"{other_seconds / own_seconds:.1f}"
+    return name, *times, own_quality, other_quality
 
 
 def rows(cases):
+    """Yield the table's rows: three global fits, then the local ones."""
     for name in ("motorcycle", "sir", "ato"):
         split = read_case(cases, name)[0]
         yield row(
             f"Fit `{name}`",
-            "fitting.problem.ascend",
-            scipy_ascend,
+            "fitting.problem.maximize",
+            scipy_maximize,
             lambda split=split: het.HetGP(*split[:2], robust=False, **PUBLISHED).fit(),
             lambda model, split=split: f"NLPD {evaluate(model, *split[2:]).nlpd:.3f}",
         )

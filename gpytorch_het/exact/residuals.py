@@ -9,8 +9,9 @@ from gpytorch_het.data.site_statistics import has_zero_variance
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.exact.parameters import Parameters
 from gpytorch_het.exact.snapshots import with_calibration
-from gpytorch_het.fitting.model_selection import FEW_RUNS, averaged_moments, fit_shape
+from gpytorch_het.fitting.hyperparameter_averaging import FEW_RUNS, averaged_moments
 from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting.residual_shape import fit_shape
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.runtime.resources import one_blas_pool

@@ -1,7 +1,8 @@
-"""The default objective for the built-in kernels, with its gradient and curvature by hand.
+"""The default objective for the built-in kernels, with its gradient and curvature in closed form.
 
 This is the function that `WoodburyMarginalLogLikelihood` computes, times the number of sites,
-without GPyTorch's dispatch or autograd. The symbols are those of ``docs/maths.md``.
+without GPyTorch's dispatch or autograd. There are n sites, d inputs and p hyperparameters. The
+variables ``D``, ``alpha``, ``beta``, ``mu`` and ``v`` are the symbols of ``docs/maths.md``.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,7 +30,14 @@ _LOG_2PI = math.log(2 * math.pi)
 
 @dataclass(frozen=True)
 class NormalTerm:
-    """A normal prior on the hyperparameter ``name``, or on its excess over ``reference``."""
+    """A normal prior on one raw hyperparameter.
+
+    Attributes:
+        name: The name of the hyperparameter.
+        loc: The prior mean of each of its entries.
+        scale: The prior standard deviation.
+        reference: The name of another hyperparameter, if the prior is on the excess over that one.
+    """
 
     name: str
     loc: Array
@@ -36,36 +45,74 @@ class NormalTerm:
     reference: str | None = None
 
 
+class SiteResiduals(NamedTuple):
+    """How well a model fits the runs at each site. Every field is ``(n,)``.
+
+    Attributes:
+        expected_sum_squares: The posterior expectation of the runs' summed squared residuals.
+        standardized: The leave-one-out residual of the site's mean, over its standard deviation.
+        noise: The noise variance of one run.
+    """
+
+    expected_sum_squares: Array
+    standardized: Array
+    noise: Array
+
+
 class _WarpBasis:
-    """The warp at the sites is linear in its slopes, so their coefficients are found once."""
+    """An input warp at fixed sites, as a function of its bends.
+
+    Before it is normalised, the warp is linear in its slopes at the knots. So their coefficients,
+    ``basis``, are found once. They are ``(d, n + 1, knots)``, with the box's upper corner last.
+    """
 
     def __init__(self, warp: InputWarp, sites: torch.Tensor) -> None:
-        self.lower, self.width = warp.lower.cpu().numpy(), warp.width.cpu().numpy()
-        u = ((sites - warp.lower) / warp.width).cpu()
-        u = torch.cat([u, torch.ones_like(u[:1])])
-        count, columns = len(KNOTS), u.shape[1]
-        units = torch.eye(count, dtype=u.dtype).repeat(columns, 1)
-        basis = along_pieces(u.repeat_interleave(count, dim=1), pieces_for(units))
-        self.basis = basis.reshape(-1, columns, count).transpose(0, 1).contiguous().numpy()
+        self.width = warp.width.cpu().numpy()
+        unit_sites = ((sites - warp.lower) / warp.width).cpu()
+        positions = torch.cat([unit_sites, torch.ones_like(unit_sites[:1])])
+        num_knots, num_inputs = len(KNOTS), positions.shape[1]
+        unit_slopes = torch.eye(num_knots, dtype=positions.dtype).repeat(num_inputs, 1)
+        basis = along_pieces(positions.repeat_interleave(num_knots, dim=1), pieces_for(unit_slopes))
+        self.basis = basis.reshape(-1, num_inputs, num_knots).transpose(0, 1).contiguous().numpy()
+
+    def select(self, rows: slice) -> _WarpBasis:
+        """Return the basis at these sites alone."""
+        selected = copy.copy(self)
+        selected.basis = np.concatenate([self.basis[:, rows], self.basis[:, -1:]], axis=1)
+        return selected
 
     def __call__(self, bends: Array) -> tuple[Array, Array]:
-        """Warped sites ``(d, n)``, up to a shift, and their derivatives in the bends."""
-        logs = np.pad(bends.reshape(len(self.width), -1).cumsum(axis=1), ((0, 0), (1, 0)))
-        parts = self.basis * np.exp(logs)[:, None, :]
-        tails = parts[..., ::-1].cumsum(axis=-1)[..., ::-1]  # a bend scales all later slopes
-        tails = tails / tails[:, -1:, :1]
-        warped = tails[:, :-1, 0]
-        jacobian = tails[:, :-1, 1:] - warped[..., None] * tails[:, -1:, 1:]
+        """Return the warped sites and their derivatives in the bends.
+
+        The sites are ``(d, n)``, up to a shift, and the derivatives are ``(d, n, knots - 1)``.
+        """
+        log_slopes = np.pad(bends.reshape(len(self.width), -1).cumsum(axis=1), ((0, 0), (1, 0)))
+        by_knot = self.basis * np.exp(log_slopes)[:, None, :]
+        # A bend scales all later slopes, so its derivative is the sum from its knot on. The sum
+        # from the first knot is the warp itself, which is scaled to be 1 at the upper corner.
+        sums = by_knot[..., ::-1].cumsum(axis=-1)[..., ::-1]
+        sums = sums / sums[:, -1:, :1]
+        at_sites, at_corner = sums[:, :-1], sums[:, -1:]
+        warped = at_sites[..., 0]
+        jacobian = at_sites[..., 1:] - warped[..., None] * at_corner[..., 1:]
         return self.width[:, None] * warped, self.width[:, None, None] * jacobian
 
 
 class AnalyticObjective:
-    """The log posterior of the hyperparameters as a function of one flat vector.
+    """The log posterior of the parameters, in nats, as a function of one flat vector.
 
     Which model it is follows from the names in ``values``: with ``latents`` the noise is a GP
     about the level ``noise``, with ``df`` the process is Student-t, with ``warp`` the inputs
     are warped, with ``site_effect`` the runs at a site share an error, and without ``noise`` the
     sites have ``known_log_noise``. Names in ``fixed`` get no gradient.
+
+    Attributes:
+        sites: The centred sites, ``(d, n)``.
+        num_runs: The number of runs that the likelihood counts.
+        slots: The position of each parameter in the flat vector. The latents come last.
+        num_hyperparameters: The length p of the vector without the latents.
+        free: Which entries of the vector may move.
+        units: The raw value of one unit of each entry.
     """
 
     def __init__(
@@ -81,224 +128,319 @@ class AnalyticObjective:
     ) -> None:
         sites = data.sites.cpu().numpy()
         self.sites = np.ascontiguousarray((sites - sites.mean(axis=0)).T)
-        self.means, self.counts = data.means.cpu().numpy(), data.counts.double().cpu().numpy()
+        self.means = data.means.cpu().numpy()
+        self.counts = data.counts.double().cpu().numpy()
         self.degrees = statistics.degrees.cpu().numpy()
         self.sum_squares = statistics.sum_squares.cpu().numpy()
         self.floor = statistics.floor
-        self.size = len(self.means) + self.degrees.sum()
-        self.family, self.known_log_noise = family, known_log_noise
-        self.mean_unit = math.sqrt(data.moments[1])
+        self.num_runs = len(self.means) + self.degrees.sum()
+        self.family = family
+        self.known_log_noise = known_log_noise
         self.warp = None if warp is None or "warp" not in values else _WarpBasis(warp, data.sites)
 
-        names = sorted(values, key=lambda name: name == "latents")
-        stops = np.cumsum([len(values[name]) for name in names]).tolist()
-        self.slots = {n: slice(s - len(values[n]), s) for n, s in zip(names, stops, strict=True)}
-        self.num_hyperparameters = stops[-1] - len(values.get("latents", ()))
-        self.free = np.concatenate([np.full(len(values[n]), n not in fixed) for n in names])
+        self.slots: dict[str, slice] = {}
+        length = 0
+        for name in sorted(values, key=lambda name: name == "latents"):
+            self.slots[name] = slice(length, length + len(values[name]))
+            length += len(values[name])
+        self.num_hyperparameters = length - len(values.get("latents", ()))
+        self.free = np.concatenate(
+            [np.full(len(values[name]), name not in fixed) for name in self.slots]
+        )
         # The mean is the one hyperparameter that is not a logarithm, so it needs a unit.
-        self.units = np.ones(stops[-1])
+        _, variance = data.moments
+        self.mean_unit = math.sqrt(variance)
+        self.units = np.ones(length)
         self.units[self.slots["mean"]] = self.mean_unit
+        self._set_priors([term for term in priors if term.name in self.slots])
 
-        identity = np.diag(self.units[: self.num_hyperparameters])
-        terms = [term for term in priors if term.name in self.slots]
-        rows = [
-            identity[self.slots[term.name]]
-            - (identity[self.slots[term.reference]] if term.reference else 0.0)
-            for term in terms
-        ]
+    def _set_priors(self, terms: list[NormalTerm]) -> None:
+        """Store the priors as one linear map.
+
+        Under the priors, ``prior_rows @ x[:p] - prior_loc`` is standard normal.
+        """
+        to_raw = np.diag(self.units[: self.num_hyperparameters])
+        rows = []
+        for term in terms:
+            term_rows = to_raw[self.slots[term.name]]
+            if term.reference:
+                term_rows = term_rows - to_raw[self.slots[term.reference]]
+            rows.append(term_rows)
         scales = np.concatenate([np.full(len(term.loc), term.scale) for term in terms])
         self.prior_rows = np.concatenate(rows) / scales[:, None]
         self.prior_loc = np.concatenate([term.loc for term in terms]) / scales
         self.prior_constant = -np.log(scales).sum() - 0.5 * _LOG_2PI * len(scales)
         self.prior_curvature = self.prior_rows.T @ self.prior_rows
 
-    def part(self, rows: slice, share: float) -> AnalyticObjective:
-        """The same for these sites alone, with this share of the priors."""
-        part, count = copy.copy(self), self.num_hyperparameters
-        for name in ("means", "counts", "degrees", "sum_squares"):
-            setattr(part, name, getattr(self, name)[rows])
-        part.sites, part.size = self.sites[:, rows], len(part.means) + part.degrees.sum()
+    def for_block(self, rows: slice, prior_share: float) -> AnalyticObjective:
+        """Return the objective of these sites alone, with this share of the log priors."""
+        block, p = copy.copy(self), self.num_hyperparameters
+        block.sites = self.sites[:, rows]
+        block.means = self.means[rows]
+        block.counts = self.counts[rows]
+        block.degrees = self.degrees[rows]
+        block.sum_squares = self.sum_squares[rows]
+        block.num_runs = len(block.means) + block.degrees.sum()
         if self.warp is not None:
-            part.warp = copy.copy(self.warp)
-            part.warp.basis = np.concatenate([self.warp.basis[:, rows], self.warp.basis[:, -1:]], 1)
-        part.free, part.units = (np.r_[x[:count], x[count:][rows]] for x in (self.free, self.units))
-        part.prior_rows, part.prior_loc = (
-            share**0.5 * x for x in (self.prior_rows, self.prior_loc)
-        )
-        part.prior_constant, part.prior_curvature = (
-            share * self.prior_constant,
-            share * self.prior_curvature,
-        )
-        return part
+            block.warp = self.warp.select(rows)
+        block.free = np.concatenate([self.free[:p], self.free[p:][rows]])
+        block.units = np.concatenate([self.units[:p], self.units[p:][rows]])
+        block.prior_rows = prior_share**0.5 * self.prior_rows
+        block.prior_loc = prior_share**0.5 * self.prior_loc
+        block.prior_constant = prior_share * self.prior_constant
+        block.prior_curvature = prior_share * self.prior_curvature
+        return block
 
     def flatten(self, values: Values) -> Array:
+        """Return the flat vector that holds ``values``."""
         return np.concatenate([values[name] for name in self.slots]) / self.units
 
     def unflatten(self, x: Array) -> Values:
+        """Return the named raw values that the flat vector ``x`` holds."""
         raw = x * self.units
         return {name: raw[slot] for name, slot in self.slots.items()}
 
-    def __call__(self, x: Array) -> _Point:
-        return _Point(self, x)
+    def __call__(self, x: Array) -> AnalyticPoint:
+        return AnalyticPoint(self, x)
 
 
-class _Process:
-    """One of the two GPs at the sites: covariance K + diag(``diagonal``), and its residual."""
+class _FactorizedGP:
+    """The mean's GP or the noise GP at the sites, with its covariance K + diag(``diagonal``).
 
-    def __init__(self, point: _Point, prefix: str, diagonal: Array, residual: Array) -> None:
+    Attributes:
+        prefix: What the names of its hyperparameters begin with: ``""`` or ``"noise_"``.
+        diagonal: The noise variance of each of its targets, ``(n,)``.
+        residual: Its targets minus its prior mean, ``(n,)``.
+        input_scale: The factor that scales each input, ``(d, 1)``, or ``(1, 1)`` if isotropic.
+        gram: The kernel matrix K.
+        factor: The factorised covariance.
+        weights: The inverse covariance times ``residual``, ``(n,)``.
+    """
+
+    def __init__(self, point: AnalyticPoint, prefix: str, diagonal: Array, residual: Array) -> None:
         # No reference to the point: a cycle would keep its matrices until the next collection.
-        self.objective, self.warp_jacobian = point.objective, point.warp_jacobian
-        self.prefix, self.diagonal, self.residual = prefix, diagonal, residual
+        self.objective = point.objective
+        self.warp_jacobian = point.warp_jacobian
+        self.prefix = prefix
+        self.diagonal = diagonal
+        self.residual = residual
         family = point.objective.family
-        self.scale = family.rate * np.exp(-point.values[prefix + "lengthscale"])[:, None]
+        self.input_scale = family.rate * np.exp(-point.values[prefix + "lengthscale"])[:, None]
         outputscale = math.exp(point.values[prefix + "outputscale"][0])
-        self.gram = Gram(point.sites * self.scale, outputscale, family)
+        self.gram = Gram(point.sites * self.input_scale, outputscale, family)
         self.factor = Factor(self.gram, diagonal)
         self.weights = self.factor.solve(residual)
 
     def differentiate(self, twice_derivative: Array, gradient: Array) -> Array:
-        """Add the kernel's share to ``gradient``, given twice the derivative in K.
+        """Add to ``gradient`` the terms that act through K, and return the products (∂K) weights.
+
+        Args:
+            twice_derivative: Twice the objective's derivative in K, upper triangle, ``(n, n)``.
+            gradient: The gradient in the flat vector, which is changed in place.
 
         Returns:
-            The product (∂K) weights for each hyperparameter, ``(p, n)``.
+            One product for each hyperparameter, ``(p, n)``; zero for those that K does not use.
         """
-        slots = self.objective.slots
+        slots, num_sites = self.objective.slots, len(self.weights)
+        # Each scaled input depends on its log lengthscale (index 0), and on any bends of its warp.
         jacobian = -self.gram.z[..., None]
         if self.warp_jacobian is not None:
-            jacobian = np.concatenate([jacobian, self.warp_jacobian * self.scale[..., None]], -1)
-        slopes, moves = self.gram.differentiate(twice_derivative, self.weights, jacobian)
-        products = np.zeros((self.objective.num_hyperparameters, len(self.weights)))
+            by_bends = self.warp_jacobian * self.input_scale[..., None]
+            jacobian = np.concatenate([jacobian, by_bends], axis=-1)
+        input_gradient, input_products = self.gram.differentiate(
+            twice_derivative, self.weights, jacobian
+        )
+        products = np.zeros((self.objective.num_hyperparameters, num_sites))
 
         lengthscale = slots[self.prefix + "lengthscale"]
-        isotropic = len(self.scale) < len(slopes)
-        gradient[lengthscale] += slopes[:, 0].sum() if isotropic else slopes[:, 0]
-        products[lengthscale] = moves[..., 0].sum(axis=0) if isotropic else moves[..., 0]
+        is_isotropic = len(self.input_scale) < len(input_gradient)
+        if is_isotropic:
+            gradient[lengthscale] += input_gradient[:, 0].sum()
+            products[lengthscale] = input_products[..., 0].sum(axis=0)
+        else:
+            gradient[lengthscale] += input_gradient[:, 0]
+            products[lengthscale] = input_products[..., 0]
+
         if self.warp_jacobian is not None:
-            gradient[slots["warp"]] += slopes[:, 1:].reshape(-1)
-            products[slots["warp"]] = moves[..., 1:].swapaxes(1, 2).reshape(-1, len(self.weights))
-        outputscale, kernel = slots[self.prefix + "outputscale"], self.gram.upper
-        gradient[outputscale] += np.vdot(twice_derivative, kernel)
-        gradient[outputscale] -= 0.5 * twice_derivative.diagonal() @ kernel.diagonal()
+            gradient[slots["warp"]] += input_gradient[:, 1:].reshape(-1)
+            products[slots["warp"]] = input_products[..., 1:].swapaxes(1, 2).reshape(-1, num_sites)
+
+        # The derivative of K in its log outputscale is K itself.
+        outputscale = slots[self.prefix + "outputscale"]
+        gradient[outputscale] += np.vdot(twice_derivative, self.gram.upper)
+        gradient[outputscale] -= 0.5 * twice_derivative.diagonal() @ self.gram.upper.diagonal()
         products[outputscale] = self.residual - self.diagonal * self.weights
         return products
 
-    def information(self, products: Array, level: slice, unit: float = 1.0) -> Array:
-        """The average of the observed and expected information: O(n²) for each parameter."""
+    def information(self, products: Array, mean_slot: slice, mean_unit: float = 1.0) -> Array:
+        """Return the average of the observed and the expected information, ``(p, p)``.
+
+        It takes O(n²) for each row of ``products``, which come from `differentiate`. The GP's
+        constant mean is at ``mean_slot`` in the flat vector, in units of ``mean_unit``.
+        """
         information = 0.5 * products @ self.factor.solve(products.T)
-        information[level, level] += self.factor.invert().sum() * unit**2
+        information[mean_slot, mean_slot] += self.factor.invert().sum() * mean_unit**2
         return information
 
 
-class _Point:
-    """The objective at one vector. Derivatives are computed only if they are asked for."""
+class AnalyticPoint:
+    """An `AnalyticObjective` evaluated at one vector. Derivatives are computed only on request.
+
+    Attributes:
+        x: The flat vector.
+        values: Its named raw values.
+        value: The objective, in nats.
+        sites: The sites after any warp, ``(d, n)``.
+        noise: The noise variance of one run at each site, ``(n,)``.
+        signal: The mean's GP.
+        field: The noise GP. Only a model with latents has it.
+    """
 
     def __init__(self, objective: AnalyticObjective, x: Array) -> None:
-        self.objective, self.x = objective, x
-        self.values = values = objective.unflatten(x)
+        self.objective = objective
+        self.x = x
+        self.values = objective.unflatten(x)
         self.sites, self.warp_jacobian = objective.sites, None
         if objective.warp is not None:
-            self.sites, self.warp_jacobian = objective.warp(values["warp"])
-        self.prior = objective.prior_rows @ x[: objective.num_hyperparameters] - objective.prior_loc
-        self.value = objective.prior_constant - 0.5 * self.prior @ self.prior
-        if "latents" in values:
+            self.sites, self.warp_jacobian = objective.warp(self.values["warp"])
+        hyperparameters = x[: objective.num_hyperparameters]
+        self.prior_z_scores = objective.prior_rows @ hyperparameters - objective.prior_loc
+        self.value = objective.prior_constant - 0.5 * self.prior_z_scores @ self.prior_z_scores
+        if "latents" in self.values:
             log_noise = self._add_noise_field()
         elif objective.known_log_noise is None:
-            log_noise = np.full_like(objective.means, values["noise"][0])
+            log_noise = np.full_like(objective.means, self.values["noise"][0])
         else:
             log_noise = objective.known_log_noise
         self._add_likelihood(log_noise)
 
     def _add_noise_field(self) -> Array:
-        objective, values = self.objective, self.values
-        D = 2 / (1 + objective.degrees)
-        self.field = field = _Process(self, "noise_", D, values["latents"] - values["noise"])
-        alpha, b = field.weights, field.factor.invert().diagonal()
-        mu, v = values["latents"] - D * alpha, D - D * D * b
-        twice_kl = alpha @ (mu - values["noise"]) + D @ b - len(D)
-        twice_kl += field.factor.log_det - np.log(D).sum()
+        """Add the noise GP's terms to ``value``, and return the log noise for the likelihood."""
+        latents, level = self.values["latents"], self.values["noise"]
+        D = 2 / (1 + self.objective.degrees)
+        self.field = _FactorizedGP(self, "noise_", D, latents - level)
+        alpha = self.field.weights
+        precision = self.field.factor.invert().diagonal()
+        mu = latents - D * alpha
+        v = D - D * D * precision
+        twice_kl = alpha @ (mu - level) + D @ precision - len(D)
+        twice_kl += self.field.factor.log_det - np.log(D).sum()
         self.value -= 0.5 * (twice_kl + (v / D).sum())
         return mu - 0.5 * v
 
     def _add_likelihood(self, log_noise: Array) -> None:
-        objective, noise = self.objective, np.exp(log_noise)
-        effect = math.exp(self.values["site_effect"][0]) if "site_effect" in self.values else 0.0
-        self.noise, self.site_effect = noise, effect
-        diagonal = mean_noise(noise, objective.counts, objective.floor, effect)
-        self.signal = signal = _Process(self, "", diagonal, objective.means - self.values["mean"])
-        self.within, log_det = within_terms(
-            noise, objective.counts, objective.degrees, objective.sum_squares
+        """Add to ``value`` the log density of all runs, given the log noise at the sites."""
+        objective, values = self.objective, self.values
+        self.noise = np.exp(log_noise)
+        self.site_effect = math.exp(values["site_effect"][0]) if "site_effect" in values else 0.0
+        diagonal = mean_noise(self.noise, objective.counts, objective.floor, self.site_effect)
+        self.signal = _FactorizedGP(self, "", diagonal, objective.means - values["mean"])
+        self.within_quadratic, within_log_det = within_terms(
+            self.noise, objective.counts, objective.degrees, objective.sum_squares
         )
-        self.quadratic = signal.residual @ signal.weights + self.within.sum()
-        df = 2 + math.exp(self.values["df"][0]) if "df" in self.values else None
-        self.value += log_density(
-            self.quadratic, signal.factor.log_det + log_det.sum(), objective.size, df
+        self.quadratic = self.signal.residual @ self.signal.weights + self.within_quadratic.sum()
+        log_det = self.signal.factor.log_det + within_log_det.sum()
+        df = 2 + math.exp(values["df"][0]) if "df" in values else None
+        self.value += log_density(self.quadratic, log_det, objective.num_runs, df)
+
+    def residuals(self) -> SiteResiduals:
+        """Return the residuals of the runs about the mean's GP."""
+        objective, beta, diagonal = self.objective, self.signal.weights, self.signal.diagonal
+        precision = self.signal.factor.invert().diagonal()
+        latent_variance = np.abs(diagonal - diagonal**2 * precision)
+        squared_error = (diagonal * beta) ** 2 + latent_variance
+        return SiteResiduals(
+            expected_sum_squares=objective.sum_squares + objective.counts * squared_error,
+            standardized=beta / np.sqrt(np.abs(precision)),
+            noise=self.noise,
         )
 
-    def misfit(self) -> Array:
-        """At each site, the expected sum of squared residuals, the standardised residual of its
-        mean when it is left out, and the noise variance, ``(3, n)``."""
-        noise, inverse = self.signal.diagonal, self.signal.factor.invert().diagonal()
-        squares = (noise * self.signal.weights) ** 2 + np.abs(noise - noise**2 * inverse)
-        squares = self.objective.sum_squares + self.objective.counts * squares
-        return np.stack([squares, self.signal.weights / np.sqrt(np.abs(inverse)), self.noise])
-
-    def slope(self) -> Derivatives:
-        objective, slots = self.objective, self.objective.slots
-        count = objective.num_hyperparameters
+    def derivatives(self) -> Derivatives:
+        """Return the gradient, the hyperparameters' curvature and the latents' natural gradient."""
+        objective = self.objective
         gradient = np.zeros_like(self.x)
-        gradient[:count] = -self.prior @ objective.prior_rows
+        gradient[: objective.num_hyperparameters] = -self.prior_z_scores @ objective.prior_rows
         by_log_noise, curvature = self._differentiate_likelihood(gradient)
-        latent_step = np.zeros(0)
-        if "latents" in slots:
-            latent_step, information = self._differentiate_noise_field(gradient, by_log_noise)
+        natural_gradient = np.zeros(0)
+        if "latents" in objective.slots:
+            natural_gradient, information = self._differentiate_noise_field(gradient, by_log_noise)
             curvature += information
         curvature += objective.prior_curvature
-        return Derivatives(gradient, curvature, latent_step, objective.free)
+        return Derivatives(gradient, curvature, natural_gradient, objective.free)
+
+    def _differentiate_df(self, gradient: Array) -> float:
+        """Add to ``gradient`` the derivative in a Student-t process's degrees of freedom.
+
+        Returns:
+            The weight that the process gives to the quadratic terms, where a Gaussian one gives 1.
+        """
+        slot, num_runs = self.objective.slots["df"], self.objective.num_runs
+        excess = math.exp(self.values["df"][0])  # the degrees of freedom minus 2
+        weight = (2 + excess + num_runs) / (excess + self.quadratic)
+        digammas = digamma(1 + (excess + num_runs) / 2) - digamma(1 + excess / 2)
+        gradient[slot] += 0.5 * excess * (digammas - math.log1p(self.quadratic / excess))
+        gradient[slot] += 0.5 * (weight * self.quadratic - num_runs)
+        return weight
 
     def _differentiate_likelihood(self, gradient: Array) -> tuple[Array, Array]:
+        """Add to ``gradient`` the likelihood's terms, but for those that act through a noise GP.
+
+        Returns:
+            The likelihood's derivative in the log noise at each site, ``(n,)``, and its curvature
+            in the hyperparameters, ``(p, p)``.
+        """
         objective, slots, signal = self.objective, self.objective.slots, self.signal
-        weight = 1.0  # a Student-t process scales the quadratic terms by this
-        if "df" in slots:
-            excess, size = math.exp(self.values["df"][0]), objective.size
-            weight = (2 + excess + size) / (excess + self.quadratic)
-            gammas = digamma(1 + (excess + size) / 2) - digamma(1 + excess / 2)
-            gradient[slots["df"]] += 0.5 * excess * (gammas - math.log1p(self.quadratic / excess))
-            gradient[slots["df"]] += 0.5 * (weight * self.quadratic - size)
-        beta, inverse = signal.weights, signal.factor.invert()
-        twice_derivative = -inverse
+        weight = self._differentiate_df(gradient) if "df" in slots else 1.0
+        beta = signal.weights
+        twice_derivative = -signal.factor.invert()
         add_outer(twice_derivative, 0.5 * weight * beta, beta)
         products = signal.differentiate(twice_derivative, gradient)
         gradient[slots["mean"]] += weight * beta.sum() * objective.mean_unit
 
-        own_noise = self.noise / objective.counts
-        above_floor = (own_noise + self.site_effect) / signal.diagonal
-        moving_noise = own_noise * above_floor
-        by_log_noise = weight * self.within - objective.degrees
-        by_log_noise = 0.5 * (by_log_noise + moving_noise * twice_derivative.diagonal())
-        constant = "noise" in slots and "latents" not in slots
-        if constant:
+        # The diagonal is a smooth maximum of the floor and the variance of each site's mean.
+        noise_of_mean = self.noise / objective.counts
+        diagonal_by_variance = (noise_of_mean + self.site_effect) / signal.diagonal
+        diagonal_by_log_noise = noise_of_mean * diagonal_by_variance
+        within_part = weight * self.within_quadratic - objective.degrees
+        by_log_noise = 0.5 * (within_part + diagonal_by_log_noise * twice_derivative.diagonal())
+        has_constant_noise = "noise" in slots and "latents" not in slots
+        if has_constant_noise:
             gradient[slots["noise"]] += by_log_noise.sum()
-            products[slots["noise"]] = moving_noise * beta
+            products[slots["noise"]] = diagonal_by_log_noise * beta
         if "site_effect" in slots:
-            moving_share = self.site_effect * above_floor
-            gradient[slots["site_effect"]] += 0.5 * moving_share @ twice_derivative.diagonal()
-            products[slots["site_effect"]] = moving_share * beta
+            slot = slots["site_effect"]
+            diagonal_by_log_effect = self.site_effect * diagonal_by_variance
+            gradient[slot] += 0.5 * diagonal_by_log_effect @ twice_derivative.diagonal()
+            products[slot] = diagonal_by_log_effect * beta
+
         curvature = weight * signal.information(products, slots["mean"], objective.mean_unit)
-        if constant:
-            within = weight * self.within.sum() + objective.degrees.sum()
-            curvature[slots["noise"], slots["noise"]] += 0.25 * within
+        if has_constant_noise:
+            within_sum = weight * self.within_quadratic.sum() + objective.degrees.sum()
+            curvature[slots["noise"], slots["noise"]] += 0.25 * within_sum
         return by_log_noise, curvature
 
-    def _differentiate_noise_field(self, gradient: Array, g: Array) -> tuple[Array, Array]:
-        """``g`` is the likelihood's derivative in the log noise at the sites."""
+    def _differentiate_noise_field(
+        self, gradient: Array, by_log_noise: Array
+    ) -> tuple[Array, Array]:
+        """Add to ``gradient`` all terms that act through the noise GP.
+
+        Args:
+            gradient: The gradient in the flat vector, which is changed in place.
+            by_log_noise: The likelihood's derivative in the log noise at each site, ``(n,)``.
+
+        Returns:
+            The natural gradient in the latents, ``(n,)``, and the noise GP's curvature in the
+            hyperparameters, ``(p, p)``.
+        """
         slots, field = self.objective.slots, self.field
-        alpha, D, inverse = field.weights, field.diagonal, field.factor.invert()
-        natural_step = D * (g - alpha)
-        u = inverse @ natural_step
-        gradient[slots["latents"]] = g - alpha - u
-        gradient[slots["noise"]] += u.sum() + alpha.sum()
+        alpha, D = field.weights, field.diagonal
+        inverse = field.factor.invert()
+        natural_gradient = D * (by_log_noise - alpha)
+        solved = inverse @ natural_gradient
+        gradient[slots["latents"]] = by_log_noise - alpha - solved
+        gradient[slots["noise"]] += solved.sum() + alpha.sum()
         twice_derivative = -inverse
-        add_outer(twice_derivative, u + 0.5 * alpha, alpha)
-        add_sandwich(twice_derivative, inverse, -g * D * D)
+        add_outer(twice_derivative, solved + 0.5 * alpha, alpha)
+        add_sandwich(twice_derivative, inverse, -by_log_noise * D * D)
         products = field.differentiate(twice_derivative, gradient)
-        return natural_step, field.information(products, slots["noise"])
+        return natural_gradient, field.information(products, slots["noise"])

@@ -14,16 +14,20 @@ from torch import Tensor
 
 from gpytorch_het.fitting.state import Fit, Values
 
-_NEGLIGIBLE_GAIN = 0.01  # nats
+# A search that fails after gaining fewer nats than this began at an optimum.
+_NEGLIGIBLE_GAIN = 0.01
 
 
 def read(parameters: Mapping[str, Tensor]) -> Values:
+    """Return a flat NumPy copy of each of the ``parameters``."""
     return {
-        name: each.detach().cpu().numpy().reshape(-1).copy() for name, each in parameters.items()
+        name: parameter.detach().cpu().numpy().reshape(-1).copy()
+        for name, parameter in parameters.items()
     }
 
 
 def write(parameters: Mapping[str, Tensor], values: Mapping[str, Any]) -> None:
+    """Copy ``values`` into the ``parameters`` of the same names."""
     for name, value in values.items():
         parameter = parameters[name]
         parameter.data = torch.as_tensor(value).to(parameter, copy=True).view_as(parameter)
@@ -31,22 +35,25 @@ def write(parameters: Mapping[str, Tensor], values: Mapping[str, Any]) -> None:
 
 @dataclass(frozen=True)
 class AutogradObjective:
-    """An objective in nats that reads ``parameters``, which a fit uses as scratch space.
+    """A differentiable objective, with the tensors that it depends on.
 
     Attributes:
-        limits: The bounds of those parameters that have any.
-        of_noise: The names of the parameters of the noise model.
-        size: The number of sites.
+        objective: The function that returns the objective, in nats, at the present parameters.
+        parameters: The tensors that it reads. A fit overwrites them with every point it tries.
+        bounds: The bounds of those parameters that have any.
+        noise_names: The names of the parameters of the noise model.
+        num_sites: The number of sites, by which the loss is divided.
     """
 
     objective: Callable[[], Tensor]
     parameters: Mapping[str, Tensor]
-    limits: Mapping[str, Any]
-    of_noise: frozenset[str]
-    size: int
+    bounds: Mapping[str, Any]
+    noise_names: frozenset[str]
+    num_sites: int
 
     @torch.no_grad()
     def value(self, values: Values) -> float:
+        """Write ``values`` into the parameters, and return the objective there."""
         write(self.parameters, values)
         return self.objective().item()
 
@@ -54,30 +61,40 @@ class AutogradObjective:
 def optimize(
     autograd: AutogradObjective, values: Values, max_iterations: int, with_noise: bool = True
 ) -> Fit:
-    """Improve on ``values``. Parameters that need no gradient stay as they are."""
-    start, size = autograd.value(values), autograd.size
+    """Return the result of L-BFGS-B from ``values``, or those values if it makes them worse.
+
+    Parameters that need no gradient stay as they are. So do those of the noise model, unless
+    ``with_noise`` is set.
+    """
+    initial = autograd.value(values)
     free = {
         name: parameter
         for name, parameter in autograd.parameters.items()
-        if parameter.requires_grad and (with_noise or name not in autograd.of_noise)
+        if parameter.requires_grad and (with_noise or name not in autograd.noise_names)
     }
     if not free:
-        return Fit(values, start, True, 0)
-    # Measured from the start, the relative tolerance does not depend on the units of Y.
-    closure = ForwardBackwardClosure(lambda: (start - autograd.objective()) / size, free)
-    limits = {name: limit for name, limit in autograd.limits.items() if name in free}
+        return Fit(values, initial, converged=True, iterations=0)
+
+    def loss() -> Tensor:
+        # Measured from the start, the relative tolerance does not depend on the units of Y.
+        return (initial - autograd.objective()) / autograd.num_sites
+
+    closure = ForwardBackwardClosure(loss, free)
+    bounds = {name: bound for name, bound in autograd.bounds.items() if name in free}
     options = {"maxiter": max_iterations, "ftol": 1e-7, "maxcor": 30}
     with warnings.catch_warnings():  # a trial step may go where no matrix can be factorised
         warnings.simplefilter("ignore", NumericalWarning)
-        result = scipy_minimize(closure, free, bounds=limits, options=options)
-    gain, steps = -result.fval * size, result.step
+        result = scipy_minimize(closure, free, bounds=bounds, options=options)
+    gain = -result.fval * autograd.num_sites
     if not (math.isfinite(gain) and gain >= 0):
-        return Fit(values, start, False, steps)
-    values, converged = read(autograd.parameters), result.status == OptimizationStatus.SUCCESS
+        return Fit(values, initial, converged=False, iterations=result.step)
+
+    values = read(autograd.parameters)
+    converged = result.status == OptimizationStatus.SUCCESS
     if result.status == OptimizationStatus.FAILURE:
         # A line search also fails at an optimum, from rounding. A fresh one then gains nothing.
-        converged = steps == 0 or gain < _NEGLIGIBLE_GAIN
-        if not converged and steps < max_iterations:
-            rest = optimize(autograd, values, max_iterations - steps, with_noise)
-            return replace(rest, iterations=rest.iterations + steps)
-    return Fit(values, start + gain, converged, steps)
+        converged = result.step == 0 or gain < _NEGLIGIBLE_GAIN
+        if not converged and result.step < max_iterations:
+            resumed = optimize(autograd, values, max_iterations - result.step, with_noise)
+            return replace(resumed, iterations=resumed.iterations + result.step)
+    return Fit(values, initial + gain, converged, result.step)

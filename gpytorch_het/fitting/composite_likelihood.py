@@ -5,102 +5,160 @@ across the whole box.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpytorch_het.fitting.analytic import AnalyticObjective
+from gpytorch_het.fitting.analytic import AnalyticObjective, SiteResiduals
 from gpytorch_het.fitting.optimizer import Derivatives
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import Values
 from gpytorch_het.linalg.blocks import split
-from gpytorch_het.linalg.types import Array, Index
+from gpytorch_het.linalg.types import Array, Index, Mask
+from gpytorch_het.linalg.vecchia import Mapper
 
-BLOCK, MOST_BLOCKS = 512, 10
-# Each level of thinning keeps one site in this many.
-_THINNING = 12
+BLOCK_SIZE = 512
+_MAX_BLOCKS = 10
+# Each level of thinning has this many times the sites of the one before, and gives two blocks.
+_THINNING_FACTOR = 12
+_BLOCKS_PER_LEVEL = 2
+# The tolerance, in nats, of a fit to several blocks. The sample's own error is several nats, so
+# smaller gains mean nothing.
+_SAMPLE_TOLERANCE = 0.5
 
 
-def sample_blocks(z: Array, size: int = BLOCK, most: int = MOST_BLOCKS) -> list[Index]:
-    """At most ``most`` disjoint blocks of the scaled sites ``z``, ``(n, d)``."""
+def sample_blocks(z: Array, size: int = BLOCK_SIZE, max_blocks: int = _MAX_BLOCKS) -> list[Index]:
+    """Return the rows of at most ``max_blocks`` disjoint blocks of the scaled sites, ``(n, d)``.
+
+    The thinned blocks come first. A block has up to ``size`` sites. Just beyond where the exact fit
+    ends, there are half as many blocks of twice that size, to stay near the exact fit.
+    """
     if len(z) <= size:
         return [np.arange(len(z))]
-    if 4 * size < len(z) <= most * size:  # where the exact fit ends, this is to be near it
-        size, most = 2 * size, most // 2
-    random, found = np.random.default_rng(0), list[Index]()
-    rows, count = random.permutation(len(z)), size
-    while count * 3 <= len(rows) and len(found) < most / 2:
-        level = split(z[rows[:count]], size)
-        found += [rows[level[k]] for k in random.permutation(len(level))[:2]]
-        rows, count = rows[count:], count * _THINNING
-    level = split(z[rows], size)
-    spread = np.linspace(0, len(level), min(most - len(found), len(level)), endpoint=False)
-    return found + [rows[level[int(k + len(level) / len(spread) / 2)]] for k in spread]
+    if 4 * size < len(z) <= max_blocks * size:
+        size *= 2
+        max_blocks //= 2
+    random = np.random.default_rng(0)
+    remaining = random.permutation(len(z))
+    blocks: list[Index] = []
+
+    # Thinned blocks are cut from ever larger random subsets, each at most a third of what remains.
+    subset_size = size
+    while subset_size * 3 <= len(remaining) and len(blocks) < max_blocks / 2:
+        subset, remaining = remaining[:subset_size], remaining[subset_size:]
+        thinned = split(z[subset], size)
+        chosen = random.permutation(len(thinned))[:_BLOCKS_PER_LEVEL]
+        blocks += [subset[thinned[index]] for index in chosen]
+        subset_size *= _THINNING_FACTOR
+
+    # Compact blocks are cut from all other sites, and taken at even intervals.
+    compact = split(z[remaining], size)
+    count = min(max_blocks - len(blocks), len(compact))
+    for interval_start in np.linspace(0, len(compact), count, endpoint=False):
+        middle = int(interval_start + len(compact) / count / 2)
+        blocks.append(remaining[compact[middle]])
+    return blocks
 
 
-def _evaluate(_: None, task: tuple[Array, AnalyticObjective]) -> tuple[float, Derivatives, Array]:
+class _BlockResult(NamedTuple):
+    """The objective's value, its derivatives and the residuals on one block."""
+
+    value: float
+    derivatives: Derivatives
+    residuals: SiteResiduals
+
+
+def _evaluate_block(_: None, task: tuple[Array, AnalyticObjective]) -> _BlockResult:
+    """Return all that is needed of one block's objective at one vector. A worker runs this."""
+    x, objective = task
     with np.errstate(all="ignore"):
-        point = task[1](task[0])
-        return point.value, point.slope(), point.misfit()
+        point = objective(x)
+        return _BlockResult(point.value, point.derivatives(), point.residuals())
 
 
 @dataclass(frozen=True)
-class _Sum:
+class _CompositePoint:
+    """A `_CompositeObjective` evaluated at one vector.
+
+    Attributes:
+        x: The flat vector.
+        value: The sum of the blocks' objectives, in nats.
+        blocks: The result for each block.
+        free: Which entries of ``x`` may move.
+    """
+
     x: Array
     value: float
-    parts: list[tuple[float, Derivatives, Array]]
-    free: Any
+    blocks: list[_BlockResult]
+    free: Mask
 
-    def slope(self) -> Derivatives:
-        slopes = [slope for _, slope, _ in self.parts]
-        count = slopes[0].count
-        shared = np.sum([slope.gradient[:count] for slope in slopes], axis=0)
+    def derivatives(self) -> Derivatives:
+        """Return the derivatives: summed over the blocks, or joined for their latents."""
+        parts = [block.derivatives for block in self.blocks]
+        p = parts[0].num_hyperparameters
+        by_hyperparameters = np.sum([part.gradient[:p] for part in parts], axis=0)
+        by_latents = [part.gradient[p:] for part in parts]
         return Derivatives(
-            np.concatenate([shared, *(slope.gradient[count:] for slope in slopes)]),
-            np.sum([slope.curvature for slope in slopes], axis=0),
-            np.concatenate([slope.mixed[count:] for slope in slopes]),
-            self.free,
+            gradient=np.concatenate([by_hyperparameters, *by_latents]),
+            curvature=np.sum([part.curvature for part in parts], axis=0),
+            natural_gradient=np.concatenate([part.partly_preconditioned[p:] for part in parts]),
+            free=self.free,
         )
 
-    def misfit(self) -> Array:
-        return np.concatenate([misfit for _, _, misfit in self.parts], axis=1)
+    def residuals(self) -> SiteResiduals:
+        """Return the residuals of all blocks, one block after another."""
+        fields = np.concatenate([block.residuals for block in self.blocks], axis=1)
+        return SiteResiduals(*fields)
 
 
-class _BlockObjective:
-    """It has the coordinates of ``whole``, whose sites are the blocks one after another."""
+class _CompositeObjective:
+    """The sum of the analytic objective over the blocks of ``problem``.
+
+    Its flat vector is that of ``whole``, the objective whose sites are the blocks one after
+    another. Attributes such as ``slots`` and ``flatten`` are looked up there.
+    """
 
     def __init__(self, whole: AnalyticObjective, problem: "BlockProblem") -> None:
-        self.whole, self.problem = whole, problem
-        self.parts = [whole.part(rows, 1 / len(problem.blocks)) for rows in problem.blocks]
+        self.whole = whole
+        self.problem = problem
+        prior_share = 1 / len(problem.blocks)
+        self.block_objectives = [whole.for_block(rows, prior_share) for rows in problem.blocks]
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.whole, name)
 
-    def __call__(self, x: Array) -> _Sum:
-        shared, latents = np.split(x, [self.whole.num_hyperparameters])
-        pairs = zip(self.parts, self.problem.blocks, strict=True)
-        # Older Dask would itself call a tuple that begins with a callable.
-        tasks = [(np.r_[shared, latents[rows]], part) for part, rows in pairs]
-        parts = list(self.problem.mapper(_evaluate, None, tasks))
-        value = math.fsum(part[0] for part in parts)
-        self.problem.report(value, self.whole.unflatten(x))
-        return _Sum(x, value, parts, self.whole.free)
+    def __call__(self, x: Array) -> _CompositePoint:
+        hyperparameters, latents = np.split(x, [self.whole.num_hyperparameters])
+        # The vector comes first: older Dask would itself call a tuple that begins with a callable.
+        tasks = [
+            (np.concatenate([hyperparameters, latents[rows]]), objective)
+            for rows, objective in zip(self.problem.blocks, self.block_objectives, strict=True)
+        ]
+        results = list(self.problem.mapper(_evaluate_block, None, tasks))
+        value = math.fsum(result.value for result in results)
+        self.problem.callback(value, self.whole.unflatten(x))
+        return _CompositePoint(x, value, results, self.whole.free)
 
 
 @dataclass(frozen=True, eq=False)
 class BlockProblem(Problem):
-    """``report`` gets the objective and the values at every point that is tried."""
+    """A problem whose sites fall into blocks that are treated as independent.
+
+    Attributes:
+        blocks: The rows of ``data`` in each block.
+        mapper: Evaluates the blocks, perhaps in parallel.
+        callback: Is called with the objective and the values at every point that is evaluated.
+    """
 
     blocks: Sequence[slice] = ()
-    mapper: Callable[..., Iterator[Any]] = field(kw_only=True)
-    report: Callable[[float, Values], None] = field(kw_only=True)
+    mapper: Mapper = field(kw_only=True)
+    callback: Callable[[float, Values], None] = field(kw_only=True)
 
     @property
-    def least_gain(self) -> float:
-        # The sample's own error is several nats, so smaller gains mean nothing.
-        return 0.5 if len(self.blocks) > 1 else super().least_gain
+    def min_tolerance(self) -> float:
+        return _SAMPLE_TOLERANCE if len(self.blocks) > 1 else super().min_tolerance
 
     def objective(self, values: Values) -> Any:
-        return _BlockObjective(super().objective(values), self)
+        return _CompositeObjective(super().objective(values), self)

@@ -1,4 +1,7 @@
-"""The warning for a fit that stops early. It stands apart because it needs BoTorch."""
+"""The warning for a fit that stops early.
+
+It needs BoTorch, so it is kept apart from the other warnings, which are imported without it.
+"""
 
 from botorch.exceptions import OptimizationWarning
 

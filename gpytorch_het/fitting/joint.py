@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.replicates import single_runs
+from gpytorch_het.data.replicates import Replicates, single_runs
 from gpytorch_het.fitting import starts
 from gpytorch_het.fitting.autograd import AutogradObjective, optimize
 from gpytorch_het.fitting.problem import Problem
@@ -15,34 +15,44 @@ from gpytorch_het.fitting.state import Fit, FitState, Values
 from gpytorch_het.linalg.kriging import Kriging
 
 # The objective has no maximum, so this limit is part of the method.
-_ITERATIONS = 100
+_MAX_ITERATIONS = 100
 
 
-def _constant_noise(problem: Problem, state: FitState, autograd: AutogradObjective) -> Values:
-    """The homoskedastic fit."""
-    pilot = Problem.of(problem.data, "constant", problem.family.name, problem.isotropic)
+def _constant_noise_problem(problem: Problem, data: Replicates) -> Problem:
+    """Return the problem of a constant-noise GP on ``data``, with the kernel of ``problem``."""
+    return Problem.of(data, "constant", problem.family.name, problem.isotropic)
+
+
+def _fit_constant_noise(problem: Problem, state: FitState, autograd: AutogradObjective) -> Values:
+    """Return the model's parameters at the constant-noise fit, with a flat noise field."""
+    pilot = _constant_noise_problem(problem, problem.data)
     shared = frozenset(pilot.start) & frozenset(state.values)
     kept = {name: state.values[name] for name in shared & (state.fixed | state.started)}
-    found = starts.fit(pilot, FitState(pilot.start | kept, shared & state.fixed, frozenset(kept)))
-    values = state.values | {name: found.values[name] for name in shared}
+    pilot_state = FitState(pilot.start | kept, fixed=shared & state.fixed, started=frozenset(kept))
+    fitted = starts.fit(pilot, pilot_state).values
+    values = state.values | {name: fitted[name] for name in shared}
     values["latents"] = values["noise"].repeat(problem.data.num_sites)
     if {"lengthscale", "mean"} <= shared and "warp" not in values:
         return values
-    return optimize(autograd, values, _ITERATIONS, with_noise=False).values
+    # The pilot has not fitted a warp, or a kernel or a mean of the user's own.
+    return optimize(autograd, values, _MAX_ITERATIONS, with_noise=False).values
 
 
 def _residual_start(problem: Problem, fitted_means: Tensor) -> Values:
-    """Latents from the squared residuals, and the noise GP from a fit to those latents."""
-    data, (_, degrees, sum_squares, floor) = problem.data, problem.statistics
-    latents = (sum_squares / (1 + degrees) + (fitted_means - data.means).square() + floor).log()
-    logs = single_runs(data.sites, latents)
-    found = starts.fit(Problem.of(logs, "constant", problem.family.name, problem.isotropic)).values
+    """Return a start for the noise GP, given the constant-noise means at the sites, ``(n,)``.
+
+    The latents are the logs of the mean squared residuals, and the rest comes from a fit to them.
+    """
+    data, statistics = problem.data, problem.statistics
+    within = statistics.sum_squares / (1 + statistics.degrees)
+    latents = (within + (fitted_means - data.means).square() + statistics.floor).log()
+    fitted = starts.fit(_constant_noise_problem(problem, single_runs(data.sites, latents))).values
     return {
         "latents": latents.cpu().numpy(),
-        "noise": found["mean"],
-        "noise_lengthscale": found["lengthscale"],
-        "noise_outputscale": found["outputscale"],
-        "smoothing": found["noise"] + np.log(data.num_runs / data.num_sites),
+        "noise": fitted["mean"],
+        "noise_lengthscale": fitted["lengthscale"],
+        "noise_outputscale": fitted["outputscale"],
+        "smoothing": fitted["noise"] + np.log(data.num_runs / data.num_sites),
     }
 
 
@@ -54,27 +64,47 @@ def fit(
     terms: Callable[[], tuple[Tensor, Tensor, Tensor]],
     signal: Callable[[], Kriging],
 ) -> FitState:
-    """Climb from the paper's start, and keep constant noise if it fits better.
+    """Return the fit from the paper's start, or constant noise if that fits the runs better.
 
-    Every call starts afresh: going on from the last fit would undo the early stop. The last two
-    arguments read the parameters of ``autograd``: they give the log densities of the runs, the
-    latents and the priors, and the posterior of the latent function.
+    Every call starts afresh, since going on from the last fit would undo the early stop.
+
+    Args:
+        problem: The data and the kind of kernel.
+        state: The present parameters, of which the fixed and started ones are used.
+        max_iterations: The limit on the steps, which counts only if it is below the method's own.
+        autograd: The joint objective.
+        terms: Returns the log densities of the runs, of the latents and of the priors, at the
+            parameters of ``autograd``.
+        signal: Returns the posterior of the latent function at those parameters.
     """
-    runs_alone = replace(autograd, objective=lambda: terms()[0])
-    flat = _constant_noise(problem, state, autograd)
-    constant = runs_alone.value(flat)  # which also sets the parameters that `signal` reads
+
+    def log_likelihood() -> Tensor:
+        of_runs, _, _ = terms()
+        return of_runs
+
+    likelihood = replace(autograd, objective=log_likelihood)
+    constant_values = _fit_constant_noise(problem, state, autograd)
+    # This also sets the parameters that `signal` reads.
+    constant_log_likelihood = likelihood.value(constant_values)
     with torch.no_grad():
-        start = _residual_start(problem, signal().project(problem.data.sites).mean)
+        noise_start = _residual_start(problem, signal().project(problem.data.sites).mean)
+    noise_start = {name: value for name, value in noise_start.items() if name in constant_values}
     kept = {name: state.values[name] for name in state.fixed | state.started}
-    start = flat | {name: start[name] for name in start if name in flat} | kept
+    start = constant_values | noise_start | kept
 
-    def guarded() -> Tensor:
-        # Below the homoskedastic fit, flattening the noise field further earns nothing. The change
-        # is spread over a nat: at a cliff, rounding would decide where the search ends.
-        runs, latents, priors = terms()
-        return runs + priors + latents - latents.clamp(min=0) * (4 * (constant - runs)).sigmoid()
+    def guarded_objective() -> Tensor:
+        """Return the joint objective, without its unbounded reward for a flat noise field."""
+        # Once the runs fit worse than under constant noise, a flatter noise field earns nothing.
+        # The change is spread over a nat: at a cliff, rounding would decide where the search ends.
+        of_runs, of_latents, of_priors = terms()
+        joint = of_runs + of_priors + of_latents
+        reward = of_latents.clamp(min=0)
+        withheld_share = (4 * (constant_log_likelihood - of_runs)).sigmoid()
+        return joint - reward * withheld_share
 
-    found = optimize(replace(autograd, objective=guarded), start, min(max_iterations, _ITERATIONS))
-    if runs_alone.value(found.values) <= constant and not {"latents", "noise"} & state.fixed:
-        found = Fit(flat, constant, True, found.iterations)
-    return state.after(found, problem.data.num_runs)
+    guarded = replace(autograd, objective=guarded_objective)
+    result = optimize(guarded, start, min(max_iterations, _MAX_ITERATIONS))
+    is_no_better = likelihood.value(result.values) <= constant_log_likelihood
+    if is_no_better and state.fixed.isdisjoint({"latents", "noise"}):
+        result = Fit(constant_values, constant_log_likelihood, True, result.iterations)
+    return state.after(result, problem.data.num_runs)

@@ -1,126 +1,110 @@
-"""What a fit may add to the published model, each only if the runs ask for it."""
+"""Checks that a fit is no more flexible than the data support.
+
+The optional components, the input warp and the site effect, are kept only if they raise the
+evidence enough. A noise field must not follow single runs.
+"""
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import ndtri, softmax
-from scipy.stats import qmc
 
 from gpytorch_het.fitting.problem import Problem
-from gpytorch_het.fitting.state import Fit, best_of
+from gpytorch_het.fitting.state import Fit, Values, best_of
 from gpytorch_het.linalg.correlation import correlation
-from gpytorch_het.linalg.skew_t import TAILS, SkewStudentT
-from gpytorch_het.linalg.types import Array
-from gpytorch_het.linalg.woodbury import within_terms
 
-# Nats of evidence that an addition must bring: odds of 20 to 1.
+# The nats of log evidence that an optional component must bring: odds of 20 to 1.
 MIN_LOG_BAYES_FACTOR = 3.0
-# Between these, a guess at the evidence is checked by a fit without the addition.
-_UNSURE = (1.0, 30.0)
-# The sds of the priors that shrink the skew and the tail toward the normal.
-_SHAPE_SPREADS = np.array([0.4, 0.15])
-# Up to the first of these numbers of runs the hyperparameters are averaged over, from the second
-# on they are not, and in between the two are blended.
-FEW_RUNS = (12, 20)
+# A component is dropped if its approximate log Bayes factor is below the first of these, and kept
+# if it is above the second. In between, a fit without the component decides.
+_DROP_BELOW = 1.0
+_KEEP_ABOVE = 30.0
+# A noise field that averages over fewer runs than this describes outliers, not the inputs.
+_MIN_RUNS_IN_REACH = 20
+# The runs in reach are counted from at most this many sites.
+_MAX_PROBED_SITES = 50
 
 
-def _appraise(problem: Problem, fit: Fit, names: list[str]) -> dict[str, tuple[float, float]]:
-    """For each addition, by Laplace's method and in nats: what the evidence loses to its freedom,
-    and a guess at the evidence for it from its distance to the value that switches it off."""
+class _LaplaceTerms(NamedTuple):
+    """What Laplace's method says about one optional component, in nats.
+
+    Attributes:
+        occam_penalty: Minus the log volume of the posterior of its parameters.
+        log_bayes_factor: The approximate log Bayes factor of the models with and without it, from
+            the distance of its parameters to the value that switches it off.
+    """
+
+    occam_penalty: float
+    log_bayes_factor: float
+
+
+def _laplace_terms(problem: Problem, fit: Fit, names: list[str]) -> dict[str, _LaplaceTerms]:
+    """Return the Occam penalty and the approximate log Bayes factor of each named component."""
     objective = problem.objective(fit.values)
-    free = objective.free[: objective.num_hyperparameters]
-    covariance = np.linalg.inv(fit.curvature + np.diag(~free + 1e-9))
-    found = {}
+    is_free = objective.free[: objective.num_hyperparameters]
+    # A fixed hyperparameter has no curvature, so a one on its diagonal keeps the matrix regular.
+    covariance = np.linalg.inv(fit.curvature + np.diag(~is_free + 1e-9))
+    terms = {}
     for name in names:
-        block, value = covariance[(objective.slots[name],) * 2], fit.values[name]
+        slot, value = objective.slots[name], fit.values[name]
+        block = covariance[slot, slot]
         prior = next(term for term in problem.priors if term.name == name)
-        volume = 0.5 * np.linalg.slogdet(block)[1]
-        # A variance is as many standard errors from zero as one over that of its logarithm.
+        log_volume = 0.5 * np.linalg.slogdet(block)[1]
+        # A warp is off at zero. The site effect is a variance, whose distance from zero in
+        # standard errors is one over the standard error of its logarithm.
         distance = value if name == "warp" else np.ones(1)
-        guess = 0.5 * distance @ np.linalg.solve(block, distance) + volume
-        occam = -volume - 0.5 * len(value) * math.log(2 * math.pi)
-        found[name] = occam, guess - len(value) * math.log(prior.scale)
-    return found
+        gain = 0.5 * distance @ np.linalg.solve(block, distance)
+        terms[name] = _LaplaceTerms(
+            occam_penalty=-log_volume - 0.5 * len(value) * math.log(2 * math.pi),
+            log_bayes_factor=gain + log_volume - len(value) * math.log(prior.scale),
+        )
+    return terms
 
 
-def pruned(problem: Problem, fit: Fit, optional: tuple[str, ...], max_iterations: int) -> Fit:
-    """``fit`` without those of the ``optional`` hyperparameters that bring too little evidence."""
+def prune(problem: Problem, fit: Fit, optional: tuple[str, ...], max_iterations: int) -> Fit:
+    """Return ``fit``, refitted without the ``optional`` components that bring too little evidence.
+
+    The result carries the complexity penalty of the components that remain.
+    """
     names = [name for name in optional if name in fit.values]
     if not (names and math.isfinite(fit.objective)):
         return fit
 
-    def without(dropped: list[str]) -> Fit:
+    def refit_without(dropped: list[str]) -> Fit:
+        """Return the fit without these components, itself pruned."""
         values = {name: value for name, value in fit.values.items() if name not in dropped}
-        found = pruned(problem, problem.optimize(values, max_iterations), optional, max_iterations)
-        return replace(found, iterations=fit.iterations + found.iterations)
+        simpler = prune(problem, problem.optimize(values, max_iterations), optional, max_iterations)
+        return replace(simpler, iterations=fit.iterations + simpler.iterations)
 
-    appraisals = _appraise(problem, fit, names)
-    fit = replace(fit, occam=sum(occam + MIN_LOG_BAYES_FACTOR for occam, _ in appraisals.values()))
-    guesses = {name: guess for name, (_, guess) in appraisals.items()}
-    if hopeless := [name for name in names if guesses[name] < _UNSURE[0]]:
-        return without(hopeless)
-    weakest = min(names, key=guesses.__getitem__)
-    return fit if guesses[weakest] > _UNSURE[1] else best_of(fit, without([weakest]))
-
-
-def fit_shape(residuals: Array, weights: Array, least_tail: float) -> SkewStudentT:
-    """The shape of standardised held-out residuals; the normal unless another is far better."""
-
-    def loss(x: Array) -> float:
-        return 0.5 * np.sum((x / _SHAPE_SPREADS) ** 2) - weights @ SkewStudentT(*x).log_prob(
-            residuals
-        )
-
-    cube, fourth = (np.average(residuals**k, weights=weights) for k in (3, 4))
-    if weights.sum() * (cube**2 / 6 + max(fourth - 3, 0) ** 2 / 24) < 2:  # Jarque and Bera
-        return SkewStudentT()
-    found = minimize(
-        loss, [0.0, 0.05], bounds=[(-1.5, 1.5), (1e-3, TAILS[1])], options={"ftol": 1e-7}
-    )
-    if loss(np.zeros(2)) - found.fun < MIN_LOG_BAYES_FACTOR + 1:
-        return SkewStudentT()
-    return SkewStudentT(float(found.x[0]), max(float(found.x[1]), least_tail))
+    terms = _laplace_terms(problem, fit, names)
+    unsupported = [name for name in names if terms[name].log_bayes_factor < _DROP_BELOW]
+    if unsupported:
+        return refit_without(unsupported)
+    penalty = sum(each.occam_penalty + MIN_LOG_BAYES_FACTOR for each in terms.values())
+    penalized = replace(fit, complexity_penalty=penalty)
+    weakest = min(names, key=lambda name: terms[name].log_bayes_factor)
+    if terms[weakest].log_bayes_factor > _KEEP_ABOVE:
+        return penalized
+    return best_of(penalized, refit_without([weakest]))
 
 
-def averaged_moments(problem: Problem, points: Array, centre: Array) -> tuple[float, float]:
-    """Averages over ``points``, ``(m, d)``, and over the posterior of a constant-noise model's
-    hyperparameters: the squared distance of the latent function from ``centre``, and the noise.
+def noise_is_overfitted(problem: Problem, fit: Fit, start: Values) -> bool:
+    """Return whether the noise field follows single runs, much more than it does at ``start``.
 
-    With few runs that posterior often has two modes, all signal and all noise. A Laplace
-    approximation sees one of them, so draws from the prior are weighted by their likelihood.
+    Skewed or heavy-tailed noise rewards that. The mean then follows the mode of the runs, and
+    between the sites the noise explodes.
     """
-    terms = {term.name: term for term in problem.priors}
-    drawn = [terms[name] for name in ("outputscale", "noise", "lengthscale")]
-    loc = np.concatenate([term.loc for term in drawn])
-    scale = np.concatenate([np.full(len(term.loc), term.scale) for term in drawn])
-    draws = np.exp(loc + scale * ndtri(qmc.Sobol(len(loc), seed=0).random(512)))
-    outputscale, noise, size = draws[:, :1, None], draws[:, 1:2], problem.data.num_sites
-    counts, degrees, sum_squares = (part.cpu().numpy() for part in problem.statistics[:3])
-    z = np.r_[problem.data.sites.cpu().numpy(), points].T[:, None] * (
-        problem.family.rate / draws[:, 2:].T[..., None]
-    )
-    offset, residual = (
-        terms["mean"].scale ** 2,
-        problem.data.means.cpu().numpy() - terms["mean"].loc,
-    )
+    if "latents" not in fit.values:
+        return False
+    sites = problem.data.sites.cpu().numpy().T
+    runs = 1 + problem.statistics.degrees.cpu().numpy()
+    stride = 1 + len(runs) // _MAX_PROBED_SITES
 
-    matrix = outputscale * correlation(z[..., :size], z[..., :size], problem.family) + offset
-    np.einsum("bii->bi", matrix)[...] += noise / counts + 1e-8 * (outputscale[..., 0] + offset)
-    inverse = np.linalg.inv(matrix)
-    within = np.add(*within_terms(noise, counts, degrees, sum_squares)).sum(axis=1)
-    weights = softmax(
-        -0.5 * (inverse @ residual @ residual + np.linalg.slogdet(matrix)[1] + within)
-    )
-    best = np.argsort(-weights)[:64]
-    weights = weights[best] / weights[best].sum()
+    def runs_in_reach(values: Values) -> float:
+        """Return the average over sites of all runs, weighted by their noise correlation."""
+        z = sites * (problem.family.rate * np.exp(-values["noise_lengthscale"]))[:, None]
+        return np.mean(correlation(z[:, ::stride], z, problem.family) @ runs)
 
-    cross = (
-        outputscale[best] * correlation(z[:, best, size:], z[:, best, :size], problem.family)
-        + offset
-    )
-    gain = cross @ inverse[best]
-    variance = (outputscale[best, 0] + offset - (gain * cross).sum(axis=-1)).clip(min=0)
-    squares = (terms["mean"].loc + gain @ residual - centre) ** 2 + variance
-    return weights @ squares.mean(axis=1), weights @ noise[best, 0]
+    reach = runs_in_reach(fit.values)
+    return reach < _MIN_RUNS_IN_REACH and reach < 0.5 * runs_in_reach(start)

@@ -1,4 +1,4 @@
-"""What is fitted, and the order in which the lean route goes about it."""
+"""The data, priors and starting values of a fit, and its stages under the analytic objective."""
 
 import math
 from collections.abc import Collection
@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from scipy.special import digamma
 
 from gpytorch_het import priors
@@ -19,16 +18,18 @@ from gpytorch_het.data.site_statistics import (
     statistics_for,
     typical_log_noise,
 )
-from gpytorch_het.fitting.analytic import AnalyticObjective, NormalTerm
-from gpytorch_het.fitting.optimizer import ascend, try_point
+from gpytorch_het.fitting import retries
+from gpytorch_het.fitting.analytic import AnalyticObjective, NormalTerm, SiteResiduals
+from gpytorch_het.fitting.optimizer import maximize, try_point
 from gpytorch_het.fitting.state import Fit, Values, best_of
 from gpytorch_het.kernels.warp import KNOTS, InputWarp
-from gpytorch_het.linalg.correlation import correlation
-from gpytorch_het.linalg.families import FAMILIES, JITTER, Family
+from gpytorch_het.linalg.families import FAMILIES, Family
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.linalg.woodbury import SiteStatistics
 
+# The parameters of a GP with constant noise, and those that a noise field adds to them.
 CONSTANT_NAMES = ("lengthscale", "outputscale", "mean", "noise")
+NOISE_FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale")
 # The hyperparameters of the GP that smooths known log variances, and a model's names for them.
 SMOOTHER_NAMES = {
     "lengthscale": "noise_lengthscale",
@@ -36,35 +37,76 @@ SMOOTHER_NAMES = {
     "mean": "noise",
     "noise": "report_variance",
 }
-FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale")
-# Nats that a further step must promise, for every hundred sites.
+
+# An optimisation stops once a step is expected to gain fewer nats than this per hundred sites.
 _TOLERANCE = 1e-3
-# The same for the constant-noise fit that only provides a start.
+# The tolerance, in nats, of a constant-noise fit that only provides a start.
 _ROUGH_TOLERANCE = 0.5
-# A noise field that averages over fewer runs than this describes outliers, not the inputs.
-_FEWEST_RUNS = 20
-# If residuals are this many standard errors alike, a lengthscale of so many median gaps is tried.
-_ALIKE, _FINE = 6.0, 14.0
-# The same limit at the quietest third of the sites, the fewest sites that can show it, and the
-# ratio of noise variances from which they are looked at.
-_ALIKE_IF_QUIET, _FEWEST_QUIET, _LOUD = 2.0, 8, 10.0
+# A warp loosens the tolerance by this factor. It adds many flat directions, along which the
+# predictions hardly change.
+_WARP_TOLERANCE_FACTOR = 5
+# A start with shorter lengthscales is skipped if it is this many nats below the best fit so far.
+_MAX_START_DEFICIT = 5
+
+# The first latents are corrected for this share of the bias of a log variance, since expected
+# squared residuals vary less than squared normals. At a site with one run, the correction is fixed.
+_LOG_BIAS_SHARE = 0.7
+_SINGLE_RUN_LOG_BIAS = 0.3
+_MIN_INITIAL_NOISE_OUTPUTSCALE = 0.3
+# The first noise lengthscales follow the mean's, but only up to this far above their own start, in
+# logs: a mean that is nearly linear says nothing about how fast the noise varies.
+_MAX_LOG_LENGTHSCALE_EXCESS = 0.7
 
 
 def built_in_names(noise: str, data: Replicates) -> list[str]:
-    """The hyperparameters of a model with the built-in modules and this kind of noise."""
-    names = [*CONSTANT_NAMES, *([] if noise == "constant" else FIELD_NAMES[1:])]
-    return (
-        names + ["latents"] * (noise == "latent") + ["report_variance"] * (data.reports is not None)
-    )
+    """Return the parameter names of a model with the built-in modules and this kind of noise."""
+    names = list(CONSTANT_NAMES)
+    if noise != "constant":
+        names += ["noise_lengthscale", "noise_outputscale"]
+    if noise == "latent":
+        names.append("latents")
+    if data.reports is not None:
+        names.append("report_variance")
+    return names
+
+
+def _default_priors(
+    data: Replicates, names: Collection[str], isotropic: bool, ordinary_kriging: bool
+) -> tuple[list[NormalTerm], Values]:
+    """Return the default priors of the named parameters, and their centres (zero with no prior)."""
+    defaults = priors.centres(data, isotropic)
+    terms, centers = [], {}
+    for name in names:
+        center, sd = defaults.get(name, (0.0, None))
+        loc = center.cpu().numpy() if isinstance(center, torch.Tensor) else np.array([center])
+        if name == "warp":
+            loc = loc.repeat(data.sites.shape[1] * (len(KNOTS) - 1))
+        centers[name] = loc
+        if sd is None or (name == "mean" and ordinary_kriging):
+            continue
+        if name == "noise_lengthscale" and {"lengthscale", "latents"} <= set(names):
+            log_ratio, _ = defaults["noise_ratio"]
+            terms.append(NormalTerm(name, np.full_like(loc, log_ratio), sd, "lengthscale"))
+        else:
+            terms.append(NormalTerm(name, loc, sd))
+    return terms, centers
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The runs in the model's units, and the hyperparameters to find for them.
+    """The runs in the model's units, and the parameters to find for them.
 
     Attributes:
-        noise: ``"constant"``, ``"latent"``, or ``"known"`` at the sites as ``known_log_noise``.
+        data: The runs, grouped by site.
+        statistics: Their within-site statistics, as the likelihood uses them.
+        family: The correlation function of both kernels.
+        priors: The priors of the raw hyperparameters.
         start: Where a fit from scratch starts. Its names say which model this is.
+        noise: ``"constant"``, ``"latent"``, or ``"known"`` at the sites.
+        isotropic: Whether all inputs share one lengthscale.
+        warp: The input warp whose bends are the parameter ``"warp"``, if there is one.
+        known_log_noise: The log noise variance at each site, ``(n,)``, if it is known.
+        fixed: The names of the parameters that an optimisation leaves alone.
     """
 
     data: Replicates
@@ -90,91 +132,95 @@ class Problem:
         warp: InputWarp | None = None,
         ordinary_kriging: bool = False,
     ) -> Self:
-        """With the default priors and start for ``names``, by default the `built_in_names`."""
-        names, statistics = names or built_in_names(noise, data), statistics_for(noise, data)
-        centres, terms, start = priors.centres(data, isotropic), [], {}
-        for name in names:
-            centre, spread = centres.get(name, (0.0, None))
-            loc = centre.cpu().numpy() if isinstance(centre, torch.Tensor) else np.array([centre])
-            start[name] = loc = (
-                loc.repeat(data.sites.shape[1] * (len(KNOTS) - 1)) if name == "warp" else loc
-            )
-            reference = None
-            if name == "noise_lengthscale" and {"lengthscale", "latents"} <= set(names):
-                loc, reference = np.full_like(loc, centres["noise_ratio"][0]), "lengthscale"
-            if spread is not None and not (name == "mean" and ordinary_kriging):
-                terms.append(NormalTerm(name, loc, spread, reference))
-        start["noise"], known = np.array([typical_log_noise(data, statistics)]), None
+        """Return the problem with the default priors and start.
+
+        ``names`` lists its parameters, by default the `built_in_names`. With ``ordinary_kriging``
+        the mean has no prior.
+        """
+        names = names or built_in_names(noise, data)
+        statistics = statistics_for(noise, data)
+        terms, start = _default_priors(data, names, isotropic, ordinary_kriging)
+        start["noise"] = np.array([typical_log_noise(data, statistics)])
         if noise == "latent":
             start["latents"] = empirical_latents(data, statistics).cpu().numpy()
+        known_log_noise = None
         if noise == "known":
-            known = known_variances(data, statistics).variances.log().cpu().numpy()
-        problem = cls(data, statistics, FAMILIES[kernel], terms, start)
-        return replace(problem, noise=noise, isotropic=isotropic, warp=warp, known_log_noise=known)
+            known_log_noise = known_variances(data, statistics).variances.log().cpu().numpy()
+        family = FAMILIES[kernel]
+        return cls(data, statistics, family, terms, start, noise, isotropic, warp, known_log_noise)
 
     def built_in(self) -> Self:
-        """The same kind of problem with the built-in kernels and mean, and no warp."""
-        names = built_in_names(self.noise, self.data) + [
-            name for name in ("df", "site_effect") if name in self.start
-        ]
+        """Return this problem with the built-in kernels and mean, and no warp."""
+        names = built_in_names(self.noise, self.data)
+        names += [name for name in ("df", "site_effect") if name in self.start]
         return self.of(self.data, self.noise, self.family.name, self.isotropic, names)
 
-    def smoother(self, names: dict[str, str]) -> Self:
-        """The problem of the known log variances, whose ``names`` are among `SMOOTHER_NAMES`."""
-        _, logs, scatter = known_variances(self.data, self.statistics)
+    def smoother(self, model_names: dict[str, str]) -> Self:
+        """Return the problem of the GP that smooths the known log variances.
+
+        ``model_names`` is the part of `SMOOTHER_NAMES` that the model has.
+        """
+        _, log_variances, scatter = known_variances(self.data, self.statistics)
         terms = {term.name: term for term in self.priors}
         return replace(
             self,
-            data=logs,
-            statistics=constant_noise_statistics(logs, 1.0),
-            priors=[replace(terms[own], name=name) for name, own in names.items()],
+            data=log_variances,
+            statistics=constant_noise_statistics(log_variances, 1.0),
+            priors=[replace(terms[in_model], name=name) for name, in_model in model_names.items()],
             warp=None,
             known_log_noise=None if scatter is None else scatter.log().cpu().numpy(),
         )
 
     def objective(self, values: Values) -> AnalyticObjective:
-        if (names := tuple(values)) not in self._objectives:
-            options = self.priors, self.fixed, self.warp, self.known_log_noise
+        """Return the objective of the model that has the parameters named in ``values``."""
+        names = tuple(values)
+        if names not in self._objectives:
             self._objectives[names] = AnalyticObjective(
-                self.data, self.statistics, self.family, values, *options
+                self.data,
+                self.statistics,
+                self.family,
+                values,
+                self.priors,
+                self.fixed,
+                self.warp,
+                self.known_log_noise,
             )
         return self._objectives[names]
 
     def value(self, values: Values) -> float:
+        """Return the objective at ``values`` in nats, or minus infinity if it cannot be found."""
         objective = self.objective(values)
         point = try_point(objective, objective.flatten(values))
         return -math.inf if point is None else point.value
 
+    def residuals_at(self, values: Values) -> SiteResiduals:
+        """Return the residuals of the model with these parameters."""
+        objective = self.objective(values)
+        return objective(objective.flatten(values)).residuals()
+
     @property
-    def least_gain(self) -> float:
-        """The nats that a further step must promise."""
+    def min_tolerance(self) -> float:
+        """The smallest expected gain, in nats, for which an optimisation takes another step."""
         return _TOLERANCE * max(1, self.data.num_sites / 100)
 
     def optimize(self, values: Values, max_iterations: int, tolerance: float = _TOLERANCE) -> Fit:
-        """Improve on ``values``. They come back as they are if they cannot be evaluated."""
-        objective = self.objective(values)
-        # A warp adds many flat directions, along which the predictions hardly change.
-        tolerance = max(tolerance, self.least_gain * (5 if "warp" in values else 1))
-        end = ascend(objective, objective.flatten(values), max_iterations, tolerance)
-        found = objective.unflatten(end.x) | {n: values[n] for n in self.fixed & set(values)}
-        return Fit(found, end.value, end.converged, end.iterations, curvature=end.curvature)
+        """Return the result of one optimisation that starts at ``values``.
 
-    def is_too_rough(self, values: Values, usual: Values) -> bool:
-        """Whether the noise field follows single runs, much more than at its ``usual`` lengthscale.
-
-        Skewed or heavy-tailed noise rewards that. The mean then follows the mode of the runs, and
-        between the sites the noise explodes.
+        If the objective cannot be computed there, the result has those values and minus infinity.
         """
-        if "latents" not in values:
-            return False
-        sites, runs = self.data.sites.cpu().numpy().T, 1 + self.statistics.degrees.cpu().numpy()
-
-        def runs_in_reach(each: Values) -> float:
-            z = sites * (self.family.rate * np.exp(-each["noise_lengthscale"]))[:, None]
-            return np.mean(correlation(z[:, :: 1 + len(runs) // 50], z, self.family) @ runs)
-
-        reach = runs_in_reach(values)
-        return reach < _FEWEST_RUNS and reach < 0.5 * runs_in_reach(usual)
+        objective = self.objective(values)
+        factor = _WARP_TOLERANCE_FACTOR if "warp" in values else 1
+        tolerance = max(tolerance, self.min_tolerance * factor)
+        result = maximize(objective, objective.flatten(values), max_iterations, tolerance)
+        # Fixed values are put back, since the change of units may have rounded them.
+        fixed_values = {name: value for name, value in values.items() if name in self.fixed}
+        return Fit(
+            values=objective.unflatten(result.x) | fixed_values,
+            objective=result.value,
+            converged=result.converged,
+            iterations=result.iterations,
+            curvature=result.curvature,
+        )
 
     def optimize_from_scratch(
         self,
@@ -183,120 +229,80 @@ class Problem:
         max_iterations: int,
         only: Collection[str] | None = None,
     ) -> Fit:
-        """Fit constant noise, then any noise field. Names in ``keep`` start as they are.
+        """Return the best fit in two stages: with constant noise, then with any noise field.
 
-        If ``only`` some names move with the field, the others keep their constant-noise fit or,
-        in the noise kernel, their start.
+        Args:
+            start: The starting values. Their names say which model this is.
+            keep: The parameters whose start no guess may replace.
+            max_iterations: The limit on the steps of each optimisation.
+            only: If given, the only parameters that move in the second stage. The others keep
+                their constant-noise fit or, in the noise kernel, their start.
         """
         if "latents" not in start:
             return self.optimize_signal(start, keep, max_iterations, _TOLERANCE)
-        # Under constant noise a warp would bend to the noisy runs, and stay in that basin.
-        later = FIELD_NAMES if only else (*FIELD_NAMES, "warp")
-        signal = {name: value for name, value in start.items() if name not in later}
+
+        deferred = set(NOISE_FIELD_NAMES)
+        if not only:
+            # Under constant noise a warp would bend to the noisy runs, and stay in that basin.
+            deferred.add("warp")
+        constant_start = {name: value for name, value in start.items() if name not in deferred}
         tolerance = _TOLERANCE if only else _ROUGH_TOLERANCE
-        rough = self.optimize_signal(signal, keep, max_iterations, tolerance)
-        if not math.isfinite(rough.objective):
-            return replace(rough, values=start)
-        guess, moving = self._guess_field(rough.values, start), set(only or start) - self.fixed
-        problem = replace(self, fixed=frozenset(start) - moving) if only else self
-        values = start | rough.values | {name: guess[name] for name in (set(guess) & moving) - keep}
-        found = problem.optimize(values, max_iterations)
-        for other in [] if only or keep - {"mean", "df"} else self._quiet_starts(found):
-            found = best_of(found, self.optimize(other, max_iterations))
-        return replace(found, iterations=found.iterations + rough.iterations)
+        constant_fit = self.optimize_signal(constant_start, keep, max_iterations, tolerance)
+        if not math.isfinite(constant_fit.objective):
+            return replace(constant_fit, values=start)
+
+        free = set(only or start) - self.fixed
+        guess = self._guess_noise_field(constant_fit.values, start)
+        guess = {name: value for name, value in guess.items() if name in free - keep}
+        second_stage = replace(self, fixed=frozenset(start) - free) if only else self
+        fit = second_stage.optimize(start | constant_fit.values | guess, max_iterations)
+        if not only and keep <= {"mean", "df"}:
+            for other_start in retries.low_noise_signal_starts(
+                fit, self.data, self.residuals_at, self.start["lengthscale"]
+            ):
+                fit = best_of(fit, self.optimize(other_start, max_iterations))
+        return replace(fit, iterations=fit.iterations + constant_fit.iterations)
 
     def optimize_signal(
         self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float
     ) -> Fit:
-        """Fit the mean's GP, and again from shorter lengthscales if those may have been missed."""
+        """Return the best fit of a model with no noise field, from ``start`` and any retries.
+
+        The retries have shorter lengthscales. There are none if the noise is known, or if the
+        lengthscale is in ``keep``.
+        """
         fit = self.optimize(start, max_iterations, tolerance)
         if "noise" not in start or "lengthscale" in keep:
             return fit
-        # A fast oscillation can be mistaken for noise. Shorter lengthscales show whether it was.
-        # Where ties forbid noise, the jitter of a huge outputscale takes its place.
-        noise, outputscale = (
-            math.exp(fit.values[n][0]) / self.data.moments[1] for n in ("noise", "outputscale")
-        )
-        is_blurred = JITTER * outputscale > 1e-6
-        for shrink in (4, 16, 64) if is_blurred else (4, 16) if noise > 0.1 else ():
-            shorter = start | {"lengthscale": start["lengthscale"] - math.log(shrink)}
-            if is_blurred or self.value(shorter) > fit.objective - 5:
+
+        _, variance = self.data.moments
+        tries_all = retries.jitter_acts_as_noise(fit, variance)
+        for shorter in retries.shorter_lengthscale_starts(fit, start, variance):
+            if tries_all or self.value(shorter) > fit.objective - _MAX_START_DEFICIT:
                 fit = best_of(fit, self.optimize(shorter, max_iterations, tolerance))
-        is_noisy = math.exp(fit.values["noise"][0]) > 0.1 * self.data.moments[1]
-        if is_noisy and (finer := self.finer(fit)) is not None:
-            fit = best_of(fit, self.optimize(finer, max_iterations, tolerance))
+
+        if math.exp(fit.values["noise"][0]) > retries.MAX_NOISE_SHARE * variance:
+            fine_start = retries.fine_scale_start(fit, self.data, self.residuals_at, self.fixed)
+            if fine_start is not None:
+                fit = best_of(fit, self.optimize(fine_start, max_iterations, tolerance))
         return fit
 
-    def finer(self, fit: Fit) -> Values | None:
-        """Another start, if an input also acts on a far finer scale, as a day or a batch may.
-
-        No climb gets there from a smooth fit, but its residuals are then alike among neighbours in
-        that input.
-        """
-        sites, lengthscale = self.data.sites.cpu().numpy(), fit.values["lengthscale"].copy()
-        if (
-            len(sites) < 200
-            or len(lengthscale) < sites.shape[1]
-            or not math.isfinite(fit.objective)
-        ):
-            return None
-        objective = self.objective(fit.values)
-        residuals = objective(objective.flatten(fit.values)).misfit()[1].clip(-3, 3)
-        ordered = residuals[sites.argsort(axis=0, kind="stable")]
-        likeness = (ordered[1:] * ordered[:-1]).sum(axis=0) / math.sqrt(len(sites))
-        column = sites[:, likeness.argmax()]
-        if likeness.max() <= _ALIKE * residuals.var() or np.ptp(column) == 0:
-            return None
-        gaps = np.diff(np.sort(column))
-        lengthscale[likeness.argmax()] = math.log(
-            np.median(gaps[gaps > 0]) * max(1, _FINE * np.mean(gaps > 0))
-        )
-        # Half of what was taken for noise goes to the signal.
-        noise = fit.values["noise"] - math.log(2)
-        outputscale = np.logaddexp(fit.values["outputscale"], noise)
-        finer = {"lengthscale": lengthscale, "outputscale": outputscale, "noise": noise}
-        return fit.values | {name: finer[name] for name in finer.keys() - self.fixed}
-
-    def _quiet_starts(self, fit: Fit) -> list[Values]:
-        """Other starts, if the mean varies where the noise is least and the fit has missed that.
-
-        Loud runs elsewhere hide such a signal from the constant-noise fit, and the noise field then
-        takes it. The residuals at the quietest sites are left alike among neighbours.
-        """
-        count = self.data.num_sites // 3
-        if count < _FEWEST_QUIET or not math.isfinite(fit.objective):
-            return []
-        objective = self.objective(fit.values)
-        _, residuals, noise = objective(objective.flatten(fit.values)).misfit()
-        if noise.max() < _LOUD * noise.min():
-            return []
-        quiet, usual = np.argsort(noise)[:count], self.start["lengthscale"]
-        sites, residuals = self.data.sites.cpu().numpy() / np.exp(usual), residuals.clip(-3, 3)
-        own, nearest = residuals[quiet], residuals[KDTree(sites).query(sites[quiet], 2)[1][:, 1]]
-        if own @ nearest <= _ALIKE_IF_QUIET * math.sqrt(count) * np.mean(own**2):
-            return []
-        latents = fit.values["latents"].copy()
-        latents[quiet] -= math.log(10)
-        outputscale = np.logaddexp(fit.values["outputscale"], np.log(noise[quiet]).mean())
-        values = fit.values | {"latents": latents, "outputscale": outputscale}
-        return [values | {"lengthscale": usual - math.log(shrink)} for shrink in (4, 16)]
-
-    def _guess_field(self, signal: Values, start: Values) -> Values:
-        """A noise field from the expected squared residuals of the constant-noise fit."""
+    def _guess_noise_field(self, constant_values: Values, start: Values) -> Values:
+        """Return a first noise field, from the expected squared residuals under constant noise."""
         degrees = self.statistics.degrees.cpu().numpy()
         runs = 1 + degrees
-        objective = self.objective(signal)
-        squares = objective(objective.flatten(signal)).misfit()[0]
-        # Part of the bias of a log variance; the misfit is smoother than a squared normal.
-        bias = np.where(degrees > 0, 0.7 * (np.log(runs / 2) - digamma(runs / 2)), 0.3)
-        latents = np.log(squares / runs) + bias
+        sum_squares = self.residuals_at(constant_values).expected_sum_squares
+        log_bias = np.log(runs / 2) - digamma(runs / 2)
+        correction = np.where(degrees > 0, _LOG_BIAS_SHARE * log_bias, _SINGLE_RUN_LOG_BIAS)
+        latents = np.log(sum_squares / runs) + correction
         level = np.average(latents, weights=runs)
-        spread = np.average((latents - level) ** 2 - 2 / runs, weights=runs)
-        # A mean that is nearly straight says nothing about how fast the noise varies.
-        lengthscale = np.minimum(signal["lengthscale"], start["noise_lengthscale"] + 0.7)
+        # Each latent has a sampling variance of about 2 / runs, which is not the field's.
+        variance = np.average((latents - level) ** 2 - 2 / runs, weights=runs)
+        longest = start["noise_lengthscale"] + _MAX_LOG_LENGTHSCALE_EXCESS
+        lengthscale = np.minimum(constant_values["lengthscale"], longest)
         return {
             "latents": latents,
             "noise": np.array([level]),
-            "noise_outputscale": np.log([max(spread, 0.3)]),
+            "noise_outputscale": np.log([max(variance, _MIN_INITIAL_NOISE_OUTPUTSCALE)]),
             "noise_lengthscale": lengthscale + math.log(priors.NOISE_RATIO.centre),
         }

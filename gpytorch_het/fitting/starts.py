@@ -1,4 +1,7 @@
-"""Where a fit starts: warm, from scratch or both, on the lean and on the general route."""
+"""The entry to fitting: choose the objective, and start from scratch, from warm values or both.
+
+A default fit is `fit`, then `_fit_analytic`.
+"""
 
 import math
 from collections.abc import Collection
@@ -6,70 +9,48 @@ from dataclasses import replace
 
 from gpytorch_het.data.site_statistics import has_many_ties
 from gpytorch_het.fitting.autograd import AutogradObjective, optimize
-from gpytorch_het.fitting.model_selection import MIN_LOG_BAYES_FACTOR, pruned
-from gpytorch_het.fitting.problem import FIELD_NAMES, SMOOTHER_NAMES, Problem
+from gpytorch_het.fitting.model_selection import MIN_LOG_BAYES_FACTOR, noise_is_overfitted, prune
+from gpytorch_het.fitting.problem import NOISE_FIELD_NAMES, SMOOTHER_NAMES, Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.runtime.resources import one_blas_pool
 
-# With more sites than this the evidence speaks for itself, and a second fit is slow.
-_DECISIVE_SITES = 300
+_MAX_ITERATIONS = 200
+_MAX_LATENT_ITERATIONS = 100
+_MAX_PILOT_ITERATIONS = 50
+# With more sites than this the data tell signal from noise, and a second fit is slow.
+_MAX_SITES_TO_FAVOR_SIGNAL = 300
 
 
 def fit(
     problem: Problem,
     state: FitState | None = None,
-    max_iterations: int = 200,
+    max_iterations: int = _MAX_ITERATIONS,
     autograd: AutogradObjective | None = None,
     optional: tuple[str, ...] = (),
     runs: int | None = None,
 ) -> FitState:
-    """Improve on ``state``, by default the problem's start. Other modules need ``autograd``.
+    """Fit the parameters of ``problem``, and return the new state.
 
-    The ``optional`` hyperparameters are in the problem, and perhaps in the state. Each is kept if
-    the evidence asks for it. ``runs`` counts all runs, if the problem is a sample of them.
+    Args:
+        problem: The data and the priors.
+        state: The present parameters, by default ``problem.start``.
+        max_iterations: The limit on the steps of each optimisation.
+        autograd: The objective of a model that the analytic objective does not cover.
+        optional: The components that are kept only if the data support them. They are in the
+            problem, and perhaps in the state.
+        runs: The number of all runs, if the problem holds only a sample of them.
     """
-    state, runs = state or FitState(problem.start), runs or problem.data.num_runs
+    state = state or FitState(problem.start)
+    runs = runs or problem.data.num_runs
     restart = state.restarts_at(runs)
     with one_blas_pool(0 if autograd else problem.data.num_sites):
         if autograd is not None:
-            found = _fit_autograd(problem, state, restart, max_iterations, autograd)
+            result = _fit_autograd(problem, state, restart, max_iterations, autograd)
         elif problem.known_log_noise is not None:
-            found = _fit_known_noise(problem, state, restart, max_iterations)
+            result = _fit_known_noise(problem, state, restart, max_iterations)
         else:
-            found = _fit_analytic(problem, state, restart, max_iterations, optional)
-    return state.after(found, runs if restart else state.runs_at_restart)
-
-
-def fit_latents(problem: Problem, values: Values) -> Values:
-    """Fit the noise latents alone."""
-    with one_blas_pool(problem.data.num_sites):
-        return replace(problem, fixed=frozenset(values) - {"latents"}).optimize(values, 100).values
-
-
-def favouring_signal(problem: Problem, state: FitState, optional: Collection[str]) -> FitState:
-    """A fit whose mean has the kernel that constant noise gives it, unless ``state`` is far better.
-
-    A few runs on a narrow peak are explained as well by a flat mean and local noise. A search that
-    believed that would never go back to find out. The ``optional`` hyperparameters are left out.
-    """
-    if state.held or state.fixed or problem.data.num_sites > _DECISIVE_SITES:
-        return state
-    start = {name: problem.start[name] for name in state.values if name not in optional}
-    with one_blas_pool(problem.data.num_sites):
-        fit = problem.optimize_from_scratch(
-            start, frozenset(), 200, ("mean", "noise", *FIELD_NAMES)
-        )
-        if not (fit.converged and fit.objective > state.log_evidence - 2 * MIN_LOG_BAYES_FACTOR):
-            return state
-        if problem.is_too_rough(fit.values, start):
-            fit = _with_kernels_held(problem, start, frozenset(), 200)
-    return state.after(fit, state.runs_at_restart)
-
-
-def _with_kernels_held(problem: Problem, start: Values, keep: frozenset[str], limit: int) -> Fit:
-    return replace(
-        problem.optimize_from_scratch(start, keep, limit, ("noise", "latents")), held=True
-    )
+            result = _fit_analytic(problem, state, restart, max_iterations, optional)
+    return state.after(result, runs if restart else state.runs_at_restart)
 
 
 def _fit_analytic(
@@ -79,27 +60,31 @@ def _fit_analytic(
     max_iterations: int,
     optional: tuple[str, ...] = (),
 ) -> Fit:
-    """The better of a climb from scratch, if ``restart``, and one from the present values.
+    """Return the best fit of the analytic objective.
 
-    Before the first fit the present values get a climb only if they are better already. A noise
-    field that would follow ties or single runs is fitted from scratch with both kernels held.
+    A noise field that would follow ties or single runs is fitted with both kernels held.
     """
-    keep, problem = state.fixed | state.started, replace(problem, fixed=state.fixed)
-    start = {n: state.values[n] if n in keep else problem.start[n] for n in state.values}
-    start = {name: value for name, value in start.items() if name not in optional}
-    # Ties reward a flat mean under a rough noise field, so both kernels are then held.
-    hold, fits = "latents" in start and has_many_ties(problem.data), []
-    if hold:
-        fits.append(_with_kernels_held(problem, start, keep, max_iterations))
-    elif restart:
-        added = {name: problem.start[name] for name in optional}
-        fits.append(problem.optimize_from_scratch(start | added, keep, max_iterations))
-    is_warm = not fits or state.is_fitted
-    if not hold and (is_warm or problem.value(state.values) > fits[0].objective):
-        fits.append(problem.optimize(state.values, max_iterations))
-    best = best_of(*(pruned(problem, each, optional, max_iterations) for each in fits))
-    if not hold and "noise_lengthscale" not in keep and problem.is_too_rough(best.values, start):
-        best = _with_kernels_held(problem, start, keep, max_iterations)
+    problem = replace(problem, fixed=state.fixed)
+    keep = state.fixed | state.started
+    start = {
+        name: state.values[name] if name in keep else problem.start[name]
+        for name in state.values
+        if name not in optional
+    }
+    if "latents" in start and has_many_ties(problem.data):
+        # Ties reward a flat mean under a rough noise field.
+        best = _fit_with_kernels_held(problem, start, keep, max_iterations)
+    else:
+        fits = []
+        if restart:
+            with_optional = start | {name: problem.start[name] for name in optional}
+            fits.append(problem.optimize_from_scratch(with_optional, keep, max_iterations))
+        # Values that no fit has found are worth a second optimisation only if already better.
+        if not restart or state.is_fitted or problem.value(state.values) > fits[0].objective:
+            fits.append(problem.optimize(state.values, max_iterations))
+        best = best_of(*(prune(problem, each, optional, max_iterations) for each in fits))
+        if "noise_lengthscale" not in keep and noise_is_overfitted(problem, best, start):
+            best = _fit_with_kernels_held(problem, start, keep, max_iterations)
     if not math.isfinite(best.objective):
         raise ValueError(
             "The covariance matrix cannot be factorised at the starting values. "
@@ -108,24 +93,49 @@ def _fit_analytic(
     return best
 
 
+def _fit_with_kernels_held(
+    problem: Problem, start: Values, keep: frozenset[str], max_iterations: int
+) -> Fit:
+    """Return a fit from scratch whose last stage moves only the noise level and the latents.
+
+    The mean's GP keeps its constant-noise fit, and the noise kernel keeps its start.
+    """
+    result = problem.optimize_from_scratch(start, keep, max_iterations, only=("noise", "latents"))
+    return replace(result, kernels_held=True)
+
+
 def _fit_known_noise(problem: Problem, state: FitState, restart: bool, max_iterations: int) -> Fit:
-    """With the noise known at the sites, the GP of its logarithm is a problem of its own."""
-    second = {name: own for name, own in SMOOTHER_NAMES.items() if own in state.values}
-    first = {name: name for name in state.values if name not in second.values()}
-    values: Values = {}
-    fits = []
-    for stage, names in ((problem, first), (problem.smoother(second), second)):
-        start = {name: problem.start[own] for name, own in names.items()}
-        part = replace(
+    """Return the fit of a model whose noise is known at the sites.
+
+    The mean's GP and the GP that smooths the log variances are then separate problems. The
+    objective of the result is that of the mean's GP.
+    """
+
+    def fit_part(part: Problem, model_names: dict[str, str]) -> Fit:
+        """Fit one GP. ``model_names`` maps its names to the model's, which the result has."""
+        start = {name: problem.start[in_model] for name, in_model in model_names.items()}
+        part_state = replace(
             state,
-            values={name: state.values[own] for name, own in names.items()},
-            fixed=frozenset(name for name in names if names[name] in state.fixed),
-            started=frozenset(name for name in names if names[name] in state.started),
+            values={name: state.values[in_model] for name, in_model in model_names.items()},
+            fixed=frozenset(name for name in model_names if model_names[name] in state.fixed),
+            started=frozenset(name for name in model_names if model_names[name] in state.started),
         )
-        fits.append(_fit_analytic(replace(stage, start=start), part, restart, max_iterations))
-        values |= {names[name]: value for name, value in fits[-1].values.items()}
-    iterations = sum(each.iterations for each in fits)
-    return Fit(values, fits[0].objective, all(each.converged for each in fits), iterations)
+        result = _fit_analytic(replace(part, start=start), part_state, restart, max_iterations)
+        values = {model_names[name]: value for name, value in result.values.items()}
+        return replace(result, values=values)
+
+    smoother_names = {
+        name: in_model for name, in_model in SMOOTHER_NAMES.items() if in_model in state.values
+    }
+    signal_names = {name: name for name in state.values if name not in smoother_names.values()}
+    signal = fit_part(problem, signal_names)
+    smoother = fit_part(problem.smoother(smoother_names), smoother_names)
+    return Fit(
+        values=signal.values | smoother.values,
+        objective=signal.objective,
+        converged=signal.converged and smoother.converged,
+        iterations=signal.iterations + smoother.iterations,
+    )
 
 
 def _fit_autograd(
@@ -135,17 +145,50 @@ def _fit_autograd(
     max_iterations: int,
     autograd: AutogradObjective,
 ) -> Fit:
-    """From the present values or, on a restart, from the fit of the built-in model if better."""
+    """Return a fit of ``autograd`` from the present values or from a fit of the built-in model.
+
+    The built-in model is tried on a restart, or if the last fit held the kernels.
+    """
     if not (restart or state.held):
         return optimize(autograd, state.values, max_iterations)
-    # L-BFGS is slow to find n latents, so the lean route finds them under the built-in kernel.
-    pilot = fit(problem.built_in(), max_iterations=50)
-    shared = set(pilot.values) & set(state.values) - state.fixed - state.started
+    # L-BFGS is slow to find n latents, so they are first found under the built-in kernel.
+    pilot = fit(problem.built_in(), max_iterations=_MAX_PILOT_ITERATIONS)
+    shared = (set(pilot.values) & set(state.values)) - state.fixed - state.started
     values = state.values | {name: pilot.values[name] for name in shared}
-    found = optimize(autograd, values, max_iterations, with_noise=False)
+    result = optimize(autograd, values, max_iterations, with_noise=False)
     if pilot.held:
-        return replace(found, held=True)
-    found = optimize(autograd, found.values, max_iterations)
-    if found.objective >= autograd.value(state.values):
-        return found
+        return replace(result, kernels_held=True)
+    result = optimize(autograd, result.values, max_iterations)
+    if result.objective >= autograd.value(state.values):
+        return result
     return optimize(autograd, state.values, max_iterations)
+
+
+def fit_latents(problem: Problem, values: Values) -> Values:
+    """Return ``values`` with the noise latents fitted and all else unchanged."""
+    latents_only = replace(problem, fixed=frozenset(values) - {"latents"})
+    with one_blas_pool(problem.data.num_sites):
+        return latents_only.optimize(values, _MAX_LATENT_ITERATIONS).values
+
+
+def favouring_signal(problem: Problem, state: FitState, optional: Collection[str]) -> FitState:
+    """Return a fit whose mean keeps its constant-noise kernel, or ``state`` if that is far better.
+
+    A few runs on a narrow peak are explained as well by a flat mean with local noise. A search for
+    an optimum that took them for noise would never go back to find out. The new fit leaves out the
+    ``optional`` components.
+    """
+    if state.held or state.fixed or problem.data.num_sites > _MAX_SITES_TO_FAVOR_SIGNAL:
+        return state
+    start = {name: problem.start[name] for name in state.values if name not in optional}
+    keep: frozenset[str] = frozenset()
+    with one_blas_pool(problem.data.num_sites):
+        result = problem.optimize_from_scratch(
+            start, keep, _MAX_ITERATIONS, only=("mean", "noise", *NOISE_FIELD_NAMES)
+        )
+        is_plausible = result.objective > state.log_evidence - 2 * MIN_LOG_BAYES_FACTOR
+        if not (result.converged and is_plausible):
+            return state
+        if noise_is_overfitted(problem, result, start):
+            result = _fit_with_kernels_held(problem, start, keep, _MAX_ITERATIONS)
+    return state.after(result, state.runs_at_restart)

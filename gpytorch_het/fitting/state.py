@@ -1,4 +1,4 @@
-"""The values that fitting takes and returns."""
+"""The immutable records that fitting takes and returns."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -7,8 +7,9 @@ import numpy as np
 
 from gpytorch_het.linalg.types import Array
 
-# A warm start can stay in the basin of a fit to few runs, so growth by this factor earns a
-# fit from scratch as well. Being geometric, it adds a bounded share to a long design's cost.
+# Once the runs have grown by this factor, a fit also starts from scratch, since a warm start can
+# stay in the basin of a fit to few runs. Being geometric, this adds a bounded share to the cost of
+# a long design.
 RESTART_GROWTH = 1.25
 
 Values = dict[str, Array]
@@ -18,35 +19,53 @@ the parameters of a module that was passed in by their dotted paths."""
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Where one climb ended. ``objective`` is in nats, on the model's own scale of the outputs."""
+    """The result of an optimisation.
+
+    Attributes:
+        values: The parameters at which it ended.
+        objective: The objective there, in nats, on the model's own scale of the outputs. It is
+            minus infinity if the analytic objective could not be evaluated at the start.
+        converged: Whether it met its tolerance.
+        iterations: The number of steps that it took.
+        kernels_held: Whether the kernels were held fixed while the noise field was fitted.
+        complexity_penalty: The nats that model selection charges for the optional components.
+        curvature: The analytic objective's curvature in its p hyperparameters, ``(p, p)``. It is
+            empty for other objectives.
+    """
 
     values: Values
     objective: float
     converged: bool
     iterations: int
-    held: bool = False
-    occam: float = 0.0
-    """What the evidence loses for the freedom of any additions."""
+    kernels_held: bool = False
+    complexity_penalty: float = 0.0
     curvature: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    """Of the lean objective in the hyperparameters."""
+
+    @property
+    def log_evidence(self) -> float:
+        """The penalised objective, which approximates the log evidence up to a constant."""
+        return self.objective - self.complexity_penalty
 
 
 def best_of(*fits: Fit) -> Fit:
-    return max(fits, key=lambda fit: fit.objective - fit.occam)
+    """Return the fit with the highest log evidence, or the first of several that tie."""
+    return max(fits, key=lambda fit: fit.log_evidence)
 
 
 @dataclass(frozen=True, eq=False)
 class FitState:
-    """A model's parameters, and what it remembers of how they were found.
+    """A model's parameters, and a record of how they were found.
 
     Attributes:
         values: The parameters.
-        fixed: Those that a fit leaves alone.
-        started: Those that the user has set since the last fit.
-        held: Whether the kernels were held while the noise field was fitted.
+        fixed: The names of the parameters that a fit leaves alone.
+        started: The names of the parameters that the user has set since the last fit.
+        converged: Whether the last fit met its tolerance.
+        iterations: The number of steps that the last fit took.
+        held: Whether the kernels were held fixed while the noise field was fitted.
         runs_at_restart: The number of runs at the last fit from scratch. It is 0 before the first
             fit, and 1 if the next fit must start from scratch.
-        evidence: The log evidence up to a constant, for comparing fits. Files do not hold it.
+        log_evidence: The `Fit.log_evidence` of the last fit. Saved files do not hold it.
     """
 
     values: Values = field(default_factory=dict)
@@ -60,18 +79,26 @@ class FitState:
 
     @property
     def is_fitted(self) -> bool:
+        """Whether the model has been fitted at least once."""
         return self.runs_at_restart > 0
 
     def restarts_at(self, runs: int) -> bool:
+        """Return whether a fit to this many runs also starts from scratch."""
         return runs >= RESTART_GROWTH * self.runs_at_restart
 
     def after(self, fit: Fit, runs_at_restart: int) -> Self:
-        state = replace(
-            self, values=fit.values, started=frozenset(), runs_at_restart=runs_at_restart
+        """Return the state that holds the result of ``fit``."""
+        return replace(
+            self,
+            values=fit.values,
+            started=frozenset(),
+            converged=fit.converged,
+            iterations=fit.iterations,
+            held=fit.kernels_held,
+            runs_at_restart=runs_at_restart,
+            log_evidence=fit.log_evidence,
         )
-        state = replace(state, log_evidence=fit.objective - fit.occam)
-        return replace(state, converged=fit.converged, iterations=fit.iterations, held=fit.held)
 
     def outdated(self) -> Self:
-        """The next fit from this state also starts from scratch."""
+        """Return a copy whose next fit also starts from scratch."""
         return replace(self, runs_at_restart=min(self.runs_at_restart, 1))

@@ -1,18 +1,19 @@
 """Fitting many sites: the hyperparameters on a sample of blocks, then the latents at all sites."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.fitting import starts
-from gpytorch_het.fitting.composite_likelihood import BLOCK, BlockProblem, sample_blocks
+from gpytorch_het.fitting import retries, starts
+from gpytorch_het.fitting.composite_likelihood import BLOCK_SIZE, BlockProblem, sample_blocks
 from gpytorch_het.fitting.problem import CONSTANT_NAMES, Problem
-from gpytorch_het.fitting.state import FitState, Values, best_of
+from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.kernels.frozen import ProductForm, frozen_copy
 from gpytorch_het.linalg.blocks import split
 from gpytorch_het.linalg.kriging import Kriging
@@ -22,173 +23,278 @@ from gpytorch_het.linalg.woodbury import SiteStatistics, mean_noise
 from gpytorch_het.runtime.parallel import on_all_cores
 from gpytorch_het.runtime.resources import one_blas_pool
 
-# The latents are settled once a step moves the log noise by less than this, as a root mean square.
-_SETTLED, _MOST_STEPS = 0.05, 12
-_SPREAD_FROM = 1024
-# Nats that a step of the first, rough fit must promise.
-_ROUGH = 10.0
+# The limits of the first, rough fit. Its tolerance is in nats.
+_PILOT_ITERATIONS = 15
+_PILOT_TOLERANCE = 10.0
+# Latents are interpolated to all sites from at most this many sites of the sample.
+_MAX_INTERPOLATION_SITES = 1024
+# The latents have converged once a step moves the log noise by less than this (root mean square).
+_LATENT_TOLERANCE = 0.05
+_MAX_LATENT_STEPS = 12
+# One step moves the log noise at any site by at most this.
+_MAX_LOG_NOISE_CHANGE = 2.5
+# The step length is halved whenever the full step is more than this share of the one before.
+_SLOW_CONTRACTION = 0.9
+
+
+class _Checkpoint(NamedTuple):
+    """A point that was evaluated on the sample, to fall back on after an interrupt.
+
+    Attributes:
+        has_latents: Whether it has a noise field. Any such point outranks one with constant noise.
+        objective: The objective on the sample, in nats.
+        values: The parameters, with any latents at the sample's sites only.
+    """
+
+    has_latents: bool
+    objective: float
+    values: Values
+
+    def outranks(self, other: "_Checkpoint") -> bool:
+        """Return whether this point is the better one to keep."""
+        return (self.has_latents, self.objective) > (other.has_latents, other.objective)
 
 
 class VecchiaFit:
-    """``state`` is always the best so far, so it can be kept after an interrupt.
+    """A fit to many sites, whose best `state` so far can be read even after an interrupt.
 
-    ``advance`` is called after each pass over the sample or the sites.
+    Args:
+        problem: The problem on all sites.
+        state: The present parameters.
+        mapper: Runs the work on the blocks, perhaps in parallel.
+        advance: Is called after each pass over the sample or the sites.
     """
 
     def __init__(
         self, problem: Problem, state: FitState, mapper: Mapper, advance: Callable[[], Any]
     ) -> None:
-        self.problem, self.mapper, self.advance = problem, mapper, advance
-        self._state, self._rows = state, np.zeros(0, dtype=np.intp)
+        self.problem = problem
+        self.mapper = mapper
+        self.advance = advance
+        self._state = state
         self._optional: tuple[str, ...] = ()
-        self._is_counting = not state.is_fitted
-        self._best: tuple[tuple[bool, float], Values] | None = None
+        self._sample_rows: Index = np.zeros(0, dtype=np.intp)
+        # The best point of an optimisation that is under way. A pilot fit must not replace values
+        # that were fitted before, so for those the recording begins later.
+        self._checkpoint: _Checkpoint | None = None
+        self._is_recording = not state.is_fitted
 
     @property
     def state(self) -> FitState:
-        if self._best is None:
+        """The best state so far, with any latents at all sites."""
+        if self._checkpoint is None:
             return self._state
-        best, earlier = self._best[1], self._state.values
-        values = {name: earlier[name] for name in earlier if name not in self._optional} | best
-        if "latents" in best:
-            values["latents"] = self._spread(values)
+        earlier = self._state.values
+        values = {name: value for name, value in earlier.items() if name not in self._optional}
+        values |= self._checkpoint.values
+        if "latents" in self._checkpoint.values:
+            values["latents"] = self._interpolate_latents(values)
         elif "latents" in values:  # only constant noise has been fitted
             values["latents"] = np.full_like(values["latents"], values["noise"][0])
-        fixed = {name: earlier[name] for name in self._state.fixed}
-        begun = max(self._state.runs_at_restart, 1)  # fitted, but to be fitted from scratch
-        return replace(self._state, values=values | fixed, converged=False, runs_at_restart=begun)
+        values |= {name: earlier[name] for name in self._state.fixed}
+        # A first fit that was interrupted counts as a fit, but the next one starts from scratch.
+        runs_at_restart = max(self._state.runs_at_restart, 1)
+        return replace(self._state, values=values, converged=False, runs_at_restart=runs_at_restart)
 
     def run(self, max_iterations: int, optional: tuple[str, ...]) -> None:
-        state, runs = self._state, self.problem.data.num_runs
-        self._optional, is_warm = optional, state.is_fitted and not state.restarts_at(runs)
+        """Fit the model, and leave the result in `state`. The arguments are as in `starts.fit`."""
+        initial = self._state
+        self._optional = optional
+        is_warm = initial.is_fitted and not initial.restarts_at(self.problem.data.num_runs)
         with one_blas_pool(), torch.no_grad():
-            rough = state.values if is_warm else self._pilot(state)
-            sample = self._sample(sample_blocks(self._scaled(rough)))
-            if self._best is not None:  # another sample's objective cannot be compared
-                self._best = (False, -math.inf), self._best[1]
-            if not is_warm:
-                sample = replace(sample, start=sample.start | rough)
-            start = replace(state, values=self._at_sample(state.values))
-            if state.is_fitted:  # nothing but a better fit replaces it
-                self._is_counting = True
-                sample.value(start.values)
-            found = starts.fit(sample, start, max_iterations, optional=optional, runs=runs)
-            if "latents" not in found.values or len(sample.blocks) == 1:
-                self._state, self._best = found, None
+            sample = self._choose_sample(is_warm)
+            fitted = self._fit_sample(sample, max_iterations)
+            if "latents" not in fitted.values or len(sample.blocks) == 1:
+                self._finish_stage(fitted)
                 return
-            is_fixed = "latents" in state.fixed
-            latents = state.values["latents"] if is_fixed or is_warm else self._spread(found.values)
-            self._state = replace(
-                found, values=found.values | {"latents": latents}, converged=False
-            )
-            self._best = None
-            is_settled = is_fixed or self.settle_latents()
-            self._state = replace(self._state, converged=found.converged and is_settled)
 
-    def _at_sample(self, values: Values) -> Values:
-        return values | {name: values[name][self._rows] for name in {"latents"} & set(values)}
+            latents_are_fixed = "latents" in initial.fixed
+            if latents_are_fixed or is_warm:
+                latents = initial.values["latents"]
+            else:
+                latents = self._interpolate_latents(fitted.values)
+            values = fitted.values | {"latents": latents}
+            self._finish_stage(replace(fitted, values=values, converged=False))
+            latents_converged = latents_are_fixed or self.optimize_latents()
+            self._state = replace(self._state, converged=fitted.converged and latents_converged)
 
-    def _scaled(self, values: Values) -> Array:
+    def _finish_stage(self, state: FitState) -> None:
+        """Make ``state`` the best so far, in place of any checkpoint."""
+        self._state = state
+        self._checkpoint = None
+
+    def _choose_sample(self, is_warm: bool) -> BlockProblem:
+        """Return the problem on the blocks that the hyperparameters are fitted to.
+
+        The present values, if ``is_warm``, or else a pilot fit say which sites are near each other.
+        """
+        rough = self._state.values if is_warm else self._fit_pilot()
+        sample = self._use_sample(sample_blocks(self._scaled_sites(rough)))
+        if self._checkpoint is not None:
+            # The pilot's objective is on another sample, so any new point must outrank it.
+            self._checkpoint = _Checkpoint(False, -math.inf, self._checkpoint.values)
+        return sample if is_warm else replace(sample, start=sample.start | rough)
+
+    def _fit_sample(self, sample: BlockProblem, max_iterations: int) -> FitState:
+        """Return the fit to ``sample``, with any latents at the sample's sites only."""
+        state = replace(self._state, values=self._restrict_to_sample(self._state.values))
+        if state.is_fitted:
+            # Record the present values first, so that only a better point replaces them.
+            self._is_recording = True
+            sample.value(state.values)
+        num_runs = self.problem.data.num_runs
+        return starts.fit(sample, state, max_iterations, optional=self._optional, runs=num_runs)
+
+    def _fit_pilot(self) -> Values:
+        """Return the hyperparameters of a rough fit with constant noise."""
+        keep = self._state.fixed | self._state.started
+        start = {
+            name: self._state.values[name] if name in keep else self.problem.start[name]
+            for name in CONSTANT_NAMES
+        }
+        if self.problem.data.num_sites <= BLOCK_SIZE or "lengthscale" in keep:
+            return start
+        sample = self._use_sample(sample_blocks(self._scaled_sites(start)))
+        rows = self._sample_rows
+        fit = sample.optimize(start, _PILOT_ITERATIONS, _PILOT_TOLERANCE)
+        fine_start = retries.fine_scale_start(fit, sample.data, sample.residuals_at, sample.fixed)
+        if fine_start is None:
+            return fit.values
+
+        def refit(values: Values) -> Fit:
+            """Optimise on the same sites, in blocks that are compact at these lengthscales."""
+            blocks = [rows[block] for block in split(self._scaled_sites(values)[rows], BLOCK_SIZE)]
+            return self._use_sample(blocks).optimize(values, _PILOT_ITERATIONS, _PILOT_TOLERANCE)
+
+        return best_of(refit(fit.values), refit(fine_start)).values
+
+    def _scaled_sites(self, values: Values) -> Array:
+        """Return all sites in units of the lengthscales in ``values``, ``(n, d)``."""
         return self.problem.data.sites.cpu().numpy() / np.exp(values["lengthscale"])
 
-    def _sample(self, blocks: list[Index]) -> BlockProblem:
-        problem = replace(self.problem, fixed=self._state.fixed)
-        self._rows, stops = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)]).tolist()
-        rows, (counts, degrees, sum_squares, floor) = (
-            torch.from_numpy(self._rows),
-            problem.statistics,
-        )
-        given = {each.name: getattr(problem, each.name) for each in fields(problem) if each.init}
-        given |= {
-            "data": problem.data.select(rows),
-            "statistics": SiteStatistics(counts[rows], degrees[rows], sum_squares[rows], floor),
-            "start": self._at_sample(problem.start),
+    def _use_sample(self, blocks: list[Index]) -> BlockProblem:
+        """Make these blocks of sites the current sample, and return the problem on them."""
+        self._sample_rows = np.concatenate(blocks)
+        problem, statistics = self.problem, self.problem.statistics
+        rows = torch.from_numpy(self._sample_rows)
+        arguments = {
+            each.name: getattr(problem, each.name) for each in fields(problem) if each.init
         }
-        parts = list(map(slice, stops, stops[1:]))
-        return BlockProblem(**given, blocks=parts, mapper=self.mapper, report=self._report)
+        arguments |= {
+            "data": problem.data.select(rows),
+            "statistics": SiteStatistics(
+                statistics.counts[rows],
+                statistics.degrees[rows],
+                statistics.sum_squares[rows],
+                statistics.floor,
+            ),
+            "start": self._restrict_to_sample(problem.start),
+            "fixed": self._state.fixed,
+        }
+        edges = itertools.accumulate((len(block) for block in blocks), initial=0)
+        slices = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+        return BlockProblem(**arguments, blocks=slices, mapper=self.mapper, callback=self._record)
 
-    def _pilot(self, state: FitState) -> Values:
-        """A rough fit with constant noise, to start from and to say which sites are near."""
-        keep = state.fixed | state.started
-        start = {n: (state.values if n in keep else self.problem.start)[n] for n in CONSTANT_NAMES}
-        if self.problem.data.num_sites <= BLOCK or "lengthscale" in keep:
-            return start
-        sample = self._sample(sample_blocks(self._scaled(start)))
-        found, rows = sample.optimize(start, 15, _ROUGH), self._rows
-        if (finer := sample.finer(found)) is not None:
-            fits = []
-            for values in (found.values, finer):
-                blocks = [rows[block] for block in split(self._scaled(values)[rows], BLOCK)]
-                fits.append(self._sample(blocks).optimize(values, 15, _ROUGH))
-            found = best_of(*fits)
-        return found.values
+    def _restrict_to_sample(self, values: Values) -> Values:
+        """Return a copy of ``values`` that has any latents at the sample's sites only."""
+        if "latents" not in values:
+            return dict(values)
+        return values | {"latents": values["latents"][self._sample_rows]}
 
-    def _report(self, value: float, values: Values) -> None:
-        rank = "latents" in values, value
-        if (
-            self._is_counting
-            and math.isfinite(value)
-            and (self._best is None or rank > self._best[0])
-        ):
-            self._best = rank, values
+    def _record(self, objective: float, values: Values) -> None:
+        """Keep a point that was evaluated on the sample, if it is the best, and report progress."""
+        point = _Checkpoint("latents" in values, objective, values)
+        is_best = self._checkpoint is None or point.outranks(self._checkpoint)
+        if self._is_recording and math.isfinite(objective) and is_best:
+            self._checkpoint = point
         self.advance()
 
     def _kernel(self, values: Values, prefix: str) -> ProductForm:
-        like, warp = self.problem.data.means, None
+        """Return the kernel of the mean's GP (``prefix=""``) or of the noise GP (``"noise_"``)."""
+        new_tensor = self.problem.data.means.new_tensor
+        warp = None
         if "warp" in values and self.problem.warp is not None:
             warp = frozen_copy(self.problem.warp)
-            warp.bends.data = like.new_tensor(values["warp"]).view_as(warp.bends)
-        lengthscale = like.new_tensor(values[prefix + "lengthscale"]).exp()
-        return ProductForm(
-            self.problem.family, lengthscale, math.exp(values[prefix + "outputscale"][0]), warp
+            warp.bends.data = new_tensor(values["warp"]).view_as(warp.bends)
+        lengthscale = new_tensor(values[prefix + "lengthscale"]).exp()
+        outputscale = math.exp(values[prefix + "outputscale"][0])
+        return ProductForm(self.problem.family, lengthscale, outputscale, warp)
+
+    def _interpolate_latents(self, values: Values) -> Array:
+        """Return latents for all sites, ``(n,)``, from those in ``values`` for the sample.
+
+        The sample keeps its own. Other sites get the mean of the noise GP.
+        """
+        sites = self.problem.data.sites
+        rows = torch.from_numpy(self._sample_rows)
+        latents = sites.new_tensor(values["latents"])
+        variances = 2 / (1 + self.problem.statistics.degrees)
+        stride = 1 + len(rows) // _MAX_INTERPOLATION_SITES
+        noise_gp = Kriging.build(
+            self._kernel(values, "noise_"),
+            values["noise"][0],
+            sites[rows][::stride],
+            latents[::stride],
+            variances[rows][::stride],
         )
+        return noise_gp.mean(sites).index_copy_(0, rows.to(sites.device), latents).cpu().numpy()
 
-    def _spread(self, values: Values) -> Any:
-        """Latents for all sites from those of the sample: elsewhere, a smooth field's mean."""
-        sites, variances = self.problem.data.sites, 2 / (1 + self.problem.statistics.degrees)
-        latents, rows = sites.new_tensor(values["latents"]), torch.from_numpy(self._rows)
-        chosen = slice(None, None, 1 + len(rows) // _SPREAD_FROM)
-        given = sites[rows][chosen], latents[chosen], variances[rows][chosen]
-        field = Kriging.build(self._kernel(values, "noise_"), values["noise"][0], *given)
-        return field.mean(sites).index_copy_(0, rows.to(sites.device), latents).cpu().numpy()
+    def _solve(self, prefix: str, prior_mean: float, targets: Tensor, noise: Tensor) -> Tensor:
+        """Return the `Vecchia.precisions` of one of the two GPs at all sites, ``(2, n)``."""
+        kernel = self._kernel(self._state.values, prefix)
+        gp = Vecchia.build(kernel, prior_mean, self.problem.data.sites, targets, noise, self.mapper)
+        precisions = gp.precisions(self.mapper)
+        self.advance()
+        return precisions
 
-    def settle_latents(self) -> bool:
-        """Natural gradient steps, as in the exact fit. Says whether they came to rest."""
-        values, data = self._state.values, self.problem.data
+    def _likelihood_gradient(self, log_noise: Tensor) -> Tensor:
+        """Return the derivative of the log likelihood in the log noise at each site, ``(n,)``."""
+        values = self._state.values
         counts, degrees, sum_squares, floor = self.problem.statistics
-        effect, D = np.exp(values.get("site_effect", [-np.inf]))[0], 2 / (1 + degrees)
+        site_effect = np.exp(values["site_effect"])[0] if "site_effect" in values else 0.0
+        noise = log_noise.exp()
+        diagonal = mean_noise(noise, counts, floor, site_effect)
+        beta, precision = self._solve("", values["mean"][0], self.problem.data.means, diagonal)
+        diagonal_by_log_noise = noise / counts * (noise / counts + site_effect) / diagonal
+        within_part = sum_squares / noise - degrees
+        return (within_part + diagonal_by_log_noise * (beta.square() - precision)) / 2
 
-        def solved(prefix: str, level: str, targets: Tensor, noise: Tensor) -> Tensor:
-            given = self._kernel(values, prefix), values[level][0], data.sites, targets, noise
-            found = Vecchia.build(*given, mapper=self.mapper).precisions(self.mapper)
-            self.advance()
-            return found
+    def optimize_latents(self) -> bool:
+        """Fit the latents at all sites, and return whether they converged.
 
+        It takes natural gradient steps, as the exact fit does. ``D``, ``alpha``, ``mu`` and ``v``
+        are the symbols of ``docs/maths.md``.
+        """
+        values = self._state.values
+        level = values["noise"][0]
+        D = 2 / (1 + self.problem.statistics.degrees)
         latents = D.new_tensor(values["latents"])
-        alpha, precision = solved("noise_", "noise", latents, D)
-        mu, v, length, last = latents - D * alpha, D - D * D * precision, 1.0, math.inf
-        for _ in range(_MOST_STEPS):
-            noise = (mu - v / 2).exp()
-            diagonal = mean_noise(noise, counts, floor, effect)
-            beta, precision = solved("", "mean", data.means, diagonal)
-            moving = noise / counts * (noise / counts + effect) / diagonal
-            slope = (sum_squares / noise - degrees + moving * (beta.square() - precision)) / 2
-            aim = mu + D * slope
-            change = aim - D * solved("noise_", "noise", aim, D)[0] - mu
+        alpha, precision = self._solve("noise_", level, latents, D)
+        mu = latents - D * alpha
+        v = D - D * D * precision
+        step_length, previous_size = 1.0, math.inf
+        for _ in range(_MAX_LATENT_STEPS):
+            # The latents after a full step, and the change in mu that they would bring.
+            proposal = mu + D * self._likelihood_gradient(mu - v / 2)
+            alpha, _ = self._solve("noise_", level, proposal, D)
+            change = proposal - D * alpha - mu
             size = change.square().mean().sqrt().item()
-            # The mean is linear in the latents, so a shorter step costs nothing more.
-            length, last = length / 2 if size > 0.9 * last else length, size
-            share = min(length, 2.5 / change.abs().max().item())
-            latents, mu = latents.lerp(aim, share), mu + share * change
+            if size > _SLOW_CONTRACTION * previous_size:
+                step_length /= 2
+            previous_size = size
+            # As mu is linear in the latents, a shorter step needs no further solve.
+            share = min(step_length, _MAX_LOG_NOISE_CHANGE / change.abs().max().item())
+            latents = latents.lerp(proposal, share)
+            mu = mu + share * change
             self._state = replace(self._state, values=values | {"latents": latents.cpu().numpy()})
-            if size * length < _SETTLED:
+            if size * step_length < _LATENT_TOLERANCE:
                 return True
         return False
 
 
 def fit_latents(problem: Problem, values: Values) -> Values:
-    """Fit the noise latents alone."""
-    fit = VecchiaFit(problem, FitState(values), on_all_cores, lambda: None)
+    """Return ``values`` with the noise latents fitted under the Vecchia approximation."""
+    fit = VecchiaFit(problem, FitState(values), on_all_cores, advance=lambda: None)
     with one_blas_pool(), torch.no_grad():
-        fit.settle_latents()
+        fit.optimize_latents()
     return fit.state.values

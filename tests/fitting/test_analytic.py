@@ -1,3 +1,5 @@
+"""The analytic objective, against the one that autograd differentiates."""
+
 import weakref
 
 import numpy as np
@@ -10,13 +12,17 @@ from tests.helpers import KERNELS, close, objective, runs
 
 
 def assert_lean_equals_general(model):
-    own, random = Parameters(model), np.random.default_rng(0)
-    own.assign({n: v + 0.3 * random.standard_normal(len(v)) for n, v in own.values().items()})
-    lean = Parameters(model).problem().objective(own.values())
-    point, expected = lean(lean.flatten(own.values())), objective(model)
+    """Check the analytic value and gradient against autograd's, at random parameters."""
+    parameters, random = Parameters(model), np.random.default_rng(0)
+    for name, value in parameters.values().items():
+        parameters.assign({name: value + 0.3 * random.standard_normal(len(value))})
+    analytic = Parameters(model).problem().objective(parameters.values())
+    point = analytic(analytic.flatten(parameters.values()))
+    expected = objective(model)
     close(point.value, expected, 1e-10)
-    gradients = torch.autograd.grad(expected, [own.named[name] for name in lean.slots])
-    close(point.slope().gradient / lean.units, torch.cat([g.reshape(-1) for g in gradients]))
+    gradients = torch.autograd.grad(expected, [parameters.named[name] for name in analytic.slots])
+    expected_gradient = torch.cat([gradient.reshape(-1) for gradient in gradients])
+    close(point.derivatives().gradient / analytic.units, expected_gradient)
 
 
 @pytest.mark.parametrize("kind", [HomGP, HetGP])
@@ -39,7 +45,7 @@ def test_in_blocks_with_many_columns():
     assert_lean_equals_general(HetGP(X, X.sum(dim=-1) + torch.randn(300), warp=True))
 
 
-def test_with_a_silent_site():
+def test_with_a_zero_variance_site():
     X, Y = runs(fewest=4)
     Y[(X[0] == X).all(dim=-1)] = 5000.0
     assert_lean_equals_general(HetGP(X, Y))
@@ -60,9 +66,9 @@ def test_a_prior_added_by_the_user_is_not_ignored():
 def test_matrices_are_freed_without_the_garbage_collector():
     model = HetGP(*runs())
     values = Parameters(model).values()
-    lean = Parameters(model).problem().objective(values)
-    point = lean(lean.flatten(values))
-    point.slope()
+    analytic = Parameters(model).problem().objective(values)
+    point = analytic(analytic.flatten(values))
+    point.derivatives()
     matrix = weakref.ref(point.signal.gram.upper)
     del point
     assert matrix() is None

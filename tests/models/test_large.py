@@ -1,3 +1,5 @@
+"""Models with many sites: the fit on blocks, and the Vecchia posterior."""
+
 import numpy as np
 import pytest
 import torch
@@ -10,8 +12,8 @@ from hypothesis import strategies as st
 from gpytorch_het import HetGP, HetTP, HomGP, SequentialDesign, diagnostics, load
 from gpytorch_het.acquisition import IMSPE, KnowledgeGradient, allocate_replicates
 from gpytorch_het.exact import approximation
-from gpytorch_het.fitting import composite_likelihood as composite
-from gpytorch_het.fitting import vecchia as large
+from gpytorch_het.fitting import vecchia as vecchia_fit
+from gpytorch_het.fitting.composite_likelihood import sample_blocks
 from gpytorch_het.linalg import blocks, vecchia
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_mean, true_noise
 
@@ -19,24 +21,27 @@ PLAIN = {"warp": False, "site_effect": False, "shape": False}
 
 
 @pytest.fixture
-def all_neighbours(monkeypatch):
+def all_neighbors(monkeypatch):
+    """Sizes with few inducing points and small blocks, but with every site as a neighbour."""
     monkeypatch.setattr(vecchia, "SIZES", vecchia.Sizes(7, 9, 100, 100, 0))
 
 
 @pytest.mark.parametrize(
     ("kind", "options"), [(HomGP, {}), (HetGP, PLAIN), (HetGP, {"warp": True, "site_effect": True})]
 )
-def test_with_all_sites_as_neighbours_it_is_exact(all_neighbours, kind, options):
+def test_with_all_sites_as_neighbours_it_is_exact(all_neighbors, kind, options):
     X, Y = runs(40)
     exact = kind(X, Y, **options).fit()
     model = kind(X, Y, approximation="vecchia", **options).fit()
     assert "vecchia, with 7 inducing points" in str(model)
     assert "exact" in str(exact)
 
-    def readings(each):
+    def outputs_of(each):
         T = points(2, 3).requires_grad_()
-        joint, left_out = each.posterior(T, observation_noise=True), diagnostics.leave_one_out(each)
-        covariance, found = joint.distribution.covariance_matrix, each.predict(X[:9])
+        joint = each.posterior(T, observation_noise=True)
+        left_out = diagnostics.leave_one_out(each)
+        covariance = joint.distribution.covariance_matrix
+        found = each.predict(X[:9])
         fantasy = each.condition_on_observations(T, true_mean(T)[..., None]).posterior(points(4))
         return [
             *(joint.mean, covariance, found.mean, found.variance, found.noise),
@@ -47,11 +52,10 @@ def test_with_all_sites_as_neighbours_it_is_exact(all_neighbours, kind, options)
             KnowledgeGradient(each)(points(3, 1)),
         ]
 
-    for found, expected in zip(readings(model), readings(exact), strict=True):
+    for found, expected in zip(outputs_of(model), outputs_of(exact), strict=True):
         close(found, expected, 1e-8)
-    assert (
-        allocate_replicates(model, BOUNDS, 999) - allocate_replicates(exact, BOUNDS, 999)
-    ).abs().max() <= 1
+    difference = allocate_replicates(model, BOUNDS, 999) - allocate_replicates(exact, BOUNDS, 999)
+    assert difference.abs().max() <= 1
     if options == PLAIN:
         dense = DenseGP.like(model, X, Y)
         close(
@@ -62,6 +66,7 @@ def test_with_all_sites_as_neighbours_it_is_exact(all_neighbours, kind, options)
 
 @pytest.fixture(scope="module")
 def pair():
+    """Two fits to the same runs: the approximate one, then the exact one."""
     X, Y = runs(1100, most=3)
     return [HetGP(X, Y, approximation=each, **PLAIN).fit() for each in ("vecchia", "exact")]
 
@@ -79,7 +84,8 @@ def test_a_fit_on_blocks_is_as_good_as_the_exact_one(pair):
 
 def test_a_rough_function_needs_the_neighbours(monkeypatch):
     monkeypatch.setattr(vecchia, "SIZES", vecchia.Sizes(48, 64, 64, 30, 0))
-    (X, Y), T = runs(600, most=2), points(200)
+    X, Y = runs(600, most=2)
+    T = points(200)
     T = torch.cat([T, T + 0.004 * BOUNDS.diff(dim=0)])
     values = {"lengthscale": [5, 0.03], "outputscale": 4e4, "noise": 900, "mean": 5000}
     found, exact = (
@@ -106,9 +112,9 @@ def test_it_saves_updates_and_serves_botorch(pair, tmp_path):
     close(after.variance, 1 / (1 / before.variance + 50 / before.noise), 0.2)
     assert model.fit().converged
     value = qLogNoisyExpectedImprovement(model, T, prune_baseline=False)
-    assert (
-        torch.autograd.grad(value(X := points(4, 2).requires_grad_()).sum(), X)[0].abs().sum() > 0
-    )
+    X = points(4, 2).requires_grad_()
+    (gradient,) = torch.autograd.grad(value(X).sum(), X)
+    assert gradient.abs().sum() > 0
 
 
 @pytest.mark.parametrize("goal", ["maximize", "imspe"])
@@ -117,18 +123,19 @@ def test_a_design_crosses_from_exact_to_approximate(goal, monkeypatch):
     monkeypatch.setattr("gpytorch_het.frozen_gp._SHORTLIST", 8)
     design = SequentialDesign(BOUNDS, goal).tell(*runs(59))
     assert "exact" in str(design.model)
-    design.tell(*runs(9, seed=1)).run(
-        lambda X: simulate(torch.tensor(X)), len(design.history.Y) + 2, q=2
-    )
+    design.tell(*runs(9, seed=1))
+    design.run(lambda X: simulate(torch.tensor(X)), len(design.history.Y) + 2, q=2)
     assert "vecchia" in str(design.model)
     assert true_mean(design.best(anywhere=True).X) > 5550  # of 5600
 
 
 @pytest.mark.parametrize("passes", [1, 4, 14, -2])
 def test_an_interrupt_keeps_the_best_so_far(passes, monkeypatch):
-    monkeypatch.setattr(large, "BLOCK", 60)
-    monkeypatch.setattr(large, "sample_blocks", lambda z: composite.sample_blocks(z, 60, 3))
-    X, Y, T, calls = *runs(250), points(300), []
+    monkeypatch.setattr(vecchia_fit, "BLOCK_SIZE", 60)
+    monkeypatch.setattr(vecchia_fit, "sample_blocks", lambda z: sample_blocks(z, 60, 3))
+    X, Y = runs(250)
+    T = points(300)
+    calls = []
 
     def update(bar):
         calls.append(None)
@@ -136,9 +143,11 @@ def test_an_interrupt_keeps_the_best_so_far(passes, monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr("tqdm.tqdm.update", update)
-    model, stop = HetGP(X, Y, approximation="vecchia"), 0
+    model = HetGP(X, Y, approximation="vecchia")
+    stop = 0  # the first fit runs to its end, and counts the passes
     whole = diagnostics.evaluate(model.clone().fit(), T, simulate(T)).nlpd
-    stop, calls[:] = passes % len(calls), []
+    stop = passes % len(calls)
+    calls.clear()
     with pytest.raises(KeyboardInterrupt):
         model.fit()
     assert not model.converged
@@ -202,7 +211,7 @@ def test_what_it_cannot_take_is_refused_or_stays_exact(build, monkeypatch):
 @given(st.integers(1, 400), st.integers(1, 50), st.integers(1, 8), st.booleans())
 def test_blocks_are_disjoint_and_no_larger_than_asked(count, size, most, has_ties):
     z = np.random.default_rng(count).normal(size=(count, 2)).round(0 if has_ties else 9)
-    parts, sample = blocks.split(z, size), composite.sample_blocks(z, size, most + 3)
+    parts, sample = blocks.split(z, size), sample_blocks(z, size, most + 3)
     assert sorted(np.concatenate(parts)) == list(range(count))
     assert len(set(np.concatenate(sample))) == sum(map(len, sample))
     assert len(sample) <= most + 3
