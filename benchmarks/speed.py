@@ -42,18 +42,24 @@ MOST_RAW_RUNS = 2000
 
 
 class Result(NamedTuple):
+    """One measurement: seconds (or a ratio of times), a note on quality, and peak memory."""
+
     seconds: float
     quality: str
     gigabytes: float = 0.0
 
 
 def repeated(work):
-    """The median time of as many calls as fit in about five seconds, and a result."""
+    """Return the median time of as many calls as fit in about five seconds, and a result."""
     first, result = timed(work)
-    return (first if first > 15 else median_time(work, min(31, max(3, int(5 / first))))), result
+    if first > 15:
+        return first, result
+    calls = min(31, max(3, int(5 / first)))
+    return median_time(work, calls), result
 
 
 def single_task_fit(X, Y):
+    """Return a fitted SingleTaskGP."""
     if len(X) > MOST_RAW_RUNS:
         data = het.Replicates.from_runs(X, Y)
         X, Y = data.sites, data.means
@@ -64,6 +70,7 @@ def single_task_fit(X, Y):
 
 
 def botorch_predict(model, X):
+    """Return the predictive mean and variance of a run at each row of ``X``."""
     with torch.no_grad():
         parts = [model.posterior(x, observation_noise=True) for x in torch.as_tensor(X).split(500)]
         return [
@@ -80,6 +87,7 @@ FITS = {
 
 
 def fit(split, method):
+    """Return the time, the held-out score and the peak memory of one method's fit."""
     build, predict = FITS[method]
     seconds, model = repeated(lambda: build(split.train_X, split.train_Y))
     peak = peak_gigabytes()
@@ -89,15 +97,16 @@ def fit(split, method):
 
 
 def lookahead(split, method):
+    """Return the time to choose one run by IMSPE with a horizon of 5."""
     model = FITS[method][0](split.train_X, split.train_Y)
     if method == "hetGPy":
         return Result(repeated(lambda: peers.hetgpy_lookahead(model, 5))[0], "")
-    return Result(
-        repeated(lambda: optimize_lookahead(IMSPE(model, UNIT_SQUARE), UNIT_SQUARE, 5))[0], ""
-    )
+    seconds, _ = repeated(lambda: optimize_lookahead(IMSPE(model, UNIT_SQUARE), UNIT_SQUARE, 5))
+    return Result(seconds, "")
 
 
 def guide_loop(method):
+    """Return the time of the guide's sequential design, up to 150 runs."""
     simulator, X = Bumps(seed=0), np.linspace(0, 1, 10)[:, None]
     if method == "hetGPy":
         return Result(timed(lambda: peers.hetgpy_design(simulator, X, simulator(X), 150, 5))[0], "")
@@ -106,6 +115,7 @@ def guide_loop(method):
 
 
 def many_runs():
+    """Return the time to fit 10 million runs on 200 sites."""
     random = np.random.default_rng(0)
     X = random.random((200, 2))[random.integers(200, size=10_000_000)]
     Y = np.sin(5 * X[:, 0]) + (0.1 + X[:, 1]) * random.standard_normal(len(X))
@@ -113,19 +123,20 @@ def many_runs():
 
 
 def many_predictions(split, field):
+    """Return the time to predict one ``field`` at a million points."""
     model, X = het.HetGP(split.train_X, split.train_Y).fit(), torch.rand(1_000_000, 8).double()
     return Result(timed(lambda: getattr(model.predict(X), field))[0], "")
 
 
 def over_factorisations(split):
-    """A fit's time over that of as many bare Cholesky factorisations and inverses as it makes."""
+    """Return a fit's time over that of as many bare factorisations and inverses as it makes."""
 
     def work():
         return het.HetGP(split.train_X, split.train_Y, robust=False, **PUBLISHED).fit()
 
     seconds, model = repeated(work)
     with (
-        mock.patch.object(lapack, "factorise", wraps=lapack.factorise) as factor,
+        mock.patch.object(lapack, "factorize", wraps=lapack.factorize) as factor,
         mock.patch.object(lapack, "invert", wraps=lapack.invert) as invert,
     ):
         work()
@@ -139,23 +150,19 @@ def over_factorisations(split):
 
 
 def over_woodbury(split):
-    """The time of a HomGP fit on all N rows over that of the same fit on the sites."""
+    """Return the time of a HomGP fit on all N rows over that of the same fit on the sites."""
     X, Y = torch.as_tensor(split.train_X), torch.as_tensor(split.train_Y)
     rows = het.Replicates(X, Y, torch.ones(len(Y), dtype=torch.int64), torch.zeros_like(Y))
-    (slow, dense), (fast, model) = (
-        repeated(lambda d=d: het.HomGP(*d).fit()) for d in ([rows], [X, Y])
-    )
-    gap = (
-        dense.predict(split.test_X).mean - model.predict(split.test_X).mean
-    ).abs().max() / Y.std()
-    return Result(
-        slow / fast,
-        f"N = {len(Y):,}, n = {model.replicates.num_sites:,}; means within {gap:.0e} sd",
-    )
+    slow, dense = repeated(lambda: het.HomGP(rows).fit())
+    fast, model = repeated(lambda: het.HomGP(X, Y).fit())
+    difference = dense.predict(split.test_X).mean - model.predict(split.test_X).mean
+    gap = difference.abs().max() / Y.std()
+    detail = f"N = {len(Y):,}, n = {model.replicates.num_sites:,}; means within {gap:.0e} sd"
+    return Result(slow / fast, detail)
 
 
 def over_autograd(split):
-    """One step of a user's own ExactGP: autograd through Cholesky over the closed-form backward."""
+    """Return a step's time with autograd through Cholesky over that with the closed form."""
 
     def autograd_terms(matrix, residual):
         root = torch.linalg.cholesky(matrix)
@@ -171,6 +178,7 @@ def over_autograd(split):
 
 
 def in_this_process(task, threads):
+    """Run ``task`` with this many threads, and return its result with the peak memory."""
     warnings.simplefilter("ignore")  # the peers are talkative
     with contextlib.nullcontext() if threads is None else peers.threads(threads):
         result = task()
@@ -178,10 +186,12 @@ def in_this_process(task, threads):
 
 
 def measure(task, threads=None, timeout=None):
+    """Return the result of ``task``, run in a fresh process."""
     return in_fresh_process(in_this_process, task, threads, timeout=timeout)
 
 
 def comparison(work, task, methods):
+    """Yield a row for each method, with its time over that of the first."""
     ours = None
     for method in methods:
         first = None if method.startswith("HetGP") else 1
@@ -198,6 +208,7 @@ def comparison(work, task, methods):
 
 
 def peer_rows(cases):
+    """Yield the rows that compare with hetGPy and SingleTaskGP."""
     for name in ("motorcycle", "sir", "ato"):
         yield from comparison(f"Fit `{name}`", partial(fit, read_case(cases, name)[0]), FITS)
     pair = ("HetGP", "hetGPy")
@@ -208,6 +219,7 @@ def peer_rows(cases):
 
 
 def growth_rows(cases):
+    """Yield the rows for very many runs and predictions."""
     predict = partial(many_predictions, read_case(cases, "ato")[0])
     for work, task in (
         ("Fit 10 million runs on 200 sites", many_runs),
@@ -219,6 +231,7 @@ def growth_rows(cases):
 
 
 def ratio_rows(cases):
+    """Yield the rows that compare two ways to do the same work."""
     for work, task, names in (
         ("Fit over its bare factorisations", over_factorisations, ("motorcycle", "sir", "ato")),
         ("All rows over sites", over_woodbury, ("branin", "ato")),

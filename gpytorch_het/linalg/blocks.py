@@ -1,13 +1,16 @@
 """Sites in compact blocks, and what the Vecchia approximation computes for one block at a time.
 
-The covariance of the site means is VVᵀ + R. The rows of V are the sites' whitened covariances with
-the inducing points, and R is the rest of the kernel plus the noise. Inputs are scaled, ``(n, d)``.
+The covariance of the site means is Υ = VVᵀ + R. The rows of V are the sites' whitened covariances
+with the u inducing points, and R is the remainder of the kernel plus the noise. Inputs are scaled,
+``(n, d)``, and the kernel has variance 1.
 """
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gpytorch_het.linalg import lapack
 from gpytorch_het.linalg.correlation import correlation
@@ -15,72 +18,118 @@ from gpytorch_het.linalg.families import JITTER, Family
 from gpytorch_het.linalg.gram import Gram
 from gpytorch_het.linalg.types import Array, Index
 
-# Inducing points are drawn from this many sites, this many at a time.
-_CANDIDATES, _DRAWN = 8192, 48
+# The widest coordinate of a block is judged from at most this many of its sites.
+_MAX_SITES_FOR_WIDTH = 2048
+# Inducing points are drawn from at most this many sites.
+_MAX_CANDIDATES = 8192
+# They are drawn in batches of this size, or of a sixth of those so far if that is more.
+_BATCH_SIZE = 48
 # The share of the prior variance that they leave to R, so that rounding keeps it positive.
-_LEFT = 1e-11
-_MINOR = 0.1
+_INDUCING_JITTER = 1e-11
+# A site whose remaining variance is no more than this is not drawn.
+_MIN_PIVOT = 100 * _INDUCING_JITTER
+# The usual number of inducing points must be on course to explain this share of the variance.
+_MIN_EXPLAINED_SHARE = 0.6
+# Beyond the usual number, they are drawn only while they leave at least this share of the noise.
+_MIN_REMAINDER_FOR_MORE = 0.1
 
 
 def split(z: Array, size: int) -> list[Index]:
-    """Blocks of nearly equal size, at most ``size``, by cuts across the widest coordinate."""
+    """Return the rows of nearly equal blocks of at most ``size`` sites.
 
-    def parts(rows: Index, count: int) -> list[Index]:
-        if count == 1:
+    The blocks are made by repeated cuts across the widest coordinate.
+    """
+
+    def bisect(rows: Index, num_blocks: int) -> list[Index]:
+        if num_blocks == 1:
             return [np.sort(rows)]
-        widest = z[rows[:: 1 + len(rows) // 2048]].std(axis=0).argmax()
-        first, cut = count // 2, len(rows) * (count // 2) // count
+        widest = z[rows[:: 1 + len(rows) // _MAX_SITES_FOR_WIDTH]].std(axis=0).argmax()
+        num_lower = num_blocks // 2
+        cut = len(rows) * num_lower // num_blocks
         rows = rows[np.argpartition(z[rows, widest], cut)]
-        return parts(rows[:cut], first) + parts(rows[cut:], count - first)
+        return bisect(rows[:cut], num_lower) + bisect(rows[cut:], num_blocks - num_lower)
 
-    return parts(np.arange(len(z)), -(-len(z) // size))
+    return bisect(np.arange(len(z)), math.ceil(len(z) / size))
+
+
+class InducingPoints(NamedTuple):
+    """The sites that serve as inducing points.
+
+    Attributes:
+        rows: Their rows among the sites, ``(u,)``.
+        root: The upper Cholesky factor of their correlations, ``(u, u)``.
+        remainder_to_noise: The average ratio of the variance that they leave to the noise variance.
+    """
+
+    rows: Index
+    root: Array
+    remainder_to_noise: float
 
 
 def choose_inducing(
-    z: Array, family: Family, usual: int, most: int, noise: Array
-) -> tuple[Index, Array, float]:
-    """Sites, the Cholesky factor U of their correlations, and what they leave over the ``noise``.
+    z: Array, family: Family, usual_count: int, max_count: int, noise: Array
+) -> InducingPoints:
+    """Return up to ``max_count`` inducing points among the sites, whose ``noise`` is ``(n,)``.
 
     Each is drawn in proportion to the variance that the earlier ones leave there (a randomly
     pivoted Cholesky factorisation). That ends when all the sites together could not resolve what is
-    left, or if it hardly falls, as with very short lengthscales. Beyond the ``usual`` number it
-    goes on only for a smooth function with little noise, where neighbours cannot make up for it.
+    left, or if it hardly falls, as with very short lengthscales. Beyond ``usual_count`` it goes on
+    only for a smooth function with little noise, where neighbours cannot make up for it.
     """
     random = np.random.default_rng(0)
-    rows = np.sort(random.permutation(len(z))[:_CANDIDATES])
-    points, left, chosen = z[rows].T, np.ones(len(rows)), np.zeros(0, dtype=np.intp)
-    factor = np.empty((most, len(rows)))
-    while (
-        room := min(
-            most - len(chosen), max(_DRAWN, len(chosen) // 6), int(np.sum(left > 100 * _LEFT))
-        )
-    ) > 0:
-        is_futile = 1 - left.mean() < 0.6 * len(chosen) / usual
-        enough = min(1e-3, 10 / len(z))
-        if len(chosen) >= usual:  # the more sites, the more it takes to go on
-            rarity = min(most / len(z), 1) ** 2
-            is_futile, enough = left.mean() > rarity, _MINOR / rarity
-        if len(chosen) and (is_futile or np.mean(left / noise[rows]) < enough):
+    candidates = np.sort(random.permutation(len(z))[:_MAX_CANDIDATES])
+    points = z[candidates].T
+    noise = noise[candidates]
+    remainder = np.ones(len(candidates))  # the variance that is left at each candidate
+    chosen = np.zeros(0, dtype=np.intp)
+    factor = np.empty((max_count, len(candidates)))
+
+    def should_stop() -> bool:
+        """Return whether more points would hardly help, or the remainder is negligible."""
+        if len(chosen) < usual_count:
+            is_futile = 1 - remainder.mean() < _MIN_EXPLAINED_SHARE * len(chosen) / usual_count
+            negligible = min(1e-3, 10 / len(z))
+        else:  # the more sites there are, the more it takes to go on
+            squared_share = min(max_count / len(z), 1) ** 2
+            is_futile = remainder.mean() > squared_share
+            negligible = _MIN_REMAINDER_FOR_MORE / squared_share
+        return bool(is_futile or np.mean(remainder / noise) < negligible)
+
+    while True:
+        count, is_eligible = len(chosen), remainder > _MIN_PIVOT
+        size = min(max_count - count, max(_BATCH_SIZE, count // 6), int(is_eligible.sum()))
+        if size <= 0 or (count > 0 and should_stop()):
             break
-        odds = np.where(left > 100 * _LEFT, left, 0) / random.exponential(size=len(left))
-        drawn, known = np.argsort(-odds)[:room], factor[: len(chosen)]
-        cross = correlation(points[:, drawn], points, family) - known[:, drawn].T @ known
-        root = lapack.factorise(cross[:, drawn].copy() + _LEFT * np.eye(room))
-        factor[len(chosen) : len(chosen) + room] = lapack.whiten_columns(root, cross)
-        left, chosen = left - np.square(cross).sum(axis=0), np.r_[chosen, drawn]
+        # Weights over exponential draws: the largest are a weighted sample without replacement.
+        keys = np.where(is_eligible, remainder, 0) / random.exponential(size=len(remainder))
+        drawn = np.argsort(-keys)[:size]
+        earlier = factor[:count]
+        cross = correlation(points[:, drawn], points, family) - earlier[:, drawn].T @ earlier
+        batch_root = lapack.factorize(cross[:, drawn].copy() + _INDUCING_JITTER * np.eye(size))
+        new_rows = lapack.whiten_columns(batch_root, cross)
+        factor[count : count + size] = new_rows
+        remainder = remainder - np.square(new_rows).sum(axis=0)
+        chosen = np.concatenate([chosen, drawn])
+
     matrix = Gram(np.ascontiguousarray(points[:, chosen]), 1.0, family).upper
-    root = lapack.factorise(matrix + _LEFT * np.eye(len(chosen)))
-    return rows[chosen], root, float(np.mean(left / noise[rows]))
+    root = lapack.factorize(matrix + _INDUCING_JITTER * np.eye(len(chosen)))
+    return InducingPoints(candidates[chosen], root, float(np.mean(remainder / noise)))
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
-    """All that the work on a block needs. It is sent to each worker once.
+class BlockedSites:
+    """The sites in blocks, with all that the work on a block needs. A worker is sent this once.
 
     Attributes:
-        targets: Less the prior mean. With ``noise``, in units of the prior's sd.
-        inducing: The scaled inducing points, with the factor ``root``.
-        blocks: In order. Each is conditioned on up to ``halo`` sites near it in earlier ones.
+        z: The scaled sites, ``(n, d)``.
+        targets: The targets minus the prior mean, over the prior's sd, ``(n,)``.
+        noise: Their noise variances, over the prior's variance, ``(n,)``.
+        family: The correlation function.
+        inducing: The scaled inducing points, ``(u, d)``.
+        inducing_root: The upper Cholesky factor of their correlations, ``(u, u)``.
+        blocks: The rows of each block, in the order of conditioning.
+        block_of: The block of each site, ``(n,)``.
+        block_neighbors: The most sites of other blocks that a block is conditioned on.
         tree: A KD tree of ``z``.
     """
 
@@ -89,65 +138,80 @@ class Sites:
     noise: Array
     family: Family
     inducing: Array
-    root: Array
+    inducing_root: Array
     blocks: list[Index]
     block_of: Index
-    halo: int
-    tree: Any
+    block_neighbors: int
+    tree: KDTree
 
     def low_rank(self, rows: Index) -> Array:
-        """These rows of V."""
-        return lapack.whiten_rows(
-            self.root, correlation(self.z[rows].T, self.inducing.T, self.family)
-        )
+        """Return these rows of V, ``(len(rows), u)``."""
+        cross = correlation(self.z[rows].T, self.inducing.T, self.family)
+        return lapack.whiten_rows(self.inducing_root, cross)
 
-    def around(self, block: int, earlier_only: bool) -> Index:
-        """The block's neighbours, then its own sites."""
+    def rows_with_neighbors(self, block: int, earlier_only: bool) -> Index:
+        """Return the rows of a block's neighbours, followed by its own rows.
+
+        The neighbours come from earlier blocks if ``earlier_only``, and otherwise from any others.
+        """
         own = self.blocks[block]
-        count = min(len(own) + 3 * self.halo, len(self.z)) if self.halo else 1
-        near = np.atleast_1d(self.tree.query(self.z[own].mean(axis=0), count)[1])
-        others = self.block_of[near] < block if earlier_only else self.block_of[near] != block
-        return np.r_[near[others][: self.halo], own]
+        count = min(len(own) + 3 * self.block_neighbors, len(self.z)) if self.block_neighbors else 1
+        _, nearest = self.tree.query(self.z[own].mean(axis=0), count)
+        nearest = np.atleast_1d(nearest)
+        their_blocks = self.block_of[nearest]
+        is_allowed = their_blocks < block if earlier_only else their_blocks != block
+        return np.concatenate([nearest[is_allowed][: self.block_neighbors], own])
 
     def factors(self, rows: Index) -> tuple[Array, Array]:
-        """V at these rows, and the factor of R there."""
+        """Return V at these rows, and the upper Cholesky factor of R there."""
         V = self.low_rank(rows)
-        rest = Gram(np.ascontiguousarray(self.z[rows].T), 1.0, self.family).upper
-        lapack.add_squares(rest, V, -1.0, across=True)
-        rest.reshape(-1)[:: len(rows) + 1] += self.noise[rows]
+        R = Gram(np.ascontiguousarray(self.z[rows].T), 1.0, self.family).upper
+        lapack.add_squares(R, V, -1.0, transpose=True)
+        R.reshape(-1)[:: len(rows) + 1] += self.noise[rows]  # the diagonal
         try:
-            return V, lapack.factorise(rest.copy())
+            return V, lapack.factorize(R.copy())
         except np.linalg.LinAlgError:  # with no noise, rounding may outweigh the jitter
-            return V, lapack.factorise(rest + 1e3 * JITTER * np.eye(len(rows)))
+            return V, lapack.factorize(R + 1e3 * JITTER * np.eye(len(rows)))
 
 
-def sufficient_statistics(sites: Sites, blocks: range) -> tuple[Array, float]:
-    """Over these blocks' conditionals: the upper triangle of [V y]ᵀ R⁻¹ [V y], and log |R|."""
-    total, log_det = np.zeros((len(sites.root) + 1,) * 2), 0.0
+def sufficient_statistics(sites: BlockedSites, blocks: range) -> tuple[Array, float]:
+    """Return these blocks' terms of [V y]ᵀ R⁻¹ [V y] and of log |R|, for the targets y.
+
+    The matrix is an upper triangle, ``(u + 1, u + 1)``. Each block is conditioned on its neighbours
+    in earlier blocks.
+    """
+    size = len(sites.inducing) + 1
+    products = np.zeros((size, size))
+    log_det = 0.0
     for block in blocks:
-        rows, count = sites.around(block, earlier_only=True), len(sites.blocks[block])
+        rows = sites.rows_with_neighbors(block, earlier_only=True)
+        own = slice(-len(sites.blocks[block]), None)
         V, root = sites.factors(rows)
         white = lapack.whiten_columns(root, np.column_stack([V, sites.targets[rows]]))
-        lapack.add_squares(total, white[-count:])
-        log_det += 2 * np.log(root.diagonal()[-count:]).sum()
-    return total, log_det
+        lapack.add_squares(products, white[own])
+        log_det += 2 * np.log(root.diagonal()[own]).sum()
+    return products, log_det
 
 
-def precisions(sites: Sites, task: tuple[range, Array, Array]) -> Array:
-    """At these blocks' sites: Υ⁻¹y and the diagonal of Υ⁻¹, ``(2, count)``, with R⁻¹ taken locally.
+def precisions(sites: BlockedSites, task: tuple[range, Array, Array]) -> Array:
+    """Return Υ⁻¹y and the diagonal of Υ⁻¹ at the sites of some blocks, ``(2, count)``.
 
-    The task also has the posterior mean of the weights on V, and the factor of their precision.
+    The ``task`` holds the blocks, the posterior mean of the weights on V, and the upper Cholesky
+    factor of their precision. R is inverted on each block and its neighbours alone.
     """
-    found, (blocks, weights, precision_root) = [], task
+    blocks, weights, precision_root = task
+    results = []
     for block in blocks:
-        rows, count = sites.around(block, earlier_only=False), len(sites.blocks[block])
+        rows = sites.rows_with_neighbors(block, earlier_only=False)
+        count = len(sites.blocks[block])
         V, root = sites.factors(rows)
         # As the block comes last, its part of R⁻¹ is the inverse of its conditional covariance.
-        white = np.column_stack([V, sites.targets[rows] - V @ weights])
-        white = lapack.whiten_columns(root, white)[-count:]
+        columns = np.column_stack([V, sites.targets[rows] - V @ weights])
+        white = lapack.whiten_columns(root, columns)[-count:]
         inverse_root = lapack.whiten_rows(root[-count:, -count:].copy(), np.eye(count))
         solved = inverse_root @ white
-        shared = lapack.whiten_rows(precision_root, solved[:, :-1].copy())
-        diagonal = np.square(inverse_root).sum(axis=1) - np.square(shared).sum(axis=1)
-        found.append([solved[:, -1], diagonal])
-    return np.concatenate(found, axis=1)
+        solved_V, solved_residual = solved[:, :-1], solved[:, -1]
+        low_rank_part = lapack.whiten_rows(precision_root, solved_V.copy())
+        diagonal = np.square(inverse_root).sum(axis=1) - np.square(low_rank_part).sum(axis=1)
+        results.append([solved_residual, diagonal])
+    return np.concatenate(results, axis=1)

@@ -15,14 +15,20 @@ from gpytorch_het.linalg.families import LARGEST_EXPONENT
 
 # Adding this rounds a number to a whole one, which lands in the lowest bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
-_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # in two parts, so that multiples are exact
+# log 2 is the sum of these two parts. Whole multiples of the first are exact.
+_LOG_2_HIGH = 0.6931471803691238
+_LOG_2_LOW = 1.9082149292705877e-10
+# exp(−x) is close to underflow from this x on.
 _UNDERFLOW = 700.0
+# The coefficients of the exponential's series, from the highest power down.
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 
 
-def _compiled(*freedoms: str) -> Callable[[Any], Any]:
+def _compiled(*fastmath: str) -> Callable[[Any], Any]:
+    """Return a decorator that compiles with these fast-math flags, and caches on disk if it can."""
+
     def compile(function: Any) -> Any:
-        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(freedoms)}
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # there is no folder to keep the compiled code in
@@ -33,18 +39,29 @@ def _compiled(*freedoms: str) -> Callable[[Any], Any]:
 
 @_compiled("contract")
 def correlate(left: Any, right: Any, order: int, scale: float, upper: bool, out: Any) -> None:
-    """Fill ``out``, ``(B, m, n)`` or its upper triangles, from ``(B, d, m)`` and ``(B, d, n)``."""
-    size, curve = right.shape[2], 1 / 3 if order == 2 else 0.0
-    exponents, powers = np.empty(size), np.empty(size)
-    bits, least = powers.view(np.int64), scale * math.exp(-LARGEST_EXPONENT)
+    """Fill ``out``, ``(B, m, n)``, with ``scale`` times the correlations of two sets of points.
+
+    The points are scaled, ``(B, d, m)`` and ``(B, d, n)``. With ``upper``, only the upper triangles
+    are filled.
+    """
+    size = right.shape[2]
+    square_coefficient = 1 / 3 if order == 2 else 0.0
+    exponents = np.empty(size)
+    powers = np.empty(size)
+    power_bits = powers.view(np.int64)
+    smallest = scale * math.exp(-LARGEST_EXPONENT)
     for batch in range(len(out)):
         for i in range(out.shape[1]):
             first = i if upper else 0
-            row, count = out[batch, i, first:], size - first
+            row = out[batch, i, first:]
+            count = size - first
+            # Multiply the coordinates' polynomials into the row, and add up their exponents.
             for j in range(count):
-                row[j], exponents[j] = scale, 0.0
+                row[j] = scale
+                exponents[j] = 0.0
             for column in range(left.shape[1]):
-                own, others = left[batch, column, i], right[batch, column, first:]
+                own = left[batch, column, i]
+                others = right[batch, column, first:]
                 if order == 0:
                     for j in range(count):
                         exponents[j] += (own - others[j]) ** 2
@@ -52,81 +69,122 @@ def correlate(left: Any, right: Any, order: int, scale: float, upper: bool, out:
                     for j in range(count):
                         t = abs(own - others[j])
                         exponents[j] += t
-                        row[j] *= 1.0 + t * (1.0 + curve * t)
-            # The library's exponential takes one entry at a time, so here it is 2ᵏ exp(rest).
+                        row[j] *= 1.0 + t * (1.0 + square_coefficient * t)
+            # The library's exponential takes one entry at a time. So exp(x) is computed here as
+            # 2ᵏ exp(x − k log 2), with a whole k and a series for the second factor.
             for j in range(count):
                 x = -_UNDERFLOW if exponents[j] > _UNDERFLOW else -exponents[j]
                 powers[j] = x * (1 / math.log(2)) + _ROUNDER
-                whole = powers[j] - _ROUNDER
-                rest, series = x - whole * _LOG_2[0] - whole * _LOG_2[1], 0.0
+                k = powers[j] - _ROUNDER
+                reduced = x - k * _LOG_2_HIGH - k * _LOG_2_LOW
+                series = 0.0
                 for term in numba.literal_unroll(_TAYLOR):
-                    series = series * rest + term
+                    series = series * reduced + term
                 row[j] *= series
+            # Moving k from the lowest bits to the exponent's bits, with their bias, makes 2ᵏ.
             for j in range(count):
-                bits[j] = (bits[j] + 1023) << 52
+                power_bits[j] = (power_bits[j] + 1023) << 52
             for j in range(count):
                 value = row[j] * powers[j]
-                row[j] = least if (value < least) | (exponents[j] > _UNDERFLOW) else value
+                row[j] = smallest if (value < smallest) | (exponents[j] > _UNDERFLOW) else value
 
 
 @_compiled("contract", "reassoc", "nsz")
 def differentiate(
-    z: Any, kernel: Any, weights: Any, right: Any, order: int, pulls: Any, products: Any
+    z: Any, kernel: Any, weights: Any, vectors: Any, order: int, by_z: Any, products: Any
 ) -> None:
-    """The sums of `Gram.differentiate`. ``right`` and ``products`` are ``(d, p + 1, n)``."""
+    """Add up the sums over pairs of sites that `Gram.differentiate` needs, with its matrices S.
+
+    Args:
+        z: The scaled sites, ``(d, n)``.
+        kernel: The upper triangle of their kernel matrix K, ``(n, n)``.
+        weights: Twice the objective's derivative in K, upper triangle, ``(n, n)``.
+        vectors: The vectors that each coordinate's S multiplies, ``(d, p + 1, n)``.
+        order: The `Family.order` of the kernel.
+        by_z: The array that the objective's gradient in ``z`` is added to, ``(d, n)``.
+        products: The array that S times the ``vectors`` is added to, ``(d, p + 1, n)``.
+    """
     size = z.shape[1]
-    slopes = np.empty(size)
+    slopes = np.empty(size)  # row i of S, from the diagonal on
     for i in range(size):
-        row, weight, count = kernel[i, i:], weights[i, i:], size - i
+        row = kernel[i, i:]
+        weight = weights[i, i:]
+        count = size - i
         for column in range(len(z)):
-            own, others, pull, total = z[column, i], z[column, i:], pulls[column, i:], 0.0
+            own = z[column, i]
+            others = z[column, i:]
+            gradient = by_z[column, i:]
+            total = 0.0
             for j in range(count):
                 difference = own - others[j]
                 s = abs(difference) + 1.0
+                # This is `Family.decay`.
                 if order == 2:
                     decay = difference * s / (s * s + s + 1.0)
+                elif order == 1:
+                    decay = difference / s
                 else:
-                    decay = difference / s if order == 1 else 2.0 * difference
+                    decay = 2.0 * difference
                 slopes[j] = decay * row[j]
-                pull[j] += slopes[j] * weight[j]
+                gradient[j] += slopes[j] * weight[j]
                 total += slopes[j] * weight[j]
-            pull[0] -= total
-            for k in range(right.shape[1]):
-                vector, product, total = right[column, k, i:], products[column, k, i:], 0.0
-                mine = vector[0]
+            gradient[0] -= total
+            for k in range(vectors.shape[1]):
+                vector = vectors[column, k, i:]
+                product = products[column, k, i:]
+                total = 0.0
+                own_entry = vector[0]
                 for j in range(count):
                     total += slopes[j] * vector[j]
-                    product[j] -= slopes[j] * mine
+                    product[j] -= slopes[j] * own_entry
                 product[0] += total
 
 
 @_compiled("contract")
 def select_by_variance(z: Any, noise: Any, order: int, start: int, chosen: Any) -> None:
-    """The ALC designs of `local.selection.select`. Point 0 of ``z``, ``(B, d, m)``, is the test."""
-    count, size = z.shape[2], chosen.shape[1]
-    white, out = np.empty((size, count)), np.empty((1, 1, count))
+    """Fill ``chosen`` with greedy local designs that most reduce the variance at a test point.
+
+    This is the ALC criterion of the local GPs, for a batch of B test points.
+
+    Args:
+        z: Scaled points, ``(B, d, m)``: the test point, then the candidates from the nearest on.
+        noise: The noise variance at each of them, over the prior variance, ``(B, m)``.
+        order: The `Family.order` of the kernel.
+        start: The number of nearest candidates that each design begins with.
+        chosen: The array for the designs, ``(B, size)``, as indices among the candidates.
+    """
+    count = z.shape[2]
+    size = chosen.shape[1]
+    white = np.empty((size, count))  # the whitened covariances of the chosen points with all points
+    out = np.empty((1, 1, count))
     row = out[0, 0]
     for batch in range(len(z)):
-        points, own = z[batch : batch + 1], noise[batch]
+        points = z[batch : batch + 1]
+        nugget = noise[batch]
         correlate(points[:, :, :1].copy(), points, order, 1.0, False, out)
-        cross, variance, gains = row.copy(), np.ones(count), np.empty(count)
+        # Each point's covariance with the test point and its variance, given the design so far.
+        cross = row.copy()
+        variance = np.ones(count)
+        gains = np.empty(count)
         for step in range(size):
             index = step + 1
             if step >= start:
                 for j in range(count):
-                    gains[j] = cross[j] ** 2 / (max(variance[j], 0.0) + own[j])
+                    gains[j] = cross[j] ** 2 / (max(variance[j], 0.0) + nugget[j])
                 gains[0] = -np.inf
                 gains[chosen[batch, :step] + 1] = -np.inf
                 index = int(gains.argmax())
             chosen[batch, step] = index - 1
+            # Condition on the new point, by one more step of a Cholesky factorisation.
             correlate(points[:, :, index : index + 1].copy(), points, order, 1.0, False, out)
             for earlier in white[:step]:
                 weight = earlier[index]
                 for j in range(count):
                     row[j] -= weight * earlier[j]
-            scale = 1 / math.sqrt(max(variance[index], 0.0) + own[index])
+            scale = 1 / math.sqrt(max(variance[index], 0.0) + nugget[index])
             at_test_point = row[0] * scale
             for j in range(count):
-                white[step, j] = value = row[j] * scale
+                value = row[j] * scale
+                white[step, j] = value
                 variance[j] -= value * value
                 cross[j] -= value * at_test_point

@@ -13,11 +13,18 @@ from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
 _COLUMNS_PER_EXPONENTIAL = 8
 # From this many differences on, the compiled loops repay the half second that they take to load.
 _COMPILED_FROM = 4000
+# With more columns than this, the compiled loops' single exponential would underflow.
+_MAX_COMPILED_COLUMNS = 256
+# Shorter rows of a correlation matrix than this are left to plain array operations.
+_MIN_COMPILED_ROW_LENGTH = 16
 
 
 def compiled_for(pairs: int, columns: int) -> Any:
-    """The module of compiled loops, or None if plain array operations should do this work."""
-    if pairs * columns < _COMPILED_FROM or columns > 256:  # beyond that its exponent underflows
+    """Return the module of compiled loops, or None if plain array operations should do the work.
+
+    The work is on this many ``pairs`` of points, each point with this many ``columns``.
+    """
+    if pairs * columns < _COMPILED_FROM or columns > _MAX_COMPILED_COLUMNS:
         return None
     from gpytorch_het.linalg import compiled
 
@@ -25,40 +32,51 @@ def compiled_for(pairs: int, columns: int) -> Any:
 
 
 def _compiled_correlation(left: Any, right: Any, family: Family) -> Any:
-    """None where the compiled loop does not apply."""
+    """Return `correlation` by the compiled loop, or None where that does not apply."""
     is_tensor = isinstance(left, Tensor)
     if is_tensor and not all(x.is_cpu and x.dtype == torch.float64 for x in (left, right)):
         return None
-    if left.shape[1:-1] != right.shape[1:-1] and right.ndim > 2:
+    if left.shape[1:-1] != right.shape[1:-1] and right.ndim > 2:  # the batches need broadcasting
         return None
-    shape, columns = (*left.shape[1:], right.shape[-1]), len(left)
-    if (
-        shape[-1] < 16
-        or len(right) != columns
-        or not (loops := compiled_for(math.prod(shape), columns))
-    ):
+    columns, row_length = len(left), right.shape[-1]
+    if row_length < _MIN_COMPILED_ROW_LENGTH or len(right) != columns:
         return None
-    try:
-        left, right = (x.detach().numpy() if is_tensor else x for x in (left, right))
-    except RuntimeError:  # a tensor that torch.func has wrapped
+    shape = (*left.shape[1:], row_length)
+    loops = compiled_for(math.prod(shape), columns)
+    if loops is None:
         return None
+    if is_tensor:
+        try:
+            left, right = left.detach().numpy(), right.detach().numpy()
+        except RuntimeError:  # a tensor that torch.func has wrapped
+            return None
+    # The loop takes one batch dimension, first. If `right` has none, that of `left` joins its rows.
     batch = math.prod(right.shape[1:-1])
-    left, right = (
-        np.ascontiguousarray(x.reshape(columns, batch, -1).swapaxes(0, 1)) for x in (left, right)
-    )
+    left = np.ascontiguousarray(left.reshape(columns, batch, -1).swapaxes(0, 1))
+    right = np.ascontiguousarray(right.reshape(columns, batch, -1).swapaxes(0, 1))
     result = torch.empty(shape, dtype=torch.float64) if is_tensor else np.empty(shape)
-    out = np.asarray(result).reshape(batch, -1, shape[-1])
+    out = np.asarray(result).reshape(batch, -1, row_length)
     loops.correlate(left, right, family.order, 1.0, False, out)
     return result
 
 
-def correlation(left: Any, right: Any, family: Family, far_apart: bool = True) -> Any:
-    """``(..., m, n)`` for scaled inputs, coordinates first: ``(d, ..., m)``, ``(d, ..., n)``.
+def correlation(left: Any, right: Any, family: Family, may_underflow: bool = True) -> Any:
+    """Return the correlations between two sets of points, ``(..., m, n)``, with no gradient.
 
-    It works in place, and so carries no gradient.
+    Args:
+        left: Scaled points, coordinates first, ``(d, ..., m)``, as an array or a tensor.
+        right: Scaled points of the same type, ``(d, ..., n)``.
+        family: The correlation function in each coordinate.
+        may_underflow: False saves time if no exponent can be above `LARGEST_EXPONENT`.
     """
-    if (found := _compiled_correlation(left, right, family)) is not None:
-        return found
+    result = _compiled_correlation(left, right, family)
+    if result is None:
+        result = _plain_correlation(left, right, family, may_underflow)
+    return result
+
+
+def _plain_correlation(left: Any, right: Any, family: Family, may_underflow: bool) -> Any:
+    """Return `correlation` by array operations, which work in place to spare memory."""
     xp: Any = torch if isinstance(left, Tensor) else np
     at_most = torch.clamp_max if xp is torch else xp.minimum
     result: Any = None
@@ -67,14 +85,14 @@ def correlation(left: Any, right: Any, family: Family, far_apart: bool = True) -
         for column in range(start, min(start + _COLUMNS_PER_EXPONENTIAL, len(left))):
             t = left[column, ..., :, None] - right[column, ..., None, :]
             xp.abs(t, out=t)
-            if far_apart:
+            if may_underflow:
                 at_most(t, LARGEST_EXPONENT, out=t)
-            if len(family.coefficients) > 1:
+            if family.order > 0:
                 factor = family.polynomial(t)
                 result = factor if result is None else xp.multiply(result, factor, out=result)
             term = family.exponent(t)
             exponent = term if exponent is None else xp.add(exponent, term, out=exponent)
-        if far_apart:
+        if may_underflow:
             at_most(exponent, LARGEST_EXPONENT, out=exponent)
         decayed = xp.exp(xp.negative(exponent, out=exponent), out=exponent)
         result = decayed if result is None else xp.multiply(result, decayed, out=result)
@@ -82,7 +100,10 @@ def correlation(left: Any, right: Any, family: Family, far_apart: bool = True) -
 
 
 class _Correlation(torch.autograd.Function):
-    """Works column by column in both directions, so no ``m × n × d`` array is ever held."""
+    """The autograd function behind `product_correlation`.
+
+    Both passes work column by column, so no ``m × n × d`` array is ever held.
+    """
 
     @staticmethod
     def forward(z1: Tensor, z2: Tensor, family: Family) -> Tensor:
@@ -90,24 +111,31 @@ class _Correlation(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], result: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:2], result)
-        ctx.family = inputs[2]
+        z1, z2, family = inputs
+        ctx.save_for_backward(z1, z2, result)
+        ctx.family = family
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
         z1, z2, result = ctx.saved_tensors
         weights = gradient * result
-        first, second = [], []
+        z1_columns, z2_columns = [], []
         for column in range(z1.shape[-1]):
-            pull = ctx.family.decay(z1[..., :, None, column] - z2[..., None, :, column]) * weights
-            first.append(pull.sum(dim=-1))
+            # Each pair's term of the gradient in z2, and minus its term of that in z1.
+            terms = ctx.family.decay(z1[..., :, None, column] - z2[..., None, :, column]) * weights
+            z1_columns.append(terms.sum(dim=-1))
             if ctx.needs_input_grad[1]:
-                second.append(pull.sum(dim=-2))
-        by_second = torch.stack(second, dim=-1).sum_to_size(z2.shape) if second else None
-        return -torch.stack(first, dim=-1).sum_to_size(z1.shape), by_second, None
+                z2_columns.append(terms.sum(dim=-2))
+        by_z2 = torch.stack(z2_columns, dim=-1).sum_to_size(z2.shape) if z2_columns else None
+        by_z1 = -torch.stack(z1_columns, dim=-1).sum_to_size(z1.shape)
+        return by_z1, by_z2, None
 
 
 def product_correlation(z1: Tensor, z2: Tensor, family: Family) -> Tensor:
-    """The differentiable `correlation`, with coordinates last: ``(..., m, d)``, ``(..., n, d)``."""
-    needs_graph = torch.is_grad_enabled() and (z1.requires_grad or z2.requires_grad)
-    return (_Correlation.apply if needs_graph else _Correlation.forward)(z1, z2, family)
+    """Return the differentiable correlations, ``(..., m, n)``, between two sets of points.
+
+    The points are scaled, with coordinates last: ``(..., m, d)`` and ``(..., n, d)``.
+    """
+    if torch.is_grad_enabled() and (z1.requires_grad or z2.requires_grad):
+        return _Correlation.apply(z1, z2, family)
+    return _Correlation.forward(z1, z2, family)

@@ -9,13 +9,19 @@ from typing import Any
 
 
 class Family:
-    """A Matérn correlation of half-integer smoothness, or the Gaussian one."""
+    """A Matérn correlation of half-integer smoothness, or the Gaussian one.
+
+    Attributes:
+        name: The name by which a user chooses it.
+        rate: The factor that turns a distance in lengthscales into ``t``.
+        smoothness: The Matérn smoothness ν, which is infinite for the Gaussian.
+        coefficients: The coefficients of `polynomial`, from the constant term up.
+    """
 
     name: str
     rate: float
     smoothness: float
     coefficients: tuple[float, ...]
-    """Of `polynomial`, from the constant term up."""
 
     @property
     def order(self) -> int:
@@ -23,18 +29,25 @@ class Family:
         return len(self.coefficients) - 1
 
     def exponent(self, t: Any) -> Any:
+        """Return minus the logarithm of the exponential factor at the scaled distance ``t``."""
         return t
 
     def polynomial(self, t: Any) -> Any:
+        """Return the polynomial factor at the scaled distance ``t``."""
         raise NotImplementedError
 
     def decay(self, difference: Any) -> Any:
-        """Minus the derivative of the log correlation in the signed, scaled difference."""
+        """Return minus the derivative of the log correlation in the signed, scaled difference."""
         raise NotImplementedError
 
 
 class Gaussian(Family):
-    name, rate, smoothness, coefficients = "gaussian", math.sqrt(0.5), math.inf, (1.0,)
+    """The Gaussian (squared exponential) correlation, exp(−t²)."""
+
+    name = "gaussian"
+    rate = math.sqrt(0.5)
+    smoothness = math.inf
+    coefficients = (1.0,)
 
     def exponent(self, t: Any) -> Any:
         return t * t
@@ -47,7 +60,12 @@ class Gaussian(Family):
 
 
 class Matern32(Family):
-    name, rate, smoothness, coefficients = "matern32", math.sqrt(3), 1.5, (1.0, 1.0)
+    """The Matérn correlation of smoothness 3/2, (1 + t) exp(−t)."""
+
+    name = "matern32"
+    rate = math.sqrt(3)
+    smoothness = 1.5
+    coefficients = (1.0, 1.0)
 
     def polynomial(self, t: Any) -> Any:
         return t + 1.0
@@ -57,9 +75,15 @@ class Matern32(Family):
 
 
 class Matern52(Family):
-    name, rate, smoothness, coefficients = "matern52", math.sqrt(5), 2.5, (1.0, 1.0, 1 / 3)
+    """The Matérn correlation of smoothness 5/2, (1 + t + t²/3) exp(−t)."""
+
+    name = "matern52"
+    rate = math.sqrt(5)
+    smoothness = 2.5
+    coefficients = (1.0, 1.0, 1 / 3)
 
     def polynomial(self, t: Any) -> Any:
+        # Horner's rule, partly in place to save temporary arrays.
         value = t * (1 / 3)
         value += 1.0
         value = value * t

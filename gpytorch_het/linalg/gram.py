@@ -18,41 +18,52 @@ from gpytorch_het.linalg.types import Array
 
 # A block of this many entries and its temporaries stay in the processor's cache.
 _BLOCK_ENTRIES = 12_000
+_MIN_BLOCK_ROWS = 8
 
 
 @functools.lru_cache(maxsize=64)
 def _upper_mask(size: int) -> Array:
+    """Return the square matrix that has ones in its upper triangle and zeros below."""
     return np.triu(np.ones((size, size)))
 
 
 def _row_blocks(size: int) -> Iterator[tuple[slice, slice]]:
-    """Rows and columns of blocks that cover the upper triangle."""
+    """Yield the rows and columns of blocks that cover the upper triangle of a square matrix."""
     start = 0
     while start < size:
-        stop = min(size, start + max(8, _BLOCK_ENTRIES // (size - start)))
+        stop = min(size, start + max(_MIN_BLOCK_ROWS, _BLOCK_ENTRIES // (size - start)))
         yield slice(start, stop), slice(start, size)
         start = stop
 
 
 class Gram:
-    """The kernel matrix K of scaled sites ``z``, which has one row per coordinate: ``(d, n)``."""
+    """The kernel matrix K of n sites.
+
+    Attributes:
+        z: The scaled sites, coordinates first, ``(d, n)``.
+        family: The correlation function in each coordinate.
+        upper: The upper triangle of K, with jitter on the diagonal and zeros below, ``(n, n)``.
+    """
 
     def __init__(self, z: Array, outputscale: float, family: Family) -> None:
-        self.z, self.family, size = np.ascontiguousarray(z), family, z.shape[1]
-        self.upper, self._order = np.zeros((size, size)), family.order
-        if loops := compiled_for(size * size, len(z)):
-            z = self.z[None]
-            loops.correlate(z, z, self._order, float(outputscale), True, self.upper[None])
+        num_inputs, size = z.shape
+        self.z = np.ascontiguousarray(z)
+        self.family = family
+        self.upper = np.zeros((size, size))
+        if loops := compiled_for(size * size, num_inputs):
+            batch = self.z[None]
+            loops.correlate(batch, batch, family.order, float(outputscale), True, self.upper[None])
         else:
-            far_apart = family.exponent(z.max(axis=1) - z.min(axis=1)).sum() > LARGEST_EXPONENT
+            widths = z.max(axis=1) - z.min(axis=1)
+            may_underflow = family.exponent(widths).sum() > LARGEST_EXPONENT
             for rows, columns in _row_blocks(size):
-                block = correlation(z[:, rows], z[:, columns], family, far_apart)
+                block = correlation(z[:, rows], z[:, columns], family, may_underflow)
                 block[:, : len(block)] *= _upper_mask(len(block))
                 np.multiply(block, outputscale, out=self.upper[rows, columns])
-        self.upper.reshape(-1)[:: size + 1] *= 1 + JITTER
+        self.upper.reshape(-1)[:: size + 1] *= 1 + JITTER  # the diagonal
 
     def differentiate(self, weights: Array, vector: Array, jacobian: Array) -> tuple[Array, Array]:
-        """Differentiate with respect to parameters that each move one coordinate.
+        """Return derivatives with respect to parameters that each move one coordinate of ``z``.
 
         Args:
             weights: Twice the objective's derivative in K, upper triangle, ``(n, n)``.
@@ -62,36 +73,52 @@ class Gram:
         Returns:
             The objective's gradient, ``(d, p)``, and the products (∂K) v, ``(d, n, p)``.
         """
-        z, pulls = self.z, np.zeros_like(self.z)
-        right = np.concatenate([np.ones_like(z)[..., None], jacobian], axis=-1) * vector[:, None]
+        # Let S be minus the derivative of each entry of K in one coordinate of its row's site. For
+        # a parameter with the Jacobian J, the product (∂K) v is then S (J v) − J (S v), entrywise
+        # in J. So S is applied to v and to every J v.
+        z = self.z
+        vectors = np.concatenate([np.ones_like(z)[..., None], jacobian], axis=-1) * vector[:, None]
+        by_z = np.zeros_like(z)
         if loops := compiled_for(self.upper.size, len(z)):
-            right = np.ascontiguousarray(right.swapaxes(1, 2))
-            products = np.zeros_like(right)
-            loops.differentiate(z, self.upper, weights, right, self._order, pulls, products)
+            vectors = np.ascontiguousarray(vectors.swapaxes(1, 2))
+            products = np.zeros_like(vectors)
+            loops.differentiate(z, self.upper, weights, vectors, self.family.order, by_z, products)
             products = products.swapaxes(1, 2)
         else:
-            products = self._differentiate_plainly(weights, right, pulls)
-        gradient = (pulls[:, None, :] @ jacobian)[:, 0]
+            products = self._differentiate_in_numpy(weights, vectors, by_z)
+        gradient = (by_z[:, None, :] @ jacobian)[:, 0]
         return gradient, products[..., 1:] - jacobian * products[..., :1]
 
-    def _differentiate_plainly(self, weights: Array, right: Array, pulls: Array) -> Array:
-        z, products, ones = self.z, np.zeros_like(right), np.ones(len(weights))
-        for rows, columns in _row_blocks(len(ones)):
-            kernel, weight = self.upper[rows, columns].copy(), weights[rows, columns].copy()
+    def _differentiate_in_numpy(self, weights: Array, vectors: Array, by_z: Array) -> Array:
+        """Return each coordinate's S times its ``vectors``, ``(d, n, p + 1)``.
+
+        The objective's gradient in ``z`` is added to ``by_z``, ``(d, n)``. S and ``weights`` are as
+        in `differentiate`.
+        """
+        z = self.z
+        products = np.zeros_like(vectors)
+        ones = np.ones(len(weights))
+        for rows, columns in _row_blocks(len(weights)):
+            kernel = self.upper[rows, columns].copy()
+            weight = weights[rows, columns].copy()
             for j in range(len(z)):
-                # Minus the derivative of K in z at the row: antisymmetric, with a zero diagonal.
+                # This is a block of S, which is antisymmetric and has a zero diagonal.
                 slope = self.family.decay(z[j, rows, None] - z[j, columns])
                 slope *= kernel
-                products[j, rows] += slope @ right[j, columns]
-                products[j, columns] -= slope.T @ right[j, rows]
+                products[j, rows] += slope @ vectors[j, columns]
+                products[j, columns] -= slope.T @ vectors[j, rows]
                 slope *= weight
-                pulls[j, rows] -= slope @ ones[columns]
-                pulls[j, columns] += ones[rows] @ slope
+                by_z[j, rows] -= slope @ ones[columns]
+                by_z[j, columns] += ones[rows] @ slope
         return products
 
 
 class Factor:
-    """The Cholesky factorisation of K + diag(``diagonal``), and then its inverse.
+    """The Cholesky factorisation of K + diag(``diagonal``), which `invert` turns into the inverse.
+
+    Attributes:
+        log_det: The log determinant of the matrix.
+        inverse: Its inverse, ``(n, n)``, or None until `invert` is called.
 
     Raises:
         numpy.linalg.LinAlgError: If the matrix is not positive definite.
@@ -100,23 +127,24 @@ class Factor:
     def __init__(self, gram: Gram, diagonal: Array) -> None:
         matrix = gram.upper.copy()
         matrix.reshape(-1)[:: len(matrix) + 1] += diagonal
-        self._root = lapack.factorise(matrix)
+        self._root = lapack.factorize(matrix)
         self.log_det = 2 * np.log(self._root.diagonal()).sum()
         self.inverse: Array | None = None
 
     def solve(self, right: Array) -> Array:
-        """The inverse times ``right``, ``(n,)`` or ``(n, p)``."""
+        """Return the inverse times ``right``, ``(n,)`` or ``(n, p)``."""
         if self.inverse is None:
-            return dpotrs(self._root.T, right, lower=1)[0]
+            solution, _ = dpotrs(self._root.T, right, lower=1)
+            return solution
         return self.inverse @ right
 
     def invert(self) -> Array:
-        """The whole symmetric inverse. It takes the factor's memory."""
+        """Return the whole symmetric inverse. It is computed once, and replaces the factor."""
         if self.inverse is None:
-            half = lapack.invert(self._root)
+            upper = lapack.invert(self._root)
             del self._root
-            self.inverse = np.add(half, half.T, order="C")
-            self.inverse.reshape(-1)[:: len(half) + 1] *= 0.5
+            self.inverse = np.add(upper, upper.T, order="C")
+            self.inverse.reshape(-1)[:: len(upper) + 1] *= 0.5  # the diagonal was counted twice
         return self.inverse
 
 

@@ -1,4 +1,7 @@
-"""A GP conditioned on noisy values, at fixed hyperparameters. Instances never change."""
+"""A GP conditioned on noisy values, at fixed hyperparameters. Instances never change.
+
+L is the lower Cholesky factor of the covariance of the n values.
+"""
 
 from __future__ import annotations
 
@@ -11,32 +14,38 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from gpytorch_het.linalg.bulk import Bulk
+from gpytorch_het.linalg.bulk import BulkPredictor
 from gpytorch_het.linalg.correlation import compiled_for
 from gpytorch_het.linalg.families import JITTER
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky, log_det
 
 # Rounding leaves about this share of the prior variance in a posterior variance.
-LEAST_VARIANCE = 1e-16
-# Predictions are made for this many pairs of points and sites at a time.
+MIN_VARIANCE = 1e-16
+# Predictions are made for this many pairs of points and sites at a time, or this many points.
 _CHUNK_ENTRIES = 2**18
+_MIN_CHUNK_POINTS = 128
+# From this many pairs on, predictions with no gradient are made by a `BulkPredictor`.
 _BULK_ENTRIES = 2**23
 
 
 class FrozenKernel(Protocol):
-    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor: ...
+    """A covariance function whose hyperparameters do not change."""
 
-    def diagonal(self, x: Tensor) -> Tensor: ...
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Return the covariances, ``(..., m, n)``, of points ``(..., m, d)``, ``(..., n, d)``."""
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        """Return the variances, ``(..., m)``, at points ``(..., m, d)``."""
 
 
 def join_rows(*vectors: Tensor) -> Tensor:
-    """Concatenate along the last dimension, broadcasting the others."""
+    """Return the tensors joined along their last dimension, with the others broadcast."""
     batch = torch.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
     return torch.cat([vector.expand(*batch, vector.shape[-1]) for vector in vectors], dim=-1)
 
 
 def whiten(root: Tensor, rows: Tensor) -> Tensor:
-    """``root⁻¹`` applied to each row of ``rows``, ``(..., m, n)``."""
+    """Return ``root⁻¹`` times each row of ``rows``, ``(..., m, n)``, for a lower triangle."""
     if root.ndim > 2:
         return torch.linalg.solve_triangular(root.mT, rows, upper=True, left=False)
     # One large solve: broadcasting would copy the factor for every member of the batch.
@@ -47,37 +56,75 @@ def whiten(root: Tensor, rows: Tensor) -> Tensor:
 def in_chunks(
     function: Callable[[Tensor], Sequence[Tensor]], X: Tensor, num_sites: int
 ) -> list[Tensor]:
-    """Apply ``function`` to a few rows of ``X`` at a time, so that its matrices stay small."""
-    size = max(128, _CHUNK_ENTRIES // num_sites)
+    """Return the tensors ``function(X)``, computed for a few rows of ``X`` at a time.
+
+    That keeps the function's matrices small, if they have ``num_sites`` entries for each row.
+    """
+    size = max(_MIN_CHUNK_POINTS, _CHUNK_ENTRIES // num_sites)
     if len(X) <= size:
         return list(function(X))
     # Results go straight into place: small survivors between large temporaries fragment the heap.
     results: list[Tensor] = []
     for start in range(0, len(X), size):
         parts = function(X[start : start + size])
-        results = results or [part.new_empty(len(X), *part.shape[1:]) for part in parts]
+        if not results:
+            results = [part.new_empty(len(X), *part.shape[1:]) for part in parts]
         for result, part in zip(results, parts, strict=True):
             result[start : start + size] = part
     return results
 
 
 class Projection(NamedTuple):
-    """The posterior at m points, and what is needed for their covariances."""
+    """The posterior of the latent function at m points, and what their covariances need.
+
+    The last two fields are described here for `Kriging`. `Vecchia.project` has its own.
+
+    Attributes:
+        x: The points, ``(..., m, d)``.
+        mean: The posterior mean, ``(..., m)``.
+        variance: The posterior variance, ``(..., m)``.
+        explained: The rows L⁻¹k(x), ``(..., m, n)``. Their inner products are subtracted from the
+            prior covariance.
+        added: Rows whose inner products are added to the covariance: ``(..., m, 1)`` if the prior
+            mean is estimated, and otherwise ``(..., m, 0)``.
+    """
 
     x: Tensor
     mean: Tensor
     variance: Tensor
     explained: Tensor
-    """L⁻¹k(x), ``(..., m, n)``: inner products of these are subtracted from the prior."""
     added: Tensor
-    """``(..., m, 1)`` if the mean is estimated, else ``(..., m, 0)``; these are added to it."""
+
+    @property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance."""
+        return self.mean, self.variance
+
+
+class _CenteredTargets(NamedTuple):
+    """The targets of a `Kriging`, about their mean.
+
+    Attributes:
+        white: L⁻¹ times the targets minus the prior mean and ``offset``, ``(n,)``.
+        offset: The constant that ordinary kriging estimates, and otherwise zero.
+    """
+
+    white: Tensor
+    offset: Tensor | float
 
 
 @dataclass(frozen=True, eq=False)
 class Kriging:
-    """The posterior given ``targets`` at ``points``, each with its own ``noise`` variance.
+    """The exact posterior of a GP, given noisy values at n points.
 
-    With ``ordinary`` set, a constant offset with a flat prior is integrated out.
+    Attributes:
+        kernel: The prior covariance function.
+        prior_mean: The prior mean, as a constant or a function.
+        points: The inputs, ``(n, d)``.
+        targets: The values there, ``(n,)``.
+        noise: Their noise variances, ``(n,)``.
+        root: The factor L, ``(n, n)``.
+        ordinary: Whether a constant offset with a flat prior is integrated out.
     """
 
     kernel: FrozenKernel
@@ -98,52 +145,63 @@ class Kriging:
         noise: Tensor,
         ordinary: bool = False,
     ) -> Kriging:
-        (matrix,) = in_chunks(lambda part: [kernel(part, points)], points, len(points))
+        """Return the posterior given ``targets`` at ``points``, in O(n³)."""
+        (matrix,) = in_chunks(lambda chunk: [kernel(chunk, points)], points, len(points))
         matrix.diagonal().mul_(1 + JITTER).add_(noise)
         return cls(kernel, prior_mean, points, targets, noise, cholesky(matrix), ordinary)
 
     def __deepcopy__(self, memo: object) -> Kriging:
         return self
 
-    def _mean_at(self, x: Tensor) -> Tensor | float:
+    def _prior_mean_at(self, x: Tensor) -> Tensor | float:
+        """Return the prior mean at the points ``x``, as one number if it is constant."""
         return self.prior_mean(x) if callable(self.prior_mean) else self.prior_mean
 
     @functools.cached_property
     @torch.inference_mode(False)
     def white_ones(self) -> Tensor:
-        """L⁻¹1, ``(n,)``."""
+        """The whitened vector of ones, L⁻¹1, ``(n,)``."""
         return whiten(self.root, torch.ones_like(self.targets)[None])[0]
 
     @functools.cached_property
     @torch.inference_mode(False)
-    def _white_and_offset(self) -> tuple[Tensor, Tensor | float]:
-        white = whiten(self.root, (self.targets - self._mean_at(self.points))[None])[0]
+    def _centered(self) -> _CenteredTargets:
+        """The whitened targets about their mean, and the estimated part of that mean."""
+        white = whiten(self.root, (self.targets - self._prior_mean_at(self.points))[None])[0]
         if not self.ordinary:
-            return white, 0.0
+            return _CenteredTargets(white, 0.0)
         offset = self.white_ones @ white / self.white_ones.square().sum()
-        return white - offset * self.white_ones, offset
+        return _CenteredTargets(white - offset * self.white_ones, offset)
+
+    @functools.cached_property
+    @torch.inference_mode(False)
+    def _weights(self) -> Tensor:
+        """The inverse covariance times the centred targets, ``(n,)``."""
+        white = self._centered.white.unsqueeze(-1)
+        return torch.linalg.solve_triangular(self.root.T, white, upper=True)[:, 0]
 
     @property
     def quadratic(self) -> Tensor:
-        """The squared Mahalanobis length of the targets."""
-        return self._white_and_offset[0].square().sum()
+        """The squared Mahalanobis length of the centred targets."""
+        return self._centered.white.square().sum()
 
     @property
     def log_det(self) -> Tensor:
+        """The log determinant of the targets' covariance."""
         return log_det(self.root)
 
     @property
     def rows(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The inputs, targets and noise of all that is conditioned on."""
+        """The inputs, targets and noise variances of all that is conditioned on."""
         return self.points, self.targets, self.noise
 
     def inverse_root(self) -> Tensor:
-        """L⁻ᵀ, ``(n, n)``, in O(n³)."""
+        """Return L⁻ᵀ, ``(n, n)``, in O(n³)."""
         return whiten(self.root, torch.diag(torch.ones_like(self.noise)))
 
     def project(self, x: Tensor) -> Projection:
-        """The posterior at ``x``, ``(..., m, d)``; differentiable in ``x``."""
-        white, offset = self._white_and_offset
+        """Return the posterior at ``x``, ``(..., m, d)``. It is differentiable in ``x``."""
+        white, offset = self._centered
         explained = whiten(self.root, self.kernel(x, self.points))
         prior = self.kernel.diagonal(x)
         variance = (1 + JITTER) * prior - torch.linalg.vecdot(explained, explained)
@@ -151,80 +209,83 @@ class Kriging:
         if self.ordinary:
             added = ((1 - explained @ self.white_ones) / self.white_ones.norm()).unsqueeze(-1)
             variance = variance + added[..., 0].square()
-        mean = explained @ white + (self._mean_at(x) + offset)
-        return Projection(x, mean, variance.maximum(LEAST_VARIANCE * prior), explained, added)
+        mean = explained @ white + (self._prior_mean_at(x) + offset)
+        return Projection(x, mean, variance.maximum(MIN_VARIANCE * prior), explained, added)
 
     def marginals(self, x: Tensor) -> list[Tensor]:
-        """The mean and the variance at any number of points ``(m, d)``."""
-        found = self._in_bulk(x, with_variance=True)
-        return found or in_chunks(lambda part: self.project(part)[1:3], x, len(self.points))
-
-    def _in_bulk(self, x: Tensor, with_variance: bool) -> list[Tensor]:
-        """The same by a quicker way, or nothing where that does not apply."""
-        kernel: Any = self.kernel
-        pairs = len(x) * len(self.points)
-        is_plain = hasattr(kernel, "family") and not (self.ordinary or callable(self.prior_mean))
-        if pairs < _BULK_ENTRIES or x.requires_grad or not (is_plain and x.is_cpu):
-            return []
-        if not (loops := compiled_for(pairs, x.shape[-1])):
-            return []
-        (z,) = in_chunks(lambda part: [kernel.scaled(part)], x, x.shape[-1])
-        sites = kernel.scaled(self.points).T.contiguous()
-        order, scale = kernel.family.order, kernel.outputscale
-        factors = self._weights.numpy(), self.root.T.contiguous().numpy() if with_variance else None
-        mean, explained = torch.from_numpy(
-            Bulk(loops, sites.numpy(), order, scale, *factors).moments(z.numpy())
-        )
-        return [
-            self._mean_at(x) + mean,
-            ((1 + JITTER) * scale - explained).clamp_min(LEAST_VARIANCE * scale),
-        ]
+        """Return the latent mean and variance, each ``(m,)``, at any number of points."""
+        if self._suits_bulk(x):
+            return self._bulk_marginals(x, with_variance=True)
+        return in_chunks(lambda chunk: self.project(chunk).moments, x, len(self.points))
 
     def marginals_at_sites(self, x: Tensor) -> list[Tensor]:
-        """`marginals` at rows that usually begin with ``points``."""
+        """Return `marginals` at ``x``. Only `Vecchia` gains if ``x`` begins with ``points``."""
         return self.marginals(x)
 
-    @functools.cached_property
-    @torch.inference_mode(False)
-    def _weights(self) -> Tensor:
-        white = self._white_and_offset[0].unsqueeze(-1)
-        return torch.linalg.solve_triangular(self.root.T, white, upper=True)[:, 0]
-
     def mean(self, x: Tensor) -> Tensor:
-        """The mean alone, in O(n) for each of the points ``(m, d)``."""
+        """Return the latent mean, ``(m,)``, in O(n) for each of the points ``(m, d)``."""
+        if self._suits_bulk(x):
+            mean, _ = self._bulk_marginals(x, with_variance=False)
+            return mean
 
-        if found := self._in_bulk(x, with_variance=False):
-            return found[0]
+        def chunk_mean(chunk: Tensor) -> list[Tensor]:
+            return [self.kernel(chunk, self.points) @ self._weights + self._prior_mean_at(chunk)]
 
-        def means(part: Tensor) -> list[Tensor]:
-            return [self.kernel(part, self.points) @ self._weights + self._mean_at(part)]
+        (mean,) = in_chunks(chunk_mean, x, len(self.points))
+        return mean + self._centered.offset
 
-        return in_chunks(means, x, len(self.points))[0] + self._white_and_offset[1]
+    def _suits_bulk(self, x: Tensor) -> bool:
+        """Return whether a `BulkPredictor` can predict at ``x``, and would repay its start."""
+        pairs = len(x) * len(self.points)
+        if pairs < _BULK_ENTRIES or x.requires_grad or not x.is_cpu:
+            return False
+        is_product_kernel = hasattr(self.kernel, "family")
+        has_known_constant_mean = not (self.ordinary or callable(self.prior_mean))
+        if not (is_product_kernel and has_known_constant_mean):
+            return False
+        return compiled_for(pairs, x.shape[-1]) is not None
+
+    def _bulk_marginals(self, x: Tensor, with_variance: bool) -> list[Tensor]:
+        """Return `marginals` from a `BulkPredictor`.
+
+        The variance is the prior's unless ``with_variance`` is set.
+        """
+        kernel: Any = self.kernel
+        (z,) = in_chunks(lambda chunk: [kernel.scaled(chunk)], x, x.shape[-1])
+        predictor = BulkPredictor(
+            loops=compiled_for(len(x) * len(self.points), x.shape[-1]),
+            sites=kernel.scaled(self.points).T.contiguous().numpy(),
+            order=kernel.family.order,
+            outputscale=kernel.outputscale,
+            weights=self._weights.numpy(),
+            root=self.root.T.contiguous().numpy() if with_variance else None,
+        )
+        centered_mean, explained = torch.from_numpy(predictor.moments(z.numpy()))
+        mean = self._prior_mean_at(x) + centered_mean
+        variance = (1 + JITTER) * kernel.outputscale - explained
+        return [mean, variance.clamp_min(MIN_VARIANCE * kernel.outputscale)]
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
-        """Posterior covariances, ``(..., m1, m2)``."""
+        """Return the posterior covariances between two sets of points, ``(..., m1, m2)``."""
         covariance = self.kernel(first.x, second.x) - first.explained @ second.explained.mT
         return covariance + first.added * second.added.mT if self.ordinary else covariance
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Latent mean and variance at each point, given all the others."""
+        """Return the latent mean and variance at each of ``points`` given the others, ``(n,)``."""
         inverse_root = self.inverse_root()
         precision = inverse_root.square().sum(dim=-1)
         if self.ordinary:
             ones = self.white_ones / self.white_ones.norm()
             precision = precision - (inverse_root @ ones).square()
-        mean = self.targets - inverse_root @ self._white_and_offset[0] / precision
-        least = LEAST_VARIANCE * self.kernel.diagonal(self.points)
-        return mean, (1 / precision - self.noise).maximum(least)
+        mean = self.targets - inverse_root @ self._centered.white / precision
+        min_variance = MIN_VARIANCE * self.kernel.diagonal(self.points)
+        return mean, (1 / precision - self.noise).maximum(min_variance)
 
     def extended(self, x: Tensor, targets: Tensor, noise: Tensor) -> Kriging:
-        """With q more points, in O(n²q)."""
+        """Return the posterior that is also given values at q more points ``x``, in O(n²q)."""
         cross = whiten(self.root, self.kernel(x, self.points))
-        corner = cholesky(
-            add_diagonal(
-                self.kernel(x, x) - cross @ cross.T, noise + JITTER * self.kernel.diagonal(x)
-            )
-        )
+        covariance = self.kernel(x, x) - cross @ cross.T
+        corner = cholesky(add_diagonal(covariance, noise + JITTER * self.kernel.diagonal(x)))
         root = torch.block_diag(self.root, corner)
         root[len(self.points) :, : len(self.points)] = cross
         return dataclasses.replace(
@@ -236,7 +297,10 @@ class Kriging:
         )
 
     def replicated(self, targets: Tensor, noise: Tensor) -> Kriging:
-        """With new targets and lower noise, in O(n²) for each point whose noise falls."""
+        """Return the posterior given new ``targets`` at the same points, with no more ``noise``.
+
+        It takes O(n²) for each point whose noise falls.
+        """
         root = self.root
         for row in (noise < self.noise).nonzero()[:, 0].tolist():
             root = _downdate(root, row, self.noise[row] - noise[row])
@@ -244,17 +308,19 @@ class Kriging:
 
 
 def _downdate(root: Tensor, row: int, amount: Tensor) -> Tensor:
-    """The factor after ``amount`` is taken from one diagonal entry.
+    """Return the Cholesky factor after ``amount`` is taken from the diagonal entry in ``row``.
 
     It is ``root`` times the factor of I − ppᵀ, whose structure turns the product into
     cumulative sums. Only the block from ``row`` on changes.
     """
     block = root[row:, row:]
-    unit = torch.zeros_like(block[:1])
-    unit[0, 0] = amount.sqrt()
-    p = whiten(block, unit)[0]
+    change = torch.zeros_like(block[:1])
+    change[0, 0] = amount.sqrt()
+    p = whiten(block, change)[0]
+    # One minus the sum of p², up to each column with and without that column.
     after = 1 - p.square().cumsum(dim=0)
     before = torch.cat([after.new_ones(1), after[:-1]])
+    # For each column, the sum of the later columns weighted by p.
     later = torch.zeros_like(block)
     later[:, :-1] = (block[:, 1:] * p[1:]).flip(-1).cumsum(dim=-1).flip(-1)
     updated = root.clone()
@@ -262,11 +328,26 @@ def _downdate(root: Tensor, row: int, amount: Tensor) -> Tensor:
     return updated
 
 
-@dataclass(frozen=True, eq=False)
-class Conditioned:
-    """A `Kriging` or `Vecchia` given batches of q further values. Its factors are shared.
+class _ConditioningFactors(NamedTuple):
+    """What a `Conditioned` computes once about its q further values.
 
     Attributes:
+        projection: The base posterior at their points.
+        root: The lower Cholesky factor of their covariance under it, ``(..., q, q)``.
+        white: Their residuals about its mean, whitened by that factor, ``(..., 1, q)``.
+    """
+
+    projection: Projection
+    root: Tensor
+    white: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """A posterior that is also given batches of q further values.
+
+    Attributes:
+        base: The `Kriging` or `Vecchia` without them, whose factors all batches share.
         x: The further points, ``(..., q, d)``.
         targets: Their values, ``(..., q)``, perhaps with more batch dimensions.
         noise: Their noise variances, ``(..., q)``.
@@ -285,38 +366,42 @@ class Conditioned:
         self._factors  # noqa: B018
 
     @functools.cached_property
-    def _factors(self) -> tuple[Projection, Tensor, Tensor]:
-        given = self.base.project(self.x)
-        root = cholesky(add_diagonal(self.base.covariance(given, given), self.noise))
-        return given, root, whiten(root, (self.targets - given.mean).unsqueeze(-2))
+    def _factors(self) -> _ConditioningFactors:
+        """The factors of the further values under the base posterior."""
+        projection = self.base.project(self.x)
+        root = cholesky(add_diagonal(self.base.covariance(projection, projection), self.noise))
+        white = whiten(root, (self.targets - projection.mean).unsqueeze(-2))
+        return _ConditioningFactors(projection, root, white)
 
     @property
     def quadratic(self) -> Tensor:
-        return self.base.quadratic + self._factors[2].square().sum(dim=(-2, -1))
+        """The squared Mahalanobis length of all centred targets, for each batch."""
+        return self.base.quadratic + self._factors.white.square().sum(dim=(-2, -1))
 
     @property
     def rows(self) -> tuple[Tensor, Tensor, Tensor]:
-        """As for `Kriging`, with the further values last."""
-        x, targets = (
-            join_rows(self.base.points.mT, self.x.mT).mT,
-            join_rows(self.base.targets, self.targets),
-        )
-        batch = torch.broadcast_shapes(x.shape[:-2], targets.shape[:-1])
+        """The inputs, targets and noise variances of the base's values, then the further ones."""
+        x = join_rows(self.base.points.mT, self.x.mT).mT
+        targets = join_rows(self.base.targets, self.targets)
         noise = join_rows(self.base.noise, self.noise)
+        batch = torch.broadcast_shapes(x.shape[:-2], targets.shape[:-1])
         return x.expand(*batch, -1, -1), targets.expand(*batch, -1), noise
 
-    def _gain(self, at: Projection) -> Tensor:
-        given, root, _ = self._factors
-        return whiten(root, self.base.covariance(at, given))
+    def _white_covariance(self, at: Projection) -> Tensor:
+        """Return the whitened covariances of m points with the further values, ``(..., m, q)``."""
+        return whiten(self._factors.root, self.base.covariance(at, self._factors.projection))
 
     def project(self, x: Tensor) -> Projection:
-        at = self.base.project(x)
-        gain = self._gain(at)
-        mean = at.mean + (gain * self._factors[2]).sum(dim=-1)
-        variance = (at.variance - gain.square().sum(dim=-1)).maximum(LEAST_VARIANCE * at.variance)
-        return Projection(x, mean, variance, at.explained, at.added)
+        """Return the posterior at ``x``, ``(..., m, d)``, with the base's last two fields."""
+        prior = self.base.project(x)
+        cross = self._white_covariance(prior)
+        mean = prior.mean + (cross * self._factors.white).sum(dim=-1)
+        variance = prior.variance - cross.square().sum(dim=-1)
+        variance = variance.maximum(MIN_VARIANCE * prior.variance)
+        return Projection(x, mean, variance, prior.explained, prior.added)
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
-        gain = self._gain(first)
-        other = gain if second is first else self._gain(second)
-        return self.base.covariance(first, second) - gain @ other.mT
+        """Return the posterior covariances between two sets of points, ``(..., m1, m2)``."""
+        first_cross = self._white_covariance(first)
+        second_cross = first_cross if second is first else self._white_covariance(second)
+        return self.base.covariance(first, second) - first_cross @ second_cross.mT

@@ -16,17 +16,18 @@ from gpytorch_het.linalg.types import Array
 
 @functools.cache
 def _routine(name: str) -> Any:
+    """Return the named routine as a C function, from the capsule that SciPy exports to Cython."""
     capsule = (cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)[name]
-    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-        ("PyCapsule_GetName", ctypes.pythonapi)
-    )(capsule)
-    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )(capsule, label)
+    get_name_type = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    get_pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    get_name = get_name_type(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = get_pointer_type(("PyCapsule_GetPointer", ctypes.pythonapi))
+    address = get_pointer(capsule, get_name(capsule))
     return ctypes.CFUNCTYPE(None)(address)
 
 
 def _pointer(value: Any) -> Any:
+    """Return an array, a flag or a number as the pointer that Fortran expects."""
     if isinstance(value, np.ndarray):
         if value.dtype != np.float64:
             raise TypeError(f"LAPACK was given {value.dtype}.")
@@ -37,11 +38,18 @@ def _pointer(value: Any) -> Any:
 
 
 def _call(name: str, *arguments: Any) -> None:
+    """Call the named BLAS routine, with every argument passed by reference."""
     _routine(name)(*map(_pointer, arguments))
 
 
-def _on_triangle(name: str, upper: Array) -> Array:
-    info, size = ctypes.c_int(), len(upper)
+def _call_on_triangle(name: str, upper: Array) -> Array:
+    """Apply the named LAPACK routine to an upper triangle in place, and return that array.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the routine fails, or leaves a diagonal that is not finite.
+    """
+    info = ctypes.c_int()
+    size = len(upper)
     if size:
         _routine(name)(*map(_pointer, (b"L", size, upper, size)), ctypes.byref(info))
     if info.value or not np.isfinite(upper.trace()):
@@ -49,26 +57,33 @@ def _on_triangle(name: str, upper: Array) -> Array:
     return upper
 
 
-def factorise(upper: Array) -> Array:
-    """Replace a symmetric matrix by U. The lower triangle is left as it is."""
-    return _on_triangle("dpotrf", upper)
+def factorize(upper: Array) -> Array:
+    """Overwrite a symmetric matrix with U, and return it. The lower triangle is left as it is."""
+    return _call_on_triangle("dpotrf", upper)
 
 
 def invert(root: Array) -> Array:
-    """Replace U by the upper triangle of (UᵀU)⁻¹."""
-    return _on_triangle("dpotri", root)
+    """Overwrite U with the upper triangle of (UᵀU)⁻¹, and return it."""
+    return _call_on_triangle("dpotri", root)
 
 
-def add_squares(upper: Array, rows: Array, factor: float = 1.0, across: bool = False) -> None:
-    """Add ``factor`` times ``rows.T @ rows`` or, if ``across``, times ``rows @ rows.T``."""
-    if rows.size:
-        size, others = rows.shape if across else rows.shape[::-1]
-        form = b"T" if across else b"N"
-        _call("dsyrk", b"L", form, size, others, factor, rows, rows.shape[1], 1.0, upper, size)
+def add_squares(upper: Array, rows: Array, factor: float = 1.0, transpose: bool = False) -> None:
+    """Add ``factor * rows.T @ rows`` to an upper triangle, in place.
+
+    With ``transpose``, the product is ``rows @ rows.T`` instead.
+    """
+    if not rows.size:
+        return
+    if transpose:
+        size, rank = rows.shape
+    else:
+        rank, size = rows.shape
+    flag = b"T" if transpose else b"N"
+    _call("dsyrk", b"L", flag, size, rank, factor, rows, rows.shape[1], 1.0, upper, size)
 
 
 def whiten_rows(root: Array, rows: Array) -> Array:
-    """Replace ``rows``, ``(m, n)``, by ``rows U⁻¹``."""
+    """Overwrite ``rows``, ``(m, n)``, with ``rows U⁻¹``, and return it."""
     if rows.size:
         count, size = rows.shape
         _call("dtrsm", b"L", b"L", b"N", b"N", size, count, 1.0, root, size, rows, size)
@@ -76,7 +91,7 @@ def whiten_rows(root: Array, rows: Array) -> Array:
 
 
 def whiten_columns(root: Array, columns: Array) -> Array:
-    """Replace ``columns``, ``(n, m)``, by ``U⁻ᵀ columns``."""
+    """Overwrite ``columns``, ``(n, m)``, with ``U⁻ᵀ columns``, and return it."""
     if columns.size:
         size, count = columns.shape
         _call("dtrsm", b"R", b"L", b"T", b"N", count, size, 1.0, root, size, columns, count)

@@ -1,5 +1,8 @@
 """The algebra of runs that share seeds, on the unit cube and with standardised outputs.
 
+A run is f(x) + gₛ(x) + noise. The function f, with kernel F, is common to all seeds, and each seed
+s adds a function gₛ of its own, with kernel G.
+
 If all S seeds are run at all n sites, the covariance is 11ᵀ ⊗ F + I ⊗ (G + noise). The average over
 the seeds and the differences from it are then independent, and each needs one n × n matrix.
 """
@@ -13,17 +16,25 @@ from torch import Tensor
 
 from gpytorch_het.linalg.correlation import product_correlation
 from gpytorch_het.linalg.families import Family
-from gpytorch_het.linalg.kriging import whiten
+from gpytorch_het.linalg.kriging import MIN_VARIANCE, whiten
 from gpytorch_het.linalg.woodbury import cholesky, log_density, log_det
 
 # The prior variance of the constant mean, which is integrated out.
 MEAN_VARIANCE = 4.0
+# This share of the prior variance is added to the noise of each run.
 _JITTER = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Each run has the index of one of ``points``, the index of its seed, and an output."""
+    """N runs, each at one of n sites and with one of S seeds.
+
+    Attributes:
+        points: The inputs of the sites, ``(n, d)``.
+        sites: The index of each run's site, ``(N,)``.
+        seeds: The index of each run's seed, ``(N,)``.
+        outputs: The output of each run, ``(N,)``.
+    """
 
     points: Tensor
     sites: Tensor
@@ -32,73 +43,106 @@ class Runs:
 
     @cached_property
     def num_seeds(self) -> int:
+        """The number S of seeds."""
         return int(self.seeds.max()) + 1
 
     @cached_property
     def grid(self) -> Tensor | None:
-        """The outputs, ``(S, n)``, if each seed is run once at each site."""
+        """The outputs as a table, ``(S, n)``, or None unless each seed is run once at each site."""
         cells = self.seeds * len(self.points) + self.sites
         is_full = len(cells) == len(cells.unique()) == self.num_seeds * len(self.points)
         return self.outputs[cells.argsort()].view(self.num_seeds, -1) if is_full else None
 
 
 class Factors:
-    """At the hyperparameters ``values``, in which it is differentiable."""
+    """The factorised covariance of ``runs``, differentiable in the hyperparameters ``values``.
+
+    Attributes:
+        mean_variance: The prior variance of f.
+        seed_variance: The prior variance of gₛ.
+        roots: Lower Cholesky factors. On a full grid they belong to the average over the seeds and
+            to the differences from it, each ``(n, n)``. Otherwise there is one, ``(N, N)``.
+        white: The outputs that each factor has whitened: ``(1, n)`` and ``(S, n)``, or ``(1, N)``.
+    """
 
     def __init__(self, runs: Runs, family: Family, values: Mapping[str, Tensor]) -> None:
-        self.runs, self.family, self.values = runs, family, values
+        self.runs = runs
+        self.family = family
+        self.values = values
         self.seed_variance = values["seed_outputscale"] + values["seed_offset"]
         self.mean_variance = values["outputscale"] + MEAN_VARIANCE
         F, G = self._kernels(runs.points)
         noise = values["noise"] + _JITTER * (self.mean_variance + self.seed_variance)
         if runs.grid is None:
             pairs = runs.sites[:, None], runs.sites
-            matrix = F[pairs] + G[pairs] * (runs.seeds[:, None] == runs.seeds)
-            parts = [(matrix + torch.diag(noise.expand(len(matrix))), runs.outputs[None])]
+            is_same_seed = runs.seeds[:, None] == runs.seeds
+            latent = F[pairs] + G[pairs] * is_same_seed
+            covariances = [latent + torch.diag(noise.expand(len(latent)))]
+            outputs = [runs.outputs[None]]
         else:
-            own, average = G + torch.diag(noise.expand(len(G))), runs.grid.mean(dim=0, keepdim=True)
-            parts = [(F + own / runs.num_seeds, average), (own, runs.grid - average)]
-        self.roots = [cholesky(matrix) for matrix, _ in parts]
-        self.white = [whiten(root, rows) for root, (_, rows) in zip(self.roots, parts, strict=True)]
+            of_one_seed = G + torch.diag(noise.expand(len(G)))
+            average = runs.grid.mean(dim=0, keepdim=True)
+            covariances = [F + of_one_seed / runs.num_seeds, of_one_seed]
+            outputs = [average, runs.grid - average]
+        self.roots = [cholesky(covariance) for covariance in covariances]
+        self.white = [whiten(root, rows) for root, rows in zip(self.roots, outputs, strict=True)]
 
     def _kernels(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """F and G between ``x`` and the sites."""
-        values, found = self.values, []
-        for prefix, constant in (("", MEAN_VARIANCE), ("seed_", values["seed_offset"])):
-            scale = self.family.rate / values[prefix + "lengthscale"]
-            shape = product_correlation(x * scale, self.runs.points * scale, self.family)
-            found.append(constant + values[prefix + "outputscale"] * shape)
-        return found[0], found[1]
+        """Return F and G between the points ``x``, ``(m, d)``, and the sites, each ``(m, n)``."""
+
+        def kernel(prefix: str, constant: Tensor | float) -> Tensor:
+            scale = self.family.rate / self.values[prefix + "lengthscale"]
+            correlation = product_correlation(x * scale, self.runs.points * scale, self.family)
+            return constant + self.values[prefix + "outputscale"] * correlation
+
+        return kernel("", MEAN_VARIANCE), kernel("seed_", self.values["seed_offset"])
 
     def log_likelihood(self) -> Tensor:
-        runs, total = self.runs, log_det(self.roots[0])
+        """Return the log density of all runs."""
+        runs = self.runs
+        total_log_det = log_det(self.roots[0])
         if runs.grid is not None:
-            total = total + (runs.num_seeds - 1) * log_det(self.roots[1])
-            total = total + len(runs.points) * total.new_tensor(runs.num_seeds).log()
+            total_log_det = total_log_det + (runs.num_seeds - 1) * log_det(self.roots[1])
+            log_num_seeds = total_log_det.new_tensor(runs.num_seeds).log()
+            total_log_det = total_log_det + len(runs.points) * log_num_seeds
         quadratic = torch.stack([white.square().sum() for white in self.white]).sum()
-        return log_density(quadratic, total, len(runs.outputs), None)
+        return log_density(quadratic, total_log_det, len(runs.outputs), None)
 
     def marginals(self, x: Tensor, seeds: Tensor) -> list[Tensor]:
-        """The mean and the variance of f + gₛ at ``x``, ``(m, d)``; of f where the seed is −1."""
-        runs, (F, G), is_known = self.runs, self._kernels(x), seeds >= 0
-        G, variance = G * is_known[:, None], self.mean_variance + self.seed_variance * is_known
+        """Return the mean and the variance of f + gₛ at ``x``, ``(m, d)``, for ``seeds``, ``(m,)``.
+
+        Where the seed is −1 they are those of f alone.
+        """
+        runs = self.runs
+        has_seed = seeds >= 0
+        F, G = self._kernels(x)
+        G = G * has_seed[:, None]
+        prior_variance = self.mean_variance + self.seed_variance * has_seed
         if runs.grid is None:
-            cross = F[:, runs.sites] + G[:, runs.sites] * (seeds[:, None] == runs.seeds)
+            is_same_seed = seeds[:, None] == runs.seeds
+            cross = F[:, runs.sites] + G[:, runs.sites] * is_same_seed
         else:
             cross = F + G / runs.num_seeds
         explained = whiten(self.roots[0], cross)
-        mean, variance = explained @ self.white[0][0], variance - explained.square().sum(dim=-1)
-        if runs.grid is not None:
+        mean = explained @ self.white[0][0]
+        variance = prior_variance - explained.square().sum(dim=-1)
+        if runs.grid is not None:  # a seed's differences from the average say more about it
             explained = whiten(self.roots[1], G)
             mean = mean + (explained * self.white[1][seeds.long()]).sum(dim=-1)
             variance = variance - (1 - 1 / runs.num_seeds) * explained.square().sum(dim=-1)
-        return [mean, variance.clamp_min(1e-16 * self.mean_variance.item())]
+        return [mean, variance.clamp_min(MIN_VARIANCE * self.mean_variance.item())]
 
     def degrees_of_freedom(self) -> Tensor:
-        """How well the seeds' spread is known: their number less one, times the independent values
-        that each has among its runs (Satterthwaite's rule)."""
-        runs, G = self.runs, self._kernels(self.runs.points)[1]
-        total = self.seed_variance + self.values["noise"]
-        shared = (G.square().sum() - G.diagonal().square().sum()) / max(len(G) * (len(G) - 1), 1)
-        each = len(runs.outputs) / runs.num_seeds
-        return (runs.num_seeds - 1) * each / (1 + (each - 1) * shared / total**2)
+        """Return the degrees of freedom with which the variance between seeds is known.
+
+        They are S − 1 times the number of independent values that a seed has among its runs
+        (Satterthwaite's rule).
+        """
+        runs = self.runs
+        _, G = self._kernels(runs.points)
+        variance = self.seed_variance + self.values["noise"]
+        num_pairs = max(len(G) * (len(G) - 1), 1)
+        mean_squared_covariance = (G.square().sum() - G.diagonal().square().sum()) / num_pairs
+        runs_per_seed = len(runs.outputs) / runs.num_seeds
+        design_effect = 1 + (runs_per_seed - 1) * mean_squared_covariance / variance**2
+        return (runs.num_seeds - 1) * runs_per_seed / design_effect

@@ -13,24 +13,28 @@ from gpytorch_het.linalg.families import JITTER
 
 
 class SiteStatistics(NamedTuple):
-    """Within-site statistics as the likelihood uses them."""
+    """The statistics of the runs within each site, as the likelihood uses them.
+
+    Attributes:
+        counts: The number of runs that each site's mean is worth, ``(n,)``.
+        degrees: The degrees of freedom, ``(n,)``: the count minus 1, except at zero-variance sites.
+        sum_squares: The sum of the runs' squared deviations from their site's mean, ``(n,)``.
+        floor: The least noise variance of a site mean.
+    """
 
     counts: Tensor
-    """The runs that each site's mean is worth, ``(n,)``."""
     degrees: Tensor
-    """Degrees of freedom, ``(n,)``: the count minus 1, except at silent sites."""
     sum_squares: Tensor
     floor: float
-    """The least noise variance of a site mean."""
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
-    """``matrix + diag(diagonal)``, with batch dimensions broadcast."""
+    """Return ``matrix + diag(diagonal)``, with batch dimensions broadcast."""
     return matrix + torch.diag_embed(diagonal)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """The lower Cholesky factor. Jitter, if it is needed, is relative and comes with a warning."""
+    """Return the lower Cholesky factor. Any jitter that it needs is relative, and is warned of."""
     root, failed = torch.linalg.cholesky_ex(matrix)
     if not failed.any():
         return root
@@ -39,7 +43,10 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 class _SolveTerms(torch.autograd.Function):
-    """The backward pass reuses the inverse, where autograd would differentiate the factor."""
+    """The autograd function behind `solve_terms`.
+
+    Its backward pass reuses the inverse, where autograd would differentiate the factor.
+    """
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -69,21 +76,22 @@ class _SolveTerms(torch.autograd.Function):
 
 
 def solve_terms(matrix: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For symmetric positive definite A ``(..., n, n)``: A⁻¹ residual, diag(A⁻¹) and log|A|."""
+    """Return A⁻¹ residual, diag(A⁻¹) and log|A|, for a positive definite A, ``(..., n, n)``."""
     batch = torch.broadcast_shapes(matrix.shape[:-2], residual.shape[:-1])
     return _SolveTerms.apply(matrix.expand(*batch, -1, -1), residual.expand(*batch, -1))
 
 
 def log_det(root: Tensor) -> Tensor:
-    """Of the matrix with this Cholesky factor."""
+    """Return the log determinant of the matrix that has this Cholesky factor."""
     return 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
 
 
-# The next three serve tensors and NumPy arrays alike.
-
-
 def mean_noise(noise: Any, counts: Any, floor: float, site_effect: Any = 0.0) -> Any:
-    """The noise variance r/a + τ of each site's mean, smoothly kept above ``floor``."""
+    """Return the noise variance r/a + τ of each site's mean, smoothly kept above ``floor``.
+
+    Here r is the ``noise`` of one run, a the ``counts`` and τ the ``site_effect``. They may be
+    tensors or NumPy arrays.
+    """
     variance = noise / counts + site_effect
     if isinstance(noise, Tensor):
         return torch.hypot(variance, noise.new_tensor(floor))
@@ -91,18 +99,31 @@ def mean_noise(noise: Any, counts: Any, floor: float, site_effect: Any = 0.0) ->
 
 
 def within_terms(noise: Any, counts: Any, degrees: Any, sum_squares: Any) -> tuple[Any, Any]:
-    """What the runs at each site add to the quadratic form and the log determinant of its mean."""
+    """Return what the runs within each site add to the quadratic form and to the log determinant.
+
+    With the terms of the site means, these give the density of all runs. The arguments may be
+    tensors or NumPy arrays.
+    """
     log = torch.log if isinstance(noise, Tensor) else np.log
     return sum_squares / noise, degrees * log(noise) + log(counts)
 
 
 def log_density(quadratic: Any, log_det: Any, size: Any, df: Any) -> Any:
-    """The normal or Student-t log density of ``size`` values, given their covariance's terms."""
+    """Return the normal or Student-t log density of ``size`` values, as a tensor or an array.
+
+    Args:
+        quadratic: The squared Mahalanobis length of the centred values.
+        log_det: The log determinant of their covariance.
+        size: The number of values.
+        df: The degrees of freedom, or None for the normal.
+    """
     if df is None:
         return -0.5 * (quadratic + log_det + size * math.log(2 * math.pi))
-    xp: Any = torch if isinstance(quadratic, Tensor) else np
-    lgamma = torch.lgamma if xp is torch else gammaln
-    df = df + quadratic.new_zeros(()) if xp is torch else df
+    xp: Any = np
+    lgamma: Any = gammaln
+    if isinstance(quadratic, Tensor):
+        xp, lgamma = torch, torch.lgamma
+        df = df + quadratic.new_zeros(())  # a number becomes a tensor
     constant = lgamma((df + size) / 2) - lgamma(df / 2) - 0.5 * size * xp.log(math.pi * (df - 2))
     return constant - 0.5 * log_det - 0.5 * (df + size) * xp.log1p(quadratic / (df - 2))
 
@@ -115,21 +136,22 @@ def runs_log_density(
     df: Tensor | None = None,
     site_effect: Tensor | float = 0.0,
 ) -> Tensor:
-    """The log density of all runs.
+    """Return the log density of all runs.
 
     Args:
         covariance: Prior covariance of the latent function at the sites, ``(..., n, n)``.
         residual: Site means minus the prior mean, ``(..., n)``.
         log_noise: Log of the noise variance of one run at each site, ``(n,)``.
-        evidence: The spread within the sites.
+        statistics: The statistics of the runs within the sites.
         df: Degrees of freedom of a Student-t process, or None for a Gaussian one.
         site_effect: The variance of the error that the runs at a site share.
     """
-    noise, (counts, degrees, _, floor) = log_noise.exp(), statistics
-    diagonal = JITTER * covariance.diagonal(0, -2, -1) + mean_noise(
-        noise, counts, floor, site_effect
-    )
-    weights, _, of_means = solve_terms(add_diagonal(covariance, diagonal), residual)
-    quadratic, of_runs = within_terms(noise, *statistics[:3])
-    quadratic = (residual * weights).sum(dim=-1) + quadratic.sum()
-    return log_density(quadratic, of_means + of_runs.sum(), len(counts) + degrees.sum().item(), df)
+    counts, degrees, sum_squares, floor = statistics
+    noise = log_noise.exp()
+    jitter = JITTER * covariance.diagonal(0, -2, -1)
+    diagonal = jitter + mean_noise(noise, counts, floor, site_effect)
+    weights, _, means_log_det = solve_terms(add_diagonal(covariance, diagonal), residual)
+    within_quadratic, within_log_det = within_terms(noise, counts, degrees, sum_squares)
+    quadratic = (residual * weights).sum(dim=-1) + within_quadratic.sum()
+    num_runs = len(counts) + degrees.sum().item()
+    return log_density(quadratic, means_log_det + within_log_det.sum(), num_runs, df)

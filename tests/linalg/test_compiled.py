@@ -17,6 +17,7 @@ from tests.helpers import KERNELS, close, points, runs
 
 
 def both_ways(work):
+    """Yield the result of ``work`` with the compiled loops, and then without them."""
     for threshold in (0, np.inf):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(correlation, "_COMPILED_FROM", threshold)
@@ -53,19 +54,21 @@ def test_lapack_agrees_with_numpy():
     matrix = np.eye(4)
     lapack.add_squares(matrix, rows, 2.0)
     full = np.eye(4) + 2 * rows.T @ rows
-    close(root := lapack.factorise(matrix), np.linalg.cholesky(full).T)
+    close(root := lapack.factorize(matrix), np.linalg.cholesky(full).T)
     close(lapack.whiten_rows(root, rows.copy()) @ root, rows)
     close(root.T @ lapack.whiten_columns(root, rows.T.copy()), rows.T)
     close(lapack.invert(root), np.triu(np.linalg.inv(full)))
     with pytest.raises(np.linalg.LinAlgError):
-        lapack.factorise(-full)
+        lapack.factorize(-full)
     with pytest.raises(TypeError):
-        lapack.factorise(np.eye(8)[::2, ::2])
+        lapack.factorize(np.eye(8)[::2, ::2])
 
 
 @pytest.mark.parametrize("kind", [HetGP, HetTP])
 def test_the_mean_alone_computes_no_variance(kind, monkeypatch):
-    model, T, sizes = kind(*runs(), ordinary_kriging=True).fit(), points(2100), []
+    model = kind(*runs(), ordinary_kriging=True).fit()
+    T = points(2100)
+    sizes = []
     expected, marginals = model.predict(T[:50]), FrozenGP._marginals
     monkeypatch.setattr(
         FrozenGP, "_marginals", lambda self, X: sizes.append(len(X)) or marginals(self, X)

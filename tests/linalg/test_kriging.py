@@ -1,3 +1,5 @@
+"""The exact posterior's updates, and the tensor helpers that it is built on."""
+
 import numpy as np
 import pytest
 import torch

@@ -1,3 +1,5 @@
+"""The skewed Student-t, against quadrature and SciPy."""
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
