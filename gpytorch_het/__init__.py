@@ -18,7 +18,7 @@ from gpytorch_het.runtime.warnings import (
     ModelWarning,
     OutlierWarning,
 )
-from gpytorch_het.space.region import Choice, Range
+from gpytorch_het.space.inputs import Choice, Range
 
 if TYPE_CHECKING:
     from gpytorch_het.acquisition import optimize_lookahead

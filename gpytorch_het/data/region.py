@@ -1,5 +1,5 @@
-"""An import path that release 0.2 published. The code is in ``space/region.py``."""
+"""An import path that release 0.2 published. The code is in ``space/inputs.py``."""
 
-from gpytorch_het.space.region import Choice, Range
+from gpytorch_het.space.inputs import Choice, Range
 
 __all__ = ["Choice", "Range"]

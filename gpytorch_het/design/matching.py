@@ -1,78 +1,131 @@
-"""Telling which pending run a reported one answers, when its settings come back rounded."""
+"""Matching the runs that are told to those that were asked for, though settings come back rounded.
+
+Gaps between settings, and their tolerances, are in widths of the box.
+"""
 
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
+from torch import Tensor
 
 from gpytorch_het.data.rounding import grid_step, same_stored_value, within_rounding
-from gpytorch_het.linalg.types import Array, Index
-from gpytorch_het.space.region import Region
+from gpytorch_het.design.outputs import OutputSpec, has_failed
+from gpytorch_het.design.run_log import RunLog
+from gpytorch_het.linalg.types import Array, Index, Mask
+from gpytorch_het.space.search_space import SearchSpace
 
-# A run within this share of the box always answers a pending one.
-_SLACK = 0.02
-# One run at round numbers may be the user's own, so it is matched within this share at most.
-_LONE_SLACK = 0.25
-
-
-def snapped(X: Array, known: Array, width: Array) -> Array:
-    """``X`` with the ``known`` value of a column in place of one that differs by rounding alone."""
-    X = X.copy()
-    for column, values, size in zip(X.T, known.T, width, strict=True):
-        nearest = values[KDTree(values[:, None]).query(column[:, None])[1]]
-        same = same_stored_value(column, nearest, size or np.inf)
-        column[same] = nearest[same]
-    return X
+# A gap up to this size always allows a match.
+_TOLERANCE = 0.02
+# One or two runs at round numbers may be the user's own, so their tolerance is at most this.
+_MAX_TOLERANCE_OF_FEW = 0.25
+# Unless this share of the runs match, they are the user's own, which happen to lie on a grid.
+_MIN_MATCHED_SHARE = 0.75
+# Rounding moves a value by half a step at most, and storing it by a little more.
+_HALF_STEP = 0.501
 
 
-def _assign(gaps: Array, slack: Array) -> tuple[Index, Index]:
-    """As many pairs of rows within ``slack`` as there can be, and the closest such."""
-    allowed = np.asarray((gaps <= slack).all(axis=-1))
-    distance = np.sqrt(np.linalg.norm(gaps, axis=-1))  # concave, so that exact answers stay paired
-    runs, rows = linear_sum_assignment(np.where(allowed, distance, 1e6))
-    return runs[allowed[runs, rows]], rows[allowed[runs, rows]]
+def record_results(
+    space: SearchSpace,
+    log: RunLog,
+    specs: list[OutputSpec],
+    X: Tensor,
+    Y: Tensor,
+    seeds: Tensor | None = None,
+) -> RunLog:
+    """Return ``log`` with the runs at ``X``, in place of the pending runs that they match.
+
+    ``Y`` is ``(m, outputs)``, with NaN for a value that is missing.
+    """
+    Y = Y.to(X)
+    pending_rows = match_rows(space, X, log.pending)
+    return log.with_runs(X, Y.squeeze(-1), pending_rows, has_failed(Y, specs), seeds)
 
 
-def _allow_for(region: Region, X: Array, pending: Array, gaps: Array, steps: Array) -> None:
-    """Labels and steps are not rounded, and a log scale is rounded before its logarithm."""
-    values = region.schema.decode(torch.from_numpy(X))
-    is_on_steps = (region.polytope.on_steps(values) == values).all(axis=0) & (
-        region.polytope.step > 0
-    )
-    for j, (column, slot) in enumerate(
-        zip(region.schema.columns, region.schema.coded_slices, strict=True)
-    ):
-        if column.labels or is_on_steps[j]:
-            steps[:, slot] = 0
+def snap_to_known(
+    space: SearchSpace, log: RunLog, X: Tensor, candidates: Tensor | None = None
+) -> Tensor:
+    """Return ``X`` as it was before any trip through float32 or loss of its last digits.
+
+    A value that differs only so from that of a bound, a run or a candidate is replaced by it.
+    """
+    box = space.full_box
+    parts = [box, log.visited] if candidates is None else [box, log.visited, candidates]
+    known = torch.cat(parts).cpu().numpy()
+    widths = (box[1] - box[0]).cpu().numpy()
+    snapped = X.cpu().numpy().copy()
+    for column, values, width in zip(snapped.T, known.T, widths, strict=True):
+        _, rows = KDTree(values[:, None]).query(column[:, None])
+        nearest = values[rows]
+        is_same = same_stored_value(column, nearest, width or np.inf)
+        column[is_same] = nearest[is_same]
+    return torch.from_numpy(snapped).to(X.device)
+
+
+def match_rows(space: SearchSpace, X: Tensor, asked: Tensor) -> Tensor:
+    """Return the row of ``asked`` that each row of ``X`` matches, or −1. None is matched twice."""
+    matches = np.full(len(X), -1)
+    if len(X) and len(asked):
+        gaps, steps = _gaps_and_rounding_steps(space, X, asked)
+        # A whole step allows for settings that were cut off, not rounded.
+        tolerance = steps if len(X) > 2 else np.minimum(steps / 2, _MAX_TOLERANCE_OF_FEW)
+        tolerance = np.maximum(tolerance, _TOLERANCE)[:, None] * (1 + 1e-9)
+        told_rows, asked_rows = _closest_pairs(gaps, tolerance)
+        if len(told_rows) < _MIN_MATCHED_SHARE * len(X):
+            told_rows, asked_rows = _closest_pairs(gaps, _TOLERANCE)
+        matches[told_rows] = asked_rows
+    return torch.from_numpy(matches).to(X.device)
+
+
+def _gaps_and_rounding_steps(space: SearchSpace, X: Tensor, asked: Tensor) -> tuple[Array, Array]:
+    """Return the gaps between m told and p asked rows, and the steps the told may be rounded to.
+
+    Their shapes are ``(m, p, d)`` and ``(m, d)``.
+    """
+    told, wanted = X.cpu().numpy(), asked.cpu().numpy()
+    widths = space.full_box.diff(dim=0)[0].cpu().numpy()
+    # A constant input has no width, so its own size stands in for one.
+    widths = np.where(widths > 0, widths, np.where(wanted[0] == 0, 1, np.abs(wanted[0])))
+    gaps = np.abs(told[:, None] - wanted) / widths
+    finite = np.where(np.isfinite(told), told, 0)
+    steps = [grid_step(column, width) for column, width in zip(finite.T, widths, strict=True)]
+    relative_steps = np.stack(steps, axis=-1) / widths
+
+    schema = space.schema
+    values = schema.decode(X)
+    is_on_steps = space.columns_on_steps(X)
+    for j, (column, coded) in enumerate(zip(schema.columns, schema.coded_slices, strict=True)):
+        if column.labels or is_on_steps[j]:  # these look round without having been rounded
+            relative_steps[:, coded] = 0
         if column.kind == "log":
-            told, asked = values[:, j, None], 10 ** pending[:, slot.start]
-            rounded = told[~np.isclose(told, asked, 1e-12, 0).any(axis=1)]
-            slack = next(
-                (0.501 / 10**k for k in range(16) if (rounded.round(k) == rounded).all()), 0
-            )
-            if len(rounded) > 2 and (width := np.ptp(rounded)):
-                slack = max(slack, 0.501 * grid_step(rounded[:, 0], width).min())
-            own, is_rounded = gaps[..., slot.start], within_rounding(told, asked, slack)
-            own[is_rounded] = _SLACK * np.tanh(own[is_rounded])
+            # It is rounded before its logarithm, so the gap may be wide. Shrink it to within the
+            # tolerance, in a way that keeps the order of the gaps.
+            is_rounded = _is_rounded_from(values[:, j, None], 10 ** wanted[:, coded.start])
+            column_gaps = gaps[..., coded.start]
+            column_gaps[is_rounded] = _TOLERANCE * np.tanh(column_gaps[is_rounded])
+    return gaps, relative_steps
 
 
-def answered_rows(X: Array, pending: Array, width: Array, region: Region | None) -> Index:
-    """The row of ``pending`` that each row of ``X`` answers, or −1. ``width`` is the box's."""
-    answers = np.full(len(X), -1)
-    if len(X) == 0 or len(pending) == 0:
-        return answers
-    width = np.where(width > 0, width, np.where(pending[0] == 0, 1, np.abs(pending[0])))
-    gaps = np.abs(X[:, None] - pending) / width
-    finite = np.where(np.isfinite(X), X, 0)
-    steps = (
-        np.stack([grid_step(*pair) for pair in zip(finite.T, width, strict=True)], axis=-1) / width
-    )
-    if region is not None:
-        _allow_for(region, X, pending, gaps, steps)
-    # A whole step allows for settings that were cut off, not rounded.
-    coarse = steps if len(X) > 2 else np.minimum(steps / 2, _LONE_SLACK)
-    runs, rows = _assign(gaps, np.maximum(coarse, _SLACK)[:, None] * (1 + 1e-9))
-    if len(runs) < 0.75 * len(X):  # runs of the user's own, which happen to lie on a grid
-        runs, rows = _assign(gaps, np.array(_SLACK))
-    answers[runs] = rows
-    return answers
+def _is_rounded_from(told: Array, asked: Array) -> Mask:
+    """Return whether each told value, ``(m, 1)``, may be each asked one, ``(p,)``, rounded."""
+    changed = told[~np.isclose(told, asked, rtol=1e-12, atol=0).any(axis=1)]
+    error = 0.0
+    for decimals in range(16):
+        if (changed.round(decimals) == changed).all():
+            error = _HALF_STEP / 10**decimals
+            break
+    if len(changed) > 2 and np.ptp(changed):
+        error = max(error, _HALF_STEP * grid_step(changed[:, 0], np.ptp(changed)).min())
+    return within_rounding(told, asked, error)
+
+
+def _closest_pairs(gaps: Array, tolerance: Array | float) -> tuple[Index, Index]:
+    """Return the told and the asked rows of as many pairs as there can be within ``tolerance``.
+
+    Of all ways to make that many pairs, it takes the one with the least total cost.
+    """
+    is_allowed = np.asarray((gaps <= tolerance).all(axis=-1))
+    cost = np.sqrt(np.linalg.norm(gaps, axis=-1))  # concave, so that exact matches stay paired
+    told_rows, asked_rows = linear_sum_assignment(np.where(is_allowed, cost, 1e6))
+    is_pair = is_allowed[told_rows, asked_rows]
+    return told_rows[is_pair], asked_rows[is_pair]

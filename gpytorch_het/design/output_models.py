@@ -8,35 +8,43 @@ from typing import Any, Self
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.design.outputs import OPTIMA, OutputSpec
+from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, OutputSpec
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP
 from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.tables.schema import Schema
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.validation.alignment import Names
 
-MODELS = {kind.__name__: kind for kind in (HetGP, HomGP, HetTP, HomTP)}
+MODEL_CLASSES = {each.__name__: each for each in (HetGP, HomGP, HetTP, HomTP)}
 
 
 @dataclass
 class OutputModels:
-    """A model is None until it is first needed, and lags behind if a fit was interrupted.
+    """The models of a design's outputs, which are fitted and updated in place.
 
     Attributes:
-        column_names: Those of the tables that a design with array bounds has been given.
+        model_name: The name of their class.
+        model_options: The keyword arguments of that class.
+        models: The model of each output. It is None until it is first needed, and lags behind the
+            run log if a fit was interrupted.
     """
 
     model_name: str
     model_options: dict[str, Any]
-    column_names: Names
     models: list[Any]
 
     @classmethod
-    def checked(
-        cls, kind: type[ReplicatedGP], options: Mapping[str, Any] | None, box: Tensor, count: int
+    def from_arguments(
+        cls,
+        model_class: type[ReplicatedGP],
+        options: Mapping[str, Any] | None,
+        box: Tensor,
+        num_outputs: int,
     ) -> Self:
-        if kind not in MODELS.values():
-            raise ValueError(f"model_class must be one of {', '.join(MODELS)}.")
+        """Return a design's checked ``model_class`` and ``model_options``, with no models yet."""
+        if model_class not in MODEL_CLASSES.values():
+            raise ValueError(f"model_class must be one of {', '.join(MODEL_CLASSES)}.")
         try:
             checked = json.loads(json.dumps(dict(options or {})))
         except TypeError:
@@ -44,37 +52,44 @@ class OutputModels:
                 "model_options takes strings, numbers and booleans. For a model with your own "
                 "modules, write a loop around optimize_lookahead."
             ) from None
-        kind(box, [0.0, 1.0], **checked)  # a bad option fails now, not after costly runs
-        return cls(kind.__name__, checked, None, [None] * count)
+        model_class(box, [0.0, 1.0], **checked)  # a bad option fails now, not after costly runs
+        return cls(model_class.__name__, checked, [None] * num_outputs)
 
-    def runs_seen(self, output: int = 0) -> int:
-        return 0 if self.models[output] is None else self.models[output].replicates.num_runs
+    def cleared(self) -> Self:
+        """Return the same settings with no models, so that each is fitted from scratch."""
+        return replace(self, models=[None] * len(self.models))
 
-    def caught_up(self, log: RunLog, output: int, spec: OutputSpec) -> ReplicatedGP:
-        """The model of one output, fitted to all its values."""
-        log, seen = log.of_output(output), self.runs_seen(output)
+    def fitted(
+        self, space: SearchSpace, log: RunLog, output: int, spec: OutputSpec
+    ) -> ReplicatedGP:
+        """Return the model of one output, after giving it any runs that it has not seen."""
+        log = log.of_output(output)
+        model = self.models[output]
+        num_seen = 0 if model is None else model.replicates.num_runs
         if len(log.Y) == 0:
+            which = f" with a value of {spec.name!r}" if output > 0 else ""
             raise ValueError(
-                f"No run has finished{f' with a value of {spec.name!r}' * (output > 0)} yet. "
-                "Call tell(X, Y) or run(simulator, budget)."
+                f"No run has finished{which} yet. Call tell(X, Y) or run(simulator, budget)."
             )
-        if seen > len(log.Y):
+        if num_seen > len(log.Y):
             raise ValueError("The design's model was updated directly. Add runs with tell(X, Y).")
-        if seen < len(log.Y):
-            runs = Replicates.from_runs(log.X[seen:], log.Y[seen:])
-            runs = replace(runs, names=self.column_names, has_real_ties=log.has_real_ties)
-            if self.models[output] is None:
-                schema = replace(log.region.schema, output=spec.name) if log.region else None
-                # What the runs at a site share is part of the mean that a user would get there.
-                kind, own = MODELS[self.model_name], {"site_effect": False}
-                options: dict[str, Any] = (
-                    own if issubclass(kind, HetGP) else {}
-                ) | self.model_options
-                self.models[output] = kind(
-                    TrainingData.from_replicates(runs, schema), **options
-                ).fit()
-            else:
-                self.models[output].update(runs)
-            if spec.goal in OPTIMA:
-                self.models[output].favour_signal()
-        return self.models[output]
+        if num_seen == len(log.Y):
+            return model
+
+        runs = Replicates.from_runs(log.X[num_seen:], log.Y[num_seen:])
+        runs = replace(runs, names=space.schema.column_labels, has_real_ties=log.has_real_ties)
+        if model is None:
+            model = self.models[output] = self._new_model(runs, space.model_schema(spec.name))
+        else:
+            model.update(runs)
+        if spec.goal in OPTIMIZATION_GOALS:
+            model.favour_signal()
+        return model
+
+    def _new_model(self, runs: Replicates, schema: Schema) -> ReplicatedGP:
+        """Return a model that is fitted to ``runs`` from scratch."""
+        model_class = MODEL_CLASSES[self.model_name]
+        # What the runs at a site share is part of the mean that a user would get there.
+        defaults = {"site_effect": False} if issubclass(model_class, HetGP) else {}
+        options: dict[str, Any] = defaults | self.model_options
+        return model_class(TrainingData.from_replicates(runs, schema), **options).fit()

@@ -1,16 +1,23 @@
-"""What a design recommends."""
+"""What a design recommends: the best input, or the Pareto set."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.design.multi_objective import HypervolumeCriterion
-from gpytorch_het.design.outputs import OPTIMA, is_plain
-from gpytorch_het.design.single_objective import recommend, recommend_anywhere
+from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
+from gpytorch_het.design.single_objective import best_anywhere, best_of
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.runtime.warnings import OutlierWarning, warn
+
+# A site's mean is suspect if it is this many ranges beyond those of the others, which takes more
+# than a few sites to tell.
+_FAR_RANGES = 3
+_FEW_SITES = 8
 
 
 class Recommendation(NamedTuple):
@@ -27,58 +34,63 @@ class Recommendation(NamedTuple):
     runs: int
 
 
-def _hypervolume(state: DesignState) -> HypervolumeCriterion:
-    return HypervolumeCriterion(
-        state.models(), state.planner.specs, state.log, state.planner.space(state.log)
-    )
-
-
 @torch.no_grad()
-def best(state: DesignState, maximize: bool | None, anywhere: bool) -> Recommendation:
-    gp, planner, log = state.model().snapshot, state.planner, state.log
-    if not is_plain(planner.specs):
-        if maximize is not None:
-            raise ValueError(
-                "With several outputs or limits, the goals decide. Leave out maximize."
-            )
-        X = _hypervolume(state).compromise(anywhere)
-    else:
-        space, maximize = (
-            planner.space(log),
-            planner.goal != "minimize" if maximize is None else maximize,
-        )
+def best(
+    state: DesignState, maximize: bool | None, anywhere: bool, fixed: Mapping[str, Any] | None
+) -> Recommendation:
+    """Return the recommendation of `SequentialDesign.best`."""
+    context = state.context(fixed)
+    space, log = context.space, context.log
+    model = state.model()
+    gp = model.snapshot
+    if is_single_objective(state.specs):
+        if maximize is None:
+            maximize = state.planner.goal != "minimize"
         if anywhere:
-            X = recommend_anywhere(state.model(), log, space, maximize)
+            X = best_anywhere(LogNoisyEI(model, maximize), context)
         else:
-            X = recommend(gp, space, maximize, log.is_unreliable)
+            sites = context.reliable_rows(space.choices(gp.shortlist(space.box)))
+            X = best_of(gp, sites, maximize)
+    elif maximize is not None:
+        raise ValueError("With several outputs or limits, the goals decide. Leave out maximize.")
+    else:
+        X = HypervolumeCriterion(state.models(), state.specs, context).compromise(anywhere)
+
     data = gp.data.given
-    site = (data.sites == X).all(dim=-1)
-    is_unchecked = site.any() and log.horizons[(log.X == X).all(dim=-1)].isnan().all()
-    if is_unchecked and _is_far(data.means[site], gp.data.used.means):
-        where = X[0].tolist() if log.region is None else log.shown(X).to_dict("records")[0]
+    is_site = (data.sites == X).all(dim=-1)
+    # A run that a criterion chose there would have confirmed the user's own runs.
+    is_unconfirmed = is_site.any() and log.horizons[(log.X == X).all(dim=-1)].isnan().all()
+    if is_unconfirmed and _is_far_from_others(data.means[is_site], gp.data.used.means):
+        where = state.strategies.exchange.describe_input(space, X)
         warn(f"The runs at {where} are far from all others. Check their units.", OutlierWarning)
-    return Recommendation(log.shown(X), gp.predict(X), int(data.counts[site].sum()))
+    return Recommendation(space.schema.as_given(X), gp.predict(X), int(data.counts[is_site].sum()))
 
 
-def _is_far(mean: Tensor, all_means: Tensor) -> bool:
-    """Replicates that agree are not wild, but they may all be in the wrong units."""
-    if len(all_means) <= 8:
+def _is_far_from_others(mean: Tensor, all_means: Tensor) -> bool:
+    """Return whether a site's mean is far outside the range of all means but the two extremes.
+
+    Replicates that agree are not screened as outliers, but they may all be in the wrong units.
+    """
+    if len(all_means) <= _FEW_SITES:
         return False
     lower, upper = all_means.sort().values[[1, -2]]
-    return bool(0 < 3 * (upper - lower) < (mean - mean.clamp(lower, upper)).abs())
+    return bool(0 < _FAR_RANGES * (upper - lower) < (mean - mean.clamp(lower, upper)).abs())
 
 
 @torch.no_grad()
-def pareto(state: DesignState, anywhere: bool) -> Any:
-    if state.log.region is None or state.planner.goal not in OPTIMA:
+def pareto(state: DesignState, anywhere: bool, fixed: Mapping[str, Any] | None) -> Any:
+    """Return the DataFrame of `SequentialDesign.pareto`."""
+    context = state.context(fixed)
+    schema = state.space.schema
+    if not schema.is_table or state.planner.goal not in OPTIMIZATION_GOALS:
         raise ValueError("A Pareto set needs named outputs to maximize or minimize. Use best().")
-    frame = state.log.shown(X := _hypervolume(state).pareto(anywhere))
-    for spec, model in zip(state.planner.specs, state.models(), strict=True):
-        found = model.snapshot.predict(X)
-        frame[spec.name], frame[f"{spec.name}_sd"] = (
-            found.mean.numpy(),
-            found.variance.sqrt().numpy(),
-        )
+    models = state.models()
+    X = HypervolumeCriterion(models, state.specs, context).pareto(anywhere)
+    frame = schema.to_frame(X)
+    for spec, model in zip(state.specs, models, strict=True):
+        prediction = model.snapshot.predict(X)
+        frame[spec.name] = prediction.mean.numpy()
+        frame[f"{spec.name}_sd"] = prediction.variance.sqrt().numpy()
     runs = (X[:, None] == state.log.X).all(dim=-1).sum(dim=-1)
     frame.insert(frame.shape[1], "runs", runs.numpy(), allow_duplicates=True)
     return frame

@@ -1,4 +1,8 @@
-"""Recognising earlier runs in a table: a sheet that has grown, was corrected, or is told twice."""
+"""Recognising earlier runs in a table: a sheet that has grown, was corrected, or is told twice.
+
+Runs have no identifiers, so rows are paired with earlier runs by their values, the surest pairs
+first. The pairs are accepted only if they are unlikely to be new replicates.
+"""
 
 from typing import NamedTuple
 
@@ -9,86 +13,154 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
 from gpytorch_het.data.rounding import within_rounding, written_step
+from gpytorch_het.design.matching import match_rows
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.runtime.warnings import DesignWarning, warn
+from gpytorch_het.space.search_space import SearchSpace
 
 # A value is never taken for a rounded copy of one that is this share of its column's range away.
-_COARSEST = 0.01
-# The share of the rows at earlier inputs that must repeat their outputs too.
-_CONVINCING = 0.75
+_MAX_ROUNDING_ERROR = 0.01
+# A sheet is recognised if this share of its rows at earlier inputs repeat their outputs too,
+_MIN_REPEATED_SHARE = 0.75
+# or if it has this many compatible rows, some with late results, and contradicts no run,
+_MIN_ROWS_WITH_LATE_RESULTS = 3
+# or if one output repeats this many distinct values, in at least this share of the paired rows.
+_MIN_REPEATED_VALUES = 3
+_MIN_SHARE_OF_REPEATED_VALUES = 0.3
+# An unrecognised sheet with this many other results at earlier inputs may have been a correction.
+_MANY_CONFLICTS = 4
 
 
-class RepeatedRows(NamedTuple):
-    """The earlier run that each row is, or −1, counting the finished and then the failed ones."""
+class EarlierRuns(NamedTuple):
+    """The earlier runs that the m rows of a table hold.
+
+    Attributes:
+        runs: The index of each row's run among the finished and then the failed ones, or −1.
+        is_changed: Whether each row gives an earlier run other outputs.
+    """
 
     runs: Index
     is_changed: Mask
 
 
-def _agree(told: Array, earlier: Array) -> Mask:
-    """``(told, earlier)``: whether all values are equal as far as they are written, or missing."""
-    agree = np.ones((len(told), len(earlier)), dtype=bool)
-    for new, old in zip(told.T, earlier.T, strict=True):
-        known = np.r_[new, old][~np.isnan(np.r_[new, old])]
-        last_bits = 1e-12 * np.abs(new)
-        error = 0.5001 * written_step(new) + last_bits
-        limit = (_COARSEST * np.ptp(known) if len(known) else 0) + last_bits
-        is_missing = np.isnan(new)[:, None] | np.isnan(old)
-        agree &= is_missing | within_rounding(new[:, None], old, error[:, None], limit[:, None])
-    return agree
+class _Pairing(NamedTuple):
+    """Four ever looser pairings of rows with earlier runs, as in `EarlierRuns.runs`.
 
+    Each includes the one before it, and all pairs have the same inputs.
 
-def _pair_up(runs: Index, allowed: Mask) -> Index:
-    """``runs`` with as many more pairs as are allowed among the rows and runs that are left."""
-    allowed = allowed & (runs < 0)[:, None] & ~np.isin(np.arange(allowed.shape[1]), runs)
-    return np.maximum(runs, maximum_bipartite_matching(csr_array(allowed), "column"))
-
-
-def find_repeated_rows(log: RunLog, X: Tensor, Y: Tensor, is_whole: bool) -> RepeatedRows:
-    """For the coded inputs and the outputs, ``(m, outputs)``, of a table's rows.
-
-    A table that ``is_whole`` is known to hold the earlier runs.
+    Attributes:
+        identical: Pairs with the same outputs, and the same ones missing.
+        repeated: Also pairs that share an output, and agree in all that they share.
+        compatible: Also pairs that share no output, unless the row was asked for.
+        same_input: Also pairs whose outputs conflict, unless the row was asked for.
+        was_asked: Whether each row matches a pending run.
     """
-    assert log.region is not None
-    none = RepeatedRows(np.full(len(X), -1), np.zeros(len(X), dtype=bool))
-    told, earlier, schema = Y.numpy(), log.all_outputs.numpy(), log.region.schema
-    if len(earlier) == 0:
-        return none
-    same_input = _agree(schema.decode(X), np.r_[schema.decode(log.X), schema.decode(log.failed)])
-    same_output = same_input & _agree(told, earlier)
-    same_gaps = (np.isnan(told)[:, None] == np.isnan(earlier)).all(axis=-1)
-    unchanged = _pair_up(none.runs, same_output & same_gaps)
-    share_a_value = ~np.isnan(told) @ ~np.isnan(earlier).T
-    repeated = _pair_up(unchanged, same_output & share_a_value)
 
-    # The result of a replicate that was asked for may equal an earlier one, and is no evidence.
-    is_old, is_asked = repeated >= 0, np.zeros(len(X), dtype=bool)
-    old_rows = torch.from_numpy(is_old)
-    rows, waiting = log.answered(X[~old_rows])
-    is_asked[~is_old], is_asked[is_old] = (
-        rows.numpy() >= 0,
-        waiting.answered(X[old_rows])[0].numpy() >= 0,
-    )
-    unasked = same_input & ~is_asked[:, None]
-    completed = _pair_up(repeated, unasked & same_output)
-    runs = _pair_up(completed, unasked)
-    evidence, against = int(np.sum(is_old & ~is_asked)), int(np.sum((runs >= 0) & (completed < 0)))
-    is_clear = evidence >= max(
-        1, _CONVINCING * (evidence + against), int(np.sum(is_old & is_asked))
-    )
-    is_late = np.sum(completed >= 0) >= 3 and against == 0  # results for runs that had none
-    # Several different values do not all come again by chance.
-    has_same_column = any(
-        len(np.unique(new[new == old])) >= max(3, 0.3 * len(new))
-        for new, old in zip(told[runs >= 0].T, earlier[runs[runs >= 0]].T, strict=True)
-    ) and evidence + against > np.sum(is_old & is_asked)
-    if is_whole or is_clear or (is_late and np.any(completed > repeated)) or has_same_column:
-        return RepeatedRows(runs, (runs >= 0) & (unchanged < 0))
-    if against >= 4 and np.sum(runs >= 0) == len(earlier):
+    identical: Index
+    repeated: Index
+    compatible: Index
+    same_input: Index
+    was_asked: Mask
+
+
+def find_earlier_runs(
+    space: SearchSpace, log: RunLog, X: Tensor, Y: Tensor, is_complete: bool
+) -> EarlierRuns:
+    """Return the earlier runs among rows with coded inputs ``X`` and outputs ``(m, outputs)``.
+
+    A table that ``is_complete`` is known to hold the earlier runs, so it needs no evidence.
+    """
+    all_new = EarlierRuns(np.full(len(X), -1), np.zeros(len(X), dtype=bool))
+    told, earlier = Y.numpy(), log.all_outputs.numpy()
+    if len(earlier) == 0:
+        return all_new
+    pairing = _pair_rows(space, log, X, told, earlier)
+    is_paired = pairing.same_input >= 0
+    num_conflicts = int(np.sum(is_paired & (pairing.compatible < 0)))
+    if is_complete or _is_convincing(pairing, num_conflicts, told, earlier):
+        return EarlierRuns(pairing.same_input, is_paired & (pairing.identical < 0))
+    if num_conflicts >= _MANY_CONFLICTS and np.sum(is_paired) == len(earlier):
         warn(
             "The table has new results at the inputs of all earlier runs, and they are added as "
             "replicates. If they are corrections, tell the whole sheet again with replace=True.",
             DesignWarning,
         )
-    return none
+    return all_new
+
+
+def _pair_rows(space: SearchSpace, log: RunLog, X: Tensor, told: Array, earlier: Array) -> _Pairing:
+    """Return the pairings of the rows, whose outputs are ``told``, with the log's runs."""
+    decode = space.schema.decode
+    inputs_agree = _agree(decode(X), np.r_[decode(log.X), decode(log.failed)])
+    all_agree = inputs_agree & _agree(told, earlier)
+    same_are_missing = (np.isnan(told)[:, None] == np.isnan(earlier)).all(axis=-1)
+    share_an_output = ~np.isnan(told) @ ~np.isnan(earlier).T
+
+    identical = _add_pairs(np.full(len(X), -1), all_agree & same_are_missing)
+    repeated = _add_pairs(identical, all_agree & share_an_output)
+    was_asked = _matches_pending(space, log, X, is_repeated=repeated >= 0)
+    compatible = _add_pairs(repeated, all_agree & ~was_asked[:, None])
+    same_input = _add_pairs(compatible, inputs_agree & ~was_asked[:, None])
+    return _Pairing(identical, repeated, compatible, same_input, was_asked)
+
+
+def _matches_pending(space: SearchSpace, log: RunLog, X: Tensor, is_repeated: Mask) -> Mask:
+    """Return whether each row matches a pending run. Rows that repeat a run are matched last."""
+    was_asked = np.zeros(len(X), dtype=bool)
+    for chosen in (~is_repeated, is_repeated):
+        rows = match_rows(space, X[torch.from_numpy(chosen)], log.pending)
+        was_asked[chosen] = rows.numpy() >= 0
+        log = log.without_pending(rows)
+    return was_asked
+
+
+def _is_convincing(pairing: _Pairing, num_conflicts: int, told: Array, earlier: Array) -> bool:
+    """Return whether the paired rows are earlier runs, and not new replicates of them."""
+    is_repeated = pairing.repeated >= 0
+    num_repeats = int(np.sum(is_repeated & ~pairing.was_asked))
+    # The result of a replicate that was asked for may equal an earlier one, and shows nothing.
+    num_ambiguous = int(np.sum(is_repeated & pairing.was_asked))
+    num_unasked = num_repeats + num_conflicts
+    if num_repeats >= max(1, _MIN_REPEATED_SHARE * num_unasked, num_ambiguous):
+        return True
+
+    has_late_results = np.any(pairing.compatible > pairing.repeated)
+    has_enough_rows = np.sum(pairing.compatible >= 0) >= _MIN_ROWS_WITH_LATE_RESULTS
+    if has_late_results and has_enough_rows and num_conflicts == 0:
+        return True
+
+    # Several different values of an output do not all come again by chance.
+    is_paired = pairing.same_input >= 0
+    new, old = told[is_paired], earlier[pairing.same_input[is_paired]]
+    needed = max(_MIN_REPEATED_VALUES, _MIN_SHARE_OF_REPEATED_VALUES * len(new))
+    repeats_an_output = any(
+        len(np.unique(new_column[new_column == old_column])) >= needed
+        for new_column, old_column in zip(new.T, old.T, strict=True)
+    )
+    return repeats_an_output and num_unasked > num_ambiguous
+
+
+def _agree(told: Array, earlier: Array) -> Mask:
+    """Return whether each told row equals each earlier one, ``(told, earlier)``.
+
+    Values are compared as far as the told ones are written, and a missing one agrees with any.
+    """
+    agree = np.ones((len(told), len(earlier)), dtype=bool)
+    for new, old in zip(told.T, earlier.T, strict=True):
+        both = np.r_[new, old]
+        present = both[~np.isnan(both)]
+        last_bits = 1e-12 * np.abs(new)
+        error = 0.5001 * written_step(new) + last_bits
+        limit = (_MAX_ROUNDING_ERROR * np.ptp(present) if len(present) else 0) + last_bits
+        is_missing = np.isnan(new)[:, None] | np.isnan(old)
+        agree &= is_missing | within_rounding(new[:, None], old, error[:, None], limit[:, None])
+    return agree
+
+
+def _add_pairs(runs: Index, allowed: Mask) -> Index:
+    """Return ``runs`` with as many more ``allowed`` pairs as unpaired rows and runs can make."""
+    is_free_row = runs < 0
+    is_free_run = ~np.isin(np.arange(allowed.shape[1]), runs)
+    graph = csr_array(allowed & is_free_row[:, None] & is_free_run)
+    return np.maximum(runs, maximum_bipartite_matching(graph, "column"))

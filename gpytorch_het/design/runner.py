@@ -1,23 +1,192 @@
-"""The loop of ask, simulate and tell."""
+"""The loop of ask, simulate and tell behind `SequentialDesign.run`."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.design import sheet
+from gpytorch_het.design.matching import record_results
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.runtime.parallel import Tasks, count_workers
-from gpytorch_het.validation.alignment import row_labels
-from gpytorch_het.validation.arguments import as_vector
+
+
+class _Results(NamedTuple):
+    """Runs that have ended.
+
+    Attributes:
+        X: Their coded inputs, ``(m, d)``.
+        Y: Their outputs, ``(m, outputs)``, with NaN for a value that is missing.
+        seeds: The seed that the simulator got for each, or −1, ``(m,)``.
+    """
+
+    X: Tensor
+    Y: Tensor
+    seeds: Tensor
+
+
+class Runner:
+    """One call of `SequentialDesign.run`.
+
+    Args:
+        state: The state of the design. The runner's own copy has the runs under way as pending.
+        simulator: The user's function.
+        store: Called with the new state whenever runs have ended. That state omits the runs under
+            way, so neither an error nor a killed process leaves a run pending for ever.
+    """
+
+    def __init__(
+        self,
+        state: DesignState,
+        simulator: Callable[..., Any],
+        store: Callable[[DesignState], None],
+    ) -> None:
+        self.state = state
+        self._simulator = simulator
+        self._store = store
+        self._exchange = state.strategies.exchange
+        self._initial_log = state.log
+        self._takes_seeds = _takes_seeds(simulator)
+        self._error: Exception | None = None
+        # Results are added to the state of the last proposal or fit, in the order of their tasks.
+        self._base_state = state
+        self._results_by_task: dict[int, _Results] = {}
+
+    @property
+    def spent(self) -> int:
+        """The number of the design's runs that count toward the budget."""
+        return self._exchange.budget_spent(self.state.log)
+
+    def run_in_batches(self, budget: int, q: int, advance: Callable[[int], Any]) -> None:
+        """Call the simulator with ``q`` runs at a time, and ``advance`` with each batch's size."""
+        while self._error is None:
+            X = self._ask(q, at_most=budget - self.spent)
+            if len(X) == 0:
+                return
+            seeds = self._seeds(len(X))
+            result = self._seeded_simulator(seeds)(self._argument(X))
+            self._record(_Results(X, self._outputs(result, X), seeds))
+            self._fit()
+            advance(len(X))
+        raise self._error
+
+    def run_on_executor(
+        self, executor: Any, budget: int, q: int, advance: Callable[[int], Any]
+    ) -> None:
+        """Keep ``q`` runs under way or, if it is 1, one for each worker."""
+        tasks = Tasks(executor)
+        num_slots = q if q > 1 else count_workers(executor)
+        try:
+            while True:
+                if self._error is None:
+                    X = self._ask(num_slots - len(tasks), at_most=budget - self.spent - len(tasks))
+                    self._submit(tasks, X)
+                if len(tasks) == 0:
+                    break
+                spent_before = self.spent
+                self._collect(tasks, tasks.finishing())
+                self._fit()
+                advance(self.spent - spent_before)
+        finally:
+            self._collect(tasks, [tasks.abandon()])
+        if self._error is not None:
+            raise self._error
+
+    def _ask(self, wanted: int, at_most: int) -> Tensor:
+        """Propose ``wanted`` runs, or the rest of the space-filling start, and return them."""
+        sites_missing = self.state.planner.space_filling(self.state.context()).sites_missing()
+        count = min(at_most, max(wanted, sites_missing))
+        if count <= 0:
+            return self.state.log.X[:0]
+        self.state = self.state.asked(count)
+        self._settle_order()
+        return self.state.log.pending[-count:]
+
+    def _fit(self) -> None:
+        """Update the models with the results so far, unless the loop is ending with an error."""
+        self._settle_order()
+        if self._error is None:
+            self.state.fit()
+
+    def _settle_order(self) -> None:
+        """Fix the order of the results so far, so that later ones come after them."""
+        self._base_state, self._results_by_task = self.state, {}
+
+    def _seeds(self, count: int) -> Tensor:
+        """Return a seed for each of the last ``count`` runs asked for, or −1 if none is taken.
+
+        No two of a design's runs get the same one.
+        """
+        if not self._takes_seeds:
+            return torch.full((count,), -1)
+        planner = self.state.planner
+        # Runs that were told may have come from another design with this seed.
+        num_told = int((self._initial_log.all_seeds < 0).sum())
+        first = int(np.random.SeedSequence([planner.seed, num_told]).generate_state(1)[0])
+        return (first + torch.arange(planner.num_asked - count, planner.num_asked)) % 2**31
+
+    def _seeded_simulator(self, seeds: Tensor) -> Callable[[Any], Any]:
+        """Return the simulator as a function of the inputs alone."""
+        if self._takes_seeds:
+            return partial(self._simulator, seeds=seeds.numpy().copy())
+        return self._simulator
+
+    def _argument(self, X: Tensor) -> Any:
+        """Return coded inputs in the form that the simulator takes."""
+        return self._exchange.simulator_argument(self.state.space, X)
+
+    def _outputs(self, result: Any, X: Tensor) -> Tensor:
+        """Return the simulator's ``result`` for the runs at ``X`` as ``(m, outputs)``."""
+        return self._exchange.read_simulator_output(self.state.space, self.state.specs, X, result)
+
+    def _submit(self, tasks: Tasks, X: Tensor) -> None:
+        """Start one task for each row of ``X``, which are the last runs asked for."""
+        seeds = self._seeds(len(X))
+        for row in range(len(X)):
+            x, seed = X[row : row + 1], seeds[row : row + 1]
+            tasks.submit(self._seeded_simulator(seed), self._argument(x), (x, seed))
+
+    def _collect(self, tasks: Tasks, groups: Iterable[Any]) -> None:
+        """Record each group of tasks as soon as it has finished, and note the first error.
+
+        The results are put in the order of their tasks, so that a quick batch is reproducible.
+        """
+        results = self._results_by_task
+        for group in groups:
+            for number, (x, seed), future in group:
+                try:
+                    results[number] = _Results(x, self._outputs(future.result(), x), seed)
+                except Exception as error:
+                    self._error = self._error or error
+            if group and results:
+                self._record(_joined([results[number] for number in sorted(results)]))
+            tasks.forget(group)
+
+    def _record(self, results: _Results) -> None:
+        """Store the state with all the ``results`` since the last proposal or fit."""
+        base, initial = self._base_state, self._initial_log
+        log = record_results(base.space, base.log, base.specs, results.X, results.Y, results.seeds)
+        self.state = replace(base, log=log)
+        stored = replace(log, pending=initial.pending, pending_horizons=initial.pending_horizons)
+        self._store(replace(base, log=stored))
+        self._error = self._error or self._exchange.failure_error(results.X, results.Y)
+
+
+def _joined(parts: list[_Results]) -> _Results:
+    """Return several sets of results as one."""
+    return _Results(
+        X=torch.cat([part.X for part in parts]),
+        Y=torch.cat([part.Y for part in parts]),
+        seeds=torch.cat([part.seeds for part in parts]),
+    )
 
 
 def _takes_seeds(simulator: Callable[..., Any]) -> bool:
+    """Return whether the simulator has an argument ``seeds`` with no default other than None."""
     try:
         parameter = inspect.signature(simulator).parameters.get("seeds")
     except (TypeError, ValueError):  # not written in Python
@@ -25,124 +194,3 @@ def _takes_seeds(simulator: Callable[..., Any]) -> bool:
     return parameter is not None and (
         parameter.default is None or parameter.default is parameter.empty
     )
-
-
-class Runner:
-    """Its ``state`` has the runs under way as pending. ``keep`` gets one that has not.
-
-    So neither an error nor a killed process leaves a run pending that no one will finish.
-    """
-
-    def __init__(
-        self, state: DesignState, simulator: Callable[..., Any], keep: Callable[[DesignState], None]
-    ) -> None:
-        self.state, self.simulator, self.keep = state, simulator, keep
-        self.region, self.users_own = state.log.region, state.log
-        self.error: Exception | None = None
-        self.takes_seeds = _takes_seeds(simulator)
-        # What has come in since the last proposal or fit, by the number of its task.
-        self._asked, self._results = state, dict[int, tuple[Tensor, Tensor, Tensor]]()
-
-    @property
-    def spent(self) -> int:
-        """Failed runs count only where they raise no error, or the loop might never end."""
-        log = self.state.log
-        return len(log.Y) + len(log.failed) * (self.region is not None)
-
-    def in_batches(self, budget: int, q: int, advance: Callable[[int], Any]) -> None:
-        while self.error is None and len(X := self._ask(budget - self.spent, q)):
-            seeds = self._seeds(len(X))
-            self._record(X, self._outputs(self._seeded(seeds)(self._argument(X)), X), seeds)
-            self._fit()
-            advance(len(X))
-        if self.error is not None:
-            raise self.error
-
-    def on(self, executor: Any, budget: int, q: int, advance: Callable[[int], Any]) -> None:
-        """Keep ``q`` runs under way or, if it is 1, one for each worker."""
-        tasks, slots = Tasks(executor), q if q > 1 else count_workers(executor)
-        try:
-            while True:
-                if self.error is None:
-                    room = budget - self.spent - len(tasks), slots - len(tasks)
-                    X = self._ask(*room)
-                    for x, seed in zip(X[:, None], self._seeds(len(X))[:, None], strict=True):
-                        tasks.submit(self._seeded(seed), self._argument(x), (x, seed))
-                if len(tasks) == 0:
-                    break
-                before = self.spent
-                self._collect(tasks, tasks.finishing())
-                self._fit()
-                advance(self.spent - before)
-        finally:
-            self._collect(tasks, [tasks.abandon()])
-        if self.error is not None:
-            raise self.error
-
-    def _ask(self, left: int, wanted: int) -> Tensor:
-        count = min(left, max(wanted, self.state.planner.sites_to_fill(self.state.log)))
-        if count <= 0:
-            return self.state.log.X[:0]
-        state = self.state.asked(count)
-        self.state, self._asked, self._results = state, state, {}
-        return self.state.log.pending[-count:]
-
-    def _seeds(self, count: int) -> Tensor:
-        """For the last runs asked for. No two of a design's runs get the same one."""
-        planner = self.state.planner
-        # Runs that were told may have come from another design with this seed.
-        told = int((self.users_own.all_seeds < 0).sum())
-        first = int(np.random.SeedSequence([planner.seed, told]).generate_state(1)[0])
-        seeds = (first + torch.arange(planner.asked - count, planner.asked)) % 2**31
-        return seeds if self.takes_seeds else torch.full_like(seeds, -1)
-
-    def _seeded(self, seeds: Tensor) -> Callable[[Any], Any]:
-        return (
-            partial(self.simulator, seeds=seeds.numpy().copy())
-            if self.takes_seeds
-            else self.simulator
-        )
-
-    def _fit(self) -> None:
-        # From here on the order of the runs is settled.
-        self._asked, self._results = self.state, {}
-        if self.error is None:
-            self.state.fit()
-
-    def _argument(self, X: Tensor) -> Any:
-        return X.cpu().numpy().copy() if self.region is None else self.region.schema.to_frame(X)
-
-    def _outputs(self, result: Any, X: Tensor) -> Tensor:
-        name = "The simulator's output"
-        if self.region is not None:
-            if (index := row_labels(result)) is not None and set(index) == set(range(len(X))):
-                result = result.sort_index()  # it was sorted or shuffled
-            return sheet.read_outputs(result, self.state.log, X, self.state.planner.specs, name)
-        Y = as_vector(result, name, len(X)).detach()[:, None]
-        return Y.where(Y.isfinite(), torch.nan)
-
-    def _collect(self, tasks: Tasks, waves: Any) -> None:
-        """Save each wave at once, but in the order asked, so that a quick batch is reproducible."""
-        results = self._results
-        for wave in waves:
-            for number, (x, seed), future in wave:
-                try:
-                    results[number] = x, self._outputs(future.result(), x), seed
-                except Exception as error:
-                    self.error = self.error or error
-            if wave and results:
-                runs = (results[number] for number in sorted(results))
-                self._record(*map(torch.cat, zip(*runs, strict=True)))
-            tasks.forget(wave)
-
-    def _record(self, X: Tensor, Y: Tensor, seeds: Tensor) -> None:
-        state = self._asked
-        log = sheet.with_results(state.log, X, Y, state.planner.specs, seeds)
-        self.state, own = replace(state, log=log), self.users_own
-        settled = replace(log, pending=own.pending, pending_horizons=own.pending_horizons)
-        self.keep(replace(state, log=settled))
-        if self.region is None and (failed := Y[:, 0].isnan().to(X.device)).any():
-            self.error = self.error or ValueError(
-                f"The simulator returned NaN or infinity at {X[failed][:5].tolist()}. The "
-                "finished runs are kept. Call run() again to go on, away from these inputs."
-            )

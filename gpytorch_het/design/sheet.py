@@ -1,212 +1,257 @@
-"""A design's runs as the tables that go to the bench and come back."""
+"""Reading the tables of results that a design with named inputs is told.
+
+A *sheet* is one table with both inputs and outputs. It may hold runs that were told before, which
+``reconcile.py`` recognises, and a status column such as `SequentialDesign.to_frame` writes.
+"""
 
 import copy
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.design.outputs import OutputSpec
-from gpytorch_het.design.reconcile import find_repeated_rows
+from gpytorch_het.design.export import STATUS_COLUMN
+from gpytorch_het.design.matching import match_rows, record_results, snap_to_known
+from gpytorch_het.design.outputs import OutputSpec, has_failed
+from gpytorch_het.design.reconcile import find_earlier_runs
 from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.linalg.types import Mask
+from gpytorch_het.linalg.types import Index, Mask
 from gpytorch_het.runtime.warnings import DataWarning, DesignWarning, DuplicateWarning, warn
+from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.cells import key
-from gpytorch_het.tables.schema import Column, Schema
 from gpytorch_het.tables.table import Table, is_table
-from gpytorch_het.validation.alignment import require_aligned
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor, name_rows
 
-STATUS = "status"
-_STATUSES = re.compile(
+_STATUS_WORDS = re.compile(
     "(?P<done>done|ok|complete|finished)|(?P<failed>fail)|(?P<pending>pending|running)"
     "|(?P<cancelled>cancel)"
 )
+# A warning is given if this many runs match no pending run, while as many stay pending.
+_MANY_UNMATCHED = 3
+
+
+def record_sheet(
+    space: SearchSpace,
+    log: RunLog,
+    specs: list[OutputSpec],
+    table: Table,
+    output_names: list[str],
+    is_complete: bool,
+) -> RunLog:
+    """Return ``log`` with the new runs of a sheet, and with its corrections of earlier ones.
+
+    If the sheet ``is_complete``, the finished and failed runs that it lacks are dropped.
+    """
+    names = [*space.schema.names, *output_names]
+    table.require_apart(names)
+    Y = torch.from_numpy(np.stack([table[name].numbers() for name in output_names], axis=1))
+
+    # Runs that the sheet marks as pending are set aside, so that no result is matched to them.
+    set_aside, set_aside_horizons = log.pending[:0], log.pending_horizons[:0]
+    if table.has(STATUS_COLUMN) and STATUS_COLUMN not in map(key, names):
+        Y, not_run, still_pending = _apply_statuses(space, log, specs, table, Y)
+        set_aside = log.pending[still_pending]
+        set_aside_horizons = log.pending_horizons[still_pending]
+        log = log.without_pending(not_run)
+
+    X = read_inputs(space, log, table)
+    log, is_new = _correct_earlier_runs(space, log, specs, table, X, Y, is_complete)
+    log = _record_new_rows(space, log, specs, table, X, Y, is_new)
+    return replace(
+        log,
+        pending=torch.cat([set_aside, log.pending]),
+        pending_horizons=torch.cat([set_aside_horizons, log.pending_horizons]),
+    )
+
+
+def record_separate_outputs(
+    space: SearchSpace, log: RunLog, specs: list[OutputSpec], table: Table, outputs: ArrayLike
+) -> RunLog:
+    """Return ``log`` with a new run for every row of a table of inputs, with these ``outputs``."""
+    X = read_inputs(space, log, table)
+    Y = read_outputs(space, specs, X, outputs, "Y")
+    return _record_new_rows(space, log, specs, table, X, Y, is_new=np.ones(len(X), dtype=bool))
+
+
+def read_inputs(space: SearchSpace, log: RunLog, table: Table) -> Tensor:
+    """Return the coded inputs of a table's rows, ``(m, d)``."""
+    X = space.schema.read(table, allow_zero=True)
+    if X.isinf().any():
+        X = _restore_zeros(space, log, table, X)
+    return snap_to_known(space, log, X) if len(X) else X
+
+
+def _restore_zeros(space: SearchSpace, log: RunLog, table: Table, X: Tensor) -> Tensor:
+    """Return ``X`` with the value that was asked for, wherever a log scale was rounded to zero."""
+    is_zero = X.isinf()
+    # The runs that were told before count too, for a sheet that keeps growing.
+    asked = torch.cat([log.pending, log.X, log.failed])
+    rows = match_rows(space, X, asked)
+    for column, coded in zip(space.schema.columns, space.schema.coded_slices, strict=True):
+        cells = table[column.name]
+        zeros = is_zero[:, coded.start].numpy()
+        if (zeros & (rows < 0).numpy()).any():  # reading the zeros strictly raises the usual error
+            column.read(replace(cells, values=cells.values[zeros], rows=cells.rows[zeros]))
+        if zeros.any():
+            warn(
+                f"The zero in {cells.where(zeros)} is taken for the value that was asked "
+                "for, as a log scale has none. Save the sheet with more digits.",
+                DataWarning,
+            )
+    return asked[rows].where(is_zero, X)
 
 
 def read_outputs(
-    Y: ArrayLike, log: RunLog, X: Tensor, specs: list[OutputSpec], name: str
+    space: SearchSpace, specs: list[OutputSpec], X: Tensor, given: ArrayLike, name: str
 ) -> Tensor:
-    """The outputs of the runs at ``X``, ``(m, outputs)``, with NaN for what is missing.
+    """Return the outputs of the runs at ``X``, ``(m, outputs)``, with NaN for what is missing.
 
-    If ``Y`` is a table that has the inputs too, they say which row is which.
+    If the argument ``given`` is a table that has the inputs too, they say which row is which.
     """
-    assert log.region is not None
-    if is_table(Y):
-        table, schema = Table(Y), log.region.schema
+    if is_table(given):
+        table = Table(given)
         table.rows = np.arange(table.size)  # a blank row is a failed run
         columns = [table[spec.name].numbers(allow_infinite=True) for spec in specs]
-        values = torch.from_numpy(np.stack(columns, axis=1))
-        if table.size == len(X) and all(map(table.has, schema.names)):
-            own = schema.read(table, allow_zero=True)
-            if not own.allclose(X, rtol=1e-9, atol=0):
-                if ((rows := log.matches(own, X)) < 0).any():
-                    raise ValueError(
-                        f"{name} has other inputs than the runs, in {name_rows(rows < 0)}. "
-                        "Give the outputs alone, in the order of the runs."
-                    )
-                values = values[rows.argsort()]
+        Y = torch.from_numpy(np.stack(columns, axis=1))
+        if table.size == len(X) and all(map(table.has, space.schema.names)):
+            Y = _in_order_of_runs(space, X, table, Y, name)
     else:
-        values = as_tensor(Y, name).detach().cpu()
-        values = values.reshape(-1, 1) if len(specs) == 1 else torch.atleast_2d(values)
-    if values.shape != (len(X), len(specs)):
+        Y = as_tensor(given, name).detach().cpu()
+        Y = Y.reshape(-1, 1) if len(specs) == 1 else torch.atleast_2d(Y)
+    if Y.shape != (len(X), len(specs)):
         raise ValueError(
-            f"{name} has shape {tuple(values.shape)}, but must have {len(X)} row(s) of "
+            f"{name} has shape {tuple(Y.shape)}, but must have {len(X)} row(s) of "
             f"{[spec.name for spec in specs]}."
         )
-    return values.where(values.isfinite(), torch.nan)
+    return Y.where(Y.isfinite(), torch.nan)
 
 
-def with_results(
-    log: RunLog, X: Tensor, Y: Tensor, specs: list[OutputSpec], seeds: Tensor | None = None
-) -> RunLog:
-    """A run that lacks an output with a goal has failed. ``Y`` is as from `read_outputs`."""
-    return log.with_runs(X, Y.to(X).squeeze(-1), _has_failed(Y.to(X), specs), seeds)
-
-
-def told(
-    log: RunLog, given: Any, outputs: ArrayLike, specs: list[OutputSpec], is_whole: bool
-) -> RunLog:
-    """``log`` with the runs of a table. With separate ``outputs``, every row is a new run.
-
-    If the table ``is_whole``, earlier runs that it does not hold are dropped.
-    """
-    assert log.region is not None
-    table, schema = Table(given, "For a space with names, X"), log.region.schema
-    waiting = log.pending[:0], log.pending_horizons[:0]
-    if outputs is not None and not (isinstance(outputs, str) and len(specs) == 1):
-        require_aligned(X=given, Y=outputs)
-        X = read_inputs(log, table)
-        Y, is_new = read_outputs(outputs, log, X, specs, "Y"), np.ones(len(X), dtype=bool)
-    else:
-        names = [outputs or spec.name for spec in specs]
-        table.require_apart([*schema.names, *names])
-        Y = torch.from_numpy(np.stack([table[name].numbers() for name in names], axis=1))
-        if table.has(STATUS) and STATUS not in map(key, [*schema.names, *names]):
-            log, Y, waiting = _by_status(log, table, Y, specs)
-        X = read_inputs(log, table)
-        log, is_new = _amended(log, X, Y, table, specs, is_whole)
-    _warn_if_outside(log, X, table, is_new)
-    rows, rest = log.answered(X[is_new])
-    if min(int((rows < 0).sum()), len(rest.pending)) >= 3:
-        warn(
-            f"The runs in {_rows_of(table, np.flatnonzero(is_new)[rows.numpy() < 0])} are near no "
-            f"pending run, so {len(rest.pending)} stay pending. Check their units, or cancel() the "
-            "runs that they were meant for.",
-            DesignWarning,
+def _in_order_of_runs(space: SearchSpace, X: Tensor, table: Table, Y: Tensor, name: str) -> Tensor:
+    """Return a table's outputs ``Y``, sorted so that its inputs are in the order of ``X``."""
+    inputs = space.schema.read(table, allow_zero=True)
+    if inputs.allclose(X, rtol=1e-9, atol=0):
+        return Y
+    rows = match_rows(space, inputs, X)
+    if (rows < 0).any():
+        raise ValueError(
+            f"{name} has other inputs than the runs, in {name_rows(rows < 0)}. "
+            "Give the outputs alone, in the order of the runs."
         )
-    log = with_results(log, X[is_new], Y[is_new], specs)
-    pending, horizons = map(
-        torch.cat, zip(waiting, (log.pending, log.pending_horizons), strict=True)
-    )
-    return replace(log, pending=pending, pending_horizons=horizons)
+    return Y[rows.argsort()]
 
 
-def _rows_of(table: Table, chosen: Any) -> str:
-    return name_rows(torch.from_numpy(table.rows[chosen]))
-
-
-def _by_status(
-    log: RunLog, table: Table, Y: Tensor, specs: list[OutputSpec]
-) -> tuple[RunLog, Tensor, tuple[Tensor, Tensor]]:
-    """Leave the rows that are not run out of the table and of ``Y``, and their runs out of the
-    ledger. Those that stay pending come last, with their horizons."""
-    assert log.region is not None
-    cells, lacks = table[STATUS], _has_failed(Y, specs).numpy()
-    found = [_STATUSES.match(key(cell)) for cell in np.where(cells.empty, "done", cells.values)]
-    words = np.array([each.lastgroup if each else "" for each in found], dtype=object)
-    if (unknown := words == "").any():
+def _read_statuses(table: Table) -> np.ndarray:
+    """Return done, failed, pending or cancelled for each row. An empty cell means done."""
+    cells = table[STATUS_COLUMN]
+    found = [_STATUS_WORDS.match(key(cell)) for cell in np.where(cells.empty, "done", cells.values)]
+    statuses = np.array([match.lastgroup if match else "" for match in found], dtype=object)
+    unknown = statuses == ""
+    if unknown.any():
         cells.refuse(unknown, "is no status. Write done, failed, pending or cancelled, or nothing.")
-    Y[torch.from_numpy((words == "failed") & ~lacks)] = torch.nan
-    is_out = lacks & ((words == "pending") | (words == "cancelled"))
-    others = copy.copy(table)
-    others.keep(is_out)
-    rows, rest = log.answered(log.region.schema.read(others, allow_zero=True))
-    rows = rows[(rows >= 0) & torch.from_numpy(words[is_out] == "pending")]
-    table.keep(~is_out)
-    return rest, Y[torch.from_numpy(~is_out)], (log.pending[rows], log.pending_horizons[rows])
+    return statuses
 
 
-def _amended(
-    log: RunLog, X: Tensor, Y: Tensor, table: Table, specs: list[OutputSpec], is_whole: bool
+def _apply_statuses(
+    space: SearchSpace, log: RunLog, specs: list[OutputSpec], table: Table, Y: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Remove from ``table`` the rows that have no result and are marked pending or cancelled.
+
+    Returns:
+        The outputs of the remaining rows, which are NaN if a row is marked as failed; the row of
+        ``log.pending`` that each removed row matches, or −1; and those of them that stay pending.
+    """
+    lacks_result = has_failed(Y, specs).numpy()
+    statuses = _read_statuses(table)
+    Y[torch.from_numpy((statuses == "failed") & ~lacks_result)] = torch.nan
+    is_not_run = lacks_result & ((statuses == "pending") | (statuses == "cancelled"))
+
+    removed = copy.copy(table)
+    removed.keep(is_not_run)
+    table.keep(~is_not_run)
+    rows = match_rows(space, space.schema.read(removed, allow_zero=True), log.pending)
+    stays_pending = (rows >= 0) & torch.from_numpy(statuses[is_not_run] == "pending")
+    return Y[torch.from_numpy(~is_not_run)], rows, rows[stays_pending]
+
+
+def _correct_earlier_runs(
+    space: SearchSpace,
+    log: RunLog,
+    specs: list[OutputSpec],
+    table: Table,
+    X: Tensor,
+    Y: Tensor,
+    is_complete: bool,
 ) -> tuple[RunLog, Mask]:
-    """``log`` with any earlier results as the table now has them, and the rows that are new."""
-    (runs, is_changed), outputs = find_repeated_rows(log, X, Y, is_whole), log.all_outputs.clone()
-    is_held = torch.isin(torch.arange(len(outputs)), torch.from_numpy(runs))
+    """Return ``log`` with earlier results as the sheet now has them, and which rows are new."""
+    runs, is_changed = find_earlier_runs(space, log, X, Y, is_complete)
+    is_earlier = runs >= 0
+    outputs = log.all_outputs.clone()
+    is_in_sheet = torch.isin(torch.arange(len(outputs)), torch.from_numpy(runs))
     before, after = outputs[runs[is_changed]], Y[torch.from_numpy(is_changed)]
-    is_lost = (~before.isnan() & ~before.isclose(after, 1e-3)).any(dim=-1).numpy()
-    if is_held.any() and not (is_whole or is_held.all() or is_changed[runs >= 0].all()):
+
+    if not is_complete:
+        if is_in_sheet.any() and not is_in_sheet.all() and not is_changed[is_earlier].all():
+            warn(
+                f"The runs in {_name_rows_of(table, is_earlier & ~is_changed)} were told before, "
+                f"and are not counted again. The table lacks {name_rows(~is_in_sheet)} of "
+                "to_frame(), which stay. To drop those, pass replace=True; to add all rows as new "
+                "runs, tell(table, outputs).",
+                DuplicateWarning,
+            )
+        is_overwritten = (~before.isnan() & ~before.isclose(after, rtol=1e-3)).any(dim=-1).numpy()
+        if is_overwritten.any():
+            rows = _name_rows_of(table, np.flatnonzero(is_changed)[is_overwritten])
+            warn(
+                f"The results in {rows} replace those told before. If they are new runs, keep the "
+                "earlier rows in the table too.",
+                DesignWarning,
+            )
+
+    outputs[runs[is_changed]] = after
+    is_kept = is_in_sheet if is_complete else torch.ones_like(is_in_sheet)
+    failed = has_failed(outputs, specs)
+    return log.with_outputs(outputs, is_kept & ~failed, is_kept & failed), ~is_earlier
+
+
+def _record_new_rows(
+    space: SearchSpace,
+    log: RunLog,
+    specs: list[OutputSpec],
+    table: Table,
+    X: Tensor,
+    Y: Tensor,
+    is_new: Mask,
+) -> RunLog:
+    """Return ``log`` with the new rows of a table, after warning of any that look mistaken."""
+    _warn_if_far_outside(space, table, X, is_new)
+    X, Y = X[torch.from_numpy(is_new)], Y[torch.from_numpy(is_new)]
+    is_unmatched = (match_rows(space, X, log.pending) < 0).numpy()
+    num_still_pending = len(log.pending) - int(np.sum(~is_unmatched))
+    if min(int(np.sum(is_unmatched)), num_still_pending) >= _MANY_UNMATCHED:
+        rows = _name_rows_of(table, np.flatnonzero(is_new)[is_unmatched])
         warn(
-            f"The runs in {_rows_of(table, (runs >= 0) & ~is_changed)} were told before, and are "
-            f"not counted again. The table lacks {name_rows(~is_held)} of to_frame(), which stay. "
-            "To drop those, pass replace=True; to add all rows as new runs, tell(table, outputs).",
-            DuplicateWarning,
-        )
-    if is_lost.any() and not is_whole:
-        warn(
-            f"The results in {_rows_of(table, np.flatnonzero(is_changed)[is_lost])} replace those "
-            "told before. If they are new runs, keep the earlier rows in the table too.",
+            f"The runs in {rows} are near no pending run, so {num_still_pending} stay pending. "
+            "Check their units, or cancel() the runs that they were meant for.",
             DesignWarning,
         )
-    outputs[runs[is_changed]] = after
-    kept, failed = is_held | (not is_whole), _has_failed(outputs, specs)
-    return log.with_outputs(outputs, kept & ~failed, kept & failed), runs < 0
+    return record_results(space, log, specs, X, Y)
 
 
-def _has_failed(Y: Tensor, specs: list[OutputSpec]) -> Tensor:
-    return Y[:, [spec.goal is not None for spec in specs]].isnan().any(dim=-1)
-
-
-def read_inputs(log: RunLog, table: Table) -> Tensor:
-    """Coded. A value on a log scale that was rounded to zero is taken as it was asked for."""
-    assert log.region is not None
-    schema = log.region.schema
-    X = schema.read(table, allow_zero=True)
-    if (is_zero := X.isinf()).any():
-        # The runs that were told before count too, for a sheet that keeps growing.
-        asked = torch.cat([log.pending, log.X, log.failed])
-        rows = log.matches(X, asked)
-        for column, slot in zip(schema.columns, schema.coded_slices, strict=True):
-            cells, own = table[column.name], is_zero[:, slot.start].numpy()
-            if (own & (rows < 0).numpy()).any():
-                column.read(replace(cells, values=cells.values[own], rows=cells.rows[own]))
-            if own.any():
-                warn(
-                    f"The zero in {cells.where(own)} is taken for the value that was asked "
-                    "for, as a log scale has none. Save the sheet with more digits.",
-                    DataWarning,
-                )
-        X = asked[rows].where(is_zero, X)
-    return log.as_known(X, None) if len(X) else X
-
-
-def _warn_if_outside(log: RunLog, X: Tensor, table: Table, rows: Mask) -> None:
-    assert log.region is not None
-    schema, far = log.region.schema, log.far_outside(X).numpy() & rows[:, None]
-    for column, slot in zip(schema.columns, schema.coded_slices, strict=True):
-        if not column.labels and far[:, slot].any():
+def _warn_if_far_outside(space: SearchSpace, table: Table, X: Tensor, is_new: Mask) -> None:
+    """Warn of each column that has values far outside its range in the new rows."""
+    is_far = space.far_outside(X).numpy() & is_new[:, None]
+    for column, coded in zip(space.schema.columns, space.schema.coded_slices, strict=True):
+        if not column.labels and is_far[:, coded].any():
             cells = table[column.name]
             warn(
-                f"The value in {cells.where(far[:, slot.start])} is far outside its range. "
+                f"The value in {cells.where(is_far[:, coded.start])} is far outside its range. "
                 "The model learns from such runs, but they are never proposed. Check their units.",
                 DataWarning,
             )
 
 
-def to_frame(log: RunLog, specs: list[OutputSpec], names: list[str] | None) -> Any:
-    columns = range(log.bounds.shape[1])
-    plain = tuple(Column(names[j] if names else f"x[{j}]", "number") for j in columns)
-    schema = Schema(plain, "") if log.region is None else log.region.schema
-    groups = {"done": log.X, "failed": log.failed, "pending": log.pending}
-    frame, known = schema.to_frame(torch.cat([*groups.values()])), log.all_outputs.cpu().numpy()
-    for spec, values in zip(specs, known.T, strict=True):
-        frame[spec.name] = np.r_[values, np.full(len(log.pending), np.nan)]
-    if ((seeds := log.all_seeds) >= 0).any() and "seed" not in frame:
-        frame["seed"] = np.r_[seeds.cpu().numpy(), np.full(len(log.pending), -1)]
-        frame["seed"] = frame["seed"].astype("Int64").where(frame["seed"] >= 0)
-    statuses = [status for status, X in groups.items() for _ in X]
-    frame.insert(frame.shape[1], STATUS, statuses, allow_duplicates=True)
-    return frame
+def _name_rows_of(table: Table, chosen: Mask | Index) -> str:
+    """Return the words for some of the kept rows, by their positions in the user's table."""
+    return name_rows(torch.from_numpy(table.rows[chosen]))

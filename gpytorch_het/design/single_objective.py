@@ -1,156 +1,129 @@
-"""The search for an optimum: what to run, what that should bring, and what to recommend."""
+"""The search for the optimum of one output: which runs to make, and which input is best.
 
-from collections.abc import Callable
-from typing import Any
+``acquisition/batch.py`` describes the schedule by which a run's number decides how it is picked.
+"""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition import LogNoisyEI
-from gpytorch_het.acquisition.batch import (
-    BARRED,
-    COVARIANCE_INFLATION,
-    CYCLE,
-    KNOWN,
-    NEW,
-    CandidatePool,
-)
+from gpytorch_het.acquisition.batch import COVARIANCE_INFLATION, SCHEDULE_LENGTH, CandidatePool
 from gpytorch_het.acquisition.candidates import find_candidates, local_maxima
-from gpytorch_het.design.run_log import RunLog, first_at_site
+from gpytorch_het.design.context import PlanningContext
+from gpytorch_het.design.matching import snap_to_known
 from gpytorch_het.frozen_gp import FrozenGP
-from gpytorch_het.linalg.types import Array, Index
 from gpytorch_het.space.search_space import SearchSpace
 
-# In these turns of each cycle, a site that leads by so many standard errors is repeated.
-_CHALLENGE_TURNS, _CLEAR_LEAD = (3, 7), 2.0
+# In these slots of the schedule, a site that leads by so many standard errors is repeated.
+_REPEAT_SLOTS = (3, 7)
+_CLEAR_LEAD = 2.0
+# The best posterior mean is optimised from this many of the best candidates.
+_NUM_STARTS = 4
 
 
-def recommend(
-    gp: FrozenGP,
-    space: SearchSpace,
-    maximize: bool,
-    is_barred: Callable[[Tensor], Tensor] | None = None,
+def plan_single_objective(
+    criterion: LogNoisyEI,
+    context: PlanningContext,
+    run_numbers: list[int],
+    may_repeat: bool,
+    seed: int,
 ) -> Tensor:
-    """The choice with the best posterior mean among those that the sites stand for, ``(1, d)``."""
-    choices = space.choices(gp.shortlist(space.box))
-    if is_barred is not None and not (barred := is_barred(choices)).all():
-        choices = choices[~barred]
-    means = gp.predict(choices).mean
-    return choices[(means if maximize else -means).argmax()].unsqueeze(0).clone()
+    """Return an input for each of the ``run_numbers``, ``(q, d)``.
+
+    Unless runs ``may_repeat``, a visited input is picked only when no new one is left.
+    """
+    repeats = context.log.X[:0]
+    if may_repeat:
+        repeats, run_numbers = _repeat_leading_sites(criterion, context, run_numbers)
+        context = context.with_pending(repeats)
+    if not run_numbers:
+        return repeats
+
+    X = safe_candidates(criterion, context, seed)
+    offered = context.space.candidates
+    if not may_repeat and offered is not None:  # those found may all have been run
+        means, _ = criterion.marginals(offered)
+        means = means.where(context.log.is_unvisited(offered), -torch.inf)
+        X = torch.cat([X, offered[means.argsort(descending=True)[: len(run_numbers)]]])
+    X, pending, status = context.classify(X)
+    picks = CandidatePool(criterion, X).plan(pending, status, may_repeat, run_numbers, seed)
+    return torch.cat([repeats, X[picks]])
 
 
-@torch.no_grad()
-def recommend_anywhere(model: Any, log: RunLog, space: SearchSpace, maximize: bool) -> Tensor:
-    """The same among all choices that are not likely to fail."""
-    criterion = LogNoisyEI(model, maximize)
-    X = _safe_candidates(criterion, log, space, seed=0)
-    if space.candidates is None and space.box is not None:
-        starts = X[criterion.marginals(X)[0].argsort(descending=True)[:4]]
-        ends = local_maxima(lambda X: criterion.marginals(X)[0], starts, space.box)
-        X = torch.cat([X, space.nearest(log.as_known(ends, None))])
-    means = criterion.marginals(X)[0].where(~log.likely_to_fail(X), -torch.inf)
-    return X[means.argmax()].unsqueeze(0).clone()
+def safe_candidates(criterion: LogNoisyEI, context: PlanningContext, seed: int) -> Tensor:
+    """Return candidates for the optimum, ``(m, d)``, with those likely to fail ranked last."""
 
-
-def is_scout(turn: Any) -> Any:
-    """A fit can be sure of itself and have missed a peak, so one run in each cycle fills a gap."""
-    return turn % CYCLE == CYCLE // 2
-
-
-def _safe_candidates(criterion: LogNoisyEI, log: RunLog, space: SearchSpace, seed: int) -> Tensor:
     def marginals(X: Tensor) -> list[Tensor]:
         mean, sd = criterion.marginals(X)
-        penalty = 1e3 * (mean.abs().max() + sd) * log.likely_to_fail(X)
+        penalty = 1e3 * (mean.abs().max() + sd) * context.likely_to_fail(X)
         return [mean - penalty, COVARIANCE_INFLATION**0.5 * sd]
 
-    return find_candidates(marginals, space, criterion.refresh().shortlist(space.box), seed)
+    sites = criterion.refresh().shortlist(context.space.box)
+    return find_candidates(marginals, context.space, sites, seed)
 
 
-def scouts_among(others: Tensor, log: RunLog, turns: Index) -> tuple[Tensor, list[int]]:
-    """Those of ``others`` that are furthest from all runs, and the turns that are left."""
-    scouts, gaps = others[:0], log.distances(others, log.known).amin(dim=-1)
-    while len(scouts) < np.sum(is_scout(turns)) and gaps.max() > 0:
-        scouts = torch.cat([scouts, others[gaps.argmax()][None]])
-        gaps = gaps.minimum(log.distances(others, scouts[-1:])[:, 0])
-    return scouts, np.delete(turns, np.flatnonzero(is_scout(turns))[: len(scouts)]).tolist()
-
-
-def with_standing(X: Tensor, log: RunLog, space: SearchSpace) -> tuple[Tensor, list[int], Array]:
-    """The distinct inputs of ``X`` and the pending runs, where the latter are, and as in `CandidatePool`."""
-    X, index = torch.cat([log.pending, X]).unique(dim=0, return_inverse=True)
-    standing = torch.where(log.distances(X, log.known).amin(dim=-1) == 0, KNOWN, NEW)
-    standing[log.likely_to_fail(X)] = BARRED
-    standing[~space.holds(X)] = BARRED - 1  # not even if all else is likely to fail
-    return X, index[: len(log.pending)].tolist(), standing.cpu().numpy()
-
-
-def challengers(
-    criterion: LogNoisyEI, log: RunLog, space: SearchSpace, turns: list[int]
+def _repeat_leading_sites(
+    criterion: LogNoisyEI, context: PlanningContext, run_numbers: list[int]
 ) -> tuple[Tensor, list[int]]:
-    """Sites whose own runs clearly beat the best posterior mean, and the turns that are left.
+    """Return sites whose own runs clearly beat the best mean, and the run numbers left over.
 
     The fit takes such runs for noise, and would not ask for more. Replicates show whether they are.
     """
-    chosen, open_turns = log.X[:0], [turn for turn in turns if turn % CYCLE in _CHALLENGE_TURNS]
-    if not open_turns:
-        return chosen, turns
-    gp, sign = criterion.refresh(), 1 if criterion.maximize else -1
-    runs, sites = gp.data.scaled, gp.data.used.sites
+    space, log = context.space, context.log
+    repeats = log.X[:0]
+    available = [number for number in run_numbers if number % SCHEDULE_LENGTH in _REPEAT_SLOTS]
+    if not available:
+        return repeats, run_numbers
+    leads = _leads(criterion, space)
+    is_clear = leads > _CLEAR_LEAD
+    if not is_clear.any():
+        return repeats, run_numbers
+
+    X = criterion.refresh().data.used.sites[is_clear]
+    leads = leads[is_clear] * (space.holds(X) & ~context.likely_to_fail(X))
+    for _ in available:
+        # Each run that is already pending at a site halves its lead.
+        num_pending = (space.distances(X, torch.cat([log.pending, repeats])) == 0).sum(dim=-1)
+        lead, site = (leads / 2.0**num_pending).max(dim=0)
+        if lead <= _CLEAR_LEAD:
+            break
+        repeats = torch.cat([repeats, X[site][None]])
+    used = available[: len(repeats)]
+    return repeats, [number for number in run_numbers if number not in used]
+
+
+def _leads(criterion: LogNoisyEI, space: SearchSpace) -> Tensor:
+    """Return by how many standard errors each used site's average beats the best posterior mean."""
+    gp = criterion.refresh()
+    sign = 1 if criterion.maximize else -1
+    runs = gp.data.scaled
     x = gp.data.transform(space.choices(gp.shortlist(space.box)))
     means, variances = gp.base.marginals(x)
     best = (sign * means).argmax()
-    # Until its replicates say otherwise, a site is taken to be as quiet as the best one.
+    # Until its replicates say otherwise, a site is taken to have the noise of the best one.
     noise = (2 * gp.noise_field(x[best][None]) + runs.sum_squares) / (runs.counts + 1)
     errors = (noise / runs.counts + gp.site_effect + variances[best]).sqrt()
-    leads = sign * (runs.means - means[best]) / errors
-    X, leads = sites[leads > _CLEAR_LEAD], leads[leads > _CLEAR_LEAD]
-    if len(X) == 0:
-        return chosen, turns
-    leads = leads * (space.holds(X) & ~log.likely_to_fail(X))
-    for _ in open_turns:
-        is_waiting = log.distances(X, torch.cat([log.pending, chosen])) == 0
-        lead, site = (leads / 2.0 ** is_waiting.sum(dim=-1)).max(dim=0)
-        if lead <= _CLEAR_LEAD:
-            break
-        chosen = torch.cat([chosen, X[site][None]])
-    return chosen, [turn for turn in turns if turn not in open_turns[: len(chosen)]]
+    return sign * (runs.means - means[best]) / errors
 
 
-@torch.no_grad()
-def plan_for_optimum(
-    criterion: LogNoisyEI,
-    log: RunLog,
-    space: SearchSpace,
-    turns: list[int],
-    repeats: bool,
-    seed: int,
-) -> Tensor:
-    """One run for each of the ``turns``, which are as in `CandidatePool`, like ``repeats``."""
-    repeated = log.X[:0]
-    if repeats:
-        repeated, turns = challengers(criterion, log, space, turns)
-        log = log.with_pending(repeated, 0)
-    if not turns:
-        return repeated
-    X = _safe_candidates(criterion, log, space, seed)
-    if not repeats and space.candidates is not None:  # the contenders may all have been run
-        is_new = first_at_site(torch.cat([log.known, space.candidates]))[len(log.known) :]
-        means = criterion.marginals(space.candidates)[0].where(is_new, -torch.inf)
-        X = torch.cat([X, space.candidates[means.argsort(descending=True)[: len(turns)]]])
-    X, waiting, standing = with_standing(X, log, space)
-    return torch.cat(
-        [repeated, X[CandidatePool(criterion, X).plan(waiting, standing, repeats, turns, seed)]]
-    )
+def best_of(gp: FrozenGP, X: Tensor, maximize: bool) -> Tensor:
+    """Return the row of ``X`` with the best posterior mean, ``(1, d)``."""
+    means = gp.predict(X).mean
+    return X[(means if maximize else -means).argmax()].unsqueeze(0).clone()
 
 
-@torch.no_grad()
-def expected_rise(criterion: LogNoisyEI, log: RunLog, space: SearchSpace) -> float:
-    """How far the pending runs are expected to improve the best posterior mean, in Y's units."""
-    X = torch.cat([log.pending, _safe_candidates(criterion, log, space, seed=0)])
-    pool, sign = CandidatePool(criterion, X), 1 if criterion.maximize else -1
-    best = np.r_[pool.mean.max(), pool.best_means(list(range(len(log.pending))), seed=0)]
-    outputs = sign * torch.from_numpy(best).to(X)[:, None]
-    if (outcome := criterion.refresh().data.transforms.outcome) is not None:
-        outputs = outcome.untransform(outputs)[0]
-    return max(sign * (outputs[1:].mean() - outputs[0]).item(), 0.0)
+def best_anywhere(criterion: LogNoisyEI, context: PlanningContext) -> Tensor:
+    """Return the safe feasible input with the best posterior mean, run or not, ``(1, d)``."""
+
+    def utility(X: Tensor) -> Tensor:
+        mean, _ = criterion.marginals(X)
+        return mean
+
+    space = context.space
+    X = safe_candidates(criterion, context, seed=0)
+    if space.candidates is None and space.box is not None:
+        starts = X[utility(X).argsort(descending=True)[:_NUM_STARTS]]
+        maxima = snap_to_known(space, context.log, local_maxima(utility, starts, space.box))
+        X = torch.cat([X, space.nearest(maxima)])
+    means = utility(X).where(~context.likely_to_fail(X), -torch.inf)
+    return X[means.argmax()].unsqueeze(0).clone()

@@ -6,8 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from gpytorch_het.saving.model_parts import ModelParts
-from gpytorch_het.space.region import Region
-from gpytorch_het.validation.alignment import Names
+from gpytorch_het.space.search_space import SearchSpace
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,13 @@ class DesignSettings:
     Attributes:
         outputs: The name, the goal, and the lower and upper limit of each output.
         horizon_rule: ``"adapt"``, ``"target"``, or None for a fixed ``horizon``.
+        horizon: The fixed horizon, or the one that the rule ``"target"`` has reached.
+        seed: The seed that all the design's random sequences derive from.
+        threshold: The level of a contour, in Y's units, or None.
+        target_ratio: The wanted ratio of sites to runs, or None.
+        initial_sites: The size of the space-filling start, or None for the default.
         model_name: The name of the models' class.
+        model_options: The keyword arguments of that class.
     """
 
     outputs: list[tuple[str, str | None, float | None, float | None]]
@@ -32,23 +37,6 @@ class DesignSettings:
 
 
 @dataclass(frozen=True)
-class DesignSpace:
-    """Where a design searches.
-
-    Attributes:
-        bounds: The box, ``(2, d)``.
-        region: The named inputs and their constraints, or None for array bounds.
-        candidates: The finite set that proposals come from, ``(m, d)``, or None.
-        column_names: The names that came with the arrays of a design with array bounds.
-    """
-
-    bounds: Tensor
-    region: Region | None
-    candidates: Tensor | None
-    column_names: Names
-
-
-@dataclass(frozen=True)
 class DesignRuns:
     """The finished, pending and failed runs of a design.
 
@@ -57,9 +45,10 @@ class DesignRuns:
         Y: Their outputs, ``(N,)`` or ``(N, outputs)``.
         horizons: The horizon that chose each, or NaN.
         pending: The inputs of the pending runs.
+        pending_horizons: The horizon that chose each pending run, or NaN.
         failed: The inputs of the failed runs.
         failed_Y: Those of their outputs that are known, if there are several; else None.
-        seeds: Of the finished and then the failed runs, −1 where there was none; or None.
+        seeds: The simulator's seed for each finished and then each failed run, or −1; or None.
     """
 
     X: Tensor
@@ -77,9 +66,9 @@ class DesignProgress:
     """How far a design's random sequences have come.
 
     Attributes:
-        num_planned: The runs that a criterion has chosen.
-        num_space_filling: The space-filling runs.
-        num_asked: All runs that have been asked for.
+        num_planned: The number of runs that a criterion has chosen.
+        num_space_filling: The number of points drawn from the space-filling sequence.
+        num_asked: The number of runs that have been asked for.
         batch_size: The size of the last planned batch.
     """
 
@@ -91,10 +80,18 @@ class DesignProgress:
 
 @dataclass(frozen=True)
 class DesignParts:
-    """A design. ``models`` has an entry for each output, which is None until it is fitted."""
+    """All that a file holds of a design.
+
+    Attributes:
+        settings: Its arguments, apart from the space.
+        space: Where it searches.
+        runs: Its finished, pending and failed runs.
+        progress: Its counters.
+        models: The model of each output, or None for one that has not been fitted.
+    """
 
     settings: DesignSettings
-    space: DesignSpace
+    space: SearchSpace
     runs: DesignRuns
     progress: DesignProgress
     models: list[ModelParts | None]

@@ -10,11 +10,12 @@ from gpytorch_het.saving.design_parts import (
     DesignProgress,
     DesignRuns,
     DesignSettings,
-    DesignSpace,
 )
 from gpytorch_het.saving.model_records import record_model, restore_model
 from gpytorch_het.space.polytope import Polytope
 from gpytorch_het.space.region import Region
+from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.tables.schema import Schema
 
 
 def record_design(parts: DesignParts) -> Record:
@@ -22,6 +23,10 @@ def record_design(parts: DesignParts) -> Record:
     settings, space, runs, progress = parts.settings, parts.space, parts.runs, parts.progress
     models = [None if model is None else record_model(model) for model in parts.models]
     _, first_goal, _, _ = settings.outputs[0]
+    if isinstance(space, Region):
+        region, column_names = _record_region(space), None
+    else:
+        region, column_names = None, space.schema.column_labels
     return {
         "kind": "SequentialDesign",
         "goal": first_goal,
@@ -35,14 +40,14 @@ def record_design(parts: DesignParts) -> Record:
         "model_name": settings.model_name,
         "model_options": settings.model_options,
         "candidates": space.candidates,
-        "column_names": space.column_names,
+        "column_names": column_names,
         "proposals": progress.num_planned,
         "filled": progress.num_space_filling,
         "asked": progress.num_asked,
         "batch_size": progress.batch_size,
         "ledger": {
-            "bounds": space.bounds,
-            "region": None if space.region is None else _record_region(space.region),
+            "bounds": space.full_box,
+            "region": region,
             "X": runs.X,
             "Y": runs.Y,
             "horizons": runs.horizons,
@@ -73,12 +78,7 @@ def restore_design(record: Record, given: dict[str, Module]) -> DesignParts:
         model_name=record["model_name"],
         model_options=record["model_options"],
     )
-    space = DesignSpace(
-        bounds=log["bounds"],
-        region=None if log.get("region") is None else _restore_region(log["region"]),
-        candidates=record["candidates"],
-        column_names=record["column_names"],
-    )
+    space = _restore_space(record)
     runs = DesignRuns(
         X=log["X"],
         Y=log["Y"],
@@ -101,6 +101,7 @@ def restore_design(record: Record, given: dict[str, Module]) -> DesignParts:
 
 
 def _record_region(region: Region) -> Record:
+    """Return the record of a region's schema and polytope."""
     polytope = region.polytope
     arrays = {
         "low": polytope.low,
@@ -114,8 +115,13 @@ def _record_region(region: Region) -> Record:
     return {"schema": record_schema(region.schema), "polytope": tensors}
 
 
-def _restore_region(record: Record) -> Region:
-    arrays = {key: tensor.cpu().numpy() for key, tensor in record["polytope"].items()}
+def _restore_space(record: Record) -> SearchSpace:
+    """Return the search space in the record of a design."""
+    box, candidates = record["ledger"]["bounds"], record["candidates"]
+    region = record["ledger"].get("region")
+    if region is None:
+        return SearchSpace(box, candidates, Schema.for_array(box.shape[1], record["column_names"]))
+    arrays = {key: tensor.cpu().numpy() for key, tensor in region["polytope"].items()}
     polytope = Polytope(
         low=arrays["low"],
         high=arrays["high"],
@@ -124,4 +130,4 @@ def _restore_region(record: Record) -> Region:
         matrix=arrays["matrix"],
         limits=arrays["limits"],
     )
-    return Region(restore_schema(record["schema"]), polytope)
+    return Region(restore_schema(region["schema"]), polytope, candidates, full_box=box)

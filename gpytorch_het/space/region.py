@@ -1,10 +1,9 @@
-"""A space whose inputs have names: ranges, choices and linear constraints."""
+"""A search space whose inputs have names: ranges, choices and linear constraints."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from numbers import Real
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,239 +11,260 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from gpytorch_het.linalg.types import Array
-from gpytorch_het.space.polytope import Polytope, on_steps
-from gpytorch_het.tables.cells import Label, as_cell, days, key, tidy
-from gpytorch_het.tables.schema import Column, Schema, significant
+from gpytorch_het.linalg.types import Array, Mask
+from gpytorch_het.runtime.warnings import DesignWarning, warn
+from gpytorch_het.space.constraints import Constraint, parse_constraints
+from gpytorch_het.space.inputs import Choice, Range, parse_input
+from gpytorch_het.space.polytope import Polytope
+from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.tables.cells import key, tidy
+from gpytorch_het.tables.schema import Schema, significant
 from gpytorch_het.tables.table import Table
-from gpytorch_het.validation.arguments import as_number, require_choice
+from gpytorch_het.validation.arguments import ArrayLike
 
-Constraint = tuple[Mapping[str, float], str, float]
+# Under constraints, this many points are drawn for each one that a sample needs.
+_OVERSAMPLING = 16
+_MAX_CACHED_SAMPLES = 8
+# The scale of a perturbation is at least this many steps, so that it can change a label or a step.
+_MIN_PERTURBATION_STEPS = 4
 
 
-@dataclass(frozen=True)
-class Range:
-    """An input between two numbers or two dates, both ends included.
+class Region(SearchSpace):
+    """The feasible values of named inputs.
+
+    The polytope works on *values* and the methods on *coded* inputs; `Schema` converts between
+    them. A category's values run from 0 up, so labels that are no longer offered come last.
 
     Args:
-        low: A number, a date, or a date's ISO text such as ``"2026-03-01"``.
-        high: The same. Equal ends fix the input.
-        log: Search and model it on a log scale.
-        step: Propose only ``low`` plus whole multiples of this; for dates, in days.
+        schema: The names and kinds of the inputs.
+        polytope: The range and the step of each input, and the linear constraints.
+        candidates: The only feasible inputs, coded, ``(m, d)``, or None.
+        full_box: The box before any input was fixed. By default, the box around the polytope.
     """
 
-    low: Any
-    high: Any
-    log: bool = False
-    step: Any = None
+    box: Tensor
 
-    def __post_init__(self) -> None:
-        low, high, step = self.numbers()
-        if not low <= high:
-            raise ValueError(f"{self} is empty. Put the lower end first.")
-        if self.log and (low <= 0 or days(self.low) is not None):
-            raise ValueError(f"A log scale needs positive numbers; got {self}.")
-        if self.step is not None and not (0 < step <= (high - low) * (1 + 1e-9) or low == high):
-            raise ValueError(f"step must be positive, and no wider than the range; got {self}.")
-
-    def numbers(self) -> tuple[float, float, float]:
-        """The ends and the step, which is 0 if there is none."""
-        ends = days(self.low), days(self.high)
-        step = 0.0 if self.step is None else as_number(as_cell(self.step), "step")
-        if ends[0] is None or ends[1] is None:
-            return as_number(self.low, "low"), as_number(self.high, "high"), step
-        return ends[0], ends[1], step
-
-
-@dataclass(frozen=True)
-class Choice:
-    """An input that is one of some ``labels``: text, numbers or booleans, in no order."""
-
-    labels: Iterable[Label]
-
-    def __post_init__(self) -> None:
-        given = [] if isinstance(self.labels, str) else list(self.labels)
-        labels = tuple(each.item() if isinstance(each, np.generic) else each for each in given)
-        is_plain = all(
-            isinstance(each, Label) and as_cell(each) not in (None, "") for each in labels
-        )
-        if not (labels and is_plain and len(set(map(as_cell, labels))) == len(labels)):
-            raise ValueError(
-                "A Choice takes a list of distinct labels, at least one: text, numbers or "
-                f"booleans. Got {self.labels!r}."
-            )
-        object.__setattr__(self, "labels", labels)
-
-
-def _parsed(name: str, given: Any) -> tuple[Column, tuple[float, float, float]]:
-    """A column, with its ends and step in the units of its values."""
-    if isinstance(given, Choice):
-        labels = tuple(given.labels)
-        return Column(name, "category", labels), (0, len(labels) - 1, 1)
-    is_pair = isinstance(given, tuple | list | np.ndarray | Tensor) and len(given) == 2
-    if is_pair and all(days(end) or type(as_cell(end)) in (int, float) for end in given):
-        try:
-            given = Range(*given)
-        except ValueError as error:
-            raise ValueError(f"{name!r}: {error}") from None
-    if not isinstance(given, Range):
-        raise ValueError(f"{name!r} must be (low, high), a Range or a Choice; got {given!r}.")
-    low, high, step = given.numbers()
-    if step:
-        high = on_steps(np.array([high - step * (0.5 - 1e-9)]), low, step)[0]
-    if given.log:  # ends that survive a logarithm
-        rounded = significant(np.array([low, high]))
-        inside = significant(np.array([low * (1 + 1e-12), high * (1 - 1e-12)]))
-        low, high = rounded if step or low == high or [*rounded] == [low, high] else inside
-    is_whole = step and not (low % 1 or step % 1)
-    kind = "log" if given.log else "count" if is_whole else "number"
-    return Column(name, kind if days(given.low) is None else "date"), (low, high, step)
-
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """The feasible inputs. Methods take and return coded inputs, as in `Schema`.
-
-    A category's values run from 0 up, so labels that are no longer offered come last.
-    """
-
-    schema: Schema
-    polytope: Polytope
-    _samples: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False)
-
-    def __post_init__(self) -> None:
-        if self.polytope.anchor is None:
-            names = np.array(self.schema.names)[self.polytope.matrix.any(axis=0)].tolist()
+    def __init__(
+        self,
+        schema: Schema,
+        polytope: Polytope,
+        candidates: Tensor | None = None,
+        full_box: Tensor | None = None,
+    ) -> None:
+        if polytope.anchor is None:
+            names = np.array(schema.names)[polytope.matrix.any(axis=0)].tolist()
             raise ValueError(
                 f"The space is empty: no values of {names} within their ranges and on their steps "
                 "meet all the constraints. Loosen a constraint, a range, a step or a fixed value."
             )
+        super().__init__(_coded_box(schema, polytope), candidates, schema)
+        self.polytope = polytope
+        self._full_box = self.box if full_box is None else full_box
+        self._samples: dict[tuple[int, int], Tensor] = {}
 
     @classmethod
-    def of(
-        cls, space: Mapping[str, Any], constraints: Sequence[Constraint], outputs: list[str]
+    def from_arguments(
+        cls,
+        inputs: Mapping[str, Range | Choice | tuple[Any, Any]],
+        constraints: Sequence[Constraint],
+        outputs: list[str],
     ) -> Self:
-        names = [*space, *outputs]
-        is_text = all(isinstance(name, str) and tidy(name) for name in names)
-        if not (space and is_text and len({tidy(name) for name in names}) == len(names)):
+        """Return the region that a user has described, for a design with these named outputs."""
+        names = [*inputs, *outputs]
+        are_text = all(isinstance(name, str) and tidy(name) for name in names)
+        if not (inputs and are_text and len({tidy(name) for name in names}) == len(names)):
             raise ValueError(
                 f"A space needs at least one input, and distinct names as text; got {names}."
             )
-        columns, numbers = zip(*map(_parsed, space, space.values()), strict=True)
-        schema, (low, high, step) = Schema(columns, outputs[0]), np.array(numbers, dtype=float).T
-        rows = [_row(schema, each) for each in constraints]
-        matrix = np.reshape([terms for terms, _ in rows], (len(rows), len(columns)))
-        limits = np.reshape([ends for _, ends in rows], (len(rows), 2)).T
-        order = np.argsort(limits[0] == limits[1], kind="stable")  # the last are met most exactly
-        is_log = np.array([column.kind == "log" for column in columns])
-        return cls(schema, Polytope(low, high, step, is_log, matrix[order], limits[:, order]))
+        parsed = [parse_input(name, given) for name, given in inputs.items()]
+        schema = Schema(tuple(each.column for each in parsed), outputs[0])
+        matrix, limits = parse_constraints(schema, constraints)
+        polytope = Polytope(
+            low=np.array([each.low for each in parsed], dtype=float),
+            high=np.array([each.high for each in parsed], dtype=float),
+            step=np.array([each.step for each in parsed], dtype=float),
+            is_log=np.array([column.kind == "log" for column in schema.columns]),
+            matrix=matrix,
+            limits=limits,
+        )
+        return cls(schema, polytope)
 
     @property
-    def box(self) -> Tensor:
-        """``(2, d)``."""
-        ends = np.stack([self.polytope.low, self.polytope.high])
-        box = self.schema.encode(ends)
-        for column, slot, (low, high) in zip(
-            self.schema.columns, self.schema.coded_slices, ends.T, strict=True
-        ):
-            if len(column.labels) > 2:
-                offered = torch.from_numpy(column.encode(np.arange(low, high + 1)))
-                box[:, slot] = torch.stack(offered.aminmax(dim=0))
-        return box
+    def full_box(self) -> Tensor:
+        return self._full_box
 
-    @property
-    def reach(self) -> Tensor:
-        """The scale of a random move in each coded column: enough to change a label or a step."""
-        steps = self.polytope.step * ~self.polytope.is_log
-        counts = [len(column.coded_names) for column in self.schema.columns]
-        width = self.box.diff(dim=0)[0]
-        return width.maximum(4 * torch.from_numpy(steps.repeat(counts)) * (width > 0))
-
-    def nearest(self, X: Tensor) -> Tensor:
-        """A feasible input near each row of ``X``; the row itself if it is feasible."""
-        return self._coded(self.polytope.repaired(self.schema.decode(X.cpu().clamp(*self.box))))
-
-    def holds(self, X: Tensor) -> Tensor:
-        values = self.schema.decode(X)
-        is_own = (self.polytope.on_steps(values) == values).all(axis=1)
-        return torch.from_numpy(is_own & self.polytope.meets(values))
-
-    def _coded(self, values: Array) -> Tensor:
+    def _encode(self, values: Array) -> Tensor:
+        """Return coded inputs, after rounding log scales in place to the digits that they keep."""
         for j in np.flatnonzero(self.polytope.is_log):
             values[:, j] = significant(values[:, j])
         return self.schema.encode(values)
 
+    # Feasibility
+
+    def _repaired(self, X: Tensor) -> Tensor:
+        return self._encode(self.polytope.repaired(self.schema.decode(X))).to(X)
+
+    def holds(self, X: Tensor) -> Tensor:
+        return self._in_polytope(X) if self.candidates is None else super().holds(X)
+
+    def _in_polytope(self, X: Tensor) -> Tensor:
+        """Return whether each row of ``X`` meets the ranges, the steps and the constraints."""
+        values = self.schema.decode(X)
+        is_on_steps = (self.polytope.on_steps(values) == values).all(axis=1)
+        return torch.from_numpy(is_on_steps & self.polytope.meets(values)).to(X.device)
+
+    def columns_on_steps(self, X: Tensor) -> Mask:
+        values = self.schema.decode(X)
+        return (self.polytope.on_steps(values) == values).all(axis=0) & (self.polytope.step > 0)
+
+    # Sampling
+
     def sample(self, count: int, seed: int) -> Tensor:
-        """Feasible inputs that are spread evenly. They may repeat."""
         if (count, seed) not in self._samples:
-            shape = self.polytope
-            engine = SobolEngine(len(shape.low), scramble=True, seed=seed % 2**63)
-            unit = engine.draw(
-                count * (16 if len(shape.matrix) else 1), dtype=torch.float64
-            ).numpy()
-            low = np.where(shape.is_log, np.maximum(shape.low - shape.step / 2, shape.low / 2), 1)
-            high = shape.high + shape.step / 2
-            ratios = np.where(shape.is_log, high / low, 1)
-            even = high - (1 - unit) * (high - shape.low + shape.step / 2)
-            values = shape.on_steps(np.where(shape.is_log, low * ratios**unit, even))
-            if (feasible := shape.meets(values)).sum() < count:
-                values = shape.stirred(values[:count], np.random.default_rng(seed))
-            else:
-                values = values[feasible][:count]
-            if len(self._samples) > 8:
+            X = self._encode(_sample_values(self.polytope, count, seed))
+            if len(self._samples) > _MAX_CACHED_SAMPLES:
                 self._samples.clear()
-            self._samples[count, seed] = self._coded(values)
+            self._samples[count, seed] = X
         return self._samples[count, seed]
 
+    def discretized(self, count: int, seed: int) -> Tensor:
+        return self.candidates_or_sample(count, seed)
+
+    def _perturbation_scales(self) -> Tensor:
+        linear_steps = self.polytope.step * ~self.polytope.is_log
+        coded_columns = [len(column.coded_names) for column in self.schema.columns]
+        steps = torch.from_numpy(linear_steps.repeat(coded_columns))
+        width = self.box[1] - self.box[0]
+        return width.maximum(_MIN_PERTURBATION_STEPS * steps * (width > 0))
+
+    def moved_inward(self, X: Tensor, margin: float) -> Tensor:
+        return X  # a move could leave the steps, or break a constraint
+
+    # Related spaces
+
+    def _read_candidates(self, given: ArrayLike) -> tuple[Tensor, Tensor]:
+        X = self.schema.read(Table(given, "For a space with names, candidates"))
+        nearest = self.nearest(X)
+        tolerance = 1e-9 * (self.box[1] - self.box[0])
+        return nearest, ((nearest - X).abs() <= tolerance).all(dim=-1)
+
     def fixing(self, fixed: Mapping[str, Any]) -> Self:
-        """The part in which these inputs have these values."""
-        table, shape = Table(fixed, "fixed"), self.polytope
-        low, high = shape.low.copy(), shape.high.copy()
+        part = type(self)(self.schema, self._polytope_fixing(fixed), full_box=self.full_box)
+        if self.candidates is not None:
+            part.candidates = self.candidates[part.holds(self.candidates)]
+            if len(part.candidates) == 0:
+                raise ValueError(f"No candidate has {fixed}. Fix other values.")
+        return part
+
+    def _polytope_fixing(self, fixed: Mapping[str, Any]) -> Polytope:
+        """Return the polytope in which both ends of each fixed input are at its value."""
+        table = Table(fixed, "fixed")
         if len(table) != 1:
             raise ValueError(
                 f"fixed must give one value for each input that it names; got {fixed}."
             )
+        polytope = self.polytope
+        low, high = polytope.low.copy(), polytope.high.copy()
         for name in table.names:
             j = self.schema.position(name)
             column = self.schema.columns[j]
             (value,) = column.read(table[name])
-            near = shape.on_steps(np.full((1, len(low)), value))[0, j]
-            if not math.isclose(near, value, rel_tol=1e-12, abs_tol=1e-9 * shape.step[j]):
+            nearest = polytope.on_steps(np.full((1, len(low)), value))[0, j]
+            if not math.isclose(nearest, value, rel_tol=1e-12, abs_tol=1e-9 * polytope.step[j]):
+                (shown,) = column.to_cells(np.array([nearest]))
                 raise ValueError(
                     f"{column.name!r} cannot be fixed at {fixed[name]!r}, which is outside its "
-                    f"range or off its steps. The nearest is {column.to_cells(np.array([near]))[0]}."
+                    f"range or off its steps. The nearest is {shown}."
                 )
-            low[j] = high[j] = near
-        return replace(self, polytope=replace(shape, low=low, high=high))
+            low[j] = high[j] = nearest
+        return replace(polytope, low=low, high=high)
 
-    def with_labels_of(self, earlier: Schema) -> Self:
-        """The same region, able to code the labels that were once offered too."""
-        columns = list(self.schema.columns)
-        for old in earlier.columns:
-            new = columns[j := self.schema.position(old.name)]
-            keys, spellings = {key(label) for label in new.labels}, Counter(map(key, old.labels))
-            respelled = {name for name in keys if spellings[name] == 1}
-            dropped = tuple(
-                x for x in old.labels if x not in new.labels and key(x) not in respelled
-            )
-            columns[j] = replace(new, labels=new.labels + dropped)
-        return replace(self, schema=replace(self.schema, columns=tuple(columns)))
+    def model_schema(self, output: str) -> Schema:
+        return replace(self.schema, output=output)
+
+    # Resuming a checkpoint that was written with an earlier space
+
+    @property
+    def input_kinds(self) -> dict[str, str]:
+        return {
+            column.name: column.kind if column.kind in ("date", "category") else "number"
+            for column in self.schema.columns
+        }
+
+    def resuming(self, earlier: Self) -> Self:
+        self._warn_of_other_units(earlier)
+        resumed = type(self)(_with_earlier_labels(self.schema, earlier.schema), self.polytope)
+        if self.candidates is not None:
+            resumed.candidates = resumed.recoded(self.candidates, self)
+        return resumed
+
+    def _warn_of_other_units(self, earlier: Self) -> None:
+        """Warn of each numeric input whose range does not overlap its ``earlier`` one."""
+        for j, column in enumerate(earlier.schema.columns):
+            old_low, old_high = earlier.polytope.low[j], earlier.polytope.high[j]
+            k = self.schema.position(column.name)
+            is_disjoint = self.polytope.low[k] > old_high or self.polytope.high[k] < old_low
+            if is_disjoint and column.kind not in ("category", "date") and old_low < old_high:
+                warn(
+                    f"The range of {column.name!r} was {old_low:g} to {old_high:g}, and has "
+                    "nothing in common with the new one. The earlier runs are kept as they are, so "
+                    "if the units have changed, start another checkpoint.",
+                    DesignWarning,
+                )
+
+    def recoded(self, X: Tensor, earlier: Self) -> Tensor:
+        if earlier.schema.columns == self.schema.columns:
+            return X
+        if len(X) == 0:
+            return torch.zeros(0, len(self.schema.coded_names), dtype=torch.float64)
+        try:
+            return self.schema.read(Table(earlier.schema.to_frame(X)))
+        except ValueError as error:
+            raise ValueError(f"The checkpoint's runs do not suit the space: {error}") from None
+
+    def can_reuse_models_of(self, earlier: Self) -> bool:
+        return self.schema == earlier.schema
 
 
-def _row(schema: Schema, constraint: Any) -> tuple[Array, tuple[float, float]]:
-    is_triple = isinstance(constraint, tuple | list) and len(constraint) == 3
-    if not (is_triple and isinstance(constraint[0], Mapping) and isinstance(constraint[2], Real)):
-        raise ValueError(
-            'constraints is a list of triples such as ({"a": 1, "b": 2}, "<=", 10); '
-            f"got {constraint!r} in it."
-        )
-    terms, (weights, sense, limit) = np.zeros(len(schema.columns)), constraint
-    require_choice(sense, "The sense of a constraint", ("<=", ">=", "=="))
-    for name, weight in weights.items():
-        if schema.columns[j := schema.position(name)].kind in ("category", "date"):
-            raise ValueError(
-                f"A constraint takes numbers only, and {name!r} is none. Leave it out."
-            )
-        terms[j] += as_number(weight, f"The weight of {name!r}")
-    limit = as_number(limit, "The limit of a constraint")
-    return terms, (-math.inf if sense == "<=" else limit, math.inf if sense == ">=" else limit)
+def _coded_box(schema: Schema, polytope: Polytope) -> Tensor:
+    """Return the bounds, ``(2, d)``, of the coded inputs within the polytope's ranges."""
+    box = schema.encode(np.stack([polytope.low, polytope.high]))
+    for j, column in enumerate(schema.columns):
+        if len(column.labels) > 2:  # one-hot columns, which the two end labels do not bound
+            offered = column.encode(np.arange(polytope.low[j], polytope.high[j] + 1))
+            box[:, schema.coded_slices[j]] = torch.stack(torch.from_numpy(offered).aminmax(dim=0))
+    return box
+
+
+def _sample_values(polytope: Polytope, count: int, seed: int) -> Array:
+    """Return ``(count, p)`` values spread over the polytope, by rejection or by hit and run."""
+    num_draws = _OVERSAMPLING * count if len(polytope.matrix) else count
+    engine = SobolEngine(len(polytope.low), scramble=True, seed=seed % 2**63)
+    unit = engine.draw(num_draws, dtype=torch.float64).numpy()
+
+    # The ranges are widened by half a step, so that the end steps get their full share.
+    half_step = polytope.step / 2
+    high = polytope.high + half_step
+    on_linear_scale = high - (1 - unit) * (high - polytope.low + half_step)
+    log_low = np.where(polytope.is_log, np.maximum(polytope.low - half_step, polytope.low / 2), 1)
+    on_log_scale = log_low * np.where(polytope.is_log, high / log_low, 1) ** unit
+    values = polytope.on_steps(np.where(polytope.is_log, on_log_scale, on_linear_scale))
+
+    is_feasible = polytope.meets(values)
+    if is_feasible.sum() < count:
+        return polytope.stirred(values[:count], np.random.default_rng(seed))
+    return values[is_feasible][:count]
+
+
+def _with_earlier_labels(schema: Schema, earlier: Schema) -> Schema:
+    """Return ``schema``, extended to code the labels that only an ``earlier`` one offered."""
+    columns = list(schema.columns)
+    for old in earlier.columns:
+        j = schema.position(old.name)
+        labels = columns[j].labels
+        # A label that only changed its letter case or spaces is the same, unless that is ambiguous.
+        spellings = Counter(key(label) for label in old.labels)
+        respelled = {key(label) for label in labels if spellings[key(label)] == 1}
+        dropped = [each for each in old.labels if each not in labels and key(each) not in respelled]
+        columns[j] = replace(columns[j], labels=(*labels, *dropped))
+    return replace(schema, columns=tuple(columns))

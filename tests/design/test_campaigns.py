@@ -284,15 +284,14 @@ def test_one_goal_under_a_limit_that_is_not_always_measured():
 def test_the_expected_hypervolume_equals_monte_carlo(count):
     goal = dict.fromkeys(["yield", "cost", "impurity"][:count], "maximize")
     state = two_goals(goal=goal).run(plant(), 10)._state
-    space = state.policy.space(state.ledger)
-    tradeoff = HypervolumeCriterion(state.models(), state.policy.aims, state.ledger, space)
+    criterion = HypervolumeCriterion(state.models(), state.specs, state.context())
     front = torch.eye(count).double() + 0.1 * torch.rand(count, count)
     mean, sd = torch.full((1, count), 0.6).double(), torch.linspace(0.2, 0.5, count).double()[None]
-    volume = Hypervolume(tradeoff.reference(front)).compute
+    volume = Hypervolume(criterion.reference_point(front)).compute
     draws = mean + sd * torch.special.ndtri(torch.quasirandom.SobolEngine(count, True).draw(256))
     after = [torch.cat([front, draw[None]]) for draw in draws]
     gain = np.mean([volume(each[is_non_dominated(each)]) for each in after]) - volume(front)
-    close(tradeoff.log_gains(mean, sd, sd, front).exp(), [gain], 0.04)
+    close(criterion.log_gains(mean, sd, sd, front).exp(), [gain], 0.04)
 
 
 def test_a_sheet_can_be_the_whole_record():

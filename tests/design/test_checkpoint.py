@@ -144,3 +144,9 @@ def test_other_units_get_a_warning_and_labels_that_differ_in_case_stay_apart(pat
     metals = SequentialDesign({"m": Choice(["Co", "CO", "Ni"])}, checkpoint=tmp_path / "m").ask(3)
     resumed = SequentialDesign({"m": Choice(["Co", "Ni"])}, checkpoint=tmp_path / "m")
     assert resumed.pending.equals(metals)
+
+
+def test_arrays_and_named_inputs_do_not_resume_each_other(tmp_path):
+    SequentialDesign([0, 1], checkpoint=tmp_path / "arrays")
+    with pytest.raises(ValueError, match="whether the inputs have names"):
+        SequentialDesign({"column 0": (0, 1)}, checkpoint=tmp_path / "arrays")

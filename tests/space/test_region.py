@@ -14,7 +14,7 @@ from tests.helpers import close
 
 
 def values_of(space, constraints, count=128):
-    region = Region.of(space, constraints, ["y"])
+    region = Region.from_arguments(space, constraints, ["y"])
     return region.schema.to_frame(region.sample(count, 0))
 
 
@@ -67,7 +67,9 @@ def test_one_constraint_is_met_by_the_nearest_point():
         np.array([1, 2e-3, -5e3]),
     )
     space = dict(zip("abc", zip(low, low + width, strict=True), strict=True))
-    region = Region.of(space, [(dict(zip("abc", weights, strict=True)), "==", 70)], ["y"])
+    region = Region.from_arguments(
+        space, [(dict(zip("abc", weights, strict=True)), "==", 70)], ["y"]
+    )
     for unit in np.random.default_rng(0).random((5, 3)):
         slow = minimize(
             lambda u, unit=unit: np.sum((u - unit) ** 2),

@@ -1,0 +1,73 @@
+"""Checking the arguments of a `SequentialDesign` that describe its space and its planning."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+
+from gpytorch_het.acquisition.horizon import as_ratio
+from gpytorch_het.design.outputs import OutputSpec, is_single_objective
+from gpytorch_het.design.planner import Planner
+from gpytorch_het.space.constraints import Constraint
+from gpytorch_het.space.region import Region
+from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.validation.alignment import agreed_names, column_names
+from gpytorch_het.validation.arguments import (
+    ArrayLike,
+    Seed,
+    as_bounds,
+    as_count,
+    as_number,
+    as_seed,
+    require_choice,
+)
+
+
+def checked_space(
+    bounds: ArrayLike,
+    constraints: Sequence[Constraint] | None,
+    candidates: ArrayLike,
+    specs: list[OutputSpec],
+) -> SearchSpace:
+    """Return a `Region` if ``bounds`` is a dict of named inputs, and otherwise a box."""
+    space: SearchSpace
+    if isinstance(bounds, Mapping):
+        space = Region.from_arguments(bounds, constraints or (), [spec.name for spec in specs])
+    elif constraints or not is_single_objective(specs):
+        raise ValueError(
+            'Constraints, limits and several goals need a space with names, as in {"x": (0, 1)}.'
+        )
+    else:
+        labels = agreed_names(column_names(candidates), column_names(bounds), "candidates")
+        space = SearchSpace(as_bounds(bounds)).with_array_labels(labels)
+    lower, upper = space.full_box
+    if torch.equal(lower, upper):
+        raise ValueError("bounds is a single point. Widen it in at least one input.")
+    return space if candidates is None else space.with_candidates(candidates)
+
+
+def checked_planner(
+    specs: list[OutputSpec],
+    horizon: int | str,
+    seed: Seed,
+    threshold: float | None,
+    target_ratio: float | None,
+    initial_sites: int | None,
+) -> Planner:
+    """Return the planner of a design that has made no runs."""
+    if horizon != "adapt" and not is_single_objective(specs):
+        raise ValueError("A lookahead takes one output and no limits. Leave out horizon.")
+    if isinstance(horizon, str):
+        require_choice(horizon, "horizon", ("adapt", "target"))
+    if (specs[0].goal == "contour") != (threshold is not None):
+        raise ValueError('Pass a threshold with goal="contour", and only then.')
+    if (horizon == "target") != (target_ratio is not None):
+        raise ValueError('Pass a target_ratio with horizon="target", and only then.')
+    return Planner(
+        specs=specs,
+        horizon_rule=horizon if isinstance(horizon, str) else None,
+        horizon=0 if isinstance(horizon, str) else as_count(horizon, "horizon", -1),
+        seed=as_seed(seed),
+        threshold=None if threshold is None else as_number(threshold, "threshold"),
+        target_ratio=None if target_ratio is None else as_ratio(target_ratio),
+        initial_sites=None if initial_sites is None else as_count(initial_sites, "initial_sites"),
+    )

@@ -1,0 +1,34 @@
+"""What a design does differently in a box of arrays and in a region of named inputs.
+
+The geometry differs within `SearchSpace` and its subclass `Region`. Everything else is chosen
+here, once, when a design is built or loaded.
+"""
+
+from typing import NamedTuple
+
+from gpytorch_het.design.exchange import ArrayExchange, Exchange, TableExchange
+from gpytorch_het.design.failures import FailureAvoidance, NearestRunAvoidance, RiskModelAvoidance
+from gpytorch_het.design.integration import BoxIntegration, Integration, SampleIntegration
+from gpytorch_het.space.region import Region
+from gpytorch_het.space.search_space import SearchSpace
+
+
+class Strategies(NamedTuple):
+    """The behaviour of a design that depends on its kind of space.
+
+    Attributes:
+        exchange: How runs pass between the design and its user or simulator.
+        avoidance: How proposals keep away from where runs fail.
+        integration: How criteria average over the space.
+    """
+
+    exchange: Exchange
+    avoidance: FailureAvoidance
+    integration: Integration
+
+
+def strategies_for(space: SearchSpace) -> Strategies:
+    """Return the strategies of a design in this space."""
+    if isinstance(space, Region):
+        return Strategies(TableExchange(), RiskModelAvoidance(), SampleIntegration())
+    return Strategies(ArrayExchange(), NearestRunAvoidance(), BoxIntegration())

@@ -1,0 +1,132 @@
+"""`Range` and `Choice`, with which a user describes each named input of a design."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from gpytorch_het.space.polytope import on_steps
+from gpytorch_het.tables.cells import Label, as_cell, days
+from gpytorch_het.tables.schema import Column, significant
+from gpytorch_het.validation.arguments import as_number
+
+
+@dataclass(frozen=True)
+class Range:
+    """An input between two numbers or two dates, both ends included.
+
+    Args:
+        low: The lower end: a number, a date, or a date's ISO text such as ``"2026-03-01"``.
+        high: The upper end, of the same kind. Equal ends fix the input.
+        log: Search and model it on a log scale.
+        step: Propose only ``low`` plus whole multiples of this; for dates, in days.
+    """
+
+    low: Any
+    high: Any
+    log: bool = False
+    step: Any = None
+
+    def __post_init__(self) -> None:
+        low, high, step = self.numbers()
+        if not low <= high:
+            raise ValueError(f"{self} is empty. Put the lower end first.")
+        if self.log and (low <= 0 or days(self.low) is not None):
+            raise ValueError(f"A log scale needs positive numbers; got {self}.")
+        step_fits = 0 < step <= (high - low) * (1 + 1e-9) or low == high
+        if self.step is not None and not step_fits:
+            raise ValueError(f"step must be positive, and no wider than the range; got {self}.")
+
+    def numbers(self) -> tuple[float, float, float]:
+        """Return the two ends and the step, which is 0 if there is none. Dates become days."""
+        first_day, last_day = days(self.low), days(self.high)
+        step = 0.0 if self.step is None else as_number(as_cell(self.step), "step")
+        if first_day is None or last_day is None:
+            return as_number(self.low, "low"), as_number(self.high, "high"), step
+        return first_day, last_day, step
+
+
+@dataclass(frozen=True)
+class Choice:
+    """An input that is one of some ``labels``: text, numbers or booleans, in no order."""
+
+    labels: Iterable[Label]
+
+    def __post_init__(self) -> None:
+        given = [] if isinstance(self.labels, str) else list(self.labels)
+        labels = tuple(each.item() if isinstance(each, np.generic) else each for each in given)
+        are_valid = all(
+            isinstance(each, Label) and as_cell(each) not in (None, "") for each in labels
+        )
+        if not (labels and are_valid and len(set(map(as_cell, labels))) == len(labels)):
+            raise ValueError(
+                "A Choice takes a list of distinct labels, at least one: text, numbers or "
+                f"booleans. Got {self.labels!r}."
+            )
+        object.__setattr__(self, "labels", labels)
+
+
+class ParsedInput(NamedTuple):
+    """A named input, with its limits as numbers, days or indices of labels.
+
+    Attributes:
+        column: Its name, its kind and any labels.
+        low: Its least value.
+        high: Its greatest value, which is on a step.
+        step: The distance between its values, or 0 if it is continuous.
+    """
+
+    column: Column
+    low: float
+    high: float
+    step: float
+
+
+def parse_input(name: str, given: Any) -> ParsedInput:
+    """Return the input that a `Range`, a pair ``(low, high)`` or a `Choice` describes."""
+    if isinstance(given, Choice):
+        labels = tuple(given.labels)
+        return ParsedInput(Column(name, "category", labels), 0, len(labels) - 1, 1)
+
+    given = _as_range(name, given)
+    low, high, step = given.numbers()
+    if step:  # round down to the last step within the range
+        high = on_steps(np.array([high - step * (0.5 - 1e-9)]), low, step)[0]
+    if given.log:
+        low, high = _log_scale_ends(low, high, step)
+
+    if days(given.low) is not None:
+        kind = "date"
+    elif given.log:
+        kind = "log"
+    elif step and low % 1 == 0 and step % 1 == 0:
+        kind = "count"
+    else:
+        kind = "number"
+    return ParsedInput(Column(name, kind), low, high, step)
+
+
+def _as_range(name: str, given: Any) -> Range:
+    """Return a `Range` as it is, or the one between a pair of numbers or dates."""
+    if isinstance(given, Range):
+        return given
+    is_pair = isinstance(given, tuple | list | np.ndarray | Tensor) and len(given) == 2
+    if not (is_pair and all(days(end) or type(as_cell(end)) in (int, float) for end in given)):
+        raise ValueError(f"{name!r} must be (low, high), a Range or a Choice; got {given!r}.")
+    try:
+        return Range(*given)
+    except ValueError as error:
+        raise ValueError(f"{name!r}: {error}") from None
+
+
+def _log_scale_ends(low: float, high: float, step: float) -> tuple[float, float]:
+    """Return the ends, rounded to the digits that survive a logarithm and its inverse.
+
+    The ends of a continuous range are rounded inwards, so that no proposal falls outside it.
+    """
+    ends = significant(np.array([low, high]))
+    if not step and low != high and ends.tolist() != [low, high]:
+        ends = significant(np.array([low * (1 + 1e-12), high * (1 - 1e-12)]))
+    return ends[0], ends[1]
