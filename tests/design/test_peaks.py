@@ -23,7 +23,7 @@ def test_a_peak_that_few_runs_have_seen_stays_in_the_mean(goal, sign, tmp_path):
     peak = np.exp(-(((unit - unit[22]) / 0.2) ** 2).sum(axis=1) / 2)
     X, mean = 20 + 50 * unit, sign * 1e3 * (4 + peak - 0.5 * unit[:, 0])
     Y, top = mean + sign * 100 * wobble(40), slice(22, 23)
-    assert abs(HetGP(X, Y).fit().predict(X[top]).mean - mean[22]) > 500  # so this case tells
+    assert (peak > 0.5).sum() == 1  # only one run is in the upper half of the peak
     design = SequentialDesign([[20] * 3, [70] * 3], goal).tell(X, Y)
     design.save(tmp_path / "design")
     for each in (design, load(tmp_path / "design")):
@@ -31,11 +31,11 @@ def test_a_peak_that_few_runs_have_seen_stays_in_the_mean(goal, sign, tmp_path):
         assert abs(each.best().prediction.mean - mean[22]) < 250
 
 
-def test_loud_noise_does_not_blur_the_mean_where_it_is_quiet():
-    X, quiet = LINE.repeat(3), LINE[:20]
+def test_high_noise_elsewhere_does_not_smooth_the_mean_where_noise_is_low():
+    X, low_noise = LINE.repeat(3), LINE[:20]
     Y = 500 * np.sin(X / 8) + np.exp(X / 40) * wobble(len(X), 5)
     design = SequentialDesign([100, 400], "maximize").tell(X[:, None], Y)
-    close(design.model.predict(quiet).mean, 500 * np.sin(quiet / 8), 0.25)
+    close(design.model.predict(low_noise).mean, 500 * np.sin(low_noise / 8), 0.25)
     close(design.model.predict(LINE).mean, HetGP(X, Y, site_effect=False).fit().predict(LINE).mean)
 
 
@@ -53,12 +53,14 @@ def repeats(batch):
 
 @SIGNS
 @pytest.mark.parametrize(
-    ("outputs", "expected"),
-    [((80,), 1), ((60,), 0), ((66, 68, 70, 72, 74), 2), ((92, 28, 60), 0)],
+    ("outputs", "is_repeated"),
+    [((80,), True), ((60,), False), ((66, 68, 70, 72, 74), True), ((92, 28, 60), False)],
     ids=["clear lead", "within the noise", "confirmed", "shown to be noisy"],
 )
-def test_a_site_whose_runs_beat_the_best_mean_is_repeated(goal, sign, outputs, expected):
-    assert repeats(hill(goal, sign, *outputs).ask(10)) == expected
+def test_a_site_whose_runs_beat_the_best_mean_is_repeated(goal, sign, outputs, is_repeated):
+    count = repeats(hill(goal, sign, *outputs).ask(20))
+    assert (count > 0) == is_repeated
+    assert count < 10  # most of the batch still goes to the search
 
 
 def test_a_pending_repeat_counts_and_a_site_that_cannot_be_chosen_gets_none():

@@ -46,8 +46,8 @@ def test_generation_uses_the_replicates_and_their_noise(client):
     model = client._generation_strategy.adapter.generator.surrogate.model
     assert type(model) is HetGP
     assert (model.replicates.num_sites, model.replicates.num_runs) == (9, 45)
-    quiet, loud = model.noise(model.replicates.sites.sort(dim=0).values[[1, -2]])
-    assert loud > 4 * quiet
+    low_noise, high_noise = model.noise(model.replicates.sites.sort(dim=0).values[[1, -2]])
+    assert high_noise > 4 * low_noise
     assert 190 < client.proposal["dose"] < 240
     mean, error = client.predict([{"dose": 215.0}])[0]["output"]
     assert abs(mean - 5000) < 4 * error < 150
