@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +32,22 @@ from gpytorch_het.validation.arguments import (
 
 __all__ = ["Replicates"]
 
+_PER_SITE_FIELDS = ("sites", "means", "counts", "sum_squares", "reports", "tie_variances")
+
+
+class ReportedVariances(NamedTuple):
+    """The statistics of the noise variances that were reported at each site, each ``(n,)``.
+
+    Attributes:
+        precision: The sum of their inverses.
+        log_mean: The mean of their logarithms.
+        log_sum_squares: The sum of squared deviations of their logarithms from that mean.
+    """
+
+    precision: Tensor
+    log_mean: Tensor
+    log_sum_squares: Tensor
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates:
@@ -51,13 +67,13 @@ class Replicates:
     means: Tensor
     counts: Tensor
     sum_squares: Tensor
-    # Of the variances reported at each site: the sum of their inverses, and the mean and sum of
-    # squares of their logs, (n, 3).
+    # The three columns of `ReportedVariances`, (n, 3), if the runs came with known variances.
     reports: Tensor | None = None
     # Set once the runs are screened: the least variance that ties at each site stand for, (n,).
     tie_variances: Tensor | None = None
     # The rows as they were given. Their ``sites`` are indices into this object's, (N,).
     given_rows: Replicates | None = None
+    # The labels of the input columns, if they came with any.
     names: Names = None
     # Whether equal outputs are known to come from separate runs, as when a design asked for them.
     has_real_ties: bool = False
@@ -95,21 +111,12 @@ class Replicates:
         """
         require_aligned(sites=sites, means=means, variances=variances, counts=counts)
         inputs = _as_sites(sites, "sites")
-        rows, device = len(inputs), inputs.device
-        centres = as_outputs(means, "means", rows, device).detach()
-        runs = as_tensor(counts, "counts", device).detach()
-        runs = as_outputs(runs.expand(rows) if runs.ndim == 0 else runs, "counts", rows)
-        if (bad := (runs < 1) | (runs != runs.round())).any():
-            raise ValueError(f"counts must be whole numbers of at least 1; see {name_rows(bad)}.")
-        spread = torch.full_like(centres, torch.nan) if variances is None else variances
-        spread = as_vector(spread, "variances", rows, device).detach().where(runs > 1, 0.0)
-        if (bad := ~torch.isfinite(spread) | (spread < 0)).any():
-            raise ValueError(
-                f"variances is missing, infinite or negative in {name_rows(bad)}. "
-                "It may be missing only where the count is 1."
-            )
-        summary = cls(inputs, centres, runs.long(), spread * (runs - 1))
-        return _pooled(summary, 0.0, column_names(sites))
+        num_rows, device = len(inputs), inputs.device
+        row_means = as_outputs(means, "means", num_rows, device).detach()
+        row_counts = _as_counts(counts, num_rows, device)
+        row_variances = _as_sample_variances(variances, row_counts)
+        rows = cls(inputs, row_means, row_counts.long(), row_variances * (row_counts - 1))
+        return _pool_by_site(rows, 0.0, column_names(sites))
 
     def merge(self, other: Replicates, *, tolerance: ArrayLike = 0.0) -> Replicates:
         """Return these runs together with those of ``other``.
@@ -126,9 +133,9 @@ class Replicates:
             )
         names = agreed_names(other.names, self.names, "X")
         other = other.to(self.sites.device)
-        later = replace(other.rows, sites=other.rows.sites + self.num_sites)
-        joined = replace(_join(self, other), given_rows=_join(self.rows, later))
-        merged = _pooled(joined, tolerance, names, keep=self.num_sites)
+        new_rows = replace(other.rows, sites=other.rows.sites + self.num_sites)
+        joined = replace(_concatenate(self, other), given_rows=_concatenate(self.rows, new_rows))
+        merged = _pool_by_site(joined, tolerance, names, keep=self.num_sites)
         return replace(merged, has_real_ties=other.has_real_ties)
 
     @property
@@ -153,167 +160,238 @@ class Replicates:
         )
 
     def tensors(self) -> dict[str, Tensor]:
-        """The fields that have a row for each site."""
-        return {name: vars(self)[name] for name in _PER_SITE if vars(self)[name] is not None}
+        """Return the fields that have a row for each site, by name, without those that are None."""
+        fields = {name: getattr(self, name) for name in _PER_SITE_FIELDS}
+        return {name: tensor for name, tensor in fields.items() if tensor is not None}
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Replicates:
-        values: dict[str, Any] = {name: function(part) for name, part in self.tensors().items()}
-        return Replicates(**values, names=self.names, has_real_ties=self.has_real_ties)
+        """Return a copy with ``function`` applied to each per-site field, and no ``given_rows``."""
+        fields: dict[str, Any] = {name: function(tensor) for name, tensor in self.tensors().items()}
+        return Replicates(**fields, names=self.names, has_real_ties=self.has_real_ties)
 
     def to(self, device: torch.device) -> Replicates:
-        given = None if self.given_rows is None else self.given_rows.to(device)
-        return replace(self._map(lambda part: part.to(device)), given_rows=given)
+        """Return the same runs on ``device``."""
+        given_rows = None if self.given_rows is None else self.given_rows.to(device)
+        return replace(self._map(lambda tensor: tensor.to(device)), given_rows=given_rows)
 
     def select(self, rows: Any) -> Replicates:
-        return self._map(lambda part: part[rows])
+        """Return the sites that an index, a mask or a slice picks, without their given rows."""
+        return self._map(lambda tensor: tensor[rows])
 
     @property
     def rows(self) -> Replicates:
-        """The rows as they were given or, if they are not known, one for each site."""
-        sites = torch.arange(self.num_sites, device=self.sites.device)
-        return self.given_rows or Replicates(
-            sites, self.means, self.counts, self.sum_squares, self.reports
-        )
+        """The rows as they were given or, if they are not known, one for each site.
+
+        Their ``sites`` are indices into this object's, and their ``num_sites`` counts the rows.
+        """
+        if self.given_rows is not None:
+            return self.given_rows
+        site_index = torch.arange(self.num_sites, device=self.sites.device)
+        return Replicates(site_index, self.means, self.counts, self.sum_squares, self.reports)
 
     @property
     def is_screened(self) -> bool:
+        """Whether a screening result has been applied to these runs."""
         return self.tie_variances is not None
 
-    def reported(self) -> tuple[Tensor, ...]:
+    def reported(self) -> ReportedVariances:
+        """Return the statistics of the reported variances, which the runs must have."""
         assert self.reports is not None
-        return self.reports.unbind(dim=-1)
+        return ReportedVariances(*self.reports.unbind(dim=-1))
 
     @functools.cached_property
     def moments(self) -> tuple[float, float]:
-        """Mean and variance of all runs. Constant outputs get a positive stand-in variance."""
+        """The mean and the variance of all runs. Constant outputs get a variance of 1."""
         offsets = self.means - self.means[0]
-        runs = self.num_runs
-        shift = (self.counts * offsets).sum() / runs
-        total = (self.sum_squares + self.counts * (offsets - shift) ** 2).sum().item()
-        return (self.means[0] + shift).item(), total / (runs - 1) if total > 0 else 1.0
+        num_runs = self.num_runs
+        mean_offset = (self.counts * offsets).sum() / num_runs
+        sum_squares = (self.sum_squares + self.counts * (offsets - mean_offset) ** 2).sum().item()
+        variance = sum_squares / (num_runs - 1) if sum_squares > 0 else 1.0
+        return (self.means[0] + mean_offset).item(), variance
 
     def box(self, isotropic: bool = False) -> tuple[Tensor, Tensor]:
-        """Lower corner and widths of the sites' bounding box. Widths are never zero.
+        """Return the lower corner and the widths of the sites' bounding box, each ``(d,)``.
 
-        With ``isotropic`` all columns get the largest width, so distances keep their meaning.
+        Widths are never zero: a constant column gets the size of its value, or 1. With
+        ``isotropic`` all columns get the largest width, so distances keep their meaning.
         """
         lower, upper = self.sites.aminmax(dim=0)
-        if isotropic and (upper > lower).any():
-            return lower, (upper - lower).max().repeat(len(lower))
-        return lower, (upper - lower).where(upper > lower, lower.abs().where(lower != 0, 1.0))
+        widths, varies = upper - lower, upper > lower
+        if isotropic and varies.any():
+            return lower, widths.max().repeat(len(lower))
+        fallback = lower.abs().where(lower != 0, 1.0)
+        return lower, widths.where(varies, fallback)
 
     def rescaled(self, sites: Tensor, offset: float, scale: float) -> Replicates:
-        """The same runs at transformed sites, with outputs ``(y - offset) / scale``."""
-        reports = self.reports
-        if reports is not None:
-            precision, centre, spread = self.reported()
+        """Return the same runs at transformed ``sites``, with outputs ``(y - offset) / scale``."""
+        reports = None
+        if self.reports is not None:
+            precision, log_mean, log_sum_squares = self.reported()
             reports = torch.stack(
-                [precision * scale**2, centre - 2 * np.log(scale), spread], dim=-1
+                [precision * scale**2, log_mean - 2 * np.log(scale), log_sum_squares], dim=-1
             )
-        ties = None if self.tie_variances is None else self.tie_variances / scale**2
-        means = (self.means - offset) / scale
-        return Replicates(sites, means, self.counts, self.sum_squares / scale**2, reports, ties)
+        return Replicates(
+            sites=sites,
+            means=(self.means - offset) / scale,
+            counts=self.counts,
+            sum_squares=self.sum_squares / scale**2,
+            reports=reports,
+            tie_variances=None if self.tie_variances is None else self.tie_variances / scale**2,
+        )
 
     def grouped(self, sites: Tensor, first: Tensor, groups: Tensor) -> Replicates:
-        """Pool the rows by ``groups``. Each group has one of ``sites`` and a ``first`` row."""
+        """Return these m rows pooled into k groups, weighted by precision if that is reported.
+
+        Args:
+            sites: The input of each group, ``(k, d)``.
+            first: The index of a row in each group, ``(k,)``.
+            groups: The group of each row, ``(m,)``.
+        """
+        pool = functools.partial(_pool_moments, first=first, groups=groups)
         reports = None
         if self.reports is None:
-            counts, means, sum_squares = _pool(
-                self.counts, self.means, self.sum_squares, first, groups
-            )
+            counts, means, sum_squares = pool(self.counts, self.means, self.sum_squares)
         else:
-            precision, centre, spread = self.reported()
-            counts, centre, spread = _pool(self.counts, centre, spread, first, groups)
-            weighted = self.sum_squares * precision / self.counts
-            precision, means, weighted = _pool(precision, self.means, weighted, first, groups)
-            sum_squares = weighted * counts / precision
-            reports = torch.stack([precision, centre, spread], dim=-1)
+            reported = self.reported()
+            counts, log_mean, log_sum_squares = pool(
+                self.counts, reported.log_mean, reported.log_sum_squares
+            )
+            weighted_squares = self.sum_squares * reported.precision / self.counts
+            precision, means, weighted_squares = pool(
+                reported.precision, self.means, weighted_squares
+            )
+            sum_squares = weighted_squares * counts / precision
+            reports = torch.stack([precision, log_mean, log_sum_squares], dim=-1)
         if not torch.isfinite(sum_squares.sum() + (means - means[0]).square().sum()):
             raise ValueError("The variance of the outputs overflows float64. Rescale them.")
         return Replicates(sites, means, counts, sum_squares, reports)
 
 
-_PER_SITE = ("sites", "means", "counts", "sum_squares", "reports", "tie_variances")
-
-
 def summarise(
     X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike, tolerance: ArrayLike = 0.0, prefix: str = ""
 ) -> Replicates:
-    """`Replicates.from_runs`, with the arguments named as the user knows them in any error."""
+    """Return raw runs summarised by site, as `Replicates.from_runs` does.
+
+    Errors put ``prefix``, such as ``"train_"``, before the names of the arguments.
+    """
     require_aligned(**{f"{prefix}X": X, f"{prefix}Y": Y, f"{prefix}Yvar": Yvar})
     inputs = _as_sites(X, f"{prefix}X")
     outputs = as_outputs(Y, f"{prefix}Y", len(inputs), inputs.device).detach()
-    reports = None if Yvar is None else _single_reports(Yvar, f"{prefix}Yvar", outputs)
-    return _pooled(single_runs(inputs, outputs, reports), tolerance, column_names(X))
-
-
-def _pooled(data: Replicates, tolerance: ArrayLike, names: Names, keep: int = 0) -> Replicates:
-    """Pool the rows that are the same site."""
-    inputs, device = data.sites.cpu().numpy(), data.sites.device
-    widths = _as_tolerance(by_column(tolerance, names, "tolerance"), inputs.shape[1])
-    first, groups = group_close_rows(inputs, widths, keep)
-    level_constant_columns(distinct := inputs[first])
-    sites, leaders, index = (
-        torch.from_numpy(part).to(device) for part in (distinct, first, groups)
-    )
-    pooled, rows = data.grouped(sites, leaders, index), data.given_rows
-    if rows is None:
-        return replace(
-            pooled, given_rows=replace(data, sites=index, means=data.means.clone()), names=names
-        )
-    return replace(pooled, given_rows=replace(rows, sites=index[rows.sites]), names=names)
+    reports = None if Yvar is None else _as_reports(Yvar, f"{prefix}Yvar", outputs)
+    return _pool_by_site(single_runs(inputs, outputs, reports), tolerance, column_names(X))
 
 
 def single_runs(sites: Tensor, outputs: Tensor, reports: Tensor | None = None) -> Replicates:
+    """Return one run at each row of ``sites``, with no checks, copies or pooling."""
     counts = torch.ones((), dtype=torch.int64, device=sites.device).expand(len(sites))
-    return Replicates(sites, outputs, counts, outputs.new_zeros(()).expand(len(sites)), reports)
+    sum_squares = outputs.new_zeros(()).expand(len(sites))
+    return Replicates(sites, outputs, counts, sum_squares, reports)
 
 
-def _join(first: Replicates, second: Replicates) -> Replicates:
+def _pool_by_site(
+    data: Replicates, tolerance: ArrayLike, names: Names, keep: int = 0
+) -> Replicates:
+    """Return ``data`` with the rows of each site pooled. The first ``keep`` rows stay apart."""
+    inputs = data.sites.cpu().numpy()
+    tolerances = _as_tolerance(by_column(tolerance, names, "tolerance"), inputs.shape[1])
+    first, groups = group_close_rows(inputs, tolerances, keep)
+    sites = inputs[first]
+    level_constant_columns(sites)
+
+    def on_device(array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(data.sites.device)
+
+    site_index = on_device(groups)
+    pooled = data.grouped(on_device(sites), on_device(first), site_index)
+    if data.given_rows is None:  # the outputs may still share memory with the user's
+        given_rows = replace(data, sites=site_index, means=data.means.clone())
+    else:
+        given_rows = replace(data.given_rows, sites=site_index[data.given_rows.sites])
+    return replace(pooled, given_rows=given_rows, names=names)
+
+
+def _concatenate(first: Replicates, second: Replicates) -> Replicates:
+    """Return the rows of ``first`` and then of ``second``, with the fields that both have."""
     old, new = first.tensors(), second.tensors()
-    joined: dict[str, Any] = {
+    fields: dict[str, Any] = {
         name: torch.cat([old[name], new[name]]) for name in old if name in new
     }
-    return Replicates(**joined)
+    return Replicates(**fields)
 
 
-def _pool(
-    counts: Tensor, means: Tensor, sum_squares: Tensor, first: Tensor, groups: Tensor
+def _pool_moments(
+    weights: Tensor, means: Tensor, sum_squares: Tensor, first: Tensor, groups: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    def total(values: Tensor) -> Tensor:
+    """Return the total weight, the weighted mean and the sum of squares of each group of rows.
+
+    ``first`` holds a row of each group, and ``groups`` the group of each row.
+    """
+
+    def sum_by_group(values: Tensor) -> Tensor:
         return values.new_zeros(len(first)).index_add_(0, groups, values)
 
     # Differences from a member of the group survive a huge offset, and are exactly zero for ties.
-    origin = means[first]
-    offsets = means - origin[groups]
-    pooled_counts = total(counts)
-    shift = total(counts * offsets) / pooled_counts
-    spread = offsets.sub_(shift[groups]).square_().mul_(counts).add_(sum_squares)
-    return pooled_counts, origin + shift, total(spread)
+    origins = means[first]
+    offsets = means - origins[groups]
+    total_weights = sum_by_group(weights)
+    mean_offsets = sum_by_group(weights * offsets) / total_weights
+    squares = offsets.sub_(mean_offsets[groups]).square_().mul_(weights).add_(sum_squares)
+    return total_weights, origins + mean_offsets, sum_by_group(squares)
 
 
 def _as_sites(X: ArrayLike, name: str) -> Tensor:
+    """Return finite inputs, ``(N, d)``, with at least one row and no graph."""
     inputs = as_inputs(X, name).detach()
     if len(inputs) == 0:
         raise ValueError(f"{name} is empty. Pass at least one run.")
     return inputs
 
 
+def _as_counts(counts: ArrayLike, num_rows: int, device: torch.device) -> Tensor:
+    """Return the number of runs in each summary row as whole floats, ``(num_rows,)``."""
+    values = as_tensor(counts, "counts", device).detach()
+    if values.ndim == 0:
+        values = values.expand(num_rows)
+    values = as_outputs(values, "counts", num_rows)
+    is_invalid = (values < 1) | (values != values.round())
+    if is_invalid.any():
+        raise ValueError(
+            f"counts must be whole numbers of at least 1; see {name_rows(is_invalid)}."
+        )
+    return values
+
+
+def _as_sample_variances(variances: ArrayLike, counts: Tensor) -> Tensor:
+    """Return the sample variance of each summary row, with zero where it holds one run."""
+    if variances is None:
+        variances = torch.full_like(counts, torch.nan)
+    values = as_vector(variances, "variances", len(counts), counts.device).detach()
+    values = values.where(counts > 1, 0.0)
+    is_invalid = ~torch.isfinite(values) | (values < 0)
+    if is_invalid.any():
+        raise ValueError(
+            f"variances is missing, infinite or negative in {name_rows(is_invalid)}. "
+            "It may be missing only where the count is 1."
+        )
+    return values
+
+
 def _as_tolerance(tolerance: ArrayLike, columns: int) -> np.ndarray:
-    widths = as_tensor(tolerance, "tolerance").cpu().numpy().reshape(-1)
-    if len(widths) not in (1, columns) or not (np.isfinite(widths) & (widths >= 0)).all():
+    """Return a finite, non-negative tolerance for each column, ``(columns,)``."""
+    values = as_tensor(tolerance, "tolerance").cpu().numpy().reshape(-1)
+    if len(values) not in (1, columns) or not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError(
             f"tolerance must be one non-negative number, or one for each of the {columns} "
             f"column(s); got {tolerance!r}."
         )
-    return np.broadcast_to(widths, columns)
+    return np.broadcast_to(values, columns)
 
 
-def _single_reports(Yvar: ArrayLike, name: str, outputs: Tensor) -> Tensor:
+def _as_reports(Yvar: ArrayLike, name: str, outputs: Tensor) -> Tensor:
+    """Return the `ReportedVariances` of single runs as the columns of a matrix, ``(N, 3)``."""
     variances = as_outputs(Yvar, name, len(outputs), outputs.device).detach()
-    if (bad := variances < 0).any():
-        raise ValueError(f"Yvar is negative in {name_rows(bad)}. Pass variances.")
-    # Zero has no logarithm, so it counts as far below every other report.
+    if (variances < 0).any():
+        raise ValueError(f"Yvar is negative in {name_rows(variances < 0)}. Pass variances.")
     positive = variances[variances > 0]
     if 0 < len(positive) < len(variances):
         warn(
@@ -321,7 +399,8 @@ def _single_reports(Yvar: ArrayLike, name: str, outputs: Tensor) -> Tensor:
             "the variances were estimated from a few runs, pass the runs or use from_summary.",
             DataWarning,
         )
-    spread = outputs.var(correction=0).item() or 1.0
-    floor = 1e-2 * positive.min().item() if len(positive) else 1e-12 * spread
+    # Zero has no logarithm, so it counts as far below every other variance.
+    output_variance = outputs.var(correction=0).item() or 1.0
+    floor = 1e-2 * positive.min().item() if len(positive) else 1e-12 * output_variance
     logs = variances.clamp_min(floor).log()
     return torch.stack([(-logs).exp(), logs, torch.zeros_like(logs)], dim=-1)

@@ -88,4 +88,5 @@ def grid_step(values: Array, width: float) -> Array:
 
 
 def _is_whole(multiples: Array) -> Mask:
+    """Return where ``multiples`` of a step are whole numbers, or very nearly so."""
     return np.abs(multiples - multiples.round()) < _ON_GRID
