@@ -1,6 +1,7 @@
-"""How often screening finds exactly the spoiled rows, and how often it accuses a clean table."""
+"""How often screening finds exactly the spoiled rows, and how often it warns of a clean table."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ SIZES = (10, 20, 50, 200)
 
 
 def sine(noise, replicates=1):
+    """Return a function that draws a table from a sine in two inputs, plus this ``noise``."""
+
     def table(random, size):
         X = np.repeat(random.random((size // replicates, 2)), replicates, axis=0)
         return X, 60 + 15 * np.sin(6 * X[:, 0]) + 2 * noise(random, X)
@@ -22,6 +25,8 @@ def sine(noise, replicates=1):
 
 
 def exact(function):
+    """Return a function that draws a table from a BoTorch test function, with no noise."""
+
     def table(random, size):
         X = torch.lerp(*function.bounds, torch.from_numpy(random.random((size, function.dim))))
         return X, function.evaluate_true(X)
@@ -30,11 +35,13 @@ def exact(function):
 
 
 def epidemic(random, size):
+    """Return the inputs and outputs of ``size`` runs of the SIR simulator."""
     X = [1200, 0] + random.random((size, 2)) * [600, 200]
     return X, SIR(random)(X)
 
 
 def normal(random, X):
+    """Return standard normal noise for each row of ``X``."""
     return random.standard_normal(len(X))
 
 
@@ -48,6 +55,7 @@ CLEAN = {
     "Shekel's narrow peaks, no noise": exact(test_functions.Shekel()),
     "Beale's steep corners, no noise": exact(test_functions.Beale()),
 }
+# The runs per site, the number of spoiled rows, and what happens to their outputs.
 SPOILED = {
     "One run times 10": (1, 1, lambda y: 10 * y),
     "One run over 10": (1, 1, lambda y: y / 10),
@@ -58,39 +66,44 @@ SPOILED = {
 
 
 def warnings_of(X, Y):
-    with warnings.catch_warnings(record=True) as said:
+    """Return the messages of the warnings that screening these runs gives."""
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         HomGP(X, Y)
-    return [str(warning.message) for warning in said]
+    return [str(warning.message) for warning in caught]
 
 
-def is_found(random, size, replicates, count, spoil):
+def is_found(replicates, count, spoil, random, size):
+    """Return whether a warning names the spoiled rows of a new table."""
     X, Y = sine(normal, replicates)(random, size)
     rows = np.sort(random.choice(size, count, replace=False))
     Y[rows] = spoil(Y[rows])
-    return any(f" {', '.join(map(str, rows))} (counting" in text for text in warnings_of(X, Y))
+    named_rows = f" {', '.join(map(str, rows))} (counting"
+    return any(named_rows in message for message in warnings_of(X, Y))
+
+
+def is_false_alarm(table, random, size):
+    """Return whether a new clean table gives any warning."""
+    return bool(warnings_of(*table(random, size)))
 
 
 def shares(trial, seeds):
+    """Yield, for each size of table, the share of the seeds for which ``trial`` is true."""
     for size in SIZES:
-        yield f"{np.mean([trial(np.random.default_rng([7, s]), size) for s in range(seeds)]):.0%}"
+        outcomes = [trial(np.random.default_rng([7, seed]), size) for seed in range(seeds)]
+        yield f"{np.mean(outcomes):.0%}"
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__, cases=False)
     arguments.add_argument("--seeds", type=int, default=50)
-    seeds, columns = arguments.parse_args().seeds, [f"{size} runs" for size in SIZES]
+    seeds = arguments.parse_args().seeds
+    columns = [f"{size} runs" for size in SIZES]
     print_table(
         ["Found", *columns],
-        (
-            (name, *shares(lambda *draw, how=how: is_found(*draw, *how), seeds))
-            for name, how in SPOILED.items()
-        ),
+        ((name, *shares(partial(is_found, *how), seeds)) for name, how in SPOILED.items()),
     )
     print_table(
         ["False alarms", *columns],
-        (
-            (name, *shares(lambda *draw, table=table: bool(warnings_of(*table(*draw))), seeds))
-            for name, table in CLEAN.items()
-        ),
+        ((name, *shares(partial(is_false_alarm, table), seeds)) for name, table in CLEAN.items()),
     )

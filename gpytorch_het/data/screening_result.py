@@ -1,4 +1,4 @@
-"""Which rows of a table are believed."""
+"""The result of screening: which rows of a table a model uses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -13,20 +13,24 @@ from gpytorch_het.data.replicates import Replicates
 
 
 def _no_rows() -> Tensor:
+    """Return an empty tensor of row indices."""
     return torch.zeros(0, dtype=torch.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class ScreeningResult:
-    """What screening decided; by default nothing. Rows added since are taken as they are.
+    """The rows that screening has found to be outliers or duplicates; by default none.
+
+    Rows are indices into `Replicates.rows`. Rows that were added since are used as they are.
 
     Attributes:
-        wild: The rows that are left out.
-        repeats: The rows that repeat an earlier one, and are left out too.
-        singles: The summary rows whose equal runs count as one.
-        tie_variances: The least variance that ties stand for, at each of the first sites.
-        num_rows: How many rows were screened.
-        strays: Those of the wild rows that are mild enough to be real, and shape a run's tails.
+        outliers: The rows that are left out as outliers, gross or mild.
+        duplicates: The rows that duplicate an earlier one, and are left out too.
+        collapsed: The summary rows whose equal runs count as one.
+        tie_variances: The least variance that ties stand for, at each site that was screened.
+        num_rows: The number of rows that were screened.
+        mild_outliers: Those of the outliers that are mild enough to be real. They still shape the
+            tails of the predictive distribution.
     """
 
     outliers: Tensor = field(default_factory=_no_rows)
@@ -38,7 +42,7 @@ class ScreeningResult:
 
     @property
     def gross_outliers(self) -> Tensor:
-        """The wild rows that are no strays."""
+        """The rows of the outliers that are not mild."""
         return self.outliers[~torch.isin(self.outliers, self.mild_outliers)]
 
     @property
@@ -47,30 +51,41 @@ class ScreeningResult:
         return torch.cat([self.duplicates, self.collapsed])
 
     def apply(self, data: Replicates) -> tuple[Replicates, Tensor]:
-        """The runs that are believed, and the index of each of their sites in ``data``."""
-        ties = self.tie_variances if data.tie_variances is None else data.tie_variances
-        ties = pad(ties, (0, data.num_sites - len(ties))).to(data.means)
-        rows, kept = data.rows, torch.arange(data.num_sites, device=ties.device)
-        if len(self.outliers) + len(self.all_duplicates):
-            counts = rows.counts.clone()
-            counts[self.collapsed], counts[self.outliers], counts[self.duplicates] = 1, 0, 0
-            rows = replace(rows, counts=counts).select(counts > 0)
-            found = np.unique(rows.sites.cpu().numpy(), return_index=True, return_inverse=True)
-            kept, first, groups = (torch.from_numpy(part).to(ties.device) for part in found)
-            pooled = rows.grouped(data.sites[kept], first, groups)
-            data = replace(pooled, given_rows=replace(rows, sites=groups), names=data.names)
-        return replace(data, tie_variances=ties[kept]), kept
+        """Return ``data`` without outliers and duplicates, and the indices of the sites left."""
+        tie_variances = self.tie_variances if data.tie_variances is None else data.tie_variances
+        num_new_sites = data.num_sites - len(tie_variances)
+        tie_variances = pad(tie_variances, (0, num_new_sites)).to(data.means)
+        if len(self.outliers) or len(self.all_duplicates):
+            data, used_sites = self._drop_rows(data)
+        else:
+            used_sites = torch.arange(data.num_sites, device=data.means.device)
+        return replace(data, tie_variances=tie_variances[used_sites]), used_sites
+
+    def _drop_rows(self, data: Replicates) -> tuple[Replicates, Tensor]:
+        """Return the used rows of ``data``, pooled by site, and the indices of those sites."""
+        counts = data.rows.counts.clone()
+        counts[self.collapsed] = 1
+        counts[self.outliers] = 0
+        counts[self.duplicates] = 0
+        rows = replace(data.rows, counts=counts).select(counts > 0)
+
+        indices = np.unique(rows.sites.cpu().numpy(), return_index=True, return_inverse=True)
+        used_sites, first, groups = (torch.from_numpy(i).to(data.means.device) for i in indices)
+        pooled = rows.grouped(data.sites[used_sites], first, groups)
+        return replace(pooled, given_rows=replace(rows, sites=groups), names=data.names), used_sites
 
     def agrees_with(self, other: Self) -> bool:
-        """Whether the same rows are left out."""
-        pairs = (self.outliers, other.outliers), (self.all_duplicates, other.all_duplicates)
-        return all(first.tolist() == second.tolist() for first, second in pairs)
+        """Return whether ``other`` has the same outliers and duplicates."""
+        return (
+            self.outliers.tolist() == other.outliers.tolist()
+            and self.all_duplicates.tolist() == other.all_duplicates.tolist()
+        )
 
     def describe(self, name_rows: Callable[[Tensor], str]) -> dict[str, str]:
-        """Rows for a model's summary."""
-        rows = {
-            "left out as wild": self.gross_outliers,
-            "discounted as outliers": self.mild_outliers,
+        """Return the lines of a model's summary that name the unused rows, by their label."""
+        rows_by_label = {
+            "left out as outliers": self.gross_outliers,
+            "discounted as mild outliers": self.mild_outliers,
+            "duplicates, counted once": self.all_duplicates,
         }
-        rows["counted once"] = self.all_duplicates
-        return {label: name_rows(found) for label, found in rows.items() if len(found)}
+        return {label: name_rows(rows) for label, rows in rows_by_label.items() if len(rows)}

@@ -17,18 +17,34 @@ from gpytorch_het.linalg.families import Family
 from gpytorch_het.linalg.gram import Factor, Gram
 from gpytorch_het.linalg.types import Array, Index
 
-# The sites that the hyperparameters are fitted to, and the most that are predicted together.
-_FITTED_SITES, _BLOCK_SITES = 100, 256
+# The hyperparameters are fitted to at most this many sites.
+_MAX_FITTED_SITES = 100
+_MAX_ITERATIONS = 30
+# Sites are predicted in independent blocks of at most this many.
+_MAX_BLOCK_SITES = 256
+# A site with no runs gets this multiple of the outputscale as its noise, and so has no weight.
+_EMPTY_SITE_NOISE = 1e12
+_INVERSE_GOLDEN_RATIO = 0.6180339887498949
 
 
-def evenly(count: int, most: int) -> Index:
-    """At most ``most`` of ``count`` rows, spread evenly but in step with no grid."""
-    return np.sort(np.argsort(np.arange(count) * 0.6180339887498949 % 1)[:most])
+def thin_evenly(data: Replicates, max_sites: int) -> Replicates:
+    """Return at most ``max_sites`` sites of ``data``, in their order.
+
+    A golden-ratio sequence spreads them evenly, but in step with no grid.
+    """
+    sequence = np.arange(data.num_sites) * _INVERSE_GOLDEN_RATIO % 1
+    return data.select(torch.from_numpy(np.sort(np.argsort(sequence)[:max_sites])))
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """Raw hyperparameters in the data's units, and their log posterior but for the noise prior."""
+    """A GP with constant noise, fitted roughly to a subset of the sites.
+
+    Attributes:
+        values: The raw hyperparameters in the data's units: the mean, and the logs of the others.
+        log_posterior: Their log posterior density, with no prior on the noise.
+        family: The kernel family.
+    """
 
     values: Values
     log_posterior: float
@@ -42,54 +58,79 @@ class Pilot:
         noise_free: bool = False,
         kernel: str = "matern52",
     ) -> Pilot:
-        data = data.select(torch.from_numpy(evenly(data.num_sites, _FITTED_SITES)))
-        least = math.log(MEAN_NOISE_FLOOR * data.moments[1])
-        # Ties have been dealt with, or are about to be: they must not pull the noise to zero.
-        zero_variance = has_zero_variance(data)
-        spread = (data.counts > 1) & ~zero_variance
-        data = replace(data, counts=data.counts.where(~zero_variance, 1))
+        """Return a pilot GP fitted to ``data``, which is on the CPU.
+
+        ``tolerance`` is the optimiser's. With ``noise_free`` the noise is fixed at its floor.
+        """
+        data = thin_evenly(data, _MAX_FITTED_SITES)
+        min_log_noise = math.log(MEAN_NOISE_FLOOR * data.moments[1])
+        # Ties count as one run here, so that they do not pull the noise to zero.
+        data = replace(data, counts=data.counts.where(~has_zero_variance(data), 1))
+
         problem = Problem.of(data, kernel=kernel)
-        noise = data.variances[spread].median().item() if spread.any() else 0.05 * data.moments[1]
-        start = problem.start | {"noise": np.array([least if noise_free else math.log(noise)])}
-        priors = [term for term in problem.priors if term.name != "noise"]
-        problem = replace(problem, priors=priors, fixed=frozenset(["noise"] * noise_free))
-        fit = problem.optimize_signal(start, frozenset(), 30, tolerance)
-        values = fit.values | {"noise": fit.values["noise"].clip(min=least)}
+        log_noise = min_log_noise if noise_free else math.log(_initial_noise(data))
+        start = problem.start | {"noise": np.array([log_noise])}
+        problem = replace(
+            problem,
+            priors=[prior for prior in problem.priors if prior.name != "noise"],
+            fixed=frozenset({"noise"}) if noise_free else frozenset(),
+        )
+        fit = problem.optimize_signal(start, frozenset(), _MAX_ITERATIONS, tolerance)
+        values = fit.values | {"noise": fit.values["noise"].clip(min=min_log_noise)}
         return cls(values, fit.objective, problem.family)
 
     @property
     def noise(self) -> float:
+        """The noise variance of one run."""
         return math.exp(self.values["noise"][0])
 
-    def scaled(self, sites: Array) -> Array:
-        """``(n, d)``, in the units of the lengthscales."""
+    def scale_inputs(self, sites: Array) -> Array:
+        """Return ``sites``, ``(n, d)``, relative to the first and in units of the lengthscales."""
         return (sites - sites[0]) * (self.family.rate * np.exp(-self.values["lengthscale"]))
 
     def leave_one_out(self, sites: Array, means: Array, counts: Array) -> tuple[Array, Array]:
-        """The latent mean and variance at each site from the others. A count may be zero."""
-        z, outputscale = self.scaled(sites), math.exp(self.values["outputscale"][0])
-        noise = np.where(counts > 0, self.noise / np.maximum(counts, 1), 1e12 * outputscale)
+        """Return the latent mean and variance at each site given the others, each ``(n,)``.
+
+        ``means`` and ``counts`` summarise the runs at each site. A count may be zero.
+        """
+        points = self.scale_inputs(sites)
+        outputscale = math.exp(self.values["outputscale"][0])
+        noise = np.where(
+            counts > 0, self.noise / np.maximum(counts, 1), _EMPTY_SITE_NOISE * outputscale
+        )
         noise = noise.clip(min=MEAN_NOISE_FLOOR * outputscale)
-        residual = np.where(counts > 0, means - self.values["mean"], 0.0)
-        mean, variance = np.empty((2, len(z)))
-        for rows in _blocks(z, np.arange(len(z))):
-            gram = Gram(np.ascontiguousarray(z[rows].T), outputscale, self.family)
-            inverse = Factor(gram, noise[rows]).invert()
-            precision, weights = inverse.diagonal(), inverse @ residual[rows]
-            mean[rows], variance[rows] = (
-                residual[rows] - weights / precision,
-                1 / precision - noise[rows],
-            )
-            absent = np.flatnonzero(counts[rows] == 0)  # their huge noise swamps the subtraction
-            cross = gram.upper[absent] + gram.upper[:, absent].T
-            variance[rows[absent]] = outputscale - ((cross @ inverse) * cross).sum(axis=1)
+        centered = np.where(counts > 0, means - self.values["mean"], 0.0)
+
+        mean = np.empty(len(sites))
+        variance = np.empty(len(sites))
+        for block in _spatial_blocks(points, np.arange(len(sites))):
+            gram = Gram(np.ascontiguousarray(points[block].T), outputscale, self.family)
+            inverse = Factor(gram, noise[block]).invert()
+            precision = inverse.diagonal()
+            weights = inverse @ centered[block]
+            mean[block] = centered[block] - weights / precision
+            variance[block] = 1 / precision - noise[block]
+            # The huge noise of an empty site swamps that subtraction, so predict it directly.
+            empty = np.flatnonzero(counts[block] == 0)
+            cross = gram.upper[empty] + gram.upper[:, empty].T
+            variance[block[empty]] = outputscale - ((cross @ inverse) * cross).sum(axis=1)
         return self.values["mean"] + mean, variance.clip(min=0)
 
 
-def _blocks(z: Array, rows: Index) -> Iterator[Index]:
-    if len(rows) <= _BLOCK_SITES:
+def _initial_noise(data: Replicates) -> float:
+    """Return the median sample variance or, with no replicates, 5% of the outputs' variance."""
+    is_replicated = data.counts > 1
+    if is_replicated.any():
+        return data.variances[is_replicated].median().item()
+    return 0.05 * data.moments[1]
+
+
+def _spatial_blocks(points: Array, rows: Index) -> Iterator[Index]:
+    """Yield ``rows`` in blocks of nearby points, by halving them along their widest column."""
+    if len(rows) <= _MAX_BLOCK_SITES:
         yield rows
         return
-    order = z[rows, z[rows].std(axis=0).argmax()].argsort(kind="stable")
+    widest = points[rows].std(axis=0).argmax()
+    order = points[rows, widest].argsort(kind="stable")
     for half in np.array_split(rows[order], 2):
-        yield from _blocks(z, half)
+        yield from _spatial_blocks(points, half)

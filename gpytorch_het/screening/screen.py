@@ -13,7 +13,7 @@ from gpytorch_het.data.site_statistics import has_zero_variance
 from gpytorch_het.runtime.resources import one_blas_pool
 from gpytorch_het.runtime.warnings import DuplicateWarning, OutlierWarning, warn
 from gpytorch_het.screening.outliers import find_outliers
-from gpytorch_het.screening.ties import weigh_ties, with_rounded_copies_tied
+from gpytorch_het.screening.ties import classify_ties, tie_rounded_duplicates
 from gpytorch_het.validation.arguments import name_rows
 
 
@@ -24,60 +24,97 @@ def screen(
     given: Replicates | None = None,
     name_rows: Callable[[Tensor], str] = name_rows,
 ) -> ScreeningResult:
-    """Judge the rows of ``data``, and warn of what the ``earlier`` verdict had not found.
+    """Return the outliers and duplicates among the rows of ``data``, and warn of new ones.
 
-    If ``data`` has been through a nonlinear transform, ``given`` is what it was before.
+    Args:
+        data: The runs to screen.
+        robust: Whether to screen at all.
+        earlier: The result for the first rows of ``data``, of which the user has been warned. It is
+            returned as it is if there is nothing to screen.
+        given: The runs before their outputs went through a nonlinear transform, if they did.
+        name_rows: A function that names row indices for a message.
     """
     earlier = earlier or ScreeningResult()
-    if not robust or data.is_screened or earlier.num_rows == data.rows.num_sites:
+    num_rows = data.rows.num_sites
+    if not robust or data.is_screened or earlier.num_rows == num_rows:
         return earlier
     data = data.to(torch.device("cpu"))
-    with one_blas_pool(), torch.no_grad():
-        gross_outliers, mild = find_outliers(data, (given or data).rows.means.cpu().numpy())
-        outliers, mild_outliers = (
-            torch.from_numpy(np.flatnonzero(rows)) for rows in (gross_outliers | mild, mild)
-        )
-        inliers, kept = ScreeningResult(outliers).apply(data)
-        inliers = with_rounded_copies_tied(inliers)
-        duplicated, least = map(torch.from_numpy, weigh_ties(inliers, data.has_real_ties))
-    all_duplicates = _duplicate_rows(
-        data.rows, outliers, kept[duplicated], kept[has_zero_variance(inliers)]
-    )
-    variances = torch.zeros_like(data.means).index_copy_(0, kept, least)
-    screening = ScreeningResult(
-        outliers, *all_duplicates, variances, data.rows.num_sites, mild_outliers
-    )
+    raw_outputs = (given or data).rows.means.cpu().numpy()
 
-    if len(
-        new := screening.gross_outliers[
-            ~torch.isin(screening.gross_outliers, earlier.gross_outliers.cpu())
-        ]
-    ):
-        warn(
-            f"The values in {name_rows(new)} are far from all that the other runs suggest, and "
-            "are left out. Correct them if they are slips or codes for a missing value. If they "
-            "are real, repeat those runs, or pass robust=False.",
-            OutlierWarning,
-        )
-    if len(screening.all_duplicates) - len(earlier.all_duplicates) > inliers.num_sites / 2:
-        warn(
-            f"The runs in {name_rows(screening.all_duplicates)} repeat others exactly, though the outputs "
-            "look noisy, so each is counted once. If they were not entered twice, and come from a "
-            "rough or rounded function with no noise, pass robust=False.",
-            DuplicateWarning,
-        )
-    return screening
+    with one_blas_pool(), torch.no_grad():
+        is_gross, is_mild = find_outliers(data, raw_outputs)
+        outliers = torch.from_numpy(np.flatnonzero(is_gross | is_mild))
+        inliers, inlier_sites = ScreeningResult(outliers).apply(data)
+        inliers = tie_rounded_duplicates(inliers)
+        ties = classify_ties(inliers, data.has_real_ties)
+
+    duplicates, collapsed = _duplicate_rows(
+        data.rows,
+        outliers,
+        duplicated_sites=inlier_sites[torch.from_numpy(ties.has_duplicates)],
+        zero_variance_sites=inlier_sites[has_zero_variance(inliers)],
+    )
+    tie_variances = torch.zeros_like(data.means)
+    tie_variances[inlier_sites] = torch.from_numpy(ties.rounding_variances)
+    result = ScreeningResult(
+        outliers=outliers,
+        duplicates=duplicates,
+        collapsed=collapsed,
+        tie_variances=tie_variances,
+        num_rows=num_rows,
+        mild_outliers=torch.from_numpy(np.flatnonzero(is_mild)),
+    )
+    _warn_of_new_rows(result, earlier, inliers.num_sites, name_rows)
+    return result
 
 
 def _duplicate_rows(
-    rows: Replicates, outliers: Tensor, duplicated: Tensor, zero_variance: Tensor
+    rows: Replicates, outliers: Tensor, duplicated_sites: Tensor, zero_variance_sites: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The repeats and the singles of a `ScreeningResult`, given the sites that have pasted rows."""
-    if len(duplicated) == 0:
-        return duplicated, duplicated
-    tied = torch.isin(rows.sites, duplicated).index_fill_(0, outliers, False).nonzero()[:, 0]
-    # Ties need not be equal in their last bits, so a silent site keeps just its first row.
-    is_alike = torch.isin(rows.sites, zero_variance)
-    keys = torch.stack([rows.sites.double(), rows.means.where(~is_alike, 0.0)], dim=1)[tied]
-    first = tied[group_equal_rows(keys.numpy())[0]]
-    return tied[~torch.isin(tied, first)], first[(rows.counts[first] > 1) & is_alike[first]]
+    """Return the ``duplicates`` and the ``collapsed`` rows of a `ScreeningResult`.
+
+    At each of the ``duplicated_sites``, the first row with each output is kept.
+    """
+    if len(duplicated_sites) == 0:
+        no_rows = torch.zeros(0, dtype=torch.int64)
+        return no_rows, no_rows
+    is_candidate = torch.isin(rows.sites, duplicated_sites)
+    is_candidate[outliers] = False
+    candidates = is_candidate.nonzero()[:, 0]
+
+    # Ties need not be equal in their last bits, so a zero-variance site keeps just its first row.
+    is_tied = torch.isin(rows.sites, zero_variance_sites)
+    keys = torch.stack([rows.sites.double(), rows.means.where(~is_tied, 0.0)], dim=1)
+    first, _ = group_equal_rows(keys[candidates].numpy())
+    kept = candidates[first]
+
+    duplicates = candidates[~torch.isin(candidates, kept)]
+    collapsed = kept[(rows.counts[kept] > 1) & is_tied[kept]]
+    return duplicates, collapsed
+
+
+def _warn_of_new_rows(
+    result: ScreeningResult,
+    earlier: ScreeningResult,
+    num_sites: int,
+    name_rows: Callable[[Tensor], str],
+) -> None:
+    """Warn of new gross outliers, and of new duplicates if they outnumber half the sites."""
+    is_known = torch.isin(result.gross_outliers, earlier.gross_outliers.cpu())
+    new_outliers = result.gross_outliers[~is_known]
+    if len(new_outliers):
+        warn(
+            f"The values in {name_rows(new_outliers)} are far from all that the other runs "
+            "suggest, and are left out as outliers. Correct them if they are typos or codes for a "
+            "missing value. If they are real, repeat those runs, or pass robust=False.",
+            OutlierWarning,
+        )
+    num_new_duplicates = len(result.all_duplicates) - len(earlier.all_duplicates)
+    if num_new_duplicates > num_sites / 2:
+        warn(
+            f"The runs in {name_rows(result.all_duplicates)} repeat others exactly, though the "
+            "outputs look noisy, so each is taken for a duplicate and is counted once. If they "
+            "were not entered twice, and come from a rough or rounded function with no noise, pass "
+            "robust=False.",
+            DuplicateWarning,
+        )

@@ -1,7 +1,6 @@
-"""Wild values are named and spoil nothing. Awkward but honest data are left alone."""
+"""Outliers are named and spoil nothing. Awkward but correct data are left alone."""
 
 import copy
-import warnings
 
 import numpy as np
 import pytest
@@ -31,11 +30,11 @@ def spoiled(values, **sizes):
     return x, y, np.delete(np.arange(len(y)), list(values))
 
 
-def naming(rows):
-    return pytest.warns(UserWarning, match=f"rows? {', '.join(map(str, rows))} .* left out")
+def warns_of_outliers(rows):
+    return pytest.warns(het.OutlierWarning, match=f"rows? {', '.join(map(str, rows))} .* left out")
 
 
-SLIPS = {
+ERRORS = {
     "decimal point": {40: 505.0},
     "two glitches": {11: 160.3, 47: -41.2},
     "missing": {3: -999, 4: -999, 20: -999, 33: -999, 50: -999},
@@ -44,35 +43,35 @@ SLIPS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("slip", SLIPS)
-def test_the_fit_is_that_without_the_wild_rows(name, slip):
-    x, y, rest = spoiled(SLIPS[slip], sites=15, replicates=4)
-    with naming(SLIPS[slip]):
+@pytest.mark.parametrize("error", ERRORS)
+def test_the_fit_is_that_without_the_outliers(name, error):
+    x, y, rest = spoiled(ERRORS[error], sites=15, replicates=4)
+    with warns_of_outliers(ERRORS[error]):
         model = MODELS[name](x, y).fit()
     found, expected = model.predict(GRID), MODELS[name](x[rest], y[rest]).fit().predict(GRID)
     close(found.mean, expected.mean)
     close(found.total_variance, expected.total_variance, 1e-6)
     assert model.replicates.num_runs == 60
-    assert "left out as wild" in str(model)
+    assert "left out as outliers" in str(model)
 
 
 @pytest.mark.parametrize("name", sorted(set(MODELS) - {"StochasticKriging"}))
-def test_a_lone_wild_site_survives_files_and_updates(name, tmp_path):
+def test_an_unreplicated_outlier_survives_files_and_updates(name, tmp_path):
     x, y, _ = spoiled({25: 520.0}, sites=40, replicates=1)
-    with naming([25]):
+    with warns_of_outliers([25]):
         MODELS[name](x, y).fit().save(tmp_path / "model")
     model = het.load(tmp_path / "model")
-    for _ in range(2):  # the update must not warn of the same row again
+    for shift in range(2):  # the update must not warn of the same row again
         close(model.predict(GRID).mean, truth(GRID), rtol=0, atol=3)
-        model.update(x[24:26], truth(x[24:26]) + np.random.default_rng(1).normal(size=2) + _)
+        model.update(x[24:26], truth(x[24:26]) + np.random.default_rng(1).normal(size=2) + shift)
 
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("refit", [True, False])
-def test_a_wild_run_in_an_update(name, refit):
+def test_an_outlier_in_an_update(name, refit):
     model = MODELS[name](*table()).fit()
     before = model.predict(GRID).mean
-    with naming([60]):
+    with warns_of_outliers([60]):
         model.update(table()[0][30:31], [580.0], refit=refit)
     close(model.predict(GRID).mean, before, rtol=0, atol=1)
 
@@ -80,14 +79,14 @@ def test_a_wild_run_in_an_update(name, refit):
 def test_a_warning_that_is_an_error_leaves_the_model_as_it_was():
     model = het.HetGP(*table()).fit()
     before = str(model)
-    with pytest.raises(UserWarning):
+    with pytest.raises(het.OutlierWarning):
         model.update([250.0], [580.0])
     assert str(model) == before
 
 
 def test_tools_keep_one_row_for_each_site():
     x, y, rest = spoiled({25: 520.0}, sites=40, replicates=1)
-    with naming([25]):
+    with warns_of_outliers([25]):
         model, local, clustered = (
             MODELS[n](x, y).fit() for n in ("HetTP", "LocalGP", "ClusteredGP")
         )
@@ -101,27 +100,27 @@ def test_tools_keep_one_row_for_each_site():
     assert len(clustered.labels) == 40
 
 
-@pytest.mark.parametrize("door", ["summary", "log", "reports"])
-def test_other_forms_of_data(door):
+@pytest.mark.parametrize("form", ["summary", "log", "reports"])
+def test_other_forms_of_data(form):
     x, y, _ = spoiled({40: 5050.0})
     data = het.Replicates.from_runs(x, y)
     summary = het.Replicates.from_summary(data.sites, data.means, data.variances, data.counts)
-    arguments = {"summary": [summary], "log": [x, y], "reports": [x, y, np.ones(60)]}[door]
-    with naming([13 if door == "summary" else 40]):
-        model = het.HetGP(*arguments, **({"outcome_transform": Log()} if door == "log" else {}))
+    arguments = {"summary": [summary], "log": [x, y], "reports": [x, y, np.ones(60)]}[form]
+    with warns_of_outliers([13 if form == "summary" else 40]):
+        model = het.HetGP(*arguments, **({"outcome_transform": Log()} if form == "log" else {}))
     close(model.fit().predict(GRID).mean, truth(GRID), rtol=0, atol=2)
 
 
-def test_a_run_reported_as_unreliable_is_not_wild():
+def test_a_run_reported_as_unreliable_is_no_outlier():
     x, y, _ = spoiled({40: 505.0})
-    assert "wild" not in str(het.HetGP(x, y, np.where(y > 100, 1e5, 1.0)))
+    assert "outliers" not in str(het.HetGP(x, y, np.where(y > 100, 1e5, 1.0)))
 
 
 @pytest.mark.parametrize("kind", [het.HomoskedasticLikelihood, het.HeteroskedasticLikelihood])
 def test_in_a_users_own_model(kind):
     x, y, _ = spoiled({40: 505.0})
     data = het.Replicates.from_runs(x / 100, y / 10 - 5)
-    with naming([40]):
+    with warns_of_outliers([40]):
         model = UserGP(data.sites, data.means, kind(data)).double()
     fit_gpytorch_mll(het.WoodburyMarginalLogLikelihood(model.likelihood, model))
     close(10 * model(torch.tensor(GRID / 100)).mean + 50, truth(GRID), rtol=0, atol=2)
@@ -134,11 +133,11 @@ def test_every_run_is_taken_on_request():
 
 def test_a_long_table():
     x, y, _ = spoiled({777: -999.0, 23_456: 5.2}, sites=15_000, replicates=2)
-    with naming([777, 23_456]):
+    with warns_of_outliers([777, 23_456]):
         het.LocalGP(x, y)
 
 
-HONEST = {
+CORRECT = {
     "heavy tails": lambda random, x: random.standard_t(4, len(x)),
     "skew": lambda random, x: np.exp(0.7 * random.standard_normal(len(x))),
     "rare events": lambda random, x: random.random(len(x)) < 0.03,
@@ -152,17 +151,17 @@ HONEST = {
 }
 
 
-@pytest.mark.parametrize("name", HONEST)
+@pytest.mark.parametrize("name", CORRECT)
 @pytest.mark.parametrize("replicates", [1, 4])
-def test_honest_data_are_left_alone(name, replicates):
+def test_awkward_but_correct_data_are_left_alone(name, replicates):
     x = table(60, replicates)[0]
-    assert "wild" not in str(het.HomGP(x, HONEST[name](np.random.default_rng(0), x)))
+    assert "outliers" not in str(het.HomGP(x, CORRECT[name](np.random.default_rng(0), x)))
 
 
 @pytest.mark.parametrize("is_real", [False, True])
-def test_a_design_repeats_a_wild_run_before_it_recommends_it(is_real):
+def test_a_design_repeats_an_outlier_before_it_recommends_it(is_real):
     design = het.SequentialDesign([200, 300], "maximize").tell(*table())
-    with naming([60]):
+    with warns_of_outliers([60]):
         design.tell([291.0], [414.0])
     assert abs(design.best().X - 230) < 15
     X = design.ask(3)
@@ -176,20 +175,24 @@ def test_a_design_repeats_a_wild_run_before_it_recommends_it(is_real):
 def test_many_rows_with_a_code_for_missing(code, transform):
     rows = list(range(2, 80, 8))
     x, y, _ = spoiled(dict.fromkeys(rows, code), sites=80, replicates=1)
-    with pytest.raises(ValueError, match="positive") if transform and code < 0 else naming(rows):
+    with (
+        pytest.raises(ValueError, match="positive")
+        if transform and code < 0
+        else warns_of_outliers(rows)
+    ):
         het.HomGP(x, y, outcome_transform=transform)
 
 
 def test_a_code_among_the_inputs():
     x, y = table()
     x[7] = -999
-    with naming([7]):
+    with warns_of_outliers([7]):
         close(het.HetGP(x, y).fit().predict(GRID).mean, truth(GRID), rtol=0, atol=2)
 
 
-def test_a_slip_that_is_pasted_does_not_confirm_itself():
+def test_a_duplicated_outlier_does_not_confirm_itself():
     x, y, _ = spoiled({25: 520.3}, sites=40, replicates=1)
-    with naming([25, 40]):
+    with warns_of_outliers([25, 40]):
         het.HetGP(np.r_[x, x[25]], np.r_[y, y[25]])
 
 
@@ -197,12 +200,12 @@ def test_a_slip_that_is_pasted_does_not_confirm_itself():
 def test_a_control_or_a_dead_zone_is_no_code(last, replicates):
     x, y = table(40, replicates)
     model = het.HetGP(x, np.where(x <= last, 0, 500 + y))
-    assert "wild" not in str(model)
+    assert "outliers" not in str(model)
 
 
-def test_a_whole_site_in_other_units_is_not_recommended_unannounced():
+def test_a_whole_site_in_other_units_is_recommended_only_with_a_warning():
     x, y = table()
     design = het.SequentialDesign([200, 300], "maximize").tell(x, np.where(x == x[30], 10 * y, y))
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        assert (x[30] != design.best().X) or "far from all others" in str(said[0].message)
+    with pytest.warns(het.OutlierWarning, match="far from all others"):
+        best = design.best()
+    assert best.X.item() == x[30]

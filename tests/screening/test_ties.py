@@ -20,7 +20,7 @@ def truth(X):
     return 700 + 100 * np.sin(X[:, 0] / 10)
 
 
-def with_copies(X, Y, rows):
+def with_duplicates(X, Y, rows):
     return np.r_[X, X[rows]], np.r_[Y, Y[rows]]
 
 
@@ -36,35 +36,35 @@ def assert_same(first, second):
 
 @pytest.mark.parametrize("name", UNREPLICATED)
 @pytest.mark.parametrize("rows", [[0, 1, 2], [7, 7, 7]], ids=str)
-def test_pasted_rows_count_once(name, rows):
+def test_duplicate_rows_count_once(name, rows):
     X, Y = table(80)
-    model = MODELS[name](*with_copies(X, Y, rows)).fit()
+    model = MODELS[name](*with_duplicates(X, Y, rows)).fit()
     assert_same(model, MODELS[name](X, Y).fit())
     assert model.replicates.num_runs == 83
-    assert "counted once rows 80, 81, 82" in " ".join(str(model).split())
+    assert "duplicates, counted once rows 80, 81, 82" in " ".join(str(model).split())
 
 
-@pytest.mark.parametrize("door", ["update", "no refit", "summary", "float32", "log"])
-def test_pasted_rows_through_every_door(door):
+@pytest.mark.parametrize("route", ["update", "no refit", "summary", "float32", "log"])
+def test_duplicate_rows_by_every_route(route):
     from botorch.models.transforms import Log
 
-    (X, Y), options = table(80), {"outcome_transform": Log()} if door == "log" else {}
-    expected, both = het.HetGP(X, Y, **options).fit(), with_copies(X, Y, [0, 1, 2])
-    if door == "summary":
+    (X, Y), options = table(80), {"outcome_transform": Log()} if route == "log" else {}
+    expected, both = het.HetGP(X, Y, **options).fit(), with_duplicates(X, Y, [0, 1, 2])
+    if route == "summary":
         data = het.Replicates.from_runs(*both)
         both = [het.Replicates.from_summary(data.sites, data.means, data.variances, data.counts)]
-    if door in ("summary", "log"):
+    if route in ("summary", "log"):
         return assert_same(het.HetGP(*both, **options).fit(), expected)
-    copies = [part[:3].astype(np.float32 if door == "float32" else float) for part in (X, Y)]
-    model = het.HetGP(X, Y).fit().update(*copies, refit=door != "no refit")
+    duplicates = [part[:3].astype(np.float32 if route == "float32" else float) for part in (X, Y)]
+    model = het.HetGP(X, Y).fit().update(*duplicates, refit=route != "no refit")
     close(model.noise(TEST_X), expected.noise(TEST_X), 0.02)
 
 
 @pytest.mark.parametrize("kind", [het.HomoskedasticLikelihood, het.HeteroskedasticLikelihood])
-def test_pasted_rows_in_a_users_own_model(kind):
+def test_duplicate_rows_in_a_users_own_model(kind):
     X, Y = table(80)
     values = []
-    for runs in ((X, Y / 100 - 7), with_copies(X, Y / 100 - 7, [0, 1, 2])):
+    for runs in ((X, Y / 100 - 7), with_duplicates(X, Y / 100 - 7, [0, 1, 2])):
         data = het.Replicates.from_runs(*runs)
         model = UserGP(data.sites, data.means, kind(data)).double()
         values.append(model.likelihood(model(data.sites)).log_prob(data.means))
@@ -74,17 +74,17 @@ def test_pasted_rows_in_a_users_own_model(kind):
 @pytest.mark.parametrize("replicates", [1, 3])
 def test_a_table_entered_twice(replicates):
     X, Y = table(60, replicates)
-    with pytest.warns(UserWarning, match="repeat others exactly"):
+    with pytest.warns(het.DuplicateWarning, match="repeat others exactly"):
         model = het.HetGP(np.r_[X, X], np.r_[Y, Y]).fit()
     assert_same(model, het.HetGP(X, Y).fit())
 
 
-def test_pasted_rows_beside_real_replicates():
+def test_duplicate_rows_beside_real_replicates():
     X, Y = map(np.concatenate, zip(table(40), table(5, 3, seed=2), strict=True))
-    assert_same(het.HetGP(*with_copies(X, Y, range(12))).fit(), het.HetGP(X, Y).fit())
+    assert_same(het.HetGP(*with_duplicates(X, Y, range(12))).fit(), het.HetGP(X, Y).fit())
 
 
-def test_stochastic_kriging_does_not_believe_a_pasted_pair():
+def test_stochastic_kriging_takes_no_zero_variance_from_a_duplicate():
     X, Y = table(30, 2)
     Y[1] = Y[0]
     model = het.StochasticKriging(X, Y).fit()
@@ -98,7 +98,7 @@ def test_a_noise_free_simulator_is_recognised(name, replicates):
     assert MODELS[name](X, Y).fit().predict(TEST_X).noise.sqrt().max() < 0.01 * Y.std()
 
 
-def test_ties_are_believed_on_request():
+def test_ties_are_kept_on_request():
     X, Y = table(60)
     assert het.HomGP(np.r_[X, X], np.r_[Y, Y], robust=False).fit().noise(X).max() < 1e-6
 
@@ -113,7 +113,7 @@ def test_rounded_readings_are_not_taken_for_exact(kind):
     assert noise.max() < 25
 
 
-def test_counts_that_are_all_zero_are_found_quiet():
+def test_counts_that_are_all_zero_get_little_noise():
     x = np.repeat(np.linspace(0, 1, 30), 6)
     model = het.HetGP(x, np.random.default_rng(0).poisson(40 * (x - 0.5).clip(0))).fit()
     found = model.predict([0.2, 0.9])
@@ -135,15 +135,15 @@ def test_a_batch_told_twice():
     close(design.model.noise(X), het.HetGP(X, Y).fit().noise(X), 0.02)
 
 
-def test_rows_pasted_from_a_rounded_export():
+def test_duplicates_from_a_rounded_export():
     X, Y = table(80)
     model = het.HomGP(np.r_[X, X[:3]], np.r_[Y, Y[:3].round(2)]).fit()
     assert_same(model, het.HomGP(X, Y).fit())
 
 
-def test_pasted_rows_with_reported_variances():
+def test_duplicate_rows_with_reported_variances():
     X, Y = table(40)
-    model = het.HetGP(*with_copies(X, Y, [0, 1]), np.full(42, 900.0)).fit()
+    model = het.HetGP(*with_duplicates(X, Y, [0, 1]), np.full(42, 900.0)).fit()
     close(model.predict(X).variance, het.HetGP(X, Y, np.full(40, 900.0)).fit().predict(X).variance)
 
 
@@ -152,7 +152,7 @@ def test_a_tie_that_a_design_asked_for_shows_that_there_is_no_noise():
         return np.exp(-60 * ((X - 0.4) ** 2).sum(axis=1))
 
     design = het.SequentialDesign([[0, 0], [1, 1]], "maximize", seed=17)
-    with warnings.catch_warnings():  # the first run on the peak may look wild
+    with warnings.catch_warnings():  # the first run on the peak may look like an outlier
         warnings.filterwarnings("ignore", "The values in")
         design.run(peak, 36, q=2)
     assert peak(design.best().X.numpy()) > 0.9 * design.history.Y.max().item()
