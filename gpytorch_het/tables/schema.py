@@ -6,6 +6,7 @@ A table is first read as *values*, ``(m, p)``: numbers, days, and the index of e
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -13,74 +14,105 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.linalg.types import Array
-from gpytorch_het.tables.cells import Cells, Label, key
+from gpytorch_het.tables.cells import Cells
+from gpytorch_het.tables.parsing import Label, key
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.alignment import Names, require_names, row_labels
 from gpytorch_het.validation.arguments import ArrayLike
 
-# A logarithm keeps this many digits of a value.
-DIGITS = 13
+# A trip through a logarithm keeps this many digits of a value.
+_LOG_DIGITS = 13
+_MILLISECONDS_PER_DAY = 86_400_000
+_KIND_NOTES = {"log": "log scale", "date": "in days"}
 
 
-def significant(values: Array, digits: int = DIGITS) -> Array:
+def significant(values: Array, digits: int = _LOG_DIGITS) -> Array:
+    """Return ``values``, ``(m,)``, rounded to this many significant digits."""
     return np.array([float(f"{value:.{digits}g}") for value in values])
 
 
 @dataclass(frozen=True)
 class Column:
-    """An input. Its ``kind`` is one of number, count, log, date and category."""
+    """One named input.
+
+    Attributes:
+        name: The name of its column in a table.
+        kind: ``"number"``, ``"count"``, ``"log"``, ``"date"`` or ``"category"``.
+        labels: The labels of a category, in the order of their indices.
+    """
 
     name: str
     kind: str
     labels: tuple[Label, ...] = ()
 
     def __str__(self) -> str:
-        note = ", ".join(map(str, self.labels)) or {"log": "log scale", "date": "in days"}.get(
-            self.kind
-        )
+        note = ", ".join(map(str, self.labels)) or _KIND_NOTES.get(self.kind)
         return f"{self.name} ({note})" if note else self.name
 
     @property
+    def _is_one_hot(self) -> bool:
+        """Whether each label has a coded column of its own."""
+        return len(self.labels) > 2
+
+    @property
     def coded_names(self) -> list[str]:
-        if len(self.labels) > 2:
+        """The names of this input's k coded columns."""
+        if self._is_one_hot:
             return [f"{self.name}={label}" for label in self.labels]
         return [f"log10({self.name})" if self.kind == "log" else self.name]
 
     def read(self, cells: Cells, allow_zero: bool = False) -> Array:
-        """The values of ``cells``, none of which may be missing."""
+        """Return the values of ``cells``, ``(m,)``, none of which may be missing.
+
+        On a log scale they must be positive or, with ``allow_zero``, not negative.
+        """
         if self.kind == "category":
             values = cells.codes(self.labels)
+        elif self.kind == "date":
+            values = cells.dates()
         else:
-            values = cells.dates() if self.kind == "date" else cells.numbers()
-        if (missing := np.isnan(values)).any():
+            values = cells.numbers()
+        is_missing = np.isnan(values)
+        if is_missing.any():
             raise ValueError(
-                f"An input is missing in {cells.where(missing)}. Fill it in or drop the row. If "
+                f"An input is missing in {cells.where(is_missing)}. Fill it in or drop the row. If "
                 "the column is no input, leave it out, as with inputs=[...] for a model."
             )
-        if self.kind == "log" and (low := values < 0 if allow_zero else values <= 0).any():
-            cells.refuse(low, "is not positive, as a log scale needs. Correct it or drop the row.")
+        if self.kind == "log":
+            is_too_low = values < 0 if allow_zero else values <= 0
+            if is_too_low.any():
+                cells.refuse(
+                    is_too_low, "is not positive, as a log scale needs. Correct it or drop the row."
+                )
         return values
 
     def encode(self, values: Array) -> Array:
-        if len(self.labels) > 2:
+        """Return the coded columns, ``(m, k)``, for ``values``, ``(m,)``."""
+        if self._is_one_hot:
             return np.eye(len(self.labels))[values.astype(int)]
-        with np.errstate(divide="ignore"):
-            return (np.log10(values) if self.kind == "log" else values)[:, None]
+        if self.kind == "log":
+            with np.errstate(divide="ignore"):
+                return np.log10(values)[:, None]
+        return values[:, None]
 
     def decode(self, coded: Array) -> Array:
-        if len(self.labels) > 2:
+        """Return the values, ``(m,)``, for coded columns, ``(m, k)``, with the nearest label."""
+        if self._is_one_hot:
             return coded.argmax(axis=1).astype(float)
         if self.labels:
             return coded[:, 0].round().clip(0, len(self.labels) - 1)
         return significant(10 ** coded[:, 0]) if self.kind == "log" else coded[:, 0]
 
     def to_cells(self, values: Array) -> Any:
-        """As a user would write them."""
+        """Return ``values``, ``(m,)``, as a user would write them: labels, dates or numbers."""
         if self.labels:
             return [self.labels[int(code)] for code in values]
         if self.kind == "date":
-            return (values * 86_400_000).round().astype("datetime64[ms]").astype("datetime64[ns]")
-        return values.astype(int) if self.kind == "count" and not (values % 1).any() else values
+            milliseconds = (values * _MILLISECONDS_PER_DAY).round()
+            return milliseconds.astype("datetime64[ms]").astype("datetime64[ns]")
+        if self.kind == "count" and not (values % 1).any():
+            return values.astype(int)
+        return values
 
 
 @dataclass(frozen=True)
@@ -124,10 +156,12 @@ class Schema:
 
     @property
     def names(self) -> list[str]:
+        """The names of the p inputs."""
         return [column.name for column in self.columns]
 
     @property
     def coded_names(self) -> list[str]:
+        """The names of the d coded columns."""
         return [name for column in self.columns for name in column.coded_names]
 
     @property
@@ -137,36 +171,53 @@ class Schema:
 
     @cached_property
     def coded_slices(self) -> list[slice]:
-        """The coded columns of each input."""
-        stops = np.cumsum([0, *(len(column.coded_names) for column in self.columns)]).tolist()
-        return list(map(slice, stops, stops[1:]))
+        """The slice of the coded columns that belongs to each input."""
+        edges = accumulate((len(column.coded_names) for column in self.columns), initial=0)
+        return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def position(self, name: str) -> int:
-        found = [i for i, own in enumerate(self.names) if key(own) == key(name)]
-        if name not in self.names and len(found) != 1:
+        """Return the index of the input with this name, whatever its spaces and letter case."""
+        if name in self.names:
+            return self.names.index(name)
+        matches = [j for j, column in enumerate(self.columns) if key(column.name) == key(name)]
+        if len(matches) != 1:
             raise ValueError(f"{name!r} is not an input. The inputs are {self.names}.")
-        return self.names.index(name) if name in self.names else found[0]
+        return matches[0]
 
     def read(self, table: Table, allow_zero: bool = False) -> Tensor:
-        """The coded inputs of a table's rows."""
+        """Return the coded inputs of a table's rows, ``(m, d)``.
+
+        With ``allow_zero``, a zero on a log scale is coded as −∞ and not refused.
+        """
         table.require_apart(self.names)
         values = [column.read(table[column.name], allow_zero) for column in self.columns]
         return self.encode(np.stack(values, axis=1))
 
     def encode(self, values: Array) -> Tensor:
-        parts = [column.encode(own) for column, own in zip(self.columns, values.T, strict=True)]
+        """Return the coded inputs, ``(m, d)``, for ``values``, ``(m, p)``."""
+        parts = [
+            column.encode(column_values)
+            for column, column_values in zip(self.columns, values.T, strict=True)
+        ]
         return torch.from_numpy(np.concatenate(parts, axis=1))
 
     def decode(self, X: Tensor) -> Array:
-        coded, pairs = X.detach().cpu().numpy(), zip(self.columns, self.coded_slices, strict=True)
-        return np.stack([column.decode(coded[:, slot]) for column, slot in pairs], axis=1)
+        """Return the values, ``(m, p)``, for coded inputs, ``(m, d)``."""
+        coded = X.detach().cpu().numpy()
+        parts = [
+            column.decode(coded[:, coded_slice])
+            for column, coded_slice in zip(self.columns, self.coded_slices, strict=True)
+        ]
+        return np.stack(parts, axis=1)
 
     def to_frame(self, X: Tensor) -> Any:
-        """Coded inputs as a pandas DataFrame."""
+        """Return coded inputs, ``(m, d)``, as a pandas DataFrame in the user's terms."""
         import pandas
 
-        pairs = zip(self.columns, self.decode(X).T, strict=True)
-        return pandas.DataFrame({column.name: column.to_cells(own) for column, own in pairs})
+        values = self.decode(X)
+        return pandas.DataFrame(
+            {column.name: column.to_cells(values[:, j]) for j, column in enumerate(self.columns)}
+        )
 
     def as_matrix(self, X: ArrayLike, name: str = "X") -> ArrayLike:
         """Return the argument ``name`` with the coded columns in order, but not checked further.

@@ -91,7 +91,7 @@ def with_blank_rows(table):
     return table.reindex([99, *range(7), 98, *range(7, len(table)), 97]).reset_index(drop=True)
 
 
-def shouting(table):
+def with_odd_spaces_and_case(table):
     labels = table.solvent.where(table.index % 5 > 0, " " + table.solvent.str.upper() + "\xa0")
     return table.assign(solvent=labels).rename(columns={"toughness": "\ufeff Toughness "})
 
@@ -114,7 +114,7 @@ SAVED = {
     "text": lambda table: table.astype(str),
     "decimal commas": lambda table: through_csv(table, sep=";", decimal=",", index=False),
     "thousands": lambda table: table.assign(toughness=table.toughness.map("{:,.1f}".format)),
-    "spaces and case": shouting,
+    "spaces and case": with_odd_spaces_and_case,
     "time zone": lambda t: t.assign(day=t.day.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
 }
 
@@ -153,7 +153,7 @@ def spoiled(column, value, rows=7):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_slip_gets_its_column_its_row_and_a_remedy(table, message):
+def test_an_error_gets_its_column_its_row_and_a_remedy(table, message):
     with pytest.raises(ValueError, match=message):
         read(table)
 
@@ -163,7 +163,7 @@ def test_what_is_left_out_or_doubtful_gets_a_warning():
         close(read(spoiled("toughness", "#DIV/0!")), read(RUNS.drop(7)))
     with pytest.warns(UserWarning, match="'Versuch' seems only to tell the runs apart"):
         close(read(RUNS.assign(Versuch=RUNS.index + 1)), read(RUNS))
-    with pytest.warns(UserWarning, match="'ethanl' in row 7 .* slip for 'ethanol'"):
+    with pytest.warns(UserWarning, match="'ethanl' in row 7 .* typo for 'ethanol'"):
         read(spoiled("solvent", "ethanl"))
     with pytest.warns(UserWarning, match=r"\['CO', 'Co'\] in column 'solvent' are taken for one"):
         read(RUNS.replace({"water": "Co", "ethanol": "CO"}))
