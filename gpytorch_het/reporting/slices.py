@@ -11,62 +11,96 @@ from gpytorch_het.training_data import TrainingData
 from gpytorch_het.validation.alignment import by_column, is_positional
 from gpytorch_het.validation.arguments import ArrayLike, as_outputs
 
+# The number of ticks along a curve, and along each side of a surface.
+_CURVE_TICKS = 300
+_SURFACE_TICKS = 50
+
 
 class Slices:
-    """Arrays get a ``schema`` too. ``sites`` and ticks are values, in the sense of `Schema`."""
+    """The grids on which a model is plotted.
+
+    Inputs are given as *values*, in the sense of `Schema`: numbers, days and label indices.
+
+    Attributes:
+        data: The model's training data.
+        schema: The schema of the data, with names that suit an axis.
+        sites: The values of the training sites, ``(n, p)``.
+    """
 
     def __init__(self, data: TrainingData) -> None:
+        self.data = data
         self.schema = data.schema
         if not self.schema.is_table and (not data.names or is_positional(data.names)):
             # On an axis, "x" says more than "0" or "x[0]".
-            self.schema = self.schema.with_array_labels(
-                ["x"] if len(self.schema.columns) == 1 else None
-            )
-        self.data, self.sites = data, self.schema.decode(data.given.sites)
+            labels = ["x"] if len(self.schema.columns) == 1 else None
+            self.schema = self.schema.with_array_labels(labels)
+        self.sites = self.schema.decode(data.given.sites)
 
     def checked(self, columns: Sequence[int | str] | None) -> list[int]:
-        """The positions of one or two inputs, by default the first."""
+        """Return the positions of one or two inputs, given by position or name.
+
+        By default they are the first two, or the only one.
+        """
         available = range(len(self.schema.columns))
-        given = (
-            available[:2] if columns is None else [columns] if isinstance(columns, str) else columns
-        )
-        chosen = [self.schema.position(each) if isinstance(each, str) else each for each in given]
+        if columns is None:
+            columns = available[:2]
+        elif isinstance(columns, str):
+            columns = [columns]
+        chosen = [
+            self.schema.position(column) if isinstance(column, str) else column
+            for column in columns
+        ]
         if len(chosen) not in (1, 2) or len(set(chosen) & set(available)) != len(chosen):
             raise ValueError(f"Choose one or two different columns from 0 to {available[-1]}.")
         return chosen
 
-    def _along(self, position: int, count: int) -> Array:
-        column, (low, high) = (
-            self.schema.columns[position],
-            np.quantile(self.sites[:, position], [0, 1]),
-        )
-        if column.labels:
-            return np.arange(len(column.labels), dtype=float)
-        high = high if high > low else low + (abs(low) or 1)
-        return (np.geomspace if column.kind == "log" else np.linspace)(low, high, count)
-
-    def _centre(self, at: ArrayLike) -> Array:
-        if at is not None and not (self.schema.is_table and is_table(at)):
-            given = as_outputs(by_column(at, self.data.names, "at"), "at", self.sites.shape[1])
-            return given.detach().cpu().numpy()
-        centre = np.empty(self.sites.shape[1])
-        for j, (column, own) in enumerate(zip(self.schema.columns, self.sites.T, strict=True)):
-            if column.labels:
-                centre[j] = np.bincount(own.astype(int)).argmax()
-            else:
-                centre[j] = self._along(j, 3)[1] if np.ptp(own) else own[0]
-        table = Table({} if at is None else at)
-        for name in table.names:
-            # A row of results may hold outputs too.
-            if isinstance(at, dict) or name in self.schema.names:
-                j = self.schema.position(name)
-                centre[j] = self.schema.columns[j].read(table[name])[0]
-        return centre
-
     def grid(self, chosen: list[int], at: ArrayLike) -> tuple[list[Array], Tensor]:
-        """The ticks of each chosen input, and the coded inputs on their grid through ``at``."""
-        ticks = [self._along(position, 300 if len(chosen) == 1 else 50) for position in chosen]
+        """Return the ticks of each chosen input, and the coded inputs on their grid, ``(m, d)``.
+
+        The other inputs are held at ``at``. The last chosen input varies fastest.
+        """
+        count = _CURVE_TICKS if len(chosen) == 1 else _SURFACE_TICKS
+        ticks = [self._ticks(position, count) for position in chosen]
         mesh = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(chosen))
-        values = np.tile(self._centre(at), (len(mesh), 1))
+        values = np.tile(self._held_values(at), (len(mesh), 1))
         values[:, chosen] = mesh
         return ticks, self.schema.encode(values).to(self.data.given.sites)
+
+    def _ticks(self, position: int, count: int) -> Array:
+        """Return ``count`` values across the sites' range of an input, or all of its labels."""
+        column = self.schema.columns[position]
+        if column.labels:
+            return np.arange(len(column.labels), dtype=float)
+        low, high = self.sites[:, position].min(), self.sites[:, position].max()
+        if high == low:
+            high = low + (abs(low) or 1)
+        if column.kind == "log":
+            return np.geomspace(low, high, count)
+        return np.linspace(low, high, count)
+
+    def _held_values(self, at: ArrayLike) -> Array:
+        """Return the value of each input, ``(p,)``: as ``at`` gives it, or else a central one."""
+        num_inputs = self.sites.shape[1]
+        is_by_name = self.schema.is_table and is_table(at)
+        if at is not None and not is_by_name:
+            given = as_outputs(by_column(at, self.data.names, "at"), "at", num_inputs)
+            return given.detach().cpu().numpy()
+
+        values = np.array([self._central_value(position) for position in range(num_inputs)])
+        table = Table({} if at is None else at)
+        for name in table.names:
+            # A row of results may hold outputs too, but a dict must name only inputs.
+            if isinstance(at, dict) or name in self.schema.names:
+                position = self.schema.position(name)
+                values[position] = self.schema.columns[position].read(table[name])[0]
+        return values
+
+    def _central_value(self, position: int) -> float:
+        """Return an input's commonest label among the sites, or the middle of its range."""
+        values = self.sites[:, position]
+        if self.schema.columns[position].labels:
+            return float(np.bincount(values.astype(int)).argmax())
+        if np.ptp(values) == 0:
+            return values[0]
+        _, middle, _ = self._ticks(position, 3)
+        return middle

@@ -1,4 +1,7 @@
-"""Turning what users pass into checked float64 tensors."""
+"""Turning what users pass into checked float64 tensors.
+
+In every function, ``name`` is what an error message calls the argument.
+"""
 
 import math
 from collections.abc import Collection
@@ -19,39 +22,48 @@ Seed: TypeAlias = Any
 """Whatever ``numpy.random.default_rng`` takes."""
 
 _ROWS_SHOWN = 10
+# A table of bounds whose first column has such a name has one row for each input.
+_LOWER_BOUND_NAMES = ("lo", "low", "lower", "lb", "min")
 
 
 def as_tensor(values: ArrayLike, name: str, device: torch.device | None = None) -> Tensor:
-    """Convert to float64. A tensor keeps its graph and may share memory with the result."""
+    """Return ``values`` in float64. A tensor keeps its graph, and perhaps its memory."""
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
         values = torch.stack([torch.as_tensor(value) for value in values])
     if not isinstance(values, Tensor):
-        if values is None:
-            raise ValueError(f"{name} is missing. Pass a tensor, an array or a list of numbers.")
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(np.float64), np.nan)
-        try:
-            array = np.asarray(values)
-            if array.dtype.kind not in "biufO":
-                raise TypeError(f"found values of type {array.dtype}")
-            values = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must be a rectangular table of real numbers ({error}). "
-                "Drop rows with missing values. For text or dates, give the model a whole table "
-                'and the name of its output: (table, "y").'
-            ) from None
+        values = _copy_to_tensor(values, name)
     if values.is_complex():
         raise ValueError(f"{name} is complex. Pass real numbers.")
     return values.to(device=device, dtype=torch.float64)
 
 
+def _copy_to_tensor(values: ArrayLike, name: str) -> Tensor:
+    """Return a float64 copy of anything that NumPy reads as numbers, with NaN where masked."""
+    if values is None:
+        raise ValueError(f"{name} is missing. Pass a tensor, an array or a list of numbers.")
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":  # booleans, integers, floats and objects
+            raise TypeError(f"found values of type {array.dtype}")
+        return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular table of real numbers ({error}). "
+            "Drop rows with missing values. For text or dates, give the model a whole table "
+            'and the name of its output: (table, "y").'
+        ) from None
+
+
 def name_rows(rows: Tensor) -> str:
-    """Name rows, given as indices or as a boolean vector, for a message."""
-    rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
+    """Return the words that name ``rows``, given as indices or as a mask, in a message."""
+    if rows.dtype == torch.bool:
+        rows = rows.nonzero()[:, 0]
+    noun = "rows" if len(rows) > 1 else "row"
     shown = ", ".join(str(row) for row in rows[:_ROWS_SHOWN].tolist())
     more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
-    return f"row{'s' if len(rows) > 1 else ''} {shown}{more} (counting from 0)"
+    return f"{noun} {shown}{more} (counting from 0)"
 
 
 def require_finite(values: Tensor, name: str) -> None:
@@ -115,17 +127,21 @@ def as_outputs(Y: ArrayLike, name: str, rows: int, device: torch.device | None =
 
 
 def in_box(X: Tensor, box: Tensor) -> Tensor:
-    """Whether each row of ``X``, ``(m, d)``, is inside ``box``, ``(2, d)``, or on its edge."""
+    """Return which rows of ``X``, ``(m, d)``, are inside ``box``, ``(2, d)``, or on its edge."""
     return ((box[0] <= X) & (box[1] >= X)).all(dim=-1)
 
 
 def as_bounds(bounds: ArrayLike, sites: Tensor | None = None, names: Names = None) -> Tensor:
-    """Return a box of shape ``(2, d)``, lower bounds then upper bounds, for these ``sites``."""
-    found = column_names(bounds)
-    if found and found[0].strip().lower() in ("lo", "low", "lower", "lb", "min"):
+    """Return a box of shape ``(2, d)``: a row of lower bounds, then a row of upper bounds.
+
+    It must have the columns of the training ``sites`` and their ``names``, if those are given.
+    """
+    labels = column_names(bounds)
+    if labels and labels[0].strip().lower() in _LOWER_BOUND_NAMES:
         raise ValueError("bounds must have one column for each input, not one row. Pass bounds.T.")
     require_names(bounds, names, "bounds")
-    columns, device = (None, None) if sites is None else (sites.shape[1], sites.device)
+    columns = None if sites is None else sites.shape[1]
+    device = None if sites is None else sites.device
     box = as_tensor(bounds, "bounds", device).detach().clone()
     if box.shape == (2,):
         box = box.unsqueeze(-1)
@@ -138,20 +154,33 @@ def as_bounds(bounds: ArrayLike, sites: Tensor | None = None, names: Names = Non
         raise ValueError(
             f"bounds must be finite, with the lower bounds in the first row; got {box.tolist()}."
         )
-    if box.shape == (2, 2) and (box[:, 0] <= box[:, 1]).all() and (box[:, 0] < box[:, 1]).any():
-        if sites is None:  # a tensor follows BoTorch's convention
-            doubtful = not isinstance(bounds, Tensor) and (found is None or is_positional(found))
-        else:
-            span = torch.stack(sites.aminmax(dim=0))
-            doubtful = bool((box.T - span).abs().sum() < (box - span).abs().sum())
-        if doubtful:
-            warn(
-                f"bounds could be read either way. They are taken as lower bounds {box[0].tolist()}"
-                f" and upper bounds {box[1].tolist()}. If they are one (low, high) pair for each "
-                f"input, pass torch.tensor({box.T.tolist()}); if not, pass them as a tensor.",
-                DataWarning,
-            )
+    if _may_be_transposed(bounds, box, sites):
+        warn(
+            f"bounds could be read either way. They are taken as lower bounds {box[0].tolist()} "
+            f"and upper bounds {box[1].tolist()}. If they are one (low, high) pair for each "
+            f"input, pass torch.tensor({box.T.tolist()}); if not, pass them as a tensor.",
+            DataWarning,
+        )
     return box
+
+
+def _may_be_transposed(bounds: ArrayLike, box: Tensor, sites: Tensor | None) -> bool:
+    """Return whether ``bounds``, read as ``box``, may be a (low, high) pair for each of two inputs.
+
+    With ``sites``, they may if the transpose is closer to the sites' range. Without, they may
+    unless they have named columns or are a tensor, which follows BoTorch's convention.
+    """
+    if box.shape != (2, 2):
+        return False
+    lower, upper = box.T
+    is_transpose_valid = (lower <= upper).all() and (lower < upper).any()
+    if not is_transpose_valid:
+        return False
+    if sites is not None:
+        site_box = torch.stack(sites.aminmax(dim=0))
+        return bool((box.T - site_box).abs().sum() < (box - site_box).abs().sum())
+    labels = column_names(bounds)
+    return not isinstance(bounds, Tensor) and (labels is None or is_positional(labels))
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:

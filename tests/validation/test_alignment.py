@@ -69,16 +69,16 @@ COLUMNS = {
 }
 
 
-@pytest.mark.parametrize("door", ROWS)
-def test_rows_in_another_order(door, model):
+@pytest.mark.parametrize("call", ROWS)
+def test_rows_in_another_order(call, model):
     with pytest.raises(ValueError, match="different row labels"):
-        ROWS[door](model)
+        ROWS[call](model)
 
 
-@pytest.mark.parametrize("door", COLUMNS)
-def test_columns_in_another_order(door, model):
+@pytest.mark.parametrize("call", COLUMNS)
+def test_columns_in_another_order(call, model):
     with pytest.raises(ValueError, match="in that order"):
-        COLUMNS[door](model)
+        COLUMNS[call](model)
 
 
 @pytest.mark.parametrize("kind", [het.HetGP, het.LocalGP])
