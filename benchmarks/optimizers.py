@@ -12,7 +12,7 @@ from benchmarks.local import borehole
 from benchmarks.real_data import PUBLISHED
 from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.fitting.optimizer import OptimizationResult, try_point
-from gpytorch_het.local.likelihood import NUGGET_RANGE, PRIOR_SPREADS
+from gpytorch_het.local.likelihood import NUGGET_RANGE, PRIOR_SCALES
 
 
 def scipy_maximize(objective, x, max_iterations, tolerance):
@@ -31,11 +31,11 @@ def scipy_maximize(objective, x, max_iterations, tolerance):
 
 
 def botorch_local_fit(local, start, centre, free):
-    precision = np.array([PRIOR_SPREADS[0]] * (len(free) - 1) + [PRIOR_SPREADS[1]]) ** -2.0
+    precision = np.array([PRIOR_SCALES[0]] * (len(free) - 1) + [PRIOR_SCALES[1]]) ** -2.0
 
     def loss(x, batch_indices):
         with np.errstate(all="ignore"):
-            value, gradient, _ = local.take(batch_indices).value_and_slope(x)
+            value, gradient, _ = local.take(batch_indices).log_likelihood_and_derivatives(x)
         value = np.nan_to_num(0.5 * (x - centre) ** 2 @ precision - value, nan=1e10)
         return value, np.nan_to_num(precision * (x - centre) - gradient) * free
 
@@ -72,7 +72,7 @@ def rows(cases):
     model = het.LocalGP(X, Y, method="nn").fit()
     yield row(
         "500 local fits, borehole",
-        "local.likelihood.Neighbourhoods.fit",
+        "local.likelihood.LocalGPBatch.fit",
         botorch_local_fit,
         lambda: model.predict(test_X),
         lambda found: f"RMSE {np.std(found.mean.numpy() - test_Y):.3f}",

@@ -109,7 +109,7 @@ def difference(name, old, new):
     return gaps[at], f"{gaps[at]:.1e} (relative) in {name}{list(at)}: {new[at]}, not {old[at]}"
 
 
-def verdict(old, new):
+def comparison(old, new):
     if not old:
         return "NOT RECORDED"
     names = [*new, *(name for name in old if name not in new)]
@@ -173,7 +173,7 @@ def main():
                 recorded[name] = arrays
                 outcome = f"recorded {len(arrays)} arrays, {len(arrays['warnings'])} warnings"
             else:
-                outcome = verdict(recorded.get(name), arrays)
+                outcome = comparison(recorded.get(name), arrays)
         failures += not outcome.startswith(("identical", "recorded"))
         print(f"{name:28} {time.perf_counter() - start:5.1f} s  {outcome}", flush=True)
     if is_recording:

@@ -34,7 +34,7 @@ from benchmarks.real_data import PUBLISHED
 from gpytorch_het.acquisition import IMSPE, optimize_lookahead
 from gpytorch_het.linalg import lapack
 from gpytorch_het.problems import Bumps
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 
 UNIT_SQUARE = [[0, 0], [1, 1]]
 # Beyond this many runs SingleTaskGP is given the site means.
@@ -142,7 +142,7 @@ def over_factorisations(split):
         work()
     size = model.replicates.num_sites
     matrix = np.asfortranarray(np.eye(size) + 0.5)
-    with one_blas_pool(size):
+    with limit_blas_threads(size):
         root = dpotrf(matrix, lower=1)[0]
         bare = factor.call_count * repeated(lambda: dpotrf(matrix, lower=1))[0]
         bare += invert.call_count * repeated(lambda: dpotri(root, lower=1))[0]

@@ -20,10 +20,10 @@ from torch import Tensor
 from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.acquisition.batch import COVARIANCE_INFLATION, CandidatePool
 from gpytorch_het.acquisition.candidates import find_candidates
-from gpytorch_het.design.context import PlanningContext
-from gpytorch_het.design.matching import snap_to_known
+from gpytorch_het.design.io.matching import snap_to_known
+from gpytorch_het.design.planning.context import PlanningContext
+from gpytorch_het.design.planning.safeguards import may_be_noise_free
 from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.design.safeguards import may_be_noise_free
 from gpytorch_het.design.strategies import strategies_for
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.models import HetGP, HomGP

@@ -12,7 +12,7 @@ from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.models.seeded import SeededGP
 from gpytorch_het.models.surrogate import Surrogate
-from gpytorch_het.prediction import Prediction, labelled
+from gpytorch_het.prediction import Prediction, with_row_labels
 from gpytorch_het.tables.runs import read_runs
 from gpytorch_het.validation.alignment import agreed_names, require_aligned
 from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_outputs, as_seed
@@ -134,7 +134,7 @@ def leave_one_out(model: Surrogate) -> Prediction:
     if not schema.is_table:
         return gp.leave_one_out()
     sites = schema.to_frame(gp.data.given.sites).set_index(schema.names).index
-    return labelled(gp.leave_one_out(), sites)
+    return with_row_labels(gp.leave_one_out(), sites)
 
 
 def log_likelihood(model: Surrogate) -> float:

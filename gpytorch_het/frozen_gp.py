@@ -39,15 +39,15 @@ class FrozenGP:
 
     Attributes:
         data: The runs.
-        signal: The posterior of the latent function, before `inflation`.
+        signal: The posterior of the latent function, before `student_t_factor`.
         noise_field: Maps ``(..., m, d)`` to the variance r of the runs about their site's own
-            mean, ``(..., m)``, before `inflation`.
+            mean, ``(..., m)``, before `student_t_factor`.
         site_noise: The variance r at the sites in use, ``(n,)``.
         prior_df: The degrees of freedom of a Student-t process, or None for a Gaussian one.
-        site_effect: The variance that the runs at a site share, before `inflation`.
+        site_effect: The variance that the runs at a site share, before `student_t_factor`.
         shape: The distribution of a standardised new run in `predict`.
         widening: The factor on the latent variance in `predict`, and the variance added to it.
-        fantasy_X: The inputs of the runs that `given` has appended, or None.
+        fantasy_X: The inputs of the runs that `condition_on` has appended, or None.
     """
 
     data: TrainingData
@@ -86,7 +86,7 @@ class FrozenGP:
         return cls(data, signal, noise, site_noise, site_effect=site_effect)
 
     def noise(self, x: Tensor) -> Tensor:
-        """Return the noise variance of one new run at ``x``, ``(..., m)``, before `inflation`."""
+        """Return the variance of one new run at ``x``, ``(..., m)``, before `student_t_factor`."""
         return self.noise_field(x) + self.site_effect
 
     def conditioning_noise(self, x: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ class FrozenGP:
         )
 
     @property
-    def inflation(self) -> Tensor:
+    def student_t_factor(self) -> Tensor:
         """The factor that a Student-t process puts on every variance, with the batch shape.
 
         It is 1 for a Gaussian process.
@@ -181,7 +181,7 @@ class FrozenGP:
     def _marginals(self, X: Tensor) -> list[Tensor]:
         """Return the latent mean, the latent variance and the noise at ``X``, ``(m, d)``.
 
-        Each is ``(m,)``, in the model's units and before `inflation`.
+        Each is ``(m,)``, in the model's units and before `student_t_factor`.
         """
         num_sites = len(self.site_noise)
         if isinstance(self.signal, Kriging) and len(X) >= _LAZY_FROM:
@@ -201,10 +201,10 @@ class FrozenGP:
 
         return in_chunks(moments, X, num_sites)
 
-    def _prediction(self, marginals: list[Tensor], inflation: Tensor, df: Any) -> Prediction:
+    def _prediction(self, marginals: list[Tensor], student_t_factor: Tensor, df: Any) -> Prediction:
         """Return the prediction in the user's units for moments like those of `_marginals`.
 
-        ``inflation`` and ``df`` are each one number or ``(m,)``; ``df`` is None for a normal.
+        ``student_t_factor`` and ``df`` are each one number or ``(m,)``. A normal has no ``df``.
         """
         transforms = self.data.transforms
         if transforms.is_nonlinear and df is not None:
@@ -214,7 +214,7 @@ class FrozenGP:
             )
         mean, variance, noise = marginals
         widening_factor, added_variance = self.widening
-        variance_scale = transforms.scale**2 * inflation
+        variance_scale = transforms.scale**2 * student_t_factor
         variance = widening_factor * variance + added_variance
         mean = transforms.offset + transforms.scale * mean
         variance = variance_scale * variance
@@ -242,7 +242,7 @@ class FrozenGP:
 
     def _predict(self, X: Tensor) -> Prediction:
         """Return the predictions at ``X`` with every field computed at once."""
-        return self._prediction(self._marginals(X), self.inflation, self.df)
+        return self._prediction(self._marginals(X), self.student_t_factor, self.df)
 
     def sites_log_prob(self, runs: Replicates) -> Tensor:
         """Return the joint log density of the runs at each of m new sites, ``(m,)``.
@@ -253,7 +253,11 @@ class FrozenGP:
         # The runs at a site share its effect, so that counts as latent variance.
         independent_noise = noise - self.site_effect
         shared_variance = variance + noise - independent_noise
-        moments = mean, self.inflation * shared_variance, self.inflation * independent_noise
+        moments = (
+            mean,
+            self.student_t_factor * shared_variance,
+            self.student_t_factor * independent_noise,
+        )
         if self.df is None:
             prediction = Prediction(*moments)
         else:
@@ -268,7 +272,9 @@ class FrozenGP:
             return self.predict(flat).noise.reshape(X.shape[:-1])
         num_sites = len(self.site_noise)
         (noise,) = in_chunks(lambda part: [self.noise(self.data.transform(part))], flat, num_sites)
-        return transforms.scale**2 * self.inflation.unsqueeze(-1) * noise.reshape(X.shape[:-1])
+        return (
+            transforms.scale**2 * self.student_t_factor.unsqueeze(-1) * noise.reshape(X.shape[:-1])
+        )
 
     def leave_one_out(self) -> Prediction:
         """Return the prediction of each site that the user gave from all the other sites."""
@@ -293,17 +299,17 @@ class FrozenGP:
             counts = zeros.index_copy(0, kept, counts)
 
         if self.df is None:
-            return self._prediction(marginals, self.inflation, None)
+            return self._prediction(marginals, self.student_t_factor, None)
         df = self.df - counts
-        inflation = (self.inflation * (self.df - 2) - quadratic) / (df - 2)
-        return self._prediction(marginals, inflation, df)
+        student_t_factor = (self.student_t_factor * (self.df - 2) - quadratic) / (df - 2)
+        return self._prediction(marginals, student_t_factor, df)
 
     def log_likelihood(self) -> float:
         """Return the log density of the runs in use, in the user's units."""
         runs = self.data.scaled
         within_quadratic, within_log_det = self._within_site_terms()
         if runs.reports is not None:  # the rows of a site have variances of their own
-            _, mean_log_variance, _ = runs.reported()
+            _, mean_log_variance, _ = runs.reported_variances()
             excess = mean_log_variance - self.site_noise.log()
             within_log_det = within_log_det + runs.counts * excess
         quadratic = self.signal.quadratic + within_quadratic.sum()
@@ -323,15 +329,17 @@ class FrozenGP:
         log_jacobians = transforms.outcome_map.log_jacobian(transformed) - math.log(
             transforms.scale
         )
-        noise = self.inflation * self.noise(x) if noise is None else noise / transforms.scale**2
+        noise = (
+            self.student_t_factor * self.noise(x) if noise is None else noise / transforms.scale**2
+        )
         y = (transformed - transforms.offset) / transforms.scale
-        covariance = self.inflation * self.signal.covariance(at, at)
+        covariance = self.student_t_factor * self.signal.covariance(at, at)
         root = woodbury.cholesky(woodbury.add_diagonal(covariance, noise))
         quadratic = whiten(root, (y - at.mean).unsqueeze(-2)).square().sum(dim=(-2, -1))
         log_density = woodbury.log_density(quadratic, woodbury.log_det(root), len(Y), self.df)
         return log_density + log_jacobians.sum()
 
-    def is_surprised_by(self, new: TrainingData) -> bool:
+    def has_suspect_runs(self, new: TrainingData) -> bool:
         """Return whether any ``new`` run is far from its prediction, or equals an earlier one."""
         runs = new.scaled
         mean, variance, noise = self._marginals(new.used.sites)
@@ -340,7 +348,7 @@ class FrozenGP:
         is_tied = torch.isin(new.given.rows.means, self.data.given.rows.means)
         return bool(is_tied.any() or is_far.any())
 
-    def given(self, X: Tensor, targets: Tensor, noise: Tensor) -> Self:
+    def condition_on(self, X: Tensor, targets: Tensor, noise: Tensor) -> Self:
         """Return this GP conditioned on q fantasy runs, which may be batched and carry gradients.
 
         Args:
@@ -366,7 +374,7 @@ class FrozenGP:
     def with_pending_runs(self, X: Tensor) -> Self:
         """Return this GP conditioned on runs at ``X``, ``(m, d)``, that equal its mean there."""
         x = self.data.transform(X)
-        return self.given(X, self.signal.project(x).mean, self.conditioning_noise(x))
+        return self.condition_on(X, self.signal.project(x).mean, self.conditioning_noise(x))
 
     def merged(self, data: TrainingData) -> Self | None:
         """Return the GP of ``data``, which extend the present runs, by updating the factor.

@@ -30,7 +30,7 @@ from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.noise.base import ConstantNoise, SiteNoise, TrainingTerms
 from gpytorch_het.noise.known import KnownNoise
 from gpytorch_het.runtime import callers
-from gpytorch_het.runtime.resources import require_memory
+from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.warnings import ModelWarning, warn
 
 __all__ = ["HeteroskedasticLikelihood", "HomoskedasticLikelihood"]

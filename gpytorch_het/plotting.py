@@ -117,7 +117,7 @@ def plot_fit(
     In 1-D it marks the site means, or the raw ``runs`` if they are given: ``(X, Y)`` or a table.
     """
     slices = Slices(model.training_data)
-    chosen = slices.checked([column])
+    chosen = slices.positions([column])
     (ticks,), X = slices.grid(chosen, at)
     prediction = model.predict(X)
     is_category = bool(slices.schema.columns[chosen[0]].labels)
@@ -159,7 +159,7 @@ def _plot_surface(
     ``name`` labels the values, and ``style`` is passed on to the map.
     """
     slices = Slices(model.training_data)
-    chosen = slices.checked(columns)
+    chosen = slices.positions(columns)
     ticks, X = slices.grid(chosen, at)
     heights = _array(values(X)).reshape(len(ticks[0]), -1).T
     has_category = any(slices.schema.columns[column].labels for column in chosen)
@@ -210,7 +210,7 @@ def plot_replicates(
 ) -> Axes:
     """Plot the number of runs at each site, against one or two ``columns``."""
     slices = Slices(model.training_data)
-    chosen = slices.checked(columns)
+    chosen = slices.positions(columns)
     sites = slices.sites[:, chosen]
     counts = _array(model.replicates.counts)
     ax = _axes(ax)
@@ -237,7 +237,7 @@ def plot_leave_one_out(model: Surrogate, ax: Axes | None = None, *, level: float
     gp = frozen_gp_of(model, "leave out a site")
     runs = model.training_data.transformed
     # The mean of a site's runs averages down their noise, but not the effect that they share.
-    site_effect = gp.site_effect * gp.inflation * gp.data.transforms.scale**2
+    site_effect = gp.site_effect * gp.student_t_factor * gp.data.transforms.scale**2
     mean_noise = site_effect + (prediction.noise - site_effect).clamp_min(0) / runs.counts
     lower, upper = map(_array, replace(prediction, noise=mean_noise).interval(level))
     predicted = _array(prediction.mean)
@@ -274,7 +274,7 @@ def plot_progress(
     else:
         data = design.model.training_data
         slices = Slices(data)
-        (chosen,) = slices.checked([column])
+        (chosen,) = slices.positions([column])
         shown = slices.schema.columns[chosen]
         values = slices.schema.decode(data.as_points(history.X))[:, chosen]
     run_numbers = np.arange(1, len(values) + 1)
@@ -333,7 +333,7 @@ def plot_clusters(
     its most probable cluster, paler where it is less sure.
     """
     slices = Slices(model.training_data)
-    chosen = slices.checked(columns)
+    chosen = slices.positions(columns)
     ax = _axes(ax)
     from matplotlib import colormaps  # after `_axes`, which explains a missing matplotlib
 

@@ -269,7 +269,7 @@ def _bisect(is_below: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) 
 PredictionT = TypeVar("PredictionT", bound=Prediction)
 
 
-def labelled(prediction: PredictionT, labels: Any) -> PredictionT:
+def with_row_labels(prediction: PredictionT, labels: Any) -> PredictionT:
     """Return ``prediction`` after storing in it the row ``labels`` of a table, unless None.
 
     `to_frame` uses them as its index, and `log_prob` to refuse outputs in another order.

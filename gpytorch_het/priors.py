@@ -14,7 +14,6 @@ from gpytorch_het.hyperparameters import HYPERPARAMETERS, LogNormal, Unit, prior
 
 # The prior of the constant mean is normal about the outputs' mean, with this many of their sds.
 _MEAN_SPREAD = 2.0
-NOISE_RATIO = prior_of("noise_ratio")  # TEMPORARY
 
 
 def log_scale() -> Positive:
@@ -72,10 +71,12 @@ def remove_prior(module: Module, label: str) -> None:
 
 
 def _read(name: str, module: Module) -> Tensor:
+    """Return the parameter that a prior is on."""
     return module.get_parameter(name)
 
 
 def _write(name: str, module: Module, value: Tensor) -> None:
+    """Set that parameter to a draw from its prior, unless it is fixed."""
     parameter = module.get_parameter(name)
     if parameter.requires_grad:
         parameter.data.copy_(value)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.replicates import Replicates, summarise
+from gpytorch_het.data.replicates import Replicates, summarize_runs
 from gpytorch_het.data.screening_result import ScreeningResult
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.screening.screen import screen
@@ -88,7 +88,9 @@ class TrainingData:
         is_raw = not isinstance(X, Replicates)
         if not is_raw and (Y is not None or Yvar is not None):
             raise ValueError(f"A Replicates holds its outputs already. Leave out {prefix}Y.")
-        data = cls.from_replicates(summarise(X, Y, Yvar, prefix=prefix) if is_raw else X, schema)
+        data = cls.from_replicates(
+            summarize_runs(X, Y, Yvar, prefix=prefix) if is_raw else X, schema
+        )
         transformed = transforms.transformed_runs(data.given, is_raw)
         return replace(data, transformed=transformed, transforms=transforms, table_rows=table_rows)
 
@@ -97,6 +99,7 @@ class TrainingData:
 
     @cached_property
     def _screened(self) -> tuple[Replicates, Tensor]:
+        """The values of `used` and `kept`, which are computed together."""
         used, kept = self.screening.apply(self.transformed)
         if self.transforms.chosen_power is not None and not self.transformed.is_screened:
             # Under "auto" the runs were screened before their transform, and so were the ties.

@@ -34,6 +34,7 @@ def test_by_default_field_data_are_like_runs(kind, options):
     close(all_parameters, model.predict(AT[:1]).log_prob(field_Y[:1])[0])
 
 
+@pytest.mark.slow
 def test_gradient_ascent_recovers_a_known_parameter():
     model, settings = HetGP(*runs(80, 5, 10)).fit(), points(40)[:, 0]
     field_Y = simulate(torch.stack([settings, torch.full_like(settings, 1000.35)], dim=-1), seed=3)

@@ -66,6 +66,7 @@ def test_scores():
     close(scores.coverage, np.mean(np.abs(law.cdf(Y) - 0.5) < 0.4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [(HetGP, HomGP), (HetTP, HomTP)])
 @pytest.mark.parametrize("held_out", [False, True])
 def test_compare_tells_whether_the_noise_varies(kinds, held_out):
@@ -84,6 +85,7 @@ def test_compare_tells_whether_the_noise_varies(kinds, held_out):
     assert "nats per run" in str(result)
 
 
+@pytest.mark.slow
 def test_cross_validation_equals_fitting_without_each_site():
     X, Y = runs(4, fewest=2)
     gains = 0.0

@@ -73,3 +73,11 @@ def test_demo(tmp_path, capsys):
     assert nlpd[0] < nlpd[1]
     assert nlpd[2] < nlpd[3]
     assert (tmp_path / "demo.png").stat().st_size > 10_000
+
+
+def test_the_files_that_the_guide_for_developers_names_exist():
+    page = (ROOT / "docs/development.md").read_text(encoding="utf-8")
+    named = set(re.findall(r"`([\w/]+(?:\.py|/))`", page)) - {"site/"}
+    assert len(named) > 40
+    folders = [ROOT, ROOT / "gpytorch_het", *(ROOT / "gpytorch_het").glob("design/**/")]
+    assert [name for name in named if not any((each / name).exists() for each in folders)] == []

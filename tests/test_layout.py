@@ -45,6 +45,7 @@ def test_there_is_no_import_cycle():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(TREES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     sorted(set(TREES) - {"gpytorch_het", "gpytorch_het.saving.load", "gpytorch_het.data.region"}),
@@ -66,6 +67,7 @@ def defined_in(tree):
     return methods | declared | {node.attr for node in stored if ast.unparse(node.value) == "self"}
 
 
+@pytest.mark.slow
 def test_no_module_uses_the_private_names_of_another():
     """Those of GPyTorch and BoTorch may be read, as they have no other way in."""
     ours = set().union(*map(defined_in, TREES.values())) - {"_outputs"}  # BoTorch's too
@@ -87,6 +89,7 @@ def test_no_module_uses_the_private_names_of_another():
     assert found == []
 
 
+@pytest.mark.slow
 def test_only_one_file_asks_who_is_calling():
     """The warnings look at the stack too, but only for the line to report."""
     pattern = re.compile(r"currentframe|_getframe|inspect\.stack|calling_module")
@@ -94,6 +97,7 @@ def test_only_one_file_asks_who_is_calling():
     assert found == {"gpytorch_het.runtime.callers", "gpytorch_het.runtime.warnings"}
 
 
+@pytest.mark.slow
 def test_everything_imported_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]

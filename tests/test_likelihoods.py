@@ -33,6 +33,7 @@ def test_objective_gradient_and_posterior_equal_the_dense_gp(kind):
     assert_equals_dense(kind, sites=25)
 
 
+@pytest.mark.slow
 def test_exact_above_800_sites_under_gpytorchs_own_settings():
     code = """
 import sys, gpytorch
@@ -99,6 +100,7 @@ def adam(mll):
         optimizer.step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("train", [adam, fit_gpytorch_mll])
 @pytest.mark.parametrize("noise_kernel", ["default", "own", "linked"])
 def test_a_float32_tutorial_model_learns_the_noise(train, noise_kernel):
@@ -181,6 +183,7 @@ def test_a_prior_far_from_the_outputs_is_pointed_out():
         WoodburyMarginalLogLikelihood(model.likelihood, model).compute_custom_loss()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Data .* is not standardized")
 def test_the_likelihood_serves_a_single_task_gp_and_its_pathwise_samples():
     x, y, _ = wavy_runs(sites=8, replicates=6)

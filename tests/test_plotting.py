@@ -77,6 +77,7 @@ def test_errors(ax, monkeypatch):
         plotting.plot_mean(model)
 
 
+@pytest.mark.slow
 def test_the_band_of_a_run_follows_its_shape(ax):
     X = np.linspace(100, 300, 300)
     model = HetGP(X, 5000 + np.random.default_rng(0).exponential(60, 300)).fit()

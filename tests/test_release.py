@@ -94,6 +94,7 @@ def test_the_format_1_files_are_the_released_ones():
     assert hashlib.sha256(content).hexdigest().startswith("c11e20bbaba1ffaa2d0b1bb9aceaf62c")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted(DATA.glob("format_*/*.npz")), ids=lambda path: f"{path.parent.name}-{path.stem}"
 )

@@ -13,6 +13,7 @@ from tests.helpers import close, points, runs, simulate
 X, Y = (part.numpy() for part in runs(20))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # its data are odd on purpose, and it warns of what it skips
 def test_it_passes_scikit_learns_checks():
     results = check_estimator(HetGPRegressor(warp=False))
@@ -33,6 +34,7 @@ def test_it_is_hetgp():
     )
 
 
+@pytest.mark.slow
 def test_searches_and_pipelines_on_data_frames():
     frame = pd.DataFrame(X, columns=["y", "b"], index=np.arange(len(X))[::-1] * 2)
     folds = KFold(2, shuffle=True, random_state=0)

@@ -78,7 +78,7 @@ class Criterion(AcquisitionFunction):
         self._gp = gp
         self._signal = gp.base
         self._df = gp.df
-        self._inflation = gp.inflation.item()
+        self._student_t_factor = gp.student_t_factor.item()
         # An output y in the model's units is offset + scale * y in Y's units.
         self._offset = gp.data.transforms.offset
         self._scale = gp.data.transforms.scale
@@ -134,7 +134,7 @@ class Criterion(AcquisitionFunction):
         at, noise = self._project(self._gp.data.transform(X))
         return Points(at, noise, self._features(at))
 
-    def many_points(self, X: Tensor) -> Points:
+    def points_in_chunks(self, X: Tensor) -> Points:
         """Return `points_at` for any number of inputs, ``(m, d)``, computed in chunks."""
         size = self._signal.points.numel()
         return Points.from_tensors(in_chunks(lambda part: self.points_at(part).tensors(), X, size))
@@ -161,12 +161,12 @@ class Criterion(AcquisitionFunction):
         Without a site effect the ``conditioning_noise`` at ``x`` is that variance, and is reused.
         """
         noise = self._gp.noise(x) if self._gp.site_effect > 0 else conditioning_noise
-        return self._inflation * noise
+        return self._student_t_factor * noise
 
     def _deviation(self, points: Points, pending: Pending | None) -> Tensor:
         """Return the latent sd given the pending runs, ``(..., m)``, in the model's units."""
         whitened = None if pending is None else pending.whitened_covariance(points.at)
-        return (self._inflation * conditional_variance(points.at, whitened)).sqrt()
+        return (self._student_t_factor * conditional_variance(points.at, whitened)).sqrt()
 
     def __call__(self, X: Tensor) -> Tensor:
         # BoTorch's optimisers have absolute tolerances, so they are given scores with no units.

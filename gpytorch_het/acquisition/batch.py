@@ -65,11 +65,11 @@ class CandidatePool:
 
     def __init__(self, criterion: Improvement, X: Tensor) -> None:
         gp = criterion.refresh()
-        points = criterion.many_points(X)
+        points = criterion.points_in_chunks(X)
         covariance = gp.base.covariance(points.at, points.at)
         self.mean = criterion.utility(points).cpu().numpy()
-        self.covariance = (gp.inflation * covariance).cpu().numpy()
-        self.noise = (gp.inflation * points.noise).cpu().numpy()
+        self.covariance = (gp.student_t_factor * covariance).cpu().numpy()
+        self.noise = (gp.student_t_factor * points.noise).cpu().numpy()
 
     def draw_best_means(self, runs: list[int], seed: int) -> Array:
         """Return draws of the best posterior mean after ``runs`` at these candidates' indices."""

@@ -59,7 +59,7 @@ class ContourSUR(_Contour):
 
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
         sd_before = self._deviation(points, pending)
-        noise = self._inflation * points.noise
+        noise = self._student_t_factor * points.noise
         sd_after = sd_before * (noise / (noise + sd_before.square())).sqrt()
         error_before = self._log_error(points.at, sd_before)
         error_after = self._log_error(points.at, sd_after)
@@ -172,7 +172,7 @@ class ContourICU(_Contour):
 
     def _log_node_errors(self, variance: Tensor) -> Tensor:
         """Return the log of each node's weighted misclassification probability, ``(..., J)``."""
-        sd = (self._inflation * variance).sqrt()
+        sd = (self._student_t_factor * variance).sqrt()
         return self._log_error(self._nodes, sd) + self._rule.weights.log()
 
     def _features(self, at: Projection) -> tuple[Tensor, ...]:

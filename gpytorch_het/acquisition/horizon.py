@@ -50,7 +50,7 @@ def adapt_horizon(model: Model, bounds: ArrayLike, *, seed: Seed) -> int:
     return draw_horizon(IMSPE(model, bounds), as_seed(seed))
 
 
-def as_ratio(value: float) -> float:
+def as_target_ratio(value: float) -> float:
     """Return the argument ``target_ratio`` as a float, checked to be in (0, 1]."""
     if not 0 < as_number(value, "target_ratio") <= 1:
         raise ValueError(f"target_ratio is sites over runs, above 0 and at most 1; got {value}.")
@@ -80,4 +80,4 @@ def target_horizon(model: Model, horizon: int, *, target_ratio: float, was_repli
     data = frozen_gp_of(model, "set a horizon").data.given
     ratio = data.num_sites / data.num_runs
     horizon = as_count(horizon, "horizon", -1)
-    return next_horizon(horizon, ratio, as_ratio(target_ratio), was_replicate)
+    return next_horizon(horizon, ratio, as_target_ratio(target_ratio), was_replicate)

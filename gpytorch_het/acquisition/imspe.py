@@ -52,7 +52,7 @@ class IMSPE(Criterion):
     def current(self) -> Tensor:
         """The IMSPE of the model as it is, without pending runs. It is positive."""
         self.refresh()
-        return self._overlap.imspe * self._inflation * self._scale**2
+        return self._overlap.imspe * self._student_t_factor * self._scale**2
 
     def ideal_shares(self) -> Tensor:
         """Return the share of a large budget that each site should get, ``(n,)``, summing to 1.
@@ -107,5 +107,7 @@ class IMSPE(Criterion):
 
     def _value(self, total: Tensor) -> Tensor:
         remaining = self._overlap.imspe - total.exp() * self._output_sd**2
-        factor = 1 / self._overlap.imspe if self._relative else self._inflation * self._scale**2
+        factor = (
+            1 / self._overlap.imspe if self._relative else self._student_t_factor * self._scale**2
+        )
         return -remaining * factor

@@ -101,7 +101,7 @@ class KnowledgeGradient(Improvement):
             covariance = join_rows(covariance, with_runs)
             means = join_rows(means, run_means)
         variance = conditional_variance(points.at, whitened).unsqueeze(-1)
-        slope_divisor = ((variance + points.noise.unsqueeze(-1)) / self._inflation).sqrt()
+        slope_divisor = ((variance + points.noise.unsqueeze(-1)) / self._student_t_factor).sqrt()
         # The last choice is the point itself.
         intercepts = join_rows(means.unsqueeze(-2), self.utility(points).unsqueeze(-1))
         slopes = join_rows(covariance, variance) / slope_divisor

@@ -13,7 +13,7 @@ from torch import Tensor
 from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.new_sites import best_in_box, unvisited
 from gpytorch_het.acquisition.paths import PathPool
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_number, as_seed
 
@@ -80,7 +80,7 @@ def optimize_lookahead(
     box = None if bounds is None else data.as_box(bounds)
     if candidates is not None:
         candidates = data.as_points(candidates, "candidates")
-    return plan(
+    return plan_next_run(
         acq_function,
         SearchSpace(box),
         horizon,
@@ -93,7 +93,7 @@ def optimize_lookahead(
 
 
 @torch.no_grad()
-def plan(
+def plan_next_run(
     criterion: Criterion,
     space: SearchSpace,
     horizon: int,
@@ -130,7 +130,7 @@ def plan(
     if new_sites is None:
         assert space.box is not None
         raw_samples = raw_samples or min(_RAW_SAMPLES_PER_INPUT * known.shape[1], _MAX_RAW_SAMPLES)
-        with one_blas_pool():
+        with limit_blas_threads():
             new_X, new_scores = best_in_box(
                 pool,
                 pending,

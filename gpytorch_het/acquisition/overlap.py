@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_het.acquisition.quadrature import Rule, box_rule
+from gpytorch_het.acquisition.quadrature import QuadratureRule, box_rule
 from gpytorch_het.kernels.frozen import ProductForm
 from gpytorch_het.kernels.integrals import box_integrals
 from gpytorch_het.linalg.kriging import Kriging, Projection, in_chunks, whiten
@@ -139,7 +139,7 @@ class NodeOverlap:
 
 
 def overlap_for(
-    data: TrainingData, signal: Kriging, domain: Tensor | Rule
+    data: TrainingData, signal: Kriging, domain: Tensor | QuadratureRule
 ) -> ClosedOverlap | NodeOverlap:
     """Return the closed form where it exists and is accurate, and quadrature otherwise.
 

@@ -27,7 +27,7 @@ class PathPool:
         X_pending = sites[:0] if criterion.X_pending is None else criterion.X_pending
         self.criterion = criterion
         self.X = torch.cat([sites, X_pending])
-        self.points = criterion.many_points(self.X)
+        self.points = criterion.points_in_chunks(self.X)
         self.can_replicate = space.holds(self.X)
         self._signal = gp.base
         self._pending_rows = torch.arange(len(sites), len(self.X), device=sites.device)
@@ -35,7 +35,7 @@ class PathPool:
     def add(self, X: Tensor) -> None:
         """Append the new sites ``X``, ``(k, d)``, to the pool."""
         self.X = torch.cat([self.X, X])
-        self.points = self.points.join(self.criterion.many_points(X))
+        self.points = self.points.join(self.criterion.points_in_chunks(X))
 
     def empty_path(self) -> Tensor:
         """Return one path with no runs, ``(1, 0)``."""

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.conditioning import Pending, Points, variances_at_nodes
-from gpytorch_het.acquisition.quadrature import Rule
+from gpytorch_het.acquisition.quadrature import QuadratureRule
 from gpytorch_het.linalg.kriging import Projection
 from gpytorch_het.noise.latent import NoiseField
 
@@ -22,7 +22,7 @@ class PredictiveGain(Criterion):
     signal, and the second through the GP of the log noise, if the model has one.
     """
 
-    def __init__(self, model: Model, rule: Rule) -> None:
+    def __init__(self, model: Model, rule: QuadratureRule) -> None:
         super().__init__(model)
         self._rule = rule
 

@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from gpytorch_het.kernels.integrals import gauss_legendre
+from gpytorch_het.space.sobol import sobol
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.validation.alignment import require_aligned
-from gpytorch_het.validation.arguments import ArrayLike, as_outputs, as_seed
+from gpytorch_het.validation.arguments import ArrayLike, as_outputs
 
 # A Gauss grid has panels of this many nodes, and at most the second number of nodes on an axis.
 _GAUSS_ORDER = 4
 _MAX_NODES_PER_AXIS = 1024
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     """A quadrature rule.
 
     Attributes:
@@ -28,19 +28,7 @@ class Rule(NamedTuple):
     weights: Tensor
 
 
-def sobol(count: int, like: Tensor, seed: int) -> Tensor:
-    """Return scrambled Sobol points in the unit cube, with the d and the device of ``like``."""
-    seed = seed if seed < 2**64 else as_seed([seed])  # torch takes no more bits
-    engine = SobolEngine(like.shape[-1], scramble=True, seed=seed)
-    return engine.draw(count, dtype=torch.float64).to(like.device)
-
-
-def sobol_in(box: Tensor, count: int, seed: int) -> Tensor:
-    """Return scrambled Sobol points in the box, ``(count, d)``."""
-    return box[0].lerp(box[1], sobol(count, box, seed))
-
-
-def box_rule(box: Tensor, count: int) -> Rule:
+def box_rule(box: Tensor, count: int) -> QuadratureRule:
     """Return a rule of about ``count`` nodes that averages over the box, ``(2, d)``.
 
     It is a Gauss-Legendre grid for one or two inputs, and a Sobol sequence for more.
@@ -55,7 +43,7 @@ def box_rule(box: Tensor, count: int) -> Rule:
         axis_nodes, axis_weights = gauss_legendre(edges, order=_GAUSS_ORDER)
         unit = _grid(axis_nodes, dim)
         weights = _grid(axis_weights, dim).prod(dim=-1)
-    return Rule(box[0] + unit * (box[1] - box[0]), weights)
+    return QuadratureRule(box[0] + unit * (box[1] - box[0]), weights)
 
 
 def _grid(values: Tensor, dim: int) -> Tensor:
@@ -66,7 +54,7 @@ def _grid(values: Tensor, dim: int) -> Tensor:
 
 def box_or_rule(
     data: TrainingData, bounds: ArrayLike, nodes: ArrayLike, weights: ArrayLike
-) -> Tensor | Rule:
+) -> Tensor | QuadratureRule:
     """Return the checked domain of integration: the box ``bounds``, or a rule on ``nodes``."""
     if (bounds is None) == (nodes is None) or (weights is not None and nodes is None):
         raise ValueError("Pass either bounds, or nodes with optional weights.")
@@ -77,8 +65,8 @@ def box_or_rule(
     if len(points) == 0:
         raise ValueError("nodes is empty. Pass at least one.")
     if weights is None:
-        return Rule(points, points.new_full((len(points),), 1 / len(points)))
+        return QuadratureRule(points, points.new_full((len(points),), 1 / len(points)))
     masses = as_outputs(weights, "weights", len(points), points.device).detach()
     if (masses < 0).any() or not masses.any():
         raise ValueError("weights must not be negative, and at least one must be positive.")
-    return Rule(points[masses > 0], masses[masses > 0])
+    return QuadratureRule(points[masses > 0], masses[masses > 0])

@@ -18,7 +18,7 @@ from gpytorch_het.linalg.correlation import correlation
 from gpytorch_het.linalg.gram import Gram
 from gpytorch_het.linalg.types import Array, Index
 from gpytorch_het.linalg.woodbury import mean_noise, within_terms
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 
 # The labels change again at once, so a warm M-step need not converge.
 _WARM_ITERATIONS = 4
@@ -52,7 +52,7 @@ def fit_cluster(problem: Problem, task: tuple[Index, Values | None]) -> Values:
     _, output_variance = problem.data.moments
     statistics = constant_noise_statistics(data, output_variance)
     subproblem = replace(problem, data=data, statistics=statistics, priors=priors)
-    with one_blas_pool(len(members)):
+    with limit_blas_threads(len(members)):
         if warm_start is not None:
             fit = subproblem.optimize(warm_start, _WARM_ITERATIONS, _WARM_TOLERANCE)
             if math.isfinite(fit.objective):

@@ -22,10 +22,12 @@ from gpytorch_het.linalg.kriging import Kriging, in_chunks
 from gpytorch_het.linalg.types import Index
 from gpytorch_het.linalg.woodbury import mean_noise
 from gpytorch_het.models.surrogate import LargeSurrogate
-from gpytorch_het.prediction import MixturePrediction, Prediction, labelled
+from gpytorch_het.prediction import MixturePrediction, Prediction, with_row_labels
 from gpytorch_het.reporting.summary import format_numbers
+from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.parallel import workers
-from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
+from gpytorch_het.runtime.progress import progress_bar
+from gpytorch_het.runtime.threads import limit_blas_threads
 from gpytorch_het.saving.model_parts import ClusteredFit
 from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_seed, require_choice
 
@@ -185,8 +187,8 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
             gain -= held_out_log_density(1, train, test)
         return gain > 0
 
-    def _follow(self, previous: int, refit: bool) -> None:
-        """Give each site after the first ``previous`` its most likely cluster, and maybe refit.
+    def _after_update(self, num_old_sites: int, refit: bool) -> None:
+        """Give each new site its most likely cluster, and maybe refit.
 
         A new site joins its cluster even beyond the limit on the size. A refit goes on from those
         clusters, unless one is too large or the sites have grown by a quarter since the last fit
@@ -194,7 +196,7 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
         """
         self._experts = {}
         if self._fitted is not None:
-            new_labels = self._most_likely_clusters(self.replicates.sites[previous:])
+            new_labels = self._most_likely_clusters(self.replicates.sites[num_old_sites:])
             labels = torch.cat([self._fitted.labels.cpu(), new_labels])
             self._fitted = replace(self._fitted, labels=labels)
         if not refit:
@@ -211,14 +213,14 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
     def _can_warm_start(self) -> bool:
         """Return whether a refit may start from the present clusters, in place of k-means."""
         labels = self._used_labels()
-        if len(labels) >= RESTART_GROWTH * self._fit_once().sites_at_restart:
+        if len(labels) >= RESTART_GROWTH * self._ensure_fitted().sites_at_restart:
             return False
         _, max_size = self._cluster_counts_and_max_size()
         return bool(labels.bincount().max() <= max_size)
 
     def _used_labels(self) -> Tensor:
         """Return the clusters of the sites that screening has kept, on the CPU."""
-        return self._fit_once().labels.cpu()[self.training_data.kept.cpu()]
+        return self._ensure_fitted().labels.cpu()[self.training_data.kept.cpu()]
 
     def _run_em(
         self,
@@ -245,7 +247,7 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
 
         best: em.Clustering | None = None
         with (
-            one_blas_pool(),
+            limit_blas_threads(),
             workers(executor, problem) as pool,
             progress_bar(None, "iterations", progress) as bar,
         ):
@@ -276,22 +278,22 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
     @property
     def labels(self) -> Tensor:
         """The cluster of each of ``replicates.sites``, ``(n,)``."""
-        return self._fit_once().labels.to(self.replicates.sites.device, copy=True)
+        return self._ensure_fitted().labels.to(self.replicates.sites.device, copy=True)
 
     @property
     def num_clusters(self) -> int:
         """The number of clusters, K."""
-        return len(self._fit_once().values["mean"])
+        return len(self._ensure_fitted().values["mean"])
 
     @property
     def loo_errors(self) -> Tensor:
         """The leave-one-site-out RMSE at each iteration, in Y's units. The least one is kept."""
-        return self._fit_once().loo_errors * self._fit_once().scale
+        return self._ensure_fitted().loo_errors * self._ensure_fitted().scale
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
         """The hyperparameters of `HomGP` in the user's units, with clusters in dimension 0."""
-        fitted, sites = self._fit_once(), self.replicates.sites
+        fitted, sites = self._ensure_fitted(), self.replicates.sites
         raw = {name: fitted.values[name].to(sites) for name in CONSTANT_NAMES}
         _, width = fitted.box
         lengthscale = raw["lengthscale"].exp() * width.to(sites)
@@ -304,12 +306,12 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
 
     def _in_unit_cube(self, X: Tensor) -> Tensor:
         """Return ``X``, ``(m, d)``, on the CPU and scaled as the fit scaled the sites."""
-        lower, width = self._fit_once().box
+        lower, width = self._ensure_fitted().box
         return ((X.detach() - lower.to(X)) / width.to(X)).cpu()
 
     def _gate(self, scaled_X: Tensor) -> tuple[Tensor, Tensor]:
         """Return each point's candidate clusters and their log probabilities, both ``(m, c)``."""
-        gate = Gate(*(field.cpu().numpy() for field in self._fit_once().gate))
+        gate = Gate(*(field.cpu().numpy() for field in self._ensure_fitted().gate))
 
         def evaluate(chunk: Tensor) -> list[Tensor]:
             clipped = chunk.numpy().clip(-_MAX_GATE_COORDINATE, _MAX_GATE_COORDINATE)
@@ -328,7 +330,7 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
     def _expert(self, cluster: int, scaled_data: Replicates) -> Kriging:
         """Return one cluster's GP, conditioned on its sites in ``scaled_data``. It is cached."""
         if cluster not in self._experts:
-            values = self._fit_once().values
+            values = self._ensure_fitted().values
             raw = {name: values[name][cluster].cpu() for name in CONSTANT_NAMES}
             members = scaled_data.select(self._used_labels() == cluster)
             family = family_named(self._options["kernel"])
@@ -341,7 +343,7 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
 
     def _expert_moments(self, scaled_X: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
         """Return each candidate cluster's standardised mean and latent variance, ``(m, c)``."""
-        fitted = self._fit_once()
+        fitted = self._ensure_fitted()
         data = self._scaled_data(fitted.box, fitted.offset, fitted.scale)
         # A pair of a point and a cluster is a position in the flattened candidates.
         pairs_by_cluster = em.group_by_label(candidates.reshape(-1).numpy(), self.num_clusters)
@@ -357,7 +359,7 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
     def predict(self, X: ArrayLike) -> MixturePrediction:
         """Return the mixture at ``X``, ``(m, d)``, in the outputs' units, with exact quantiles."""
         points = self.training_data.as_points(X)
-        fitted = self._fit_once()
+        fitted = self._ensure_fitted()
         scaled_X = self._in_unit_cube(points)
         candidates, log_gate = self._gate(scaled_X)
         mean, variance = self._expert_moments(scaled_X, candidates)
@@ -369,12 +371,12 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
             fitted.scale**2 * noise.to(points),
         )
         mixture = MixturePrediction.from_components(log_gate.T.exp().to(points), components)
-        return labelled(mixture, self.training_data.schema.row_labels(X))
+        return with_row_labels(mixture, self.training_data.schema.row_labels(X))
 
     def __repr__(self) -> str:
         rows = {"kernel": self._options["kernel"], "gate": self._options["gate"]}
         if self._fitted is None:
-            return self._summary(rows | {"fit": "not fitted"})
+            return self._format_summary(rows | {"fit": "not fitted"})
         sizes = self.labels.bincount()
         noise_sd = self.hyperparameters["noise"].sqrt()
         errors = self.loo_errors
@@ -383,7 +385,7 @@ class ClusteredGP(LargeSurrogate[ClusteredFit]):
         rows["leave-one-out RMSE"] = (
             f"{errors.min():.4g}, at iteration {errors.argmin()} of {len(errors) - 1}"
         )
-        return self._summary(rows, self.predict)
+        return self._format_summary(rows, self.predict)
 
 
 def _optional_count(value: int | None, name: str) -> int | None:

@@ -93,7 +93,7 @@ class Replicates:
                 column. One number or one per column, in ``X``'s units. By default rows must
                 be equal, but for their last bits or a trip through float32.
         """
-        return summarise(X, Y, Yvar, tolerance)
+        return summarize_runs(X, Y, Yvar, tolerance)
 
     @classmethod
     def from_summary(
@@ -194,7 +194,7 @@ class Replicates:
         """Whether a screening result has been applied to these runs."""
         return self.tie_variances is not None
 
-    def reported(self) -> ReportedVariances:
+    def reported_variances(self) -> ReportedVariances:
         """Return the statistics of the reported variances, which the runs must have."""
         assert self.reports is not None
         return ReportedVariances(*self.reports.unbind(dim=-1))
@@ -226,7 +226,7 @@ class Replicates:
         """Return the same runs at transformed ``sites``, with outputs ``(y - offset) / scale``."""
         reports = None
         if self.reports is not None:
-            precision, log_mean, log_sum_squares = self.reported()
+            precision, log_mean, log_sum_squares = self.reported_variances()
             reports = torch.stack(
                 [precision * scale**2, log_mean - 2 * np.log(scale), log_sum_squares], dim=-1
             )
@@ -239,7 +239,7 @@ class Replicates:
             tie_variances=None if self.tie_variances is None else self.tie_variances / scale**2,
         )
 
-    def grouped(self, sites: Tensor, first: Tensor, groups: Tensor) -> Replicates:
+    def pool(self, sites: Tensor, first: Tensor, groups: Tensor) -> Replicates:
         """Return these m rows pooled into k groups, weighted by precision if that is reported.
 
         Args:
@@ -252,7 +252,7 @@ class Replicates:
         if self.reports is None:
             counts, means, sum_squares = pool(self.counts, self.means, self.sum_squares)
         else:
-            reported = self.reported()
+            reported = self.reported_variances()
             counts, log_mean, log_sum_squares = pool(
                 self.counts, reported.log_mean, reported.log_sum_squares
             )
@@ -267,7 +267,7 @@ class Replicates:
         return Replicates(sites, means, counts, sum_squares, reports)
 
 
-def summarise(
+def summarize_runs(
     X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike, tolerance: ArrayLike = 0.0, prefix: str = ""
 ) -> Replicates:
     """Return raw runs summarised by site, as `Replicates.from_runs` does.
@@ -302,7 +302,7 @@ def _pool_by_site(
         return torch.from_numpy(array).to(data.sites.device)
 
     site_index = on_device(groups)
-    pooled = data.grouped(on_device(sites), on_device(first), site_index)
+    pooled = data.pool(on_device(sites), on_device(first), site_index)
     if data.given_rows is None:  # the outputs may still share memory with the user's
         given_rows = replace(data, sites=site_index, means=data.means.clone())
     else:

@@ -37,6 +37,13 @@ def same_stored_value(first: Array, second: Array, width: float) -> Mask:
     return within_rounding(first, second, error, _WIDEST_STORAGE_ERROR * width)
 
 
+def is_shortened_copy(copy: Array, original: Array, decimals: int) -> Mask:
+    """Return where ``copy`` is ``original`` rounded to ``decimals``, and lacks 3 digits or more."""
+    has_more_digits = original.round(decimals + 2) != original
+    # The rounding is known here, so it is repeated and no further error is allowed.
+    return has_more_digits & within_rounding(original.round(decimals), copy, error=0.0)
+
+
 def storage_error(first: Array, second: Array) -> Array:
     """Return how far a spreadsheet or float32 may have moved one of two values, ``(m,)``."""
     first, second = np.broadcast_arrays(first, second)

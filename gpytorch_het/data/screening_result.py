@@ -71,7 +71,7 @@ class ScreeningResult:
 
         indices = np.unique(rows.sites.cpu().numpy(), return_index=True, return_inverse=True)
         used_sites, first, groups = (torch.from_numpy(i).to(data.means.device) for i in indices)
-        pooled = rows.grouped(data.sites[used_sites], first, groups)
+        pooled = rows.pool(data.sites[used_sites], first, groups)
         return replace(pooled, given_rows=replace(rows, sites=groups), names=data.names), used_sites
 
     def agrees_with(self, other: Self) -> bool:

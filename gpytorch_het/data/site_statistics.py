@@ -148,7 +148,7 @@ class KnownVariances(NamedTuple):
 def known_variances(data: Replicates, statistics: SiteStatistics) -> KnownVariances:
     """Return the reported variances if there are any, and otherwise the sample variances."""
     if data.reports is not None:
-        reported = data.reported()
+        reported = data.reported_variances()
         logs = Replicates(data.sites, reported.log_mean, data.counts, reported.log_sum_squares)
         return KnownVariances(data.counts / reported.precision, logs, None)
 
@@ -177,7 +177,7 @@ def empirical_latents(data: Replicates, statistics: SiteStatistics) -> Tensor:
 def typical_log_noise(data: Replicates, statistics: SiteStatistics) -> float:
     """Return a first guess at one log noise variance for all sites, from the data alone."""
     if data.reports is not None:
-        return data.reported().log_mean.mean().item()
+        return data.reported_variances().log_mean.mean().item()
     if statistics.degrees.any():
         return math.log(statistics.sum_squares.sum() / statistics.degrees.sum())
     return math.log(0.1 * data.moments[1])

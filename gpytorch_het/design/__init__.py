@@ -1,4 +1,8 @@
-"""An ask/tell loop that decides where to run next, and when to repeat a run."""
+"""An ask/tell loop that decides where to run next, and when to repeat a run.
+
+``sequential.py`` is the public class, and ``state.py`` is what its methods change. ``io/`` reads
+the user's results into the run log, and ``planning/`` chooses the next runs.
+"""
 
 from gpytorch_het.design.recommend import Recommendation
 from gpytorch_het.design.run_log import History

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import torch
 
-from gpytorch_het.acquisition.horizon import as_ratio
+from gpytorch_het.acquisition.horizon import as_target_ratio
 from gpytorch_het.design.outputs import OutputSpec, is_single_objective
-from gpytorch_het.design.planner import Planner
+from gpytorch_het.design.planning.planner import Planner
 from gpytorch_het.space.constraints import Constraint
 from gpytorch_het.space.region import Region
 from gpytorch_het.space.search_space import SearchSpace
@@ -68,6 +68,6 @@ def checked_planner(
         horizon=0 if isinstance(horizon, str) else as_count(horizon, "horizon", -1),
         seed=as_seed(seed),
         threshold=None if threshold is None else as_number(threshold, "threshold"),
-        target_ratio=None if target_ratio is None else as_ratio(target_ratio),
+        target_ratio=None if target_ratio is None else as_target_ratio(target_ratio),
         initial_sites=None if initial_sites is None else as_count(initial_sites, "initial_sites"),
     )

@@ -5,9 +5,9 @@ import torch
 
 from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.acquisition.batch import CandidatePool
-from gpytorch_het.design.context import PlanningContext
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS
-from gpytorch_het.design.single_objective import safe_candidates
+from gpytorch_het.design.planning.context import PlanningContext
+from gpytorch_het.design.planning.single_objective import safe_candidates
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.models.base import ReplicatedGP
 

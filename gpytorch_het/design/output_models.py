@@ -83,7 +83,7 @@ class OutputModels:
         else:
             model.update(runs)
         if spec.goal in OPTIMIZATION_GOALS:
-            model.favour_signal()
+            model.favor_signal()
         return model
 
     def _new_model(self, runs: Replicates, schema: Schema) -> ReplicatedGP:

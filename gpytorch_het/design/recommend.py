@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition import LogNoisyEI
-from gpytorch_het.design.multi_objective import HypervolumeCriterion
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
-from gpytorch_het.design.single_objective import best_anywhere, best_of
+from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
+from gpytorch_het.design.planning.single_objective import best_anywhere, best_of
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.runtime.warnings import OutlierWarning, warn

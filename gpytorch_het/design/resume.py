@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from gpytorch_het.design.planner import Planner
+from gpytorch_het.design.planning.planner import Planner
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.design.state import DesignState
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.design.matching import record_results
+from gpytorch_het.design.io.matching import record_results
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.runtime.parallel import Tasks, count_workers
 
@@ -88,11 +88,11 @@ class Runner:
                 if len(tasks) == 0:
                     break
                 spent_before = self.spent
-                self._collect(tasks, tasks.finishing())
+                self._collect(tasks, tasks.wait_for_finished())
                 self._fit()
                 advance(self.spent - spent_before)
         finally:
-            self._collect(tasks, [tasks.abandon()])
+            self._collect(tasks, [tasks.cancel_unfinished()])
         if self._error is not None:
             raise self._error
 
@@ -164,7 +164,7 @@ class Runner:
                     self._error = self._error or error
             if group and results:
                 self._record(_joined([results[number] for number in sorted(results)]))
-            tasks.forget(group)
+            tasks.remove(group)
 
     def _record(self, results: _Results) -> None:
         """Store the state with all the ``results`` since the last proposal or fit."""

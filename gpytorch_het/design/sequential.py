@@ -18,7 +18,7 @@ from typing import Any, Self
 from gpytorch_het.design import recommend
 from gpytorch_het.design.arguments import checked_planner, checked_space
 from gpytorch_het.design.expected_gain import gain_from_pending
-from gpytorch_het.design.export import runs_to_frame
+from gpytorch_het.design.io.export import runs_to_frame
 from gpytorch_het.design.output_models import OutputModels
 from gpytorch_het.design.outputs import checked_outputs, is_single_objective
 from gpytorch_het.design.recommend import Recommendation
@@ -30,7 +30,7 @@ from gpytorch_het.design.strategies import strategies_for
 from gpytorch_het.models import HetGP
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.runtime.parallel import require_executor
-from gpytorch_het.runtime.resources import progress_bar
+from gpytorch_het.runtime.progress import progress_bar
 from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
 from gpytorch_het.saving.checkpoint import Checkpoint

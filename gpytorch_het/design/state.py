@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from gpytorch_het.design.context import PlanningContext
-from gpytorch_het.design.matching import match_rows
+from gpytorch_het.design.io.matching import match_rows
 from gpytorch_het.design.output_models import MODEL_CLASSES, OutputModels
 from gpytorch_het.design.outputs import OutputSpec
-from gpytorch_het.design.planner import Planner
+from gpytorch_het.design.planning.context import PlanningContext
+from gpytorch_het.design.planning.planner import Planner
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.design.strategies import Strategies, strategies_for
 from gpytorch_het.models.base import ReplicatedGP

@@ -6,9 +6,13 @@ here, once, when a design is built or loaded.
 
 from typing import NamedTuple
 
-from gpytorch_het.design.exchange import ArrayExchange, Exchange, TableExchange
-from gpytorch_het.design.failures import FailureAvoidance, NearestRunAvoidance, RiskModelAvoidance
-from gpytorch_het.design.integration import BoxIntegration, Integration, SampleIntegration
+from gpytorch_het.design.io.exchange import ArrayExchange, Exchange, TableExchange
+from gpytorch_het.design.planning.failures import (
+    FailureAvoidance,
+    NearestRunAvoidance,
+    RiskModelAvoidance,
+)
+from gpytorch_het.design.planning.integration import BoxIntegration, Integration, SampleIntegration
 from gpytorch_het.space.region import Region
 from gpytorch_het.space.search_space import SearchSpace
 

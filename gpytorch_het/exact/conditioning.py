@@ -61,7 +61,7 @@ def fantasy_model(model: ExactModel, X: Tensor, targets: Tensor, noise: Tensor |
         if values.numel():
             require_finite(values, name)
     noise = gp.noise(x) if noise is None else checked_noise(gp, noise, x)
-    gp = gp.given(X, targets.double(), noise)
+    gp = gp.condition_on(X, targets.double(), noise)
     fantasy = model.clone()
     fantasy.snapshots.fantasy = gp
     noise_model = fantasy.likelihood.noise_covar
@@ -77,4 +77,4 @@ def checked_noise(gp: FrozenGP, noise: Tensor, x: Tensor) -> Tensor:
         raise ValueError("Noise variances must be finite and not negative.")
     if noise.ndim and noise.shape[-1] not in (1, x.shape[-2]):
         raise ValueError(f"There are {noise.shape[-1]} noise variances for {x.shape[-2]} points.")
-    return (noise + torch.zeros_like(x[..., 0])) / gp.inflation.unsqueeze(-1)
+    return (noise + torch.zeros_like(x[..., 0])) / gp.student_t_factor.unsqueeze(-1)

@@ -18,9 +18,9 @@ from gpytorch_het.fitting.convergence import ConvergenceWarning
 from gpytorch_het.fitting.model_selection import MIN_LOG_BAYES_FACTOR
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import FitState
-from gpytorch_het.fitting.vecchia import VecchiaFit
+from gpytorch_het.fitting.vecchia_fit import VecchiaFit
 from gpytorch_het.runtime.parallel import on_all_cores
-from gpytorch_het.runtime.resources import progress_bar
+from gpytorch_het.runtime.progress import progress_bar
 from gpytorch_het.runtime.warnings import warn
 from gpytorch_het.transforms.power import PowerTransform
 
@@ -76,6 +76,7 @@ class Fitter:
     def _optimize_vecchia(
         self, parameters: Parameters, problem: Problem, state: FitState, optional: tuple[str, ...]
     ) -> None:
+        """Fit under the Vecchia approximation, and keep the result."""
         mapper = partial(on_all_cores, executor=self.executor)
         with progress_bar(None, "passes", self.progress) as bar:
             fit = VecchiaFit(problem, state, mapper, bar.update)
@@ -87,6 +88,7 @@ class Fitter:
     def _optimize_by_autograd(
         self, parameters: Parameters, problem: Problem, state: FitState
     ) -> FitState:
+        """Return the fit of a model with the user's modules or priors, or the joint objective."""
         model = parameters.model
         if model.is_approximate:
             raise UnsupportedError(
@@ -129,7 +131,7 @@ class Fitter:
 def refit_favoring_signal(model: ExactModel) -> None:
     """Prefer a fit that explains a peak as signal to one that takes it for local noise.
 
-    A design that seeks an optimum calls this after each fit: see `starts.favouring_signal`.
+    A design that seeks an optimum calls this after each fit: see `starts.favoring_signal`.
     """
     parameters = Parameters(model)
     has_latents = "latents" in parameters.names
@@ -139,7 +141,7 @@ def refit_favoring_signal(model: ExactModel) -> None:
     if noise.max() < _NEARLY_CONSTANT_NOISE * noise.min():
         return
     state, optional = parameters.state(), parameters.optional_components
-    found = starts.favouring_signal(parameters.problem(), state, optional)
+    found = starts.favoring_signal(parameters.problem(), state, optional)
     if found is not state:
         _keep(parameters, found, optional)
         calibrate(model)

@@ -111,26 +111,31 @@ class Layout:
             remove(model)
 
     def _built_in_kernels(self) -> list[Any]:
+        """Return the kernels of the mean and of the noise, even if the user has replaced them."""
         return [self.built_in[argument][0] for argument in ("covar_module", "noise_covar_module")]
 
     def _add_warp(self, model: Any) -> str:
+        """Give both kernels one identity warp, and return the path of its parameter."""
         warp = InputWarp(*model.likelihood.noise_covar.data.box())
         for kernel in self._built_in_kernels():
             add_warp(kernel, warp)
         return WARP_PATH
 
     def _remove_warp(self, model: Any) -> None:
+        """Take the warp from both kernels, and remove its prior."""
         for kernel in self._built_in_kernels():
             remove_warp(kernel)
         priors.remove_prior(model, "bends_prior")
 
     def _add_site_effect(self, model: Any) -> str:
+        """Add a site effect at the centre of its prior, and return the path of its parameter."""
         noise = model.likelihood.noise_covar
         typical = prior_of("site_effect").centre * noise.data.moments[1]
         noise.raw_site_effect = torch.nn.Parameter(noise.level.new_tensor(typical).log())
         return f"{NOISE_PATH}.raw_site_effect"
 
     def _remove_site_effect(self, model: Any) -> None:
+        """Remove the site effect and its prior."""
         noise = model.likelihood.noise_covar
         noise.raw_site_effect = None
         priors.remove_prior(noise, "raw_site_effect_prior")

@@ -197,10 +197,12 @@ class Parameters:
 
 
 def _log_ratio(path: str, reference: str, model: Any) -> Tensor:
+    """Return the log of the ratio of two lengthscales, given their paths."""
     return model.get_parameter(path) - model.get_parameter(reference)
 
 
 def _set_log_ratio(path: str, reference: str, model: Any, value: Tensor) -> None:
+    """Set the lengthscale at ``path``, unless it is fixed, so that `_log_ratio` is ``value``."""
     parameter = model.get_parameter(path)
     if parameter.requires_grad:
         parameter.data.copy_(model.get_parameter(reference).detach() + value)

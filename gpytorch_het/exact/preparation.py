@@ -10,7 +10,7 @@ from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.exact.parameters import Parameters
 from gpytorch_het.exact.snapshots import require_unchanged_transforms, set_noise_solver
 from gpytorch_het.kernels.tasks import task_columns
-from gpytorch_het.runtime.resources import require_memory
+from gpytorch_het.runtime.memory import require_memory
 
 # The default transforms still suit data whose width and sd in the model's units are between these.
 _NEAR_UNIT_SCALE = (0.5, 1.5)

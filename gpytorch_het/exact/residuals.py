@@ -14,7 +14,7 @@ from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.residual_shape import fit_shape
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.skew_t import SkewStudentT
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 
 _MOST_RESIDUALS = 4000
 # The least tail that the uncertainty of the fit calls for is never above this.
@@ -33,7 +33,7 @@ def calibrate(model: ExactModel) -> None:
         return
     gp, transforms = model.snapshot, model.training_data.transforms
     shape, factor, added_variance = SkewStudentT(), 1.0, 0.0
-    with torch.no_grad(), one_blas_pool():
+    with torch.no_grad(), limit_blas_threads():
         if options.shape and (transforms.chosen_power is not None or not transforms.is_nonlinear):
             count = sum(p.numel() for name, p in parameters.all.items() if name != "latents")
             shape = residual_shape(gp, count)
@@ -87,6 +87,7 @@ def _mild_outlier_residuals(gp: FrozenGP) -> Tensor:
 
 
 def _standardized(gp: FrozenGP, outputs: Tensor) -> Tensor:
+    """Return outputs that have been through any nonlinear transform in the model's units."""
     return (outputs - gp.data.transforms.offset) / gp.data.transforms.scale
 
 

@@ -66,6 +66,7 @@ def rebuild(model_class: Callable[..., Any], parts: ModelParts) -> Any:
 
 
 def _restore_fit(model: ExactModel, data: TrainingData, parts: ExactParts) -> None:
+    """Give a newly built model its saved runs, components and hyperparameters."""
     state = parts.state
     model.set_data(data)
     if parts.knots is not None:

@@ -53,6 +53,7 @@ class SnapshotCache:
 
 
 def _build(model: ExactModel) -> FrozenGP:
+    """Return the GP at the model's present parameters, factorised anew."""
     require_unchanged_transforms(model)
     set_noise_solver(model)
     solver: Callable[..., Any]
@@ -98,12 +99,15 @@ def require_unchanged_transforms(model: ExactModel) -> None:
 
 
 def _fingerprint(model: Any) -> Fingerprint:
+    """Return all that the model's `FrozenGP` depends on, apart from the runs."""
     return Fingerprint(model, model.calibration, *_shown_buffers(model))
 
 
 def _shown_buffers(model: ExactModel) -> list[Tensor]:
+    """Return the state of the copies of the transforms that the model shows BoTorch."""
     return _buffers(*(getattr(model, name, None) for name in TRANSFORM_ARGUMENTS))
 
 
 def _buffers(*transforms: Any) -> list[Tensor]:
+    """Return the buffers of those transforms that are not None."""
     return [buffer for each in transforms if each is not None for buffer in each.buffers()]

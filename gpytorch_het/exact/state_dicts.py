@@ -12,7 +12,7 @@ from gpytorch_het.exact.layout import NOISE_PATH
 from gpytorch_het.exact.objectives import suits_analytic_objective
 from gpytorch_het.exact.parameters import Parameters
 from gpytorch_het.exact.snapshots import TRANSFORM_ARGUMENTS
-from gpytorch_het.fitting import starts, vecchia
+from gpytorch_het.fitting import starts, vecchia_fit
 from gpytorch_het.transforms.combined import Transforms
 
 # Patterns for the keys that a state dict has only if its fit chose that component.
@@ -68,6 +68,6 @@ def infer_latents_if_other_data(model: ExactModel, state_dict: Mapping[str, Any]
     parameters = Parameters(model)
     problem = parameters.problem()
     if model.is_approximate:
-        parameters.assign(vecchia.fit_latents(problem, parameters.values()))
+        parameters.assign(vecchia_fit.fit_latents(problem, parameters.values()))
     elif suits_analytic_objective(parameters, problem):
         parameters.assign(starts.fit_latents(problem, parameters.values()))

@@ -26,19 +26,21 @@ def summary_rows(model: ExactModel) -> dict[str, str]:
     if gp.widening != (1.0, 0.0):
         rows["intervals"] = "widened, as so few runs leave the hyperparameters uncertain"
     rows |= _transform_rows(gp.data.transforms)
-    if model.last_fit.held:
+    if model.last_fit.kernels_held:
         rows["noise field"] = "held smooth, as the outputs have many ties or outliers"
     return rows | {"fit": _describe_ending(model.last_fit)}
 
 
 def _describe_approximation(gp: FrozenGP) -> str:
+    """Return the text that says whether, and how, the GP is approximated."""
     if gp.is_exact:
         return "none: exact"
-    inducing, neighbours = len(gp.base.weights), gp.base.neighbours
+    inducing, neighbours = len(gp.base.weights), gp.base.num_neighbors
     return f"vecchia, with {inducing} inducing points and {neighbours} neighbours"
 
 
 def _hyperparameter_rows(parameters: Parameters) -> dict[str, str]:
+    """Return a row for each hyperparameter that has a label."""
     data, values, rows = parameters.model.training_data, parameters.in_user_units(), {}
     for name, row in HYPERPARAMETERS.items():
         if row.label is None or name not in values:
@@ -51,12 +53,13 @@ def _hyperparameter_rows(parameters: Parameters) -> dict[str, str]:
 
 
 def _noise_rows(gp: FrozenGP, parameters: Parameters) -> dict[str, str]:
+    """Return the rows on the size of the noise, any site effect and the shape of a run."""
     rows = {}
     if gp.fantasy_X is not None:
         batch = tuple(gp.signal.rows[0].shape[:-2])
         rows["fantasy runs"] = f"{gp.fantasy_X.shape[-2]}, batch {batch}"
     else:
-        noise = gp.inflation * (gp.site_noise + gp.site_effect)
+        noise = gp.student_t_factor * (gp.site_noise + gp.site_effect)
         least, most = map(format_numbers, (gp.data.transforms.scale * noise.sqrt()).aminmax())
         rows["noise sd at the sites"] = least if least == most else f"{least} to {most}"
     if gp.site_effect:
@@ -68,6 +71,7 @@ def _noise_rows(gp: FrozenGP, parameters: Parameters) -> dict[str, str]:
 
 
 def _describe_shape(shape: SkewStudentT) -> str:
+    """Return the skew and the tails of a run in words."""
     side = "skewed upward" if shape.skew > 0 else "skewed downward"
     if abs(shape.skew) < _SLIGHT_SKEW:
         side = "symmetric"
@@ -77,6 +81,7 @@ def _describe_shape(shape: SkewStudentT) -> str:
 
 
 def _transform_rows(transforms: Transforms) -> dict[str, str]:
+    """Return a row on the outcome transform, or none if that only standardises."""
     if (chosen := transforms.chosen_power) is not None:
         note = "" if chosen.power == 1 else ", to which the figures above refer"
         return {"transform chosen": POWER_NAMES[chosen.power] + note}
@@ -87,6 +92,7 @@ def _transform_rows(transforms: Transforms) -> dict[str, str]:
 
 
 def _describe_ending(state: FitState) -> str:
+    """Return the text that says how the last fit ended."""
     if not state.is_fitted:
         return "not fitted"
     ending = "converged" if state.converged else "not converged"

@@ -12,6 +12,6 @@ A default fit takes this path:
    replaced by a fit with both kernels held.
 
 Kernels of the user's own go through `autograd`, the published objective through `joint`, and many
-sites through `vecchia` and `composite_likelihood`. `residual_shape` and `hyperparameter_averaging`
-calibrate the predictions after a fit. `common_seeds` is the separate fit of `SeededGP`.
+sites through `vecchia_fit` and `composite_likelihood`. `residual_shape` and
+`hyperparameter_averaging` calibrate the predictions after a fit. `common_seeds` fits `SeededGP`.
 """

@@ -11,7 +11,7 @@ from torch import Tensor
 from gpytorch_het.hyperparameters import LogNormal, is_lengthscale, prior_of
 from gpytorch_het.linalg.seeded import Runs
 from gpytorch_het.linalg.types import Array
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 
 PRIORS = {
     "lengthscale": prior_of("lengthscale"),
@@ -68,7 +68,7 @@ def fit_seeded(
     )
     bounds = list(zip(np.maximum(centre - _BELOW_CENTRE, _LOWEST), upper, strict=True))
     options = {"maxiter": max_iterations, "ftol": 1e-7}
-    with one_blas_pool():
+    with limit_blas_threads():
         results = [
             minimize(loss, centre - shift * is_length, jac=True, bounds=bounds, options=options)
             for shift in _START_SHIFTS

@@ -22,6 +22,7 @@ from gpytorch_het.fitting import retries
 from gpytorch_het.fitting.analytic import AnalyticObjective, NormalTerm, SiteResiduals
 from gpytorch_het.fitting.optimizer import maximize, try_point
 from gpytorch_het.fitting.state import Fit, Values, best_of
+from gpytorch_het.hyperparameters import prior_of
 from gpytorch_het.kernels.warp import KNOTS, InputWarp
 from gpytorch_het.linalg.families import FAMILIES, Family
 from gpytorch_het.linalg.types import Array
@@ -304,5 +305,5 @@ class Problem:
             "latents": latents,
             "noise": np.array([level]),
             "noise_outputscale": np.log([max(variance, _MIN_INITIAL_NOISE_OUTPUTSCALE)]),
-            "noise_lengthscale": lengthscale + math.log(priors.NOISE_RATIO.centre),
+            "noise_lengthscale": lengthscale + math.log(prior_of("noise_ratio").centre),
         }

@@ -12,7 +12,7 @@ from gpytorch_het.fitting.autograd import AutogradObjective, optimize
 from gpytorch_het.fitting.model_selection import MIN_LOG_BAYES_FACTOR, noise_is_overfitted, prune
 from gpytorch_het.fitting.problem import NOISE_FIELD_NAMES, SMOOTHER_NAMES, Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 
 _MAX_ITERATIONS = 200
 _MAX_LATENT_ITERATIONS = 100
@@ -43,7 +43,7 @@ def fit(
     state = state or FitState(problem.start)
     runs = runs or problem.data.num_runs
     restart = state.restarts_at(runs)
-    with one_blas_pool(0 if autograd else problem.data.num_sites):
+    with limit_blas_threads(0 if autograd else problem.data.num_sites):
         if autograd is not None:
             result = _fit_autograd(problem, state, restart, max_iterations, autograd)
         elif problem.known_log_noise is not None:
@@ -149,14 +149,14 @@ def _fit_autograd(
 
     The built-in model is tried on a restart, or if the last fit held the kernels.
     """
-    if not (restart or state.held):
+    if not (restart or state.kernels_held):
         return optimize(autograd, state.values, max_iterations)
     # L-BFGS is slow to find n latents, so they are first found under the built-in kernel.
     pilot = fit(problem.built_in(), max_iterations=_MAX_PILOT_ITERATIONS)
     shared = (set(pilot.values) & set(state.values)) - state.fixed - state.started
     values = state.values | {name: pilot.values[name] for name in shared}
     result = optimize(autograd, values, max_iterations, with_noise=False)
-    if pilot.held:
+    if pilot.kernels_held:
         return replace(result, kernels_held=True)
     result = optimize(autograd, result.values, max_iterations)
     if result.objective >= autograd.value(state.values):
@@ -167,22 +167,22 @@ def _fit_autograd(
 def fit_latents(problem: Problem, values: Values) -> Values:
     """Return ``values`` with the noise latents fitted and all else unchanged."""
     latents_only = replace(problem, fixed=frozenset(values) - {"latents"})
-    with one_blas_pool(problem.data.num_sites):
+    with limit_blas_threads(problem.data.num_sites):
         return latents_only.optimize(values, _MAX_LATENT_ITERATIONS).values
 
 
-def favouring_signal(problem: Problem, state: FitState, optional: Collection[str]) -> FitState:
+def favoring_signal(problem: Problem, state: FitState, optional: Collection[str]) -> FitState:
     """Return a fit whose mean keeps its constant-noise kernel, or ``state`` if that is far better.
 
     A few runs on a narrow peak are explained as well by a flat mean with local noise. A search for
     an optimum that took them for noise would never go back to find out. The new fit leaves out the
     ``optional`` components.
     """
-    if state.held or state.fixed or problem.data.num_sites > _MAX_SITES_TO_FAVOR_SIGNAL:
+    if state.kernels_held or state.fixed or problem.data.num_sites > _MAX_SITES_TO_FAVOR_SIGNAL:
         return state
     start = {name: problem.start[name] for name in state.values if name not in optional}
     keep: frozenset[str] = frozenset()
-    with one_blas_pool(problem.data.num_sites):
+    with limit_blas_threads(problem.data.num_sites):
         result = problem.optimize_from_scratch(
             start, keep, _MAX_ITERATIONS, only=("mean", "noise", *NOISE_FIELD_NAMES)
         )

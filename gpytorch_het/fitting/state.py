@@ -62,7 +62,7 @@ class FitState:
         started: The names of the parameters that the user has set since the last fit.
         converged: Whether the last fit met its tolerance.
         iterations: The number of steps that the last fit took.
-        held: Whether the kernels were held fixed while the noise field was fitted.
+        kernels_held: Whether the kernels were held fixed while the noise field was fitted.
         runs_at_restart: The number of runs at the last fit from scratch. It is 0 before the first
             fit, and 1 if the next fit must start from scratch.
         log_evidence: The `Fit.log_evidence` of the last fit. Saved files do not hold it.
@@ -73,7 +73,7 @@ class FitState:
     started: frozenset[str] = frozenset()
     converged: bool = False
     iterations: int = 0
-    held: bool = False
+    kernels_held: bool = False
     runs_at_restart: int = 0
     log_evidence: float = 0.0
 
@@ -94,7 +94,7 @@ class FitState:
             started=frozenset(),
             converged=fit.converged,
             iterations=fit.iterations,
-            held=fit.kernels_held,
+            kernels_held=fit.kernels_held,
             runs_at_restart=runs_at_restart,
             log_evidence=fit.log_evidence,
         )

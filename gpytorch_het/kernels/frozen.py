@@ -61,6 +61,7 @@ class ProductForm:
 
     @cached_property
     def _pieces(self) -> Tensor | None:
+        """The warp's coefficients, which are computed once; None without a warp."""
         with torch.inference_mode(False):  # they outlive the caller's mode
             return None if self.warp is None else self.warp.pieces()
 

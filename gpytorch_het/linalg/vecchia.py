@@ -115,7 +115,7 @@ class Vecchia:
         precision_root: The upper Cholesky factor of their posterior precision, ``(u, u)``.
         quadratic: The squared Mahalanobis length of the centred targets.
         log_det: The log determinant of their covariance.
-        neighbours: The number of sites that the remainder of a prediction is conditioned on.
+        num_neighbors: The number of sites that the remainder of a prediction is conditioned on.
         ordinary: Always False, since the mean is never integrated out.
     """
 
@@ -129,7 +129,7 @@ class Vecchia:
     precision_root: Array
     quadratic: Tensor
     log_det: Tensor
-    neighbours: int
+    num_neighbors: int
     ordinary: bool = False
 
     @classmethod
@@ -177,7 +177,7 @@ class Vecchia:
             precision_root=precision_root,
             quadratic=noise.new_tensor(products[-1, -1] - white @ white),
             log_det=noise.new_tensor(log_det),
-            neighbours=num_neighbors,
+            num_neighbors=num_neighbors,
         )
 
     def __deepcopy__(self, memo: object) -> Vecchia:
@@ -237,7 +237,7 @@ class Vecchia:
         """
         outputscale = self.kernel.outputscale
         z = self.kernel.scaled(x).flatten(end_dim=-2)
-        flat = in_chunks(self._project_scaled, z, self.neighbours * len(self.weights))
+        flat = in_chunks(self._project_scaled, z, self.num_neighbors * len(self.weights))
         mean, variance, explained, added = (part.unflatten(0, x.shape[:-1]) for part in flat)
         mean = self.prior_mean + outputscale**0.5 * mean
         return Projection(x, mean, outputscale * variance, explained, added)
@@ -292,8 +292,8 @@ class Vecchia:
         """Return the nearest sites to each of the scaled points ``(m, d)``, with their factors."""
         tensors = self._tensors
         query = z.detach().cpu().numpy().clip(-1e100, 1e100)
-        _, nearest = self.sites.tree.query(query, self.neighbours)
-        nearest = np.sort(nearest.reshape(len(z), self.neighbours), axis=1)
+        _, nearest = self.sites.tree.query(query, self.num_neighbors)
+        nearest = np.sort(nearest.reshape(len(z), self.num_neighbors), axis=1)
         # BoTorch repeats its baseline in every batch, so each distinct set is factorised once.
         distinct, index = np.unique(nearest, axis=0, return_inverse=True)
         V = self._low_rank(distinct)
@@ -322,7 +322,7 @@ class Vecchia:
         # The variance of the remainder, before and after conditioning on the neighbours.
         prior = (1 + JITTER - v.square().sum(dim=-1)).clamp_min(JITTER)
         conditional = (prior - white.square().sum(dim=(1, 2))).clamp_min(MIN_VARIANCE)
-        if self.neighbours == len(self.points):
+        if self.num_neighbors == len(self.points):
             # All points have the same neighbours, so the remainder's covariance is known exactly.
             explained = torch.cat([v, white[..., 0]], dim=-1)
             sd_share = torch.ones_like(conditional)

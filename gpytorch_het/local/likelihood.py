@@ -26,7 +26,7 @@ from gpytorch_het.local.sites import SiteOutputs
 
 NUGGET_RANGE = (1e-11, 1e4)
 # The standard deviations of the weak priors on a log lengthscale factor and on the log nugget.
-PRIOR_SPREADS = (2.0, 6.0)
+PRIOR_SCALES = (2.0, 6.0)
 # The least noise of a site mean, relative to τ², that can still be factorised.
 _MIN_MEAN_NOISE = 1e-12
 
@@ -107,7 +107,7 @@ class _Factorization(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Neighbourhoods:
+class LocalGPBatch:
     """A batch of B local GPs, each on the j sites of one test point's design.
 
     Attributes:
@@ -125,9 +125,9 @@ class Neighbourhoods:
     family: Family
     known_mean: bool
 
-    def take(self, rows: Index) -> Neighbourhoods:
+    def take(self, rows: Index) -> LocalGPBatch:
         """Return the GPs at these positions in the batch."""
-        return Neighbourhoods(
+        return LocalGPBatch(
             self.offsets[:, rows],
             self.outputs.take(rows),
             self.relative_noise[rows],
@@ -207,7 +207,7 @@ class Neighbourhoods:
             quadratic=quadratic,
         )
 
-    def value_and_slope(self, parameters: Array) -> tuple[Array, Array, Array]:
+    def log_likelihood_and_derivatives(self, parameters: Array) -> tuple[Array, Array, Array]:
         """Return the log likelihood up to a constant, its gradient and its average information.
 
         Their shapes are ``(B,)``, ``(B, p)`` and ``(B, p, p)``.
@@ -261,7 +261,7 @@ class Neighbourhoods:
             prior_mean: The mean of the normal priors on the parameters, ``(p,)``.
             free: Whether each parameter is fitted or stays at its start, ``(p,)``.
         """
-        lengthscale_spread, nugget_spread = PRIOR_SPREADS
+        lengthscale_spread, nugget_spread = PRIOR_SCALES
         spreads = np.full(len(free), lengthscale_spread)
         spreads[-1] = nugget_spread
         lower = np.full(len(free), -np.inf)
@@ -270,7 +270,7 @@ class Neighbourhoods:
             lower[-1], upper[-1] = np.log(NUGGET_RANGE)
 
         def log_likelihood(rows: Index, parameters: Array) -> tuple[Array, Array, Array]:
-            return self.take(rows).value_and_slope(parameters)
+            return self.take(rows).log_likelihood_and_derivatives(parameters)
 
         optimizer = FisherScoring(log_likelihood, prior_mean, spreads**-2.0, lower, upper, free)
         return optimizer.maximize(start)

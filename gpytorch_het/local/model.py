@@ -18,10 +18,12 @@ from gpytorch_het.local import pilot
 from gpytorch_het.local.predictor import Chunk, LocalPredictor, LocalResults, RelativeNoise
 from gpytorch_het.local.sites import SiteOutputs
 from gpytorch_het.models.surrogate import LargeSurrogate
-from gpytorch_het.prediction import StudentPrediction, labelled
+from gpytorch_het.prediction import StudentPrediction, with_row_labels
 from gpytorch_het.reporting.summary import format_numbers
+from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.parallel import workers
-from gpytorch_het.runtime.resources import one_blas_pool, progress_bar, require_memory
+from gpytorch_het.runtime.progress import progress_bar
+from gpytorch_het.runtime.threads import limit_blas_threads
 from gpytorch_het.saving.model_parts import LocalFit, LocalParts
 from gpytorch_het.validation.arguments import (
     ArrayLike,
@@ -128,9 +130,9 @@ class LocalGP(LargeSurrogate[LocalFit]):
         }
         super().__init__(train_X, train_Y, inputs)
         require_memory(min(size, self.replicates.num_sites), torch.device("cpu"))
-        self._given: dict[str, Tensor] = {}  # the values passed to fix and start_from
+        self._user_values: dict[str, Tensor] = {}  # the values passed to fix and start_from
         self._fixed: list[str] = []  # the names passed to fix
-        self._engine: LocalPredictor | None = None  # built from the fit when it is needed
+        self._predictor: LocalPredictor | None = None  # built from the fit when it is needed
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
@@ -140,8 +142,8 @@ class LocalGP(LargeSurrogate[LocalFit]):
 
     def _initial_values(self) -> dict[str, Tensor]:
         """Return the lengthscales and the nugget that local fits start from, as tensors."""
-        fitted = self._fit_once()
-        lengthscale = fitted.lengthscale * math.exp(fitted.log_stretch)
+        fitted = self._ensure_fitted()
+        lengthscale = fitted.lengthscale * math.exp(fitted.log_lengthscale_factor)
         return {"lengthscale": lengthscale, "nugget": fitted.nugget.clone()}
 
     def start_from(self, **values: ArrayLike) -> Self:
@@ -162,35 +164,41 @@ class LocalGP(LargeSurrogate[LocalFit]):
         if fixed:  # a local mean has a closed form, so it needs no start
             shapes["mean"] = ()
         checked = checked_values(values, shapes, runs.names, runs.sites.device)
-        self._given |= checked
+        self._user_values |= checked
         names = set(self._fixed) | set(checked) if fixed else set(self._fixed) - set(checked)
         self._fixed = sorted(names)
-        self._fitted = self._engine = None
+        self._fitted = self._predictor = None
         return self
 
     def fit(self) -> Self:
         """Find the scaling and the starting values. The local fits happen in `predict`."""
         data = self.training_data.used
         scale, seed = self._options["scale"], self._options["seed"]
-        nugget = self._given.get("nugget", data.sites.new_tensor(_INITIAL_NUGGET))
-        fitted = LocalFit(lengthscale=self._global_lengthscale(), log_stretch=0.0, nugget=nugget)
+        nugget = self._user_values.get("nugget", data.sites.new_tensor(_INITIAL_NUGGET))
+        fitted = LocalFit(
+            lengthscale=self._global_lengthscale(), log_lengthscale_factor=0.0, nugget=nugget
+        )
         predictor = self._build_predictor(fitted)
-        with one_blas_pool():
+        with limit_blas_threads():
             log_factor, log_nugget = pilot.median_local_parameters(predictor, seed)
             is_noisy = log_nugget > math.log(_NOISE_FREE_NUGGET)
             if scale and is_noisy and "nugget" not in self._fixed:
                 # Find how the noise varies, and repeat the trial fits with that known.
                 kernel = self._options["kernel"]
                 relative_noise = pilot.relative_noise(data, kernel, seed, fitted.lengthscale)
-                fitted = replace(fitted, noise_shape=relative_noise)
+                fitted = replace(fitted, relative_noise=relative_noise)
                 predictor = self._build_predictor(fitted)
                 log_factor, log_nugget = pilot.median_local_parameters(predictor, seed)
-            if "nugget" not in self._given:
+            if "nugget" not in self._user_values:
                 fitted = replace(fitted, nugget=data.sites.new_tensor(math.exp(log_nugget)))
 
-            if scale and "lengthscale" not in self._given:
-                trial = self._starting_from(predictor, replace(fitted, log_stretch=log_factor))
-                fitted = replace(fitted, log_stretch=pilot.design_log_factor(trial, seed))
+            if scale and "lengthscale" not in self._user_values:
+                trial = self._starting_from(
+                    predictor, replace(fitted, log_lengthscale_factor=log_factor)
+                )
+                fitted = replace(
+                    fitted, log_lengthscale_factor=pilot.design_log_factor(trial, seed)
+                )
             predictor = self._starting_from(predictor, fitted)
 
             if scale and not self._fixed and self._options["stages"] == 1:
@@ -198,13 +206,13 @@ class LocalGP(LargeSurrogate[LocalFit]):
                 factor = pilot.variance_factor(predictor, runs, seed)
                 fitted = replace(fitted, variance_factor=factor)
         self._fitted = fitted
-        self._engine = predictor
+        self._predictor = predictor
         return self
 
     def _global_lengthscale(self) -> Tensor:
         """Return the lengthscales that distances are measured in, in the user's units, ``(d,)``."""
-        if "lengthscale" in self._given:
-            return self._given["lengthscale"]
+        if "lengthscale" in self._user_values:
+            return self._user_values["lengthscale"]
         data, seed = self.training_data.used, self._options["seed"]
         if self._options["scale"]:
             return pilot.global_lengthscale(data, self._options["kernel"], seed)
@@ -213,7 +221,7 @@ class LocalGP(LargeSurrogate[LocalFit]):
     def _initial_parameters(self, fitted: LocalFit) -> Array:
         """Return the initial log lengthscale factors and log nugget of local fits, ``(p,)``."""
         num_factors = len(fitted.lengthscale) if self._options["separable"] else 1
-        log_factors = np.full(num_factors, fitted.log_stretch)
+        log_factors = np.full(num_factors, fitted.log_lengthscale_factor)
         return np.append(log_factors, math.log(fitted.nugget))
 
     def _starting_from(self, predictor: LocalPredictor, fitted: LocalFit) -> LocalPredictor:
@@ -226,7 +234,7 @@ class LocalGP(LargeSurrogate[LocalFit]):
         A mean that the user has fixed is the offset, so that the local GPs have a mean of zero.
         """
         mean, variance = self.training_data.used.moments
-        return float(self._given.get("mean", mean)), math.sqrt(variance)
+        return float(self._user_values.get("mean", mean)), math.sqrt(variance)
 
     def _build_predictor(self, fitted: LocalFit) -> LocalPredictor:
         """Return a new predictor for the training data, the options and ``fitted``."""
@@ -249,8 +257,10 @@ class LocalGP(LargeSurrogate[LocalFit]):
         free[-1] = "nugget" not in self._fixed
 
         relative_noise = None
-        if fitted.noise_shape is not None:
-            relative_noise = RelativeNoise(*(field.cpu().numpy() for field in fitted.noise_shape))
+        if fitted.relative_noise is not None:
+            relative_noise = RelativeNoise(
+                *(field.cpu().numpy() for field in fitted.relative_noise)
+            )
         return LocalPredictor(
             inputs=inputs,
             outputs=outputs,
@@ -261,7 +271,7 @@ class LocalGP(LargeSurrogate[LocalFit]):
             size=size,
             start=min(options["start"], size),
             num_candidates=min(num_candidates, num_sites),
-            known_mean="mean" in self._given,
+            known_mean="mean" in self._user_values,
             initial_parameters=initial_parameters,
             free=free,
             relative_noise=relative_noise,
@@ -269,13 +279,13 @@ class LocalGP(LargeSurrogate[LocalFit]):
 
     def _current_predictor(self) -> LocalPredictor:
         """Return the predictor for the present data, fitting the model first if it has no fit."""
-        fitted = self._fit_once()
-        if self._engine is None:
-            self._engine = self._build_predictor(fitted)
-        return self._engine
+        fitted = self._ensure_fitted()
+        if self._predictor is None:
+            self._predictor = self._build_predictor(fitted)
+        return self._predictor
 
-    def _follow(self, previous: int, refit: bool) -> None:
-        self._engine = None
+    def _after_update(self, num_old_sites: int, refit: bool) -> None:
+        self._predictor = None
         if refit:
             self.fit()
 
@@ -345,14 +355,14 @@ class LocalGP(LargeSurrogate[LocalFit]):
             points, keep_rows=False, executor=executor, chunk_size=chunk_size, progress=progress
         )
         offset, scale = self._output_scaling()
-        variance_scale = scale**2 * (self._fit_once().variance_factor or 1.0)
+        variance_scale = scale**2 * (self._ensure_fitted().variance_factor or 1.0)
         prediction = StudentPrediction(
             offset + scale * _to_tensor(results.mean, points.device),
             variance_scale * _to_tensor(results.variance, points.device),
             variance_scale * _to_tensor(results.noise, points.device),
             _to_tensor(results.df, points.device),
         )
-        return labelled(prediction, self.training_data.schema.row_labels(X))
+        return with_row_labels(prediction, self.training_data.schema.row_labels(X))
 
     def local_fits(self, X: ArrayLike) -> LocalFits:
         """Return the designs and the fitted parameters that `predict` uses at ``X``, ``(m, d)``."""
@@ -371,11 +381,11 @@ class LocalGP(LargeSurrogate[LocalFit]):
         )
 
     def _saved_fit(self) -> LocalParts:
-        return LocalParts(self._fitted, self._given, self._fixed)
+        return LocalParts(self._fitted, self._user_values, self._fixed)
 
     def _restore_fit(self, fit: LocalParts) -> None:
         self._fitted = fit.fit
-        self._given = fit.user_values
+        self._user_values = fit.user_values
         self._fixed = fit.fixed
 
     def __repr__(self) -> str:
@@ -385,11 +395,11 @@ class LocalGP(LargeSurrogate[LocalFit]):
             "kernel": options["kernel"],
         }
         if self._fitted is None:
-            return self._summary(rows | {"fit": "not fitted"})
-        for name, value in (self._given | self._initial_values()).items():
-            shown = self._by_column(value) if value.ndim else format_numbers(value)
+            return self._format_summary(rows | {"fit": "not fitted"})
+        for name, value in (self._user_values | self._initial_values()).items():
+            shown = self._format_by_column(value) if value.ndim else format_numbers(value)
             rows[name] = shown + (" (fixed)" if name in self._fixed else " (start)")
-        return self._summary(rows, self.predict)
+        return self._format_summary(rows, self.predict)
 
 
 def _to_tensor(array: np.ndarray, device: torch.device) -> Tensor:

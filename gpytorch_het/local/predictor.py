@@ -16,11 +16,11 @@ from scipy.spatial import KDTree
 from gpytorch_het.linalg.correlation import correlation
 from gpytorch_het.linalg.families import Family
 from gpytorch_het.linalg.types import Array, Index, Mask
-from gpytorch_het.local.likelihood import Neighbourhoods, rescale
+from gpytorch_het.local.likelihood import LocalGPBatch, rescale
 from gpytorch_het.local.selection import select
 from gpytorch_het.local.sites import SiteOutputs
 from gpytorch_het.runtime.parallel import on_all_cores
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 
 # Entries of the arrays that are worked on at once; about what the processor's cache holds.
 _BATCH_ENTRIES = 400_000
@@ -205,9 +205,9 @@ class LocalPredictor:
         chosen = select(offsets, outputs, nugget, self.family, self.method, self.size, self.start)
         return np.take_along_axis(candidates, chosen, axis=1)
 
-    def local_gps(self, X: Array, rows: Index) -> Neighbourhoods:
+    def local_gps(self, X: Array, rows: Index) -> LocalGPBatch:
         """Return the GPs of the test points X, ``(B, d)``, on the sites ``rows``, ``(B, j)``."""
-        return Neighbourhoods(
+        return LocalGPBatch(
             offsets=self._offsets(X, rows),
             outputs=self.outputs.take(rows),
             relative_noise=np.exp(self._batched_log_relative_noise(self.inputs[rows])),
@@ -215,7 +215,7 @@ class LocalPredictor:
             known_mean=self.known_mean,
         )
 
-    def _fit(self, gps: Neighbourhoods, start: Array) -> Array:
+    def _fit(self, gps: LocalGPBatch, start: Array) -> Array:
         """Return the fitted parameters of the GPs, ``(B, p)``, or ``start`` if all are fixed."""
         if not self.free.any():
             return start
@@ -265,7 +265,7 @@ class LocalPredictor:
 
     def predict(self, chunk: Chunk) -> LocalResults:
         """Return the results of one stage of design, fit and prediction, using one thread."""
-        with one_blas_pool():
+        with limit_blas_threads():
             if self.uses_all_sites:
                 return self._predict_from_all_sites(chunk.X)
             batches = chunk.split(_BATCH_ENTRIES // (4 * self.size**2))

@@ -44,13 +44,13 @@ from gpytorch_het.likelihoods import ReplicatedLikelihood
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 from gpytorch_het.models.splitting import SplitsData
 from gpytorch_het.models.surrogate import Surrogate
-from gpytorch_het.models.uncertain_inputs import predict_near
+from gpytorch_het.models.uncertain_inputs import predict_with_input_noise
 from gpytorch_het.posteriors.joint import joint_normal, joint_posterior
 from gpytorch_het.posteriors.pathwise import register_for_pathwise_sampling
-from gpytorch_het.prediction import Prediction, labelled
+from gpytorch_het.prediction import Prediction, with_row_labels
 from gpytorch_het.runtime import callers
+from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.parallel import require_executor
-from gpytorch_het.runtime.resources import require_memory
 from gpytorch_het.runtime.warnings import ModelWarning, warn
 from gpytorch_het.saving.model_parts import ModelParts
 from gpytorch_het.training_data import TrainingData
@@ -292,7 +292,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
             self.fit()
         return mll.eval()
 
-    def favour_signal(self) -> None:
+    def favor_signal(self) -> None:
         """Refit so that a peak counts as signal rather than local noise, if the runs allow both."""
         refit_favoring_signal(self)
 
@@ -334,10 +334,15 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
                 ModelWarning,
             )
         gp = self.snapshot
-        found = gp.predict(points) if input_sd is None else predict_near(gp, points, input_sd)
-        return labelled(found, self.training_data.schema.row_labels(X))
+        found = (
+            gp.predict(points)
+            if input_sd is None
+            else predict_with_input_noise(gp, points, input_sd)
+        )
+        return with_row_labels(found, self.training_data.schema.row_labels(X))
 
     def _is_at_starting_values(self) -> bool:
+        """Return whether neither a fit nor the user has set any parameter."""
         if self.last_fit.is_fitted or self.last_fit.started:
             return False
         present = Fingerprint(self).values
@@ -398,9 +403,9 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         rows, gp = summary_rows(self), self.snapshot
         can_predict = self.last_fit.is_fitted and gp.fantasy_X is None
         try:
-            return self._summary(rows, gp.predict if can_predict else None)
+            return self._format_summary(rows, gp.predict if can_predict else None)
         except UnsupportedError:  # under a transform that predictions cannot undo
-            return self._summary(rows)
+            return self._format_summary(rows)
 
     # Changing the runs
 
@@ -429,7 +434,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
             self.set_data(data.screened(self.options.robust))
             return self.fit()
         # Screening costs more than the update, so it is skipped for runs that are as predicted.
-        may_be_wrong = self.snapshots.gp is None or self.snapshot.is_surprised_by(new)
+        may_be_wrong = self.snapshots.gp is None or self.snapshot.has_suspect_runs(new)
         conditioning.extend(self, data.screened(self.options.robust and may_be_wrong))
         return self
 
@@ -509,6 +514,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
 
     @property
     def _is_fantasy(self) -> bool:
+        """Whether the model has been conditioned on fantasy runs, and can only be read."""
         return self.snapshots.fantasy is not None
 
     def _require_no_fantasy(self, action: str) -> None:

@@ -20,13 +20,13 @@ from gpytorch_het.kernels.product import family_named
 from gpytorch_het.linalg.kriging import in_chunks
 from gpytorch_het.linalg.seeded import Factors, Runs
 from gpytorch_het.models.surrogate import Surrogate
-from gpytorch_het.prediction import Prediction, StudentPrediction, labelled
+from gpytorch_het.prediction import Prediction, StudentPrediction, with_row_labels
 from gpytorch_het.reporting.summary import format_numbers
-from gpytorch_het.runtime.resources import require_memory
+from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.warnings import warn
 from gpytorch_het.saving.model_parts import ModelParts, SeededParts
-from gpytorch_het.tables.cells import key
-from gpytorch_het.tables.runs import input_names
+from gpytorch_het.tables.inference import input_names
+from gpytorch_het.tables.parsing import canonical_name
 from gpytorch_het.tables.table import Table
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.transforms.combined import Transforms
@@ -72,7 +72,11 @@ class SeededGP(Surrogate):
         self._fixed: dict[str, Tensor] = {}
         data = TrainingData.from_arguments(train_X, train_Y, transforms=Transforms(), inputs=inputs)
         if data.schema.is_table:
-            unused = tuple(name for name in data.schema.unused if key(name) != key(column))
+            unused = tuple(
+                name
+                for name in data.schema.unused
+                if canonical_name(name) != canonical_name(column)
+            )
             data = replace(data, schema=replace(data.schema, unused=unused))
         self._set_data(data, self._read_seeds(data, train_X, seeds), None)
 
@@ -199,7 +203,7 @@ class SeededGP(Surrogate):
         else:
             variance = variance + of_new_seed
             found = Prediction(mean, output_variance * variance, output_variance * noise)
-        return labelled(found, self.training_data.schema.row_labels(X))
+        return with_row_labels(found, self.training_data.schema.row_labels(X))
 
     def _seed_codes(self, X: ArrayLike, seeds: ArrayLike, rows: int) -> list[int]:
         """Return the index of each row's seed among the known ones, or −1 for a new one."""
@@ -238,15 +242,15 @@ class SeededGP(Surrogate):
             "seeds": f"{len(self._distinct_seeds)}, {layout}",
         }
         if self._values is None:
-            return self._summary(rows | {"fit": "not fitted"})
+            return self._format_summary(rows | {"fit": "not fitted"})
         shown = {
-            name: self._by_column(value) if is_lengthscale(name) else format_numbers(value)
+            name: self._format_by_column(value) if is_lengthscale(name) else format_numbers(value)
             for name, value in self._values.items()
         }
         shown["noise"] += ", beside what the seeds add"
         spread = self.noise(self.replicates.sites[:1]).sqrt()
         rows["sd of a run with a new seed"] = format_numbers(spread)
-        return self._summary(rows | shown, self.predict)
+        return self._format_summary(rows | shown, self.predict)
 
     def parts(self) -> ModelParts:
         fit = SeededParts(self._seeds, self._values, self._fixed)

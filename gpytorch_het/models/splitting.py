@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpytorch_het.models.batched import BatchGP
 from gpytorch_het.models.multi_output import MultiOutputGP, are_column_names, split_columns
-from gpytorch_het.tables.runs import input_names
+from gpytorch_het.tables.inference import input_names
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.alignment import require_aligned
 
@@ -37,6 +37,7 @@ class SplitsData:
 
 
 def _is_batch(X: Any, Y: Any) -> bool:
+    """Return whether the data have a leading dimension for several data sets."""
     return isinstance(X, Tensor) and isinstance(Y, Tensor) and X.ndim == Y.ndim == 3
 
 
@@ -57,12 +58,14 @@ def _by_name(
 
 
 def _batch_of_models(model_class: Any, given: dict[str, Any]) -> BatchGP:
+    """Return one model for each data set in the constructor's ``given`` arguments."""
     X, Y, Yvar = (given.pop(name, None) for name in _DATA_ARGUMENTS)
     data_sets = zip(X, Y, [None] * len(X) if Yvar is None else Yvar, strict=True)
     return BatchGP(*(model_class(*runs, **_for_one_model(given)) for runs in data_sets))
 
 
 def _model_for_each_output(model_class: Any, given: dict[str, Any], count: int) -> MultiOutputGP:
+    """Return one model for each of the ``count`` outputs in the ``given`` arguments."""
     X, Y, Yvar = (given.pop(name, None) for name in _DATA_ARGUMENTS)
     require_aligned(train_X=X, train_Y=Y, train_Yvar=Yvar)
     if are_column_names(Y) and given.get("inputs") is None:  # no output is an input of another

@@ -47,11 +47,13 @@ class Surrogate:
         classes = type(self).__mro__
         return next(c.__name__ for c in classes if c.__module__.startswith("gpytorch_het."))
 
-    def _by_column(self, values: Tensor) -> str:
+    def _format_by_column(self, values: Tensor) -> str:
         """Return the text for one number for each column."""
         return format_by_column(values, self.training_data.schema)
 
-    def _summary(self, rows: dict[str, str], predict: Callable[..., Any] | None = None) -> str:
+    def _format_summary(
+        self, rows: dict[str, str], predict: Callable[..., Any] | None = None
+    ) -> str:
         """Return the text of ``print(model)`` around its own ``rows``: see `format_summary`."""
         return format_summary(type(self).__name__, self.training_data, rows, predict)
 
@@ -66,11 +68,11 @@ class LargeSurrogate(Surrogate, Generic[FitT]):
         self, train_X: ArrayLike | Replicates, train_Y: ArrayLike, inputs: Sequence[str] | None
     ) -> None:
         self._fitted: FitT | None = None
-        self._take(
+        self._set_training_data(
             TrainingData.from_arguments(train_X, train_Y, transforms=Transforms(), inputs=inputs)
         )
 
-    def _take(self, data: TrainingData) -> None:
+    def _set_training_data(self, data: TrainingData) -> None:
         """Screen ``data``, and make it the training data."""
         refuse_reports(data.given)
         self.training_data = data.screened(self._options["robust"])
@@ -79,7 +81,7 @@ class LargeSurrogate(Surrogate, Generic[FitT]):
         """Fit the model to its present runs."""
         raise NotImplementedError
 
-    def _fit_once(self) -> FitT:
+    def _ensure_fitted(self) -> FitT:
         """Return the result of the fit, fitting first if there has been none."""
         if self._fitted is None:
             self.fit()
@@ -90,8 +92,8 @@ class LargeSurrogate(Surrogate, Generic[FitT]):
         """The variance of one run at ``X``, in Y's units squared: ``(m, d)`` to ``(m,)``."""
         return self.predict(X).noise
 
-    def _follow(self, previous: int, refit: bool) -> None:
-        """Bring the fit up to date after `update`. Before it there were ``previous`` sites."""
+    def _after_update(self, num_old_sites: int, refit: bool) -> None:
+        """Bring the fit up to date after `update`. The first ``num_old_sites`` are not new."""
         raise NotImplementedError
 
     def update(
@@ -105,8 +107,8 @@ class LargeSurrogate(Surrogate, Generic[FitT]):
         new = data.new_runs(new_X, new_Y)
         refuse_reports(new.given)
         try:
-            self._take(data.merged(new))
-            self._follow(data.given.num_sites, refit)
+            self._set_training_data(data.merged(new))
+            self._after_update(data.given.num_sites, refit)
         except BaseException:  # also an interrupt: the model stays as it was
             vars(self).update(before)
             raise

@@ -97,7 +97,7 @@ def _normal_draws(X: Tensor) -> Tensor:
     return torch.cat([half, -half]) / half.square().mean(dim=0).sqrt()
 
 
-def predict_near(gp: FrozenGP, X: Tensor, input_sd: ArrayLike) -> Prediction:
+def predict_with_input_noise(gp: FrozenGP, X: Tensor, input_sd: ArrayLike) -> Prediction:
     """Return the predictions at ``X``, ``(m, d)``, averaged over errors in those inputs.
 
     The errors are independent and normal, with standard deviations ``input_sd`` in the user's

@@ -18,7 +18,7 @@ from gpytorch_het.linalg.kriging import join_rows
 from gpytorch_het.linalg.woodbury import SiteStatistics, mean_noise
 from gpytorch_het.priors import set_log_normal_prior
 from gpytorch_het.runtime import callers
-from gpytorch_het.runtime.resources import require_memory
+from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.warnings import ModelWarning, warn
 from gpytorch_het.screening.screen import screen
 from gpytorch_het.validation.arguments import require_columns
@@ -160,6 +160,7 @@ class SiteNoise(Noise):
         return mean_noise(noise, self.statistics.counts, self.statistics.floor, self.site_effect)
 
     def _is_sites(self, x: Tensor) -> bool:
+        """Return whether ``x``, ``(..., m, d)``, is the training sites in order."""
         x, sites = x.unsqueeze(-1) if x.ndim == 1 else x, self.data.sites
         return x.shape[-2:] == sites.shape and bool((x == sites.to(x.dtype)).all())
 
@@ -269,7 +270,7 @@ def _signature(data: Replicates) -> Tensor:
     phases = torch.arange(2, len(width) + 2, dtype=width.dtype, device=width.device).sqrt()
     position = 2 + torch.sin((data.sites - lower) / width @ phases * 7)
     scores = 2 + torch.sin((data.means - mean) / math.sqrt(variance))
-    spread = data.sum_squares / variance if data.reports is None else data.reported()[0]
+    spread = data.sum_squares / variance if data.reports is None else data.reported_variances()[0]
     sums = torch.stack([data.counts.double(), scores, 1 + spread]) @ position
     return torch.cat([sums, width, width.new_tensor([variance])])
 

@@ -99,6 +99,7 @@ class LatentNoiseGP(SiteNoise):
 
     @property
     def _knots_are_sites(self) -> bool:
+        """Whether there is one latent for each present site, with its present number of runs."""
         return self._is_sites(self.knots) and torch.equal(
             self.knot_weights.double(), self._site_weights()
         )

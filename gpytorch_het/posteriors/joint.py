@@ -38,7 +38,7 @@ def joint_normal(
 
     ``x``, ``(..., m, d)``, and ``noise``, ``(..., m)``, are in the model's units.
     """
-    signal, factor = gp.signal, (scale**2 * gp.inflation)[..., None, None]
+    signal, factor = gp.signal, (scale**2 * gp.student_t_factor)[..., None, None]
     covariance: LinearOperator
     if x.shape[-2] > _EAGER_POINTS and x.ndim == 2 and not isinstance(signal, Conditioned):
         mean = signal.mean(x)
@@ -82,4 +82,5 @@ def joint_posterior(gp: FrozenGP, x: Tensor, noise: Tensor | None) -> Posterior:
 
 
 def _untransform(step: Any, samples: Tensor) -> Tensor:
+    """Return samples after the inverse of one BoTorch outcome transform."""
     return step.untransform(samples)[0]

@@ -78,16 +78,19 @@ def _require_gaussian(model: Any) -> None:
 
 
 def _matheron_paths(model: Any, **options: Any) -> MatheronPath:
+    """Return BoTorch's posterior sample paths for a copy of the model."""
     _require_gaussian(model)
     # Paths hold on to their model's kernel, so they get one that an update will not change.
     return DrawMatheronPaths.dispatch(ExactGP)(model.clone().eval(), **options)
 
 
 def _prior_paths(model: Any, **options: Any) -> Any:
+    """Return BoTorch's prior sample paths, if they suit the model."""
     _require_gaussian(model)
     return DrawKernelFeaturePaths.dispatch(ExactGP)(model, **options)
 
 
 def _path_update(model: Any, likelihood: ReplicatedLikelihood, **options: Any) -> Any:
+    """Return BoTorch's update from prior to posterior paths, if that suits the model."""
     _require_gaussian(model)
     return GaussianUpdate.dispatch(ExactGP, ReplicatedLikelihood)(model, likelihood, **options)

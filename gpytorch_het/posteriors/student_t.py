@@ -87,4 +87,5 @@ class StudentTPosterior(Posterior):
 
 @GetSampler.register(StudentTPosterior)
 def _student_sampler(posterior: StudentTPosterior, **options: Any) -> MCSampler:
+    """Return the sampler of the matching normal posterior, which draws normal base samples."""
     return get_sampler(posterior.moments, **options)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.space.region import Choice, Range
+from gpytorch_het.space.inputs import Choice, Range
 from gpytorch_het.tables.table import Table
 from gpytorch_het.validation.arguments import ArrayLike, Seed, as_bounds, as_inputs, name_rows
 

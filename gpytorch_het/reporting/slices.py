@@ -36,7 +36,7 @@ class Slices:
             self.schema = self.schema.with_array_labels(labels)
         self.sites = self.schema.decode(data.given.sites)
 
-    def checked(self, columns: Sequence[int | str] | None) -> list[int]:
+    def positions(self, columns: Sequence[int | str] | None) -> list[int]:
         """Return the positions of one or two inputs, given by position or name.
 
         By default they are the first two, or the only one.

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 
 # How often the shared data are sent again after the workers have lost them or cannot read them.
 _MAX_RESENDS = 3
@@ -93,7 +93,7 @@ class Tasks:
         self._tasks[number] = Task(number, tag, future)
         future.add_done_callback(lambda _: self._finished.put(number))
 
-    def finishing(self) -> Iterator[list[Task]]:
+    def wait_for_finished(self) -> Iterator[list[Task]]:
         """Wait for a task to finish, then yield the finished tasks in groups as they arrive.
 
         The groups end a moment after the first task has finished, or when no task is left.
@@ -109,12 +109,12 @@ class Tasks:
             except queue.Empty:
                 return
 
-    def forget(self, tasks: list[Task]) -> None:
+    def remove(self, tasks: list[Task]) -> None:
         """Remove ``tasks``, whose results the caller has handled."""
         for task in tasks:
             del self._tasks[task.number]
 
-    def abandon(self) -> list[Task]:
+    def cancel_unfinished(self) -> list[Task]:
         """Cancel the unfinished tasks, and return those that finished without an error."""
         for task in self._tasks.values():
             _cancel(task.future)
@@ -227,7 +227,7 @@ def on_all_cores(
     The calls run on ``executor`` or, by default, on as many threads as torch may use.
     """
     with ExitStack() as stack:
-        stack.enter_context(one_blas_pool())
+        stack.enter_context(limit_blas_threads())
         if executor is None:
             num_threads = min(torch.get_num_threads(), len(items))
             if num_threads > 1:

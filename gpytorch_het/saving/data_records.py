@@ -42,6 +42,7 @@ def restore_data(record: Record) -> TrainingData:
 
 
 def _record_runs(runs: Replicates) -> Record:
+    """Return the record of the sites' summaries and, if there are replicates, of the rows."""
     record: Record = {
         "sites": runs.sites,
         "means": runs.means,
@@ -57,6 +58,7 @@ def _record_runs(runs: Replicates) -> Record:
 
 
 def _restore_runs(record: Record, names: Names = None) -> Replicates:
+    """Return the runs that `_record_runs` wrote, with these column labels."""
     sites, means = record["sites"], record["means"]
     are_single_runs = "counts" not in record
     return Replicates(
@@ -72,6 +74,7 @@ def _restore_runs(record: Record, names: Names = None) -> Replicates:
 
 
 def _record_screening(result: ScreeningResult) -> Record:
+    """Return the record of the rows that screening left out."""
     return {
         "wild": result.outliers,
         "strays": result.mild_outliers,
@@ -83,6 +86,7 @@ def _record_screening(result: ScreeningResult) -> Record:
 
 
 def _restore_screening(record: Record) -> ScreeningResult:
+    """Return the result that `_record_screening` wrote."""
     return ScreeningResult(
         outliers=record["wild"],
         mild_outliers=record["strays"],

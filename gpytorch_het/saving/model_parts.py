@@ -39,16 +39,16 @@ class LocalFit:
 
     Attributes:
         lengthscale: The unit of distance in each input, in the user's units, ``(d,)``.
-        log_stretch: The log of the factor on ``lengthscale`` that local fits start from.
+        log_lengthscale_factor: The log of the factor on ``lengthscale`` that local fits start from.
         nugget: The noise variance of one run over the signal variance.
-        noise_shape: The arrays that say how the noise varies, or None if it does not.
+        relative_noise: The arrays that say how the noise varies, or None if it does not.
         variance_factor: The factor on every predicted variance, or None if none was estimated.
     """
 
     lengthscale: Tensor
-    log_stretch: float
+    log_lengthscale_factor: float
     nugget: Tensor
-    noise_shape: list[Tensor] | None = None
+    relative_noise: list[Tensor] | None = None
     variance_factor: float | None = None
 
 

@@ -95,10 +95,12 @@ def restore_model(record: Record, given: dict[str, Module]) -> ModelParts:
 
 
 def _known_options(kind: str, options: Record) -> Record:
+    """Return those of ``options`` that a file holds for this class of model."""
     return {name: options[name] for name in OPTIONS[kind] if name in options}
 
 
 def _record_exact(parts: ExactParts, data: TrainingData) -> Record:
+    """Return the keys of an exact model, beside those of its runs."""
     probe = slice(None, None, 1 + data.used.num_sites // _PROBE_SITES)
     modules = {
         argument: record_module(module, data.scaled.sites[probe])
@@ -119,7 +121,7 @@ def _record_exact(parts: ExactParts, data: TrainingData) -> Record:
         "progress": {
             "converged": state.converged,
             "iterations": state.iterations,
-            "held": state.held,
+            "held": state.kernels_held,
             "runs_at_restart": state.runs_at_restart,
             "started": sorted(state.started),
         },
@@ -144,7 +146,7 @@ def _restore_exact(
         started=frozenset(progress["started"]),
         converged=progress["converged"],
         iterations=progress["iterations"],
-        held=progress["held"],
+        kernels_held=progress["held"],
         runs_at_restart=progress["runs_at_restart"],
     )
     parts = ExactParts(
@@ -160,32 +162,35 @@ def _restore_exact(
 
 
 def _record_local(parts: LocalParts) -> Record:
+    """Return the keys of a `LocalGP`, beside those of its runs."""
     fit, fitted = parts.fit, None
     if fit is not None:
         fitted = {
             "lengthscale": fit.lengthscale,
-            "stretch": fit.log_stretch,
+            "stretch": fit.log_lengthscale_factor,
             "nugget": fit.nugget,
-            "noise_shape": fit.noise_shape,
+            "noise_shape": fit.relative_noise,
             **without_none({"variance_factor": fit.variance_factor}),
         }
     return {"fitted": fitted, "given": parts.user_values, "fixed": parts.fixed}
 
 
 def _restore_local(record: Record) -> LocalParts:
+    """Return the parts that `_record_local` wrote."""
     fit, fitted = None, record["fitted"]
     if fitted is not None:
         fit = LocalFit(
             lengthscale=fitted["lengthscale"],
-            log_stretch=fitted["stretch"],
+            log_lengthscale_factor=fitted["stretch"],
             nugget=fitted["nugget"],
-            noise_shape=fitted["noise_shape"],
+            relative_noise=fitted["noise_shape"],
             variance_factor=fitted.get("variance_factor"),
         )
     return LocalParts(fit=fit, user_values=record["given"], fixed=record["fixed"])
 
 
 def _record_clustered(fit: ClusteredFit | None) -> Record | None:
+    """Return the record of the fit of a `ClusteredGP`, or None if it has none."""
     if fit is None:
         return None
     return {
@@ -200,6 +205,7 @@ def _record_clustered(fit: ClusteredFit | None) -> Record | None:
 
 
 def _restore_clustered(fitted: Record | None) -> ClusteredFit | None:
+    """Return the fit that `_record_clustered` wrote."""
     if fitted is None:
         return None
     offset, scale = fitted["units"]
@@ -216,8 +222,10 @@ def _restore_clustered(fitted: Record | None) -> ClusteredFit | None:
 
 
 def _record_seeded(parts: SeededParts) -> Record:
+    """Return the keys of a `SeededGP`, beside those of its runs."""
     return {"seeds": parts.seeds, "values": parts.values, "fixed": parts.fixed}
 
 
 def _restore_seeded(record: Record) -> SeededParts:
+    """Return the parts that `_record_seeded` wrote."""
     return SeededParts(seeds=record["seeds"], values=record["values"], fixed=record["fixed"])

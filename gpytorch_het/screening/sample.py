@@ -69,7 +69,7 @@ class Sample:
 
         self.relative_sd = np.ones(len(self))
         if rows.reports is not None:
-            log_variances = rows.reported().log_mean.numpy()
+            log_variances = rows.reported_variances().log_mean.numpy()
             self.relative_sd = np.exp((log_variances - np.median(log_variances)).clip(min=0) / 2)
 
         self._rows = replace(rows, reports=None)
@@ -126,7 +126,7 @@ class Sample:
         used_sites, first, groups = np.unique(
             self.site_index[rows], return_index=True, return_inverse=True
         )
-        pooled = self._rows.select(torch.from_numpy(rows)).grouped(
+        pooled = self._rows.select(torch.from_numpy(rows)).pool(
             torch.from_numpy(self.sites[used_sites]),
             torch.from_numpy(first),
             torch.from_numpy(groups),

@@ -10,7 +10,7 @@ from gpytorch_het.data.grouping import group_equal_rows
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.screening_result import ScreeningResult
 from gpytorch_het.data.site_statistics import has_zero_variance
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 from gpytorch_het.runtime.warnings import DuplicateWarning, OutlierWarning, warn
 from gpytorch_het.screening.outliers import find_outliers
 from gpytorch_het.screening.ties import classify_ties, tie_rounded_duplicates
@@ -41,7 +41,7 @@ def screen(
     data = data.to(torch.device("cpu"))
     raw_outputs = (given or data).rows.means.cpu().numpy()
 
-    with one_blas_pool(), torch.no_grad():
+    with limit_blas_threads(), torch.no_grad():
         is_gross, is_mild = find_outliers(data, raw_outputs)
         outliers = torch.from_numpy(np.flatnonzero(is_gross | is_mild))
         inliers, inlier_sites = ScreeningResult(outliers).apply(data)

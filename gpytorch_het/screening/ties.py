@@ -14,6 +14,7 @@ import torch
 
 from gpytorch_het.data.grouping import group_equal_rows
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.rounding import is_shortened_copy
 from gpytorch_het.data.site_statistics import has_zero_variance, nearest_among
 from gpytorch_het.linalg.types import Array, Mask
 from gpytorch_het.screening.pilot import Pilot, thin_evenly
@@ -60,7 +61,7 @@ def tie_rounded_duplicates(data: Replicates) -> Replicates:
     swapped = pairs[:, ::-1]  # either run may be the rounded one
     min_decimals = -math.floor(math.log10(variance) / 2)  # the first digit of the outputs' sd
     matches = [
-        (pairs.round(decimals) == swapped) & (pairs.round(decimals + 2) != pairs)
+        is_shortened_copy(swapped, pairs, decimals)
         for decimals in range(min_decimals, min_decimals + 7)
     ]
     is_tied = torch.zeros_like(is_close_pair)

@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from gpytorch_het.space.polytope import on_steps
-from gpytorch_het.tables.cells import Label, as_cell, days
-from gpytorch_het.tables.schema import Column, significant
+from gpytorch_het.tables.parsing import Label, as_cell, days_since_epoch
+from gpytorch_het.tables.schema import Column, round_significant
 from gpytorch_het.validation.arguments import as_number
 
 
@@ -33,7 +33,7 @@ class Range:
         low, high, step = self.numbers()
         if not low <= high:
             raise ValueError(f"{self} is empty. Put the lower end first.")
-        if self.log and (low <= 0 or days(self.low) is not None):
+        if self.log and (low <= 0 or days_since_epoch(self.low) is not None):
             raise ValueError(f"A log scale needs positive numbers; got {self}.")
         step_fits = 0 < step <= (high - low) * (1 + 1e-9) or low == high
         if self.step is not None and not step_fits:
@@ -41,7 +41,7 @@ class Range:
 
     def numbers(self) -> tuple[float, float, float]:
         """Return the two ends and the step, which is 0 if there is none. Dates become days."""
-        first_day, last_day = days(self.low), days(self.high)
+        first_day, last_day = days_since_epoch(self.low), days_since_epoch(self.high)
         step = 0.0 if self.step is None else as_number(as_cell(self.step), "step")
         if first_day is None or last_day is None:
             return as_number(self.low, "low"), as_number(self.high, "high"), step
@@ -97,7 +97,7 @@ def parse_input(name: str, given: Any) -> ParsedInput:
     if given.log:
         low, high = _log_scale_ends(low, high, step)
 
-    if days(given.low) is not None:
+    if days_since_epoch(given.low) is not None:
         kind = "date"
     elif given.log:
         kind = "log"
@@ -113,7 +113,10 @@ def _as_range(name: str, given: Any) -> Range:
     if isinstance(given, Range):
         return given
     is_pair = isinstance(given, tuple | list | np.ndarray | Tensor) and len(given) == 2
-    if not (is_pair and all(days(end) or type(as_cell(end)) in (int, float) for end in given)):
+    if not (
+        is_pair
+        and all(days_since_epoch(end) or type(as_cell(end)) in (int, float) for end in given)
+    ):
         raise ValueError(f"{name!r} must be (low, high), a Range or a Choice; got {given!r}.")
     try:
         return Range(*given)
@@ -126,7 +129,7 @@ def _log_scale_ends(low: float, high: float, step: float) -> tuple[float, float]
 
     The ends of a continuous range are rounded inwards, so that no proposal falls outside it.
     """
-    ends = significant(np.array([low, high]))
+    ends = round_significant(np.array([low, high]))
     if not step and low != high and ends.tolist() != [low, high]:
-        ends = significant(np.array([low * (1 + 1e-12), high * (1 - 1e-12)]))
+        ends = round_significant(np.array([low * (1 + 1e-12), high * (1 - 1e-12)]))
     return ends[0], ends[1]

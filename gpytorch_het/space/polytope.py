@@ -54,13 +54,15 @@ class Polytope:
         return np.where(self.high > self.low, self.high - self.low, 1.0)
 
     @cached_property
-    def anchor(self) -> Array | None:
+    def feasible_point(self) -> Array | None:
         """A feasible point near the centre of the box, ``(p,)``, or None if there is none."""
         center = (self.low + self.high) / 2
         rounded = self.on_steps(center[None])
-        return rounded[0] if self.meets(rounded)[0] else self._nearest_by_milp(center)
+        return (
+            rounded[0] if self.satisfies_constraints(rounded)[0] else self._nearest_by_milp(center)
+        )
 
-    def meets(self, points: Array) -> Mask:
+    def satisfies_constraints(self, points: Array) -> Mask:
         """Return whether each point meets the linear constraints, ``(m,)``."""
         totals = points @ self.matrix.T
         violations = np.abs(totals - totals.clip(*self.limits))
@@ -73,34 +75,34 @@ class Polytope:
             points[:, j] = on_steps(points[:, j], self.low[j], self.step[j])
         return points
 
-    def repaired(self, points: Array) -> Array:
+    def nearest_feasible(self, points: Array) -> Array:
         """Return a feasible point near each of ``points``.
 
         Each way is tried on the points that the last has left infeasible: rounding, projection,
         integer programming, and taking the nearest feasible point found so far.
         """
         result = self.on_steps(points)
-        is_infeasible = ~self.meets(result)
+        is_infeasible = ~self.satisfies_constraints(result)
         if is_infeasible.any():
             in_box = points[is_infeasible].clip(self.low, self.high)
             result[is_infeasible] = self._project_onto_steps(in_box)
 
-        is_infeasible = ~self.meets(result)
+        is_infeasible = ~self.satisfies_constraints(result)
         if is_infeasible.mean() > 0.5:  # few combinations of steps meet the constraints
             for row in np.flatnonzero(is_infeasible)[:_MAX_INTEGER_PROGRAMS]:
                 solution = self._nearest_by_milp(points[row])
                 if solution is not None:
                     result[row] = solution
 
-        is_infeasible = ~self.meets(result)
+        is_infeasible = ~self.satisfies_constraints(result)
         if is_infeasible.any():
-            assert self.anchor is not None
-            feasible = np.vstack([result[~is_infeasible], self.anchor])
+            assert self.feasible_point is not None
+            feasible = np.vstack([result[~is_infeasible], self.feasible_point])
             _, nearest = KDTree(feasible / self._width).query(points[is_infeasible] / self._width)
             result[is_infeasible] = feasible[nearest]
         return result
 
-    def stirred(self, points: Array, random: np.random.Generator) -> Array:
+    def hit_and_run(self, points: Array, random: np.random.Generator) -> Array:
         """Return feasible points spread evenly, by hit-and-run sampling from ``points``."""
         points = self._project(points, *self._boxes(len(points)))
         points = (points + points.mean(axis=0)) / 2  # start away from the faces
@@ -127,7 +129,7 @@ class Polytope:
             density_ratios = (points[:, self.is_log] / proposals[:, self.is_log]).prod(axis=1)
             is_accepted = random.random(len(points)) < density_ratios
             points = np.where(is_accepted[:, None], proposals, points)
-        return self.repaired(points)
+        return self.nearest_feasible(points)
 
     def _boxes(self, count: int) -> tuple[Array, Array]:
         """Return a copy of the lower and of the upper bounds for each point, ``(count, p)``."""
@@ -150,7 +152,7 @@ class Polytope:
             for values in (nearest, second_nearest):
                 low[rows, j] = high[rows, j] = values[rows]
                 projected[rows] = self._project(points[rows], low[rows], high[rows])
-                rows = rows[~self.meets(projected[rows])]
+                rows = rows[~self.satisfies_constraints(projected[rows])]
             points = projected
         return self.on_steps(points)
 
@@ -171,7 +173,7 @@ class Polytope:
 
         corrections = np.zeros((len(self.matrix), *points.shape))  # by constraint
         projected = points.clip(low, high)
-        rows = np.flatnonzero(~self.meets(projected))
+        rows = np.flatnonzero(~self.satisfies_constraints(projected))
         for _ in range(_MAX_SWEEPS if len(self.matrix) > 1 else 1):
             for i, coefficients in enumerate(self.matrix):
                 # Apply the corrections of all other constraints, and find this one's afresh.
@@ -182,7 +184,7 @@ class Polytope:
                     start, directions, *box, coefficients, inner_limits[:, i]
                 )
                 projected[rows] = (start - corrections[i, rows]).clip(*box)
-            rows = rows[~self.meets(projected[rows])]
+            rows = rows[~self.satisfies_constraints(projected[rows])]
             if len(rows) == 0:
                 break
         return projected
@@ -217,11 +219,11 @@ class Polytope:
             return None
 
         solution = self.on_steps((self.low + unit * result.x[:num_columns])[None])
-        # The solver's tolerance is coarser than `meets`, so adjust the columns that have no steps.
+        # The solver's tolerance is coarser than ours, so adjust the columns that have no steps.
         low = np.where(has_step, solution, self.low)
         high = np.where(has_step, solution, self.high)
         solution = self._project(solution, low, high)
-        return solution[0] if self.meets(solution)[0] else None
+        return solution[0] if self.satisfies_constraints(solution)[0] else None
 
 
 def on_steps(values: Array, low: float, step: float) -> Array:

@@ -17,8 +17,8 @@ from gpytorch_het.space.constraints import Constraint, parse_constraints
 from gpytorch_het.space.inputs import Choice, Range, parse_input
 from gpytorch_het.space.polytope import Polytope
 from gpytorch_het.space.search_space import SearchSpace
-from gpytorch_het.tables.cells import key, tidy
-from gpytorch_het.tables.schema import Schema, significant
+from gpytorch_het.tables.parsing import canonical_name, normalize_text
+from gpytorch_het.tables.schema import Schema, round_significant
 from gpytorch_het.tables.table import Table
 from gpytorch_het.validation.arguments import ArrayLike
 
@@ -51,7 +51,7 @@ class Region(SearchSpace):
         candidates: Tensor | None = None,
         full_box: Tensor | None = None,
     ) -> None:
-        if polytope.anchor is None:
+        if polytope.feasible_point is None:
             names = np.array(schema.names)[polytope.matrix.any(axis=0)].tolist()
             raise ValueError(
                 f"The space is empty: no values of {names} within their ranges and on their steps "
@@ -71,8 +71,10 @@ class Region(SearchSpace):
     ) -> Self:
         """Return the region that a user has described, for a design with these named outputs."""
         names = [*inputs, *outputs]
-        are_text = all(isinstance(name, str) and tidy(name) for name in names)
-        if not (inputs and are_text and len({tidy(name) for name in names}) == len(names)):
+        are_text = all(isinstance(name, str) and normalize_text(name) for name in names)
+        if not (
+            inputs and are_text and len({normalize_text(name) for name in names}) == len(names)
+        ):
             raise ValueError(
                 f"A space needs at least one input, and distinct names as text; got {names}."
             )
@@ -96,13 +98,13 @@ class Region(SearchSpace):
     def _encode(self, values: Array) -> Tensor:
         """Return coded inputs, after rounding log scales in place to the digits that they keep."""
         for j in np.flatnonzero(self.polytope.is_log):
-            values[:, j] = significant(values[:, j])
+            values[:, j] = round_significant(values[:, j])
         return self.schema.encode(values)
 
     # Feasibility
 
     def _repaired(self, X: Tensor) -> Tensor:
-        return self._encode(self.polytope.repaired(self.schema.decode(X))).to(X)
+        return self._encode(self.polytope.nearest_feasible(self.schema.decode(X))).to(X)
 
     def holds(self, X: Tensor) -> Tensor:
         return self._in_polytope(X) if self.candidates is None else super().holds(X)
@@ -111,7 +113,9 @@ class Region(SearchSpace):
         """Return whether each row of ``X`` meets the ranges, the steps and the constraints."""
         values = self.schema.decode(X)
         is_on_steps = (self.polytope.on_steps(values) == values).all(axis=1)
-        return torch.from_numpy(is_on_steps & self.polytope.meets(values)).to(X.device)
+        return torch.from_numpy(is_on_steps & self.polytope.satisfies_constraints(values)).to(
+            X.device
+        )
 
     def columns_on_steps(self, X: Tensor) -> Mask:
         values = self.schema.decode(X)
@@ -250,9 +254,9 @@ def _sample_values(polytope: Polytope, count: int, seed: int) -> Array:
     on_log_scale = log_low * np.where(polytope.is_log, high / log_low, 1) ** unit
     values = polytope.on_steps(np.where(polytope.is_log, on_log_scale, on_linear_scale))
 
-    is_feasible = polytope.meets(values)
+    is_feasible = polytope.satisfies_constraints(values)
     if is_feasible.sum() < count:
-        return polytope.stirred(values[:count], np.random.default_rng(seed))
+        return polytope.hit_and_run(values[:count], np.random.default_rng(seed))
     return values[is_feasible][:count]
 
 
@@ -263,8 +267,14 @@ def _with_earlier_labels(schema: Schema, earlier: Schema) -> Schema:
         j = schema.position(old.name)
         labels = columns[j].labels
         # A label that only changed its letter case or spaces is the same, unless that is ambiguous.
-        spellings = Counter(key(label) for label in old.labels)
-        respelled = {key(label) for label in labels if spellings[key(label)] == 1}
-        dropped = [each for each in old.labels if each not in labels and key(each) not in respelled]
+        spellings = Counter(canonical_name(label) for label in old.labels)
+        respelled = {
+            canonical_name(label) for label in labels if spellings[canonical_name(label)] == 1
+        }
+        dropped = [
+            each
+            for each in old.labels
+            if each not in labels and canonical_name(each) not in respelled
+        ]
         columns[j] = replace(columns[j], labels=(*labels, *dropped))
     return replace(schema, columns=tuple(columns))

@@ -16,11 +16,11 @@ from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.tables.parsing import (
     Label,
     as_cell,
+    canonical_name,
     cell_kind,
     cell_number,
-    days,
-    key,
-    tidy,
+    days_since_epoch,
+    normalize_text,
     unit_suffix,
 )
 from gpytorch_het.validation.arguments import name_rows
@@ -146,7 +146,7 @@ class Cells:
 
     def dates(self) -> Array:
         """Return the cells as days since 1970, ``(m,)``, with NaN where a value is missing."""
-        dates = self.numbers() if self.empty.all() else self._map(days).astype(float)
+        dates = self.numbers() if self.empty.all() else self._map(days_since_epoch).astype(float)
         is_unreadable = np.isnan(dates) & ~self._is_missing(_MISSING_NUMBER)
         if is_unreadable.any():
             self.refuse(
@@ -164,8 +164,8 @@ class Cells:
         counts = Counter(self.values[~self._is_missing(_MISSING_LABEL)].tolist())
         commonest = {}
         for cell in sorted(counts, key=lambda cell: (counts[cell], str(cell))):  # the last one wins
-            commonest[str(cell) if self.is_categorical else key(cell)] = cell
-        names = sorted(commonest, key=lambda name: (key(name), name))
+            commonest[str(cell) if self.is_categorical else canonical_name(cell)] = cell
+        names = sorted(commonest, key=lambda name: (canonical_name(name), name))
         labels = [commonest[name] for name in names]
         return [label if isinstance(label, str | int | float) else str(label) for label in labels]
 
@@ -174,13 +174,13 @@ class Cells:
         if self._has_numeric_type:
             objects = np.array([as_cell(value) for value in self.values], dtype=object)
             return Cells(self.name, objects, self.rows).codes(labels)
-        exact_codes = {tidy(str(label)): code for code, label in enumerate(labels)}
+        exact_codes = {normalize_text(str(label)): code for code, label in enumerate(labels)}
         loose_codes = _loose_codes(labels)
 
         def code_of(cell: Any) -> float:
             if cell is None:
                 return math.nan
-            return exact_codes.get(str(cell), loose_codes.get(key(cell), math.nan))
+            return exact_codes.get(str(cell), loose_codes.get(canonical_name(cell), math.nan))
 
         codes = self._map(code_of).astype(float)
         is_unknown = np.isnan(codes) & ~self._is_missing(_MISSING_LABEL)
@@ -221,12 +221,16 @@ class Cells:
 
 
 def _loose_codes(labels: Sequence[Label]) -> dict[str, int]:
-    """Return the index of each label by its `key`, unless another label has that too.
+    """Return the index of each label by its `canonical_name`, unless another label has that too.
 
     True and False can also be found as 1 and 0, or as yes and no.
     """
-    counts = Counter(key(label) for label in labels)
-    codes = {key(label): code for code, label in enumerate(labels) if counts[key(label)] == 1}
+    counts = Counter(canonical_name(label) for label in labels)
+    codes = {
+        canonical_name(label): code
+        for code, label in enumerate(labels)
+        if counts[canonical_name(label)] == 1
+    }
     for boolean, synonyms in _BOOLEAN_SYNONYMS.items():
         if boolean in codes:
             for synonym in synonyms:

@@ -9,7 +9,7 @@ import numpy as np
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.tables.cells import Cells
-from gpytorch_het.tables.parsing import Label, key
+from gpytorch_het.tables.parsing import Label, canonical_name
 from gpytorch_het.tables.run_numbers import is_run_number, may_be_run_number
 from gpytorch_het.tables.schema import Column
 from gpytorch_het.tables.table import Table
@@ -53,7 +53,7 @@ def _is_input(cells: Cells, is_only_candidate: bool) -> bool:
         if _has_run_numbers(cells.name, values):
             return False
         identifies_runs = num_rows >= 10 and values[0] in (0, 1) and (np.diff(values) == 1).all()
-    elif key(cells.name) == "status" and set(cells.labels()) <= _DESIGN_STATUSES:
+    elif canonical_name(cells.name) == "status" and set(cells.labels()) <= _DESIGN_STATUSES:
         return False
     else:
         identifies_runs = kind == "category" and len(cells.labels()) > max(num_rows / 2, 10)
@@ -96,7 +96,7 @@ def _warn_of_merged_spellings(cells: Cells, labels: list[Label], codes: Array) -
     """Warn where several spellings are taken for one label that is no word, as with CO and Co."""
     for code, label in enumerate(labels):
         spellings = sorted({cell for cell in cells.values[codes == code] if isinstance(cell, str)})
-        is_word = len(str(label)) >= 4 and re.search("[a-z]{2}", key(label))
+        is_word = len(str(label)) >= 4 and re.search("[a-z]{2}", canonical_name(label))
         if len(spellings) > 1 and not is_word:
             warn(
                 f"{spellings} in column {cells.name!r} are taken for one label. To keep them "
@@ -107,7 +107,7 @@ def _warn_of_merged_spellings(cells: Cells, labels: list[Label], codes: Array) -
 
 def _warn_of_typos(cells: Cells, labels: list[Label], codes: Array) -> None:
     """Warn of each label that occurs once and is spelled almost like a common one."""
-    texts = [key(label) for label in labels]
+    texts = [canonical_name(label) for label in labels]
     counts = [np.sum(codes == code) for code in range(len(labels))]
     common = [text for code, text in enumerate(texts) if counts[code] >= _COMMON_LABEL_COUNT]
     for code, text in enumerate(texts):

@@ -28,18 +28,18 @@ _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
 
 
-def tidy(text: str) -> str:
+def normalize_text(text: str) -> str:
     """Return ``text`` in Unicode's normal form, without invisible characters and spare spaces."""
     visible = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
     return " ".join(visible.split())
 
 
-def key(label: Any) -> str:
+def canonical_name(label: Any) -> str:
     """Return a text that is the same for all spellings of one name or label.
 
     It ignores spare spaces, letter case, and the way in which a number is written.
     """
-    text = tidy(str(label))
+    text = normalize_text(str(label))
     number = _parse_number(text, ".")
     if not number and not text.startswith("0"):
         number = _parse_number(text, ",")
@@ -60,7 +60,7 @@ def as_cell(value: Any) -> Any:
     if isinstance(value, Number | datetime.date):
         is_nan = value != value  # also true of pandas.NaT
         return None if is_nan else value
-    return None if value is None else tidy(str(value))
+    return None if value is None else normalize_text(str(value))
 
 
 def cell_number(cell: Any, decimal_mark: str) -> float | None:
@@ -86,7 +86,7 @@ def _parse_number(text: str, decimal_mark: str) -> float | None:
     return float(text) if _PLAIN_NUMBER.fullmatch(text) else None
 
 
-def days(cell: Any) -> float | None:
+def days_since_epoch(cell: Any) -> float | None:
     """Return the days since 1970 of a date or its ISO text, and None for anything else.
 
     A time with no zone counts as UTC.
@@ -111,7 +111,7 @@ def cell_kind(cell: Any) -> str:
         return "category"
     if cell_number(cell, ".") is not None or cell_number(cell, ",") is not None:
         return "number"
-    if days(cell) is not None or _OTHER_DATE.fullmatch(cell):
+    if days_since_epoch(cell) is not None or _OTHER_DATE.fullmatch(cell):
         return "date"
     return "category"
 

@@ -2,7 +2,7 @@
 
 import re
 
-from gpytorch_het.tables.parsing import key
+from gpytorch_het.tables.parsing import canonical_name
 
 # An empty name, or one that pandas, Polars, Arrow or R gives to an index or an unnamed column.
 _UNNAMED = re.compile(r"(unnamed: \d+|_duplicated_\d+|__unnamed__\d+|__index_level_\d+__|\.+\d+)?")
@@ -18,7 +18,10 @@ _POSSIBLE_RUN_NUMBER = re.compile(
 
 def is_run_number(name: str) -> bool:
     """Return whether whole numbers in a column with this name can only number the runs."""
-    return bool(_UNNAMED.fullmatch(key(name)) or _CERTAIN_RUN_NUMBER.fullmatch(key(name)))
+    return bool(
+        _UNNAMED.fullmatch(canonical_name(name))
+        or _CERTAIN_RUN_NUMBER.fullmatch(canonical_name(name))
+    )
 
 
 def may_be_run_number(name: str) -> bool:
@@ -26,4 +29,7 @@ def may_be_run_number(name: str) -> bool:
 
     It may still be an input: "NO" is also nitric oxide.
     """
-    return bool(_UNNAMED.fullmatch(key(name)) or _POSSIBLE_RUN_NUMBER.fullmatch(key(name)))
+    return bool(
+        _UNNAMED.fullmatch(canonical_name(name))
+        or _POSSIBLE_RUN_NUMBER.fullmatch(canonical_name(name))
+    )

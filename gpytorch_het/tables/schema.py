@@ -15,7 +15,7 @@ from torch import Tensor
 
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.tables.cells import Cells
-from gpytorch_het.tables.parsing import Label, key
+from gpytorch_het.tables.parsing import Label, canonical_name
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.alignment import Names, require_names, row_labels
 from gpytorch_het.validation.arguments import ArrayLike
@@ -26,7 +26,7 @@ _MILLISECONDS_PER_DAY = 86_400_000
 _KIND_NOTES = {"log": "log scale", "date": "in days"}
 
 
-def significant(values: Array, digits: int = _LOG_DIGITS) -> Array:
+def round_significant(values: Array, digits: int = _LOG_DIGITS) -> Array:
     """Return ``values``, ``(m,)``, rounded to this many significant digits."""
     return np.array([float(f"{value:.{digits}g}") for value in values])
 
@@ -101,7 +101,7 @@ class Column:
             return coded.argmax(axis=1).astype(float)
         if self.labels:
             return coded[:, 0].round().clip(0, len(self.labels) - 1)
-        return significant(10 ** coded[:, 0]) if self.kind == "log" else coded[:, 0]
+        return round_significant(10 ** coded[:, 0]) if self.kind == "log" else coded[:, 0]
 
     def to_cells(self, values: Array) -> Any:
         """Return ``values``, ``(m,)``, as a user would write them: labels, dates or numbers."""
@@ -179,7 +179,11 @@ class Schema:
         """Return the index of the input with this name, whatever its spaces and letter case."""
         if name in self.names:
             return self.names.index(name)
-        matches = [j for j, column in enumerate(self.columns) if key(column.name) == key(name)]
+        matches = [
+            j
+            for j, column in enumerate(self.columns)
+            if canonical_name(column.name) == canonical_name(name)
+        ]
         if len(matches) != 1:
             raise ValueError(f"{name!r} is not an input. The inputs are {self.names}.")
         return matches[0]
@@ -189,7 +193,7 @@ class Schema:
 
         With ``allow_zero``, a zero on a log scale is coded as −∞ and not refused.
         """
-        table.require_apart(self.names)
+        table.require_distinct_columns(self.names)
         values = [column.read(table[column.name], allow_zero) for column in self.columns]
         return self.encode(np.stack(values, axis=1))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpytorch_het.linalg.types import Mask
 from gpytorch_het.tables.cells import Cells
-from gpytorch_het.tables.parsing import as_cell, key, tidy
+from gpytorch_het.tables.parsing import as_cell, canonical_name, normalize_text
 from gpytorch_het.tables.run_numbers import may_be_run_number
 from gpytorch_het.validation.alignment import row_labels
 
@@ -59,7 +59,9 @@ class Table:
 
     def __getitem__(self, name: str) -> Cells:
         cells = self._all_cells(self.find(name))
-        return replace(cells, name=tidy(cells.name), values=cells.values[self.rows], rows=self.rows)
+        return replace(
+            cells, name=normalize_text(cells.name), values=cells.values[self.rows], rows=self.rows
+        )
 
     @property
     def index(self) -> Any:
@@ -72,13 +74,17 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Return whether a column has this name, whatever its spaces and letter case."""
-        return any(key(column) == key(name) for column in self.names)
+        return any(canonical_name(column) == canonical_name(name) for column in self.names)
 
     def find(self, name: str) -> str:
         """Return the table's own spelling of ``name``, whatever its spaces and letter case."""
-        matches = [column for column in self.names if tidy(column) == tidy(name)]
+        matches = [
+            column for column in self.names if normalize_text(column) == normalize_text(name)
+        ]
         if not matches:
-            matches = [column for column in self.names if key(column) == key(name)]
+            matches = [
+                column for column in self.names if canonical_name(column) == canonical_name(name)
+            ]
         if len(matches) > 1:
             raise ValueError(f"The columns {matches} could each be {name!r}. Rename or drop one.")
         if not matches:
@@ -87,11 +93,11 @@ class Table:
             )
         return matches[0]
 
-    def require_apart(self, names: list[str]) -> None:
+    def require_distinct_columns(self, names: list[str]) -> None:
         """Raise if two ``names`` that differ in letter case alone would share a column."""
         columns = [self.find(name) for name in names]
         for name, column in zip(names, columns, strict=True):
-            if columns.count(column) > 1 and tidy(column) != tidy(name):
+            if columns.count(column) > 1 and normalize_text(column) != normalize_text(name):
                 raise ValueError(f"There is no column {name!r} among {self.names}. Add it.")
 
     def _all_cells(self, column: str) -> Cells:
@@ -119,7 +125,7 @@ class Table:
                 return f"The file was not split into columns: read it with sep={separator!r}."
         for column in self.names:
             first_cells = self._all_cells(column).values[:_MAX_HEADER_ROWS]
-            if any(key(cell) == key(name) for cell in first_cells):
+            if any(canonical_name(cell) == canonical_name(name) for cell in first_cells):
                 return (
                     "The names are in a later row: skip the rows above it when you read the file."
                 )

@@ -63,13 +63,16 @@ class PowerTransform(OutcomeTransform):
 
     @property
     def _shift(self) -> Tensor:
+        """What is added to y before the power is taken."""
         return self.settings[1]
 
     @property
     def _range(self) -> Tensor:
+        """The lower and the upper output beyond which the transform is linear, ``(2,)``."""
         return self.settings[2:4]
 
     def _curve(self, Y: Tensor) -> Tensor:
+        """Return the power or the logarithm itself, for outputs within the range."""
         shifted = Y + self._shift
         return shifted**self.power if self.power else shifted.log()
 

@@ -24,5 +24,6 @@ def as_seed_labels(seeds: ArrayLike, rows: int) -> list[str]:
 
 
 def _label(seed: Any) -> str:
+    """Return one seed as text, so that 7, 7.0 and "7" are the same."""
     is_whole = isinstance(seed, int | float) and seed % 1 == 0  # these keep all their digits
     return str(int(seed)) if is_whole else str(seed).strip()

@@ -67,6 +67,7 @@ BOXES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("box", BOXES)
 def test_imspe_equals_quadrature_of_the_dense_gp(kernel, box):
@@ -80,6 +81,7 @@ def test_imspe_equals_quadrature_of_the_dense_gp(kernel, box):
     assert torch.autograd.gradcheck(criterion, new_X.requires_grad_(), atol=1e-2, eps=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -126,6 +128,7 @@ def test_improvement_equals_monte_carlo(maximize, aversion):
     close(criterion(X[:, None]).exp(), gains.clamp_min(0).mean(dim=0), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [None, 3.5, 40.0, 1e5])
 def test_tails_equal_quadrature(df):
     law = stats.norm() if df is None else stats.t(df, scale=np.sqrt(1 - 2 / df))
@@ -141,6 +144,7 @@ def test_tails_equal_quadrature(df):
         assert torch.autograd.gradcheck(function, (z.clone().requires_grad_(), df), atol=1e-4)
 
 
+@pytest.mark.slow
 @every_criterion
 @pytest.mark.parametrize("warp", [False, True])
 def test_gradients_also_at_sites_and_edges(name, warp):
@@ -160,6 +164,7 @@ def test_a_pending_run_is_a_run_at_the_posterior_mean(name):
     close(CRITERIA[name](model, X_pending=pending)(X), CRITERIA[name](conditioned)(X), 1e-7)
 
 
+@pytest.mark.slow
 @every_criterion
 def test_follows_an_update(name):
     model = HetGP(*runs()).fit()
@@ -169,6 +174,7 @@ def test_follows_an_update(name):
     close(criterion(points(3, 1)), CRITERIA[name](model)(points(3, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @every_criterion
 def test_optimize_acqf_beats_a_scan(name):
@@ -177,6 +183,7 @@ def test_optimize_acqf_beats_a_scan(name):
     assert value >= criterion(points(100, 1)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ContourMEE, ContourSUR, ContourMCU, ContourTMSE, ContourICU])
 @pytest.mark.parametrize("threshold", [-1e5, 1e30])
 def test_a_far_threshold_is_finite(kind, threshold):
@@ -209,6 +216,7 @@ def test_bad_arguments():
             call()
 
 
+@pytest.mark.slow
 def test_relative_imspe_makes_optimize_acqf_independent_of_the_units_of_y():
     (X, Y), chosen = runs(), []
     for scale in (1, 1e-8):

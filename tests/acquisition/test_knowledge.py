@@ -17,6 +17,7 @@ LEVELS = (np.arange(200_000) + 0.5) / 200_000
 NORMAL, STUDENT = stats.norm.ppf(LEVELS), stats.t.ppf(LEVELS, 9, scale=(7 / 9) ** 0.5)
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.integers(-4, 4), st.integers(-3, 3)), min_size=1, max_size=8))
 def test_the_rise_of_a_maximum_of_lines_with_ties(lines):
     intercepts, slopes = np.array(lines, dtype=float).T
@@ -27,6 +28,7 @@ def test_the_rise_of_a_maximum_of_lines_with_ties(lines):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maximize", [True, False])
 @pytest.mark.parametrize("num_pending", [0, 2])
 def test_equals_the_average_over_outcomes_of_the_dense_gp(maximize, num_pending):
@@ -58,6 +60,7 @@ def test_agrees_with_botorch():
     close(criterion(x[None]), value - model.predict(choices).mean.max(), 0.05, atol=0.02)
 
 
+@pytest.mark.slow
 def test_in_a_box_it_is_near_the_value_on_a_fine_grid():
     model, criterion = fitted(), KnowledgeGradient(fitted(), bounds=BOUNDS)
     x = best_run(criterion)

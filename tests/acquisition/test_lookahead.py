@@ -35,6 +35,7 @@ def slow_lookahead(name, model, candidates, horizon):
     return best
 
 
+@pytest.mark.slow
 @every_criterion
 @pytest.mark.parametrize("horizon", [1, 3])
 def test_equals_the_slow_lookahead(name, horizon):
@@ -46,6 +47,7 @@ def test_equals_the_slow_lookahead(name, horizon):
     assert torch.equal(step.X, step.path[:1])
 
 
+@pytest.mark.slow
 @every_criterion
 @pytest.mark.parametrize("horizon", [-1, 0])
 def test_the_continuous_search_beats_a_fine_scan(name, horizon):
@@ -57,6 +59,7 @@ def test_the_continuous_search_beats_a_fine_scan(name, horizon):
     assert ((BOUNDS[0] <= step.X) & (BOUNDS[1] >= step.X)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(CRITERIA) - {"mee", "kg"}))  # these have ridges
 @pytest.mark.parametrize("transforms", [{}, {"input_transform": None, "outcome_transform": None}])
 def test_units_do_not_change_the_choice(name, transforms):

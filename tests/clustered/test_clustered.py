@@ -73,6 +73,7 @@ def test_assignment_odds_equal_the_joint_likelihood_through_many_moves():
         labels = moved
 
 
+@pytest.mark.slow
 def test_the_gibbs_chain_samples_the_posterior_of_the_labels():
     log_gate = np.log(softmax(np.random.default_rng(1).standard_normal((8, 2)), axis=1))
     states = np.array(list(np.ndindex(*[2] * 8)))
@@ -123,6 +124,7 @@ def two_regimes(sites=60, replicates=3, seed=0):
     return x, mean + noise_sd * random.standard_normal(len(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gate", GATES)
 def test_finds_a_jump_and_each_sides_noise(gate):
     model = ClusteredGP(*two_regimes(), clusters=2, gate=gate).fit()
@@ -159,6 +161,7 @@ def test_the_mixture_equals_dense_gps_weighted_by_the_gate():
     close(found.log_prob(means[0]), np.log((gate * components.pdf(means[0])).sum(axis=0)))
 
 
+@pytest.mark.slow
 def test_auto_chooses_by_leave_one_out_and_keeps_the_best_iteration():
     model = ClusteredGP(*two_regimes()).fit()
     assert model.num_clusters > 1
@@ -182,6 +185,7 @@ def test_an_emptied_cluster_does_no_harm(monkeypatch):
     close(model.predict(x).mean, np.sin(6 * x), 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clusters", ["auto", 10])
 def test_the_cap_holds_with_many_clusters(clusters):
     model = ClusteredGP(*runs(200), clusters=clusters, max_cluster_size=22).fit(max_iterations=3)
@@ -232,6 +236,7 @@ def test_bad_options(options, message):
         ClusteredGP(*runs(), **options)
 
 
+@pytest.mark.slow
 def test_auto_keeps_one_gp_for_a_smooth_noisy_function():
     random = np.random.default_rng(0)
     inputs = random.random((100, 5))
@@ -241,6 +246,7 @@ def test_auto_keeps_one_gp_for_a_smooth_noisy_function():
     assert ClusteredGP(inputs, outputs, patience=10).num_clusters == 1
 
 
+@pytest.mark.slow
 def test_an_update_goes_on_from_the_present_clusters(monkeypatch):
     model = ClusteredGP(*two_regimes(), clusters=2).fit()
     before = model.labels

@@ -24,11 +24,13 @@ def assert_summarises(data, X, Y):
     close(data.sum_squares, [len(g) * np.var(g) for g in groups.values()], atol=1e-10)
 
 
+@pytest.mark.slow
 @given(tables)
 def test_from_runs_groups_in_order_of_appearance(table):
     assert_summarises(Replicates.from_runs(table[:, :2], table[:, 2]), table[:, :2], table[:, 2])
 
 
+@pytest.mark.slow
 @given(tables, st.floats(0, 1))
 def test_merging_equals_summarising_all_runs(table, share):
     cut = 1 + int(share * (len(table) - 2))
@@ -111,6 +113,7 @@ def test_bad_tolerance_and_columns():
         Replicates.from_runs([0], [0]).merge(Replicates.from_runs([[0, 1]], [0]))
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.floats(-6, 6), st.booleans())
 def test_a_float32_copy_is_a_replicate(seed, log_scale, copy_first):
     X = 10**log_scale * (1 + np.random.default_rng(seed).random((6, 3)))

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from gpytorch_het import HetGP, HetTP, HomGP, SequentialDesign, load
 from gpytorch_het.acquisition.predictive_gain import PredictiveGain
-from gpytorch_het.acquisition.quadrature import Rule
+from gpytorch_het.acquisition.quadrature import QuadratureRule
 from gpytorch_het.problems import Bumps
 from gpytorch_het.validation.arguments import in_box
 from tests.helpers import (
@@ -26,6 +26,7 @@ from tests.helpers import (
 GOALS = ["maximize", "minimize", "predict", "imspe"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("goal", "sign"), [("maximize", 1), ("minimize", -1)])
 def test_batches_find_a_noisy_optimum(goal, sign):
     random = np.random.default_rng(0)
@@ -41,6 +42,7 @@ def test_batches_find_a_noisy_optimum(goal, sign):
     assert loss(design.best().X.numpy()) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", GOALS)
 @pytest.mark.parametrize("kind", [HetGP, HomGP, HetTP])
 def test_a_large_batch_holds_replicates_and_is_the_same_after_loading(goal, kind, tmp_path):
@@ -54,6 +56,7 @@ def test_a_large_batch_holds_replicates_and_is_the_same_after_loading(goal, kind
     assert torch.equal(load(tmp_path / "design").ask(40), batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", GOALS)
 def test_a_batch_outlasts_its_candidates(goal):
     grid = points(25)
@@ -62,6 +65,7 @@ def test_a_batch_outlasts_its_candidates(goal):
     assert (batch[:, None] == grid).all(dim=-1).any(dim=-1).all()
 
 
+@pytest.mark.slow
 def test_the_expected_gain_is_the_average_rise_of_the_best_mean():
     X, Y = runs()
     grid = torch.cat([points(30), X.unique(dim=0)])
@@ -89,6 +93,7 @@ def test_the_expected_gain_of_the_other_goals_is_a_fall_in_error():
     close(expected, errors[0] - errors[1], 0.1)
 
 
+@pytest.mark.slow
 def test_nothing_is_promised_while_space_is_being_filled():
     design = SequentialDesign([0, 1], "maximize")
     assert str(design) == repr(design)
@@ -118,7 +123,7 @@ def test_the_gain_for_prediction_equals_that_of_dense_gps():
         field_after = field.given(new, zeros, 2 * (found.total_variance / found.noise) ** 2)
         return excess(mean, field, floor) - excess(mean_after, field_after, floor)
 
-    criterion = PredictiveGain(model, Rule(nodes, tensor(np.full(30, 1 / 30))))
+    criterion = PredictiveGain(model, QuadratureRule(nodes, tensor(np.full(30, 1 / 30))))
     # The floor under the noise is a tuned number. One batch reveals it, and the others must agree.
     first, *others = (points(2, seed=seed) for seed in range(3, 7))
     gain = criterion(first[None]).item()
@@ -127,6 +132,7 @@ def test_the_gain_for_prediction_equals_that_of_dense_gps():
         close(criterion(new[None])[0], dense_gain(new, floor), 1e-5)
 
 
+@pytest.mark.slow
 def test_predict_replicates_and_learns_the_noise():
     seeds, design = iter(range(99)), SequentialDesign(BOUNDS, "predict")
     design.run(lambda X: simulate(tensor(X), next(seeds)), 130, q=20)

@@ -10,7 +10,7 @@ import torch
 from botorch.utils.multi_objective import Hypervolume, is_non_dominated
 
 from gpytorch_het import Choice, Range, SequentialDesign, load
-from gpytorch_het.design.multi_objective import HypervolumeCriterion
+from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
 from tests.helpers import close
 
 SPACE = {
@@ -56,6 +56,7 @@ def through_excel(table):
     return pd.read_excel(file)
 
 
+@pytest.mark.slow
 def test_a_campaign_through_files_finds_the_optimum():
     design = campaign()
     for day, trip in enumerate([through_csv, through_excel, pl.from_pandas]):
@@ -70,6 +71,7 @@ def test_a_campaign_through_files_finds_the_optimum():
     assert design.to_frame().status.tolist() == ["done"] * 72
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -124,6 +126,7 @@ def test_a_dose_rounded_to_zero_and_other_labels_answer_the_right_runs():
         design.tell(batch[:1].assign(dose=0.0, temp=21.5, passes=9))
 
 
+@pytest.mark.slow
 def test_a_growing_sheet_adds_only_its_new_rows():
     design = campaign()
     design.tell(first := measured(design.ask(20)))
@@ -145,6 +148,7 @@ def statuses(design):
     return design.to_frame().status.value_counts().to_dict()
 
 
+@pytest.mark.slow
 def test_a_sheet_may_grow_by_a_row_and_lose_digits():
     design, sheet = campaign(), None
     for count in range(1, 5):
@@ -156,6 +160,7 @@ def test_a_sheet_may_grow_by_a_row_and_lose_digits():
     assert statuses(design.tell(sheet[:1], sheet["yield"][:1])) == {"done": 5}
 
 
+@pytest.mark.slow
 def test_late_and_corrected_results_replace_the_earlier_ones():
     design = campaign(limits={"cost": (None, 90)})
     sheet = measured(design.ask(12)).round({"yield": 0}).assign(cost=np.nan)
@@ -208,6 +213,7 @@ def test_a_log_scale_is_rounded_in_its_own_units(ends, rounded):
     assert statuses(design.tell(batch.assign(c=rounded(batch.c), y=batch.a))) == {"done": 12}
 
 
+@pytest.mark.slow
 def test_proposals_keep_away_from_where_runs_fail_with_no_penalty():
     def simulator(X):
         return measured(X, len(design.to_frame()))["yield"].where(X.temp < 55)
@@ -221,6 +227,7 @@ def test_proposals_keep_away_from_where_runs_fail_with_no_penalty():
     assert design.model.replicates.num_runs == (runs.status == "done").sum()
 
 
+@pytest.mark.slow
 def test_a_worker_gets_a_new_run_while_another_is_still_busy():
     calls, others_done = [], threading.Event()
 
@@ -252,6 +259,7 @@ def plant(seed=0):
     return simulator
 
 
+@pytest.mark.slow
 def test_the_pareto_set_lies_along_the_true_one_and_within_the_limits(tmp_path):
     design = two_goals(limits={"impurity": (None, 0.5)}).run(plant(), 46, q=12)
     front = design.pareto()
@@ -268,6 +276,7 @@ def test_the_pareto_set_lies_along_the_true_one_and_within_the_limits(tmp_path):
     assert load(tmp_path / "design").ask(3).equals(design.ask(3))
 
 
+@pytest.mark.slow
 def test_one_goal_under_a_limit_that_is_not_always_measured():
     design = two_goals(goal="maximize", output="yield", limits={"impurity": (None, 0.5)})
     for day in range(3):
@@ -280,6 +289,7 @@ def test_one_goal_under_a_limit_that_is_not_always_measured():
         impossible.best()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
 def test_the_expected_hypervolume_equals_monte_carlo(count):
     goal = dict.fromkeys(["yield", "cost", "impurity"][:count], "maximize")
@@ -294,6 +304,7 @@ def test_the_expected_hypervolume_equals_monte_carlo(count):
     close(criterion.log_gains(mean, sd, sd, front).exp(), [gain], 0.04)
 
 
+@pytest.mark.slow
 def test_a_sheet_can_be_the_whole_record():
     design = campaign()
     sheet = measured(design.ask(12)).round({"yield": 0})

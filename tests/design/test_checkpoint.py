@@ -22,6 +22,7 @@ def path(tmp_path):
     return tmp_path / "campaign.npz"
 
 
+@pytest.mark.slow
 def test_resuming_after_every_step_gives_the_same_proposals(tmp_path):
     def resumed():
         return SequentialDesign(SPACE, "maximize", checkpoint=tmp_path / "campaign.npz")
@@ -35,6 +36,7 @@ def test_resuming_after_every_step_gives_the_same_proposals(tmp_path):
     assert resumed().to_frame().equals(unbroken.to_frame())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -58,6 +60,7 @@ def test_another_space_keeps_every_run_and_proposes_its_own(path, change):
     assert len(load(path).pending) == 14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "options", "message"),
     [
@@ -76,6 +79,7 @@ def test_what_cannot_be_reconciled_is_refused_by_name(path, space, options, mess
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_two_designs_cannot_overwrite_each_other(path):
     first, second = (SequentialDesign(SPACE, "maximize", checkpoint=path) for _ in range(2))
     first.tell(first.pending, [1.0, 2.0]).save(path)
@@ -128,6 +132,7 @@ print(len(design.history.Y))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has imported torch")
 def test_a_kill_at_any_moment_loses_no_finished_run(tmp_path):
     command = [sys.executable, "-c", KILLED, str(tmp_path)]
@@ -138,6 +143,7 @@ def test_a_kill_at_any_moment_loses_no_finished_run(tmp_path):
     assert not list(tmp_path.glob(".*.tmp"))
 
 
+@pytest.mark.slow
 def test_other_units_get_a_warning_and_labels_that_differ_in_case_stay_apart(path, tmp_path):
     with pytest.warns(UserWarning, match="range of 'dose' was 1 to 100"):
         SequentialDesign(SPACE | {"dose": (1e3, 1e5)}, "maximize", checkpoint=path)

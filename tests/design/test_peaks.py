@@ -31,6 +31,7 @@ def test_a_peak_that_few_runs_have_seen_stays_in_the_mean(goal, sign, tmp_path):
         assert abs(each.best().prediction.mean - mean[22]) < 250
 
 
+@pytest.mark.slow
 def test_high_noise_elsewhere_does_not_smooth_the_mean_where_noise_is_low():
     X, low_noise = LINE.repeat(3), LINE[:20]
     Y = 500 * np.sin(X / 8) + np.exp(X / 40) * wobble(len(X), 5)
@@ -51,6 +52,7 @@ def repeats(batch):
     return int((batch == 172).sum())
 
 
+@pytest.mark.slow
 @SIGNS
 @pytest.mark.parametrize(
     ("outputs", "is_repeated"),
@@ -63,6 +65,7 @@ def test_a_site_whose_runs_beat_the_best_mean_is_repeated(goal, sign, outputs, i
     assert count < 10  # most of the batch still goes to the search
 
 
+@pytest.mark.slow
 def test_a_pending_repeat_counts_and_a_site_that_cannot_be_chosen_gets_none():
     design = hill("maximize", 1, 80)
     assert repeats(torch.cat([design.ask() for _ in range(20)])) == 1

@@ -17,6 +17,7 @@ def bowl(seed=0, sign=1):
     )
 
 
+@pytest.mark.slow
 def test_imspe_runs_more_where_it_is_noisy_and_replicates(capsys):
     design = SequentialDesign([0, 1]).run(Bumps(seed=0), budget=70)
     history, data = design.history, design.model.replicates
@@ -28,6 +29,7 @@ def test_imspe_runs_more_where_it_is_noisy_and_replicates(capsys):
     assert tuple(capsys.readouterr()) == ("", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("goal", "sign"), [("minimize", 1), ("maximize", -1)])
 def test_finds_an_optimum(goal, sign):
     best = SequentialDesign([200, 300], goal, horizon=2).run(bowl(sign=sign), 25).best()
@@ -37,16 +39,19 @@ def test_finds_an_optimum(goal, sign):
     assert best.runs >= 1
 
 
+@pytest.mark.slow
 def test_finds_a_contour():
     design = SequentialDesign([200, 300], "contour", 0, threshold=2500).run(bowl(), 22)
     assert (design.history.X[10:] - 280).abs().median() < 4
 
 
+@pytest.mark.slow
 def test_the_target_rule_reaches_its_ratio():
     design = SequentialDesign([0, 1], horizon="target", target_ratio=0.7).run(Bumps(0), 45)
     assert 0.6 < design.model.replicates.num_sites / 45 < 0.8
 
 
+@pytest.mark.slow
 def test_is_reproducible_and_seeded():
     state = torch.get_rng_state()
     first, again, other = (
@@ -57,6 +62,7 @@ def test_is_reproducible_and_seeded():
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_pending_runs_are_allowed_for():
     X, Y = runs(fewest=3)
     batch = SequentialDesign(BOUNDS, horizon=-1).tell(X, Y).ask(3)
@@ -71,6 +77,7 @@ def test_pending_runs_are_allowed_for():
         design.cancel(batch)
 
 
+@pytest.mark.slow
 def test_a_batch_may_hold_replicates_and_the_budget_counts_all_runs():
     X = tensor(np.linspace(0, 1, 12)).repeat(2)
     design = SequentialDesign([0, 1], horizon=4).tell(X, Bumps(1)(X)).run(Bumps(0), 35, q=8)
@@ -85,6 +92,7 @@ def test_stays_on_an_integer_grid():
     assert len(design.history.X[:10].unique()) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", [RuntimeError, KeyboardInterrupt, "nan", "short"])
 def test_a_failing_simulator_loses_nothing(failure):
     calls, simulator = [], bowl()
@@ -149,6 +157,7 @@ def test_bad_results_change_nothing():
         design.best()
 
 
+@pytest.mark.slow
 def test_goes_on_around_inputs_that_always_fail():
     def simulator(X, noisy=bowl()):  # noqa: B008
         return np.where(X[:, 0] > 290, np.nan, noisy(X))
@@ -161,6 +170,7 @@ def test_goes_on_around_inputs_that_always_fail():
     assert 285 < design.best().X <= 290
 
 
+@pytest.mark.slow
 def test_keeps_filling_space_while_all_outputs_are_equal():
     design = SequentialDesign([0, 1], "maximize")
     design.run(lambda X: np.maximum(0, 1 - abs(X[:, 0] - 0.37) / 0.02), 50)
@@ -173,6 +183,7 @@ def test_a_rounded_input_answers_its_pending_run():
     assert len(design.tell(X.round(decimals=2), X[:, 0]).pending) == 0
 
 
+@pytest.mark.slow
 def test_optimisation_keeps_exploring_beside_a_well_known_peak():
     X = tensor([0, 0.15, 0.3, 0.45, 0.6, 0.7, 0.7, 0.7, 0.7, 0.8, 1])
     Y = tensor([-1.7, -1.3, -0.9, -0.5, -0.15, 0.05, -0.1, 0.1, -0.05, -0.2, -2])
@@ -212,6 +223,7 @@ def test_a_run_far_outside_the_box_gets_a_message():
         design.tell([310, 2500], [6400, 400])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["maximize", "imspe"])
 @pytest.mark.parametrize("repeated", [2, 12])
 @pytest.mark.parametrize(("horizon", "q"), [(2, 6), ("adapt", 40)])
@@ -221,6 +233,7 @@ def test_a_batch_for_a_noise_free_simulator_holds_no_repeats(goal, repeated, hor
     assert len(torch.cat([X, batch]).unique(dim=0)) == 16 + q
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rounded",
     [
@@ -252,6 +265,7 @@ def test_a_replicate_that_comes_back_in_float32():
     assert design.model.replicates.num_sites == 15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
     [2**127 + 5, np.uint64(7), [1, 2], np.random.SeedSequence(3), np.random.PCG64(4), None],
@@ -264,6 +278,7 @@ def test_any_seed_that_numpy_takes(seed, tmp_path):
     assert optimize_lookahead(LogNoisyEI(design.model), [200, 300], seed=seed).X.shape == (1, 1)
 
 
+@pytest.mark.slow
 def test_a_candidate_that_always_fails_does_not_block_the_start():
     def simulator(X, noisy=bowl()):  # noqa: B008
         return np.where(X[:, 0] == 260, np.nan, noisy(X))

@@ -14,7 +14,7 @@ from gpytorch_het.acquisition import IMSPE, LogNoisyEI
 from gpytorch_het.diagnostics import evaluate, log_likelihood, outliers
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, tensor, true_mean
 
-# The largest of some log-normal runs can pass for a slip.
+# The largest of some log-normal runs can pass for an outlier.
 pytestmark = pytest.mark.filterwarnings("ignore:The values in")
 
 PUBLISHED = {"warp": False, "site_effect": False, "shape": False, "average": False}
@@ -59,6 +59,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", CASES)
 def test_an_addition_is_chosen_named_and_predicts_better(words):
     data, on, off = CASES[words]
@@ -70,6 +71,7 @@ def test_an_addition_is_chosen_named_and_predicts_better(words):
     assert 0.85 < scores[0].coverage < 0.995
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", CASES)
 def test_an_addition_survives_copying_and_updating(words, tmp_path):
     data, on, _ = CASES[words]
@@ -84,6 +86,7 @@ def test_an_addition_survives_copying_and_updating(words, tmp_path):
             assert words in str(twin.update(*data(size, size), refit=refit))
 
 
+@pytest.mark.slow
 def test_ordinary_runs_get_the_published_model():
     def is_published(seed):
         X, Y = runs(30, seed=seed)
@@ -116,6 +119,7 @@ def test_a_site_effect_equals_the_dense_gp_with_a_shared_error():
         close(-IMSPE(model, nodes=new)(run[None])[0], after, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", ["skewed upward", "logarithm"])
 def test_the_density_the_quantiles_the_moments_and_the_samples_agree(words):
     data, on, _ = CASES[words]
@@ -140,6 +144,7 @@ def test_counts_with_zeros_get_no_negative_interval():
     close(found.mean.mean(), Y.mean(), 0.15)
 
 
+@pytest.mark.slow
 def test_auto_follows_the_signs_of_the_outputs():
     X, Y = positive(0, 100)
     model = HetGP(X, Y, outcome_transform="auto").fit()
@@ -149,6 +154,7 @@ def test_auto_follows_the_signs_of_the_outputs():
     close(model.predict(X).mean, HetGP(model.replicates).fit().predict(X).mean, 0.02)
 
 
+@pytest.mark.slow
 def test_strays_are_listed_and_do_not_move_the_mean():
     found, excess = 0, []
     for seed in range(3):
@@ -165,6 +171,7 @@ def test_strays_are_listed_and_do_not_move_the_mean():
     assert np.median(excess) < 1.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 6, 10])
 def test_few_runs_widen_the_intervals(count):
     def coverage(seed, average):

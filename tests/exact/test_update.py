@@ -10,6 +10,7 @@ from gpytorch_het.problems import Bumps
 from tests.helpers import DenseGP, close, objective, points, runs, simulate, true_noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [HomGP, HetGP])
 def test_hundreds_of_updates_equal_the_dense_gp_without_factorising(kind, monkeypatch):
     X, Y = runs()
@@ -51,11 +52,12 @@ def test_a_refit_reaches_the_fresh_fit(options):
     close(found.total_variance, expected.total_variance, 0.05)
 
 
+@pytest.mark.slow
 def test_hundreds_of_refits_recover_from_a_misleading_start():
     simulator, random = Bumps(seed=0), np.random.default_rng(0)
     X = np.r_[0.5, 0.5001, 0.5002, random.choice(np.linspace(0, 1, 30), 200)]
     Y = np.r_[0.0, 0.0, 0.0, simulator(X[3:])]  # flat, noise-free and narrow
-    model = HetGP(X[:3], Y[:3], robust=False).fit()  # or the first noisy runs would look wild
+    model = HetGP(X[:3], Y[:3], robust=False).fit()  # or noisy runs would pass for outliers
     for x, y in zip(X[3:], Y[3:], strict=True):
         model.update([x], [y])
     found, expected = model.predict(X), HetGP(X, Y, robust=False).fit().predict(X)
@@ -87,6 +89,7 @@ def test_a_bad_update_changes_nothing(arguments, message):
     assert (str(model), model.predict(points(3)).mean.tolist()) == before
 
 
+@pytest.mark.slow
 def test_a_users_kernel_follows_data_that_outgrow_the_first_scaling():
     x = np.repeat(np.linspace(0, 1, 15), 4)
     y = np.sin(6 * x) + np.random.default_rng(0).normal(size=60) * (0.05 + 0.4 * x)

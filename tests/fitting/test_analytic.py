@@ -11,7 +11,7 @@ from gpytorch_het.exact.parameters import Parameters
 from tests.helpers import KERNELS, close, objective, runs
 
 
-def assert_lean_equals_general(model):
+def assert_analytic_equals_autograd(model):
     """Check the analytic value and gradient against autograd's, at random parameters."""
     parameters, random = Parameters(model), np.random.default_rng(0)
     for name, value in parameters.values().items():
@@ -25,6 +25,7 @@ def assert_lean_equals_general(model):
     close(point.derivatives().gradient / analytic.units, expected_gradient)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [HomGP, HetGP])
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize(
@@ -33,26 +34,26 @@ def assert_lean_equals_general(model):
     ids=str,
 )
 def test_value_and_gradient(kind, kernel, options):
-    assert_lean_equals_general(kind(*runs(), kernel=kernel, **options))
+    assert_analytic_equals_autograd(kind(*runs(), kernel=kernel, **options))
 
 
 def test_with_a_site_effect():
-    assert_lean_equals_general(HetGP(*runs(), site_effect=True, warp=True))
+    assert_analytic_equals_autograd(HetGP(*runs(), site_effect=True, warp=True))
 
 
 def test_in_blocks_with_many_columns():
     X = torch.rand(150, 11).double().repeat(2, 1)
-    assert_lean_equals_general(HetGP(X, X.sum(dim=-1) + torch.randn(300), warp=True))
+    assert_analytic_equals_autograd(HetGP(X, X.sum(dim=-1) + torch.randn(300), warp=True))
 
 
 def test_with_a_zero_variance_site():
     X, Y = runs(fewest=4)
     Y[(X[0] == X).all(dim=-1)] = 5000.0
-    assert_lean_equals_general(HetGP(X, Y))
+    assert_analytic_equals_autograd(HetGP(X, Y))
 
 
 def test_with_far_apart_sites():
-    assert_lean_equals_general(HetGP(*runs()).start_from(lengthscale=[0.2, 0.1]))
+    assert_analytic_equals_autograd(HetGP(*runs()).start_from(lengthscale=[0.2, 0.1]))
 
 
 def test_a_prior_added_by_the_user_is_not_ignored():

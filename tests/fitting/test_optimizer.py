@@ -58,6 +58,7 @@ def test_it_reaches_the_maximum_of_a_quadratic(curvature_scale):
     close(result.value, 0.0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [HomGP, HetGP])
 def test_it_reaches_the_same_optimum_as_scipy(kind):
     objective, start = gp_objective(kind)

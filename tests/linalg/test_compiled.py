@@ -83,6 +83,7 @@ def test_the_mean_alone_computes_no_variance(kind, monkeypatch):
     assert sizes.count(2100) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_local_designs_are_the_same(kernel):
     model = LocalGP(*runs(150), size=15, kernel=kernel, scale=False).fit()

@@ -7,7 +7,7 @@ from scipy.optimize import approx_fprime, minimize
 from gpytorch_het import LocalGP
 from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.linalg.families import FAMILIES
-from gpytorch_het.local.likelihood import Neighbourhoods
+from gpytorch_het.local.likelihood import LocalGPBatch
 from gpytorch_het.local.sites import SiteOutputs
 from tests.helpers import (
     KERNELS,
@@ -93,6 +93,7 @@ def test_predictions_equal_the_dense_student_t_on_the_chosen_runs(size, known_me
         close(found.quantile(0.9)[index], student.ppf(0.9), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("num_factors", [1, 3])
 @pytest.mark.parametrize("known_mean", [False, True])
@@ -102,18 +103,23 @@ def test_the_local_fit_finds_the_optimum(kernel, num_factors, known_mean):
     means = np.sin(offsets).sum(axis=0) + 0.1 * random.standard_normal(30)
     outputs = SiteOutputs(means, counts, 0.02 * (counts - 1))
     relative_noise = 0.5 + random.random((1, 30))
-    gp = Neighbourhoods(offsets, outputs, relative_noise, FAMILIES[kernel], known_mean)
+    gp = LocalGPBatch(offsets, outputs, relative_noise, FAMILIES[kernel], known_mean)
     start = np.r_[np.zeros(num_factors), -2]
 
     def value(x):
-        return gp.value_and_slope(x[None])[0][0]
+        return gp.log_likelihood_and_derivatives(x[None])[0][0]
 
-    close(gp.value_and_slope(start[None])[1][0], approx_fprime(start, value, 1e-7), 1e-5)
+    close(
+        gp.log_likelihood_and_derivatives(start[None])[1][0],
+        approx_fprime(start, value, 1e-7),
+        1e-5,
+    )
     spreads = np.r_[np.full(num_factors, 2), 6]
     best = minimize(lambda x: 0.5 * (((x - start) / spreads) ** 2).sum() - value(x), start).fun
     assert gp.fit(start[None], start, np.ones(len(start), bool))[1][0] > -best - 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("options", [{}, {"stages": 2, "smooth": True, "separable": True}], ids=str)
 def test_results_do_not_depend_on_the_chunk_size(method, options):
@@ -123,6 +129,7 @@ def test_results_do_not_depend_on_the_chunk_size(method, options):
     close(pieces.total_variance, whole.total_variance, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sites", "replicates", "scale"), [(1500, 1, True), (300, 100, True), (3000, 4, False)]
 )
@@ -134,6 +141,7 @@ def test_noise_follows_heteroskedastic_data(sites, replicates, scale):
     assert all(len(set(rows)) == 50 for rows in model.local_fits(at[:3]).rows.tolist())
 
 
+@pytest.mark.slow
 def test_scaling_and_local_fits_lower_the_error():
     X = torch.rand(1100, 5).double()
     Y = torch.sin(8 * X[:, 0]) * X[:, 1] + 0.1 * X[:, 2:].sum(dim=-1)
@@ -148,6 +156,7 @@ def test_scaling_and_local_fits_lower_the_error():
     assert plain < error({"lengthscale": 0.2}, scale=False, method="nn")
 
 
+@pytest.mark.slow
 def test_local_lengthscales_follow_the_function():
     x = np.linspace(0, 1, 600)
     y = np.sin(60 * x**3) + 0.01 * np.random.default_rng(0).standard_normal(600)
@@ -155,6 +164,7 @@ def test_local_lengthscales_follow_the_function():
     assert slow > 2 * fast
 
 
+@pytest.mark.slow
 def test_a_noise_free_function_is_interpolated():
     X = points(400, seed=2)
     close(LocalGP(X, true_mean(X)).predict(points(20)).mean, true_mean(points(20)), 1e-5)
@@ -174,6 +184,7 @@ def test_bad_options(options, message):
         LocalGP(*runs(), **options)
 
 
+@pytest.mark.slow
 def test_a_kink_in_noise_free_data_spoils_neither_the_scaling_nor_the_noise():
     X = np.random.default_rng(0).random((1200, 2))
     Y = np.maximum(X.sum(axis=1) - 1, 0)

@@ -24,13 +24,14 @@ CASES = {
     "noise-free with replicates": (x, smooth, 1e-3),
     "identical replicates at one site": (x, np.where(x == 0, 0, noisy), 3),
     "sites 1e-12 apart": (x + 1e-12 * np.tile([0, 1, 2], 20), noisy, 3),
-    "wild scales": (np.c_[1e-12 * x, 1e12 * np.cos(9 * x)], noisy, 3),
+    "extreme scales": (np.c_[1e-12 * x, 1e12 * np.cos(9 * x)], noisy, 3),
     "huge offset": (1e9 + x, 1e12 + noisy, 3),
     "integers": ((19 * x).round().astype(int), noisy.round().astype(int), 3.5),
     "float32": (torch.tensor(x).float(), torch.tensor(noisy).float(), 3),
 }
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("case", CASES)
@@ -46,6 +47,7 @@ def test_gives_a_finite_sensible_fit(kind, kernel, case):
     assert model.predict(2 * model.replicates.sites + 1).total_variance.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"warp": True}, {"objective": "joint"}], ids=str)
 @pytest.mark.parametrize(
     "case", ["one run", "two sites", "constant column", "constant output", "noise-free"]
@@ -92,6 +94,7 @@ def test_no_points():
     assert HetGP(*runs()).fit().predict(points(0)).total_variance.shape == (0,)
 
 
+@pytest.mark.slow
 def test_too_many_sites_are_refused_before_any_matrix_is_made():
     X = np.arange(1_000_000)
     with pytest.raises(MemoryError, match=r"1,000,000 distinct sites.*vecchia"):

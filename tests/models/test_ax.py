@@ -42,6 +42,7 @@ def client(request):
     return client
 
 
+@pytest.mark.slow
 def test_generation_uses_the_replicates_and_their_noise(client):
     model = client._generation_strategy.adapter.generator.surrogate.model
     assert type(model) is HetGP
@@ -53,6 +54,7 @@ def test_generation_uses_the_replicates_and_their_noise(client):
     assert abs(mean - 5000) < 4 * error < 150
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", [-1, 3])
 def test_cross_validation_predicts_held_out_arms(client, folds):
     results = cross_validate(client._generation_strategy.adapter, folds=folds)
@@ -65,12 +67,14 @@ def test_cross_validation_predicts_held_out_arms(client, folds):
     assert np.median(np.abs(means - response(doses))) < 0.5 * response(DOSES).std()
 
 
+@pytest.mark.slow
 def test_the_experiment_is_stored_and_goes_on(client, tmp_path):
     client.save_to_json_file(str(tmp_path / "experiment.json"))
     loaded = Client.load_from_json_file(str(tmp_path / "experiment.json"))
     assert 170 < next(iter(loaded.get_next_trials(1).values()))["dose"] < 260
 
 
+@pytest.mark.slow
 def test_a_mixed_space_with_a_constraint_gets_replicates():
     client, random, trials = Client(random_seed=0), np.random.default_rng(0), []
     parameters = [
@@ -91,6 +95,7 @@ def test_a_mixed_space_with_a_constraint_gets_replicates():
     assert sum(kind == "y" and a in (2, 3) for a, _, kind in trials[16:]) >= 4
 
 
+@pytest.mark.slow
 def test_outcome_constraints_go_to_the_stock_criterion():
     client, random = Client(random_seed=0), np.random.default_rng(0)
     client.configure_experiment([RangeParameterConfig("dose", (100, 300), "float")])

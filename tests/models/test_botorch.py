@@ -77,6 +77,7 @@ def case(kind, request):
     return Case(kind, request.param)
 
 
+@pytest.mark.slow
 def test_posterior(case):
     model = case.model
     case.check(model.posterior(TEST_X), case.dense)
@@ -91,6 +92,7 @@ def test_posterior(case):
     close(found.noise, model.noise(TEST_X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["train", "eval"])
 def test_conditioning_leaves_the_parent_alone(case, mode):
     getattr(case.model, mode)()
@@ -101,6 +103,7 @@ def test_conditioning_leaves_the_parent_alone(case, mode):
     case.check(case.model.posterior(TEST_X), case.dense)
 
 
+@pytest.mark.slow
 def test_conditioning_with_given_noise_twice(case):
     noise = torch.tensor([[0.01], [0.02], [0.03]]).double()
     child = case.model.condition_on_observations(case.new_X, case.new_Y[:, None], noise=noise)
@@ -111,6 +114,7 @@ def test_conditioning_with_given_noise_twice(case):
     case.check(grandchild.posterior(TEST_X), dense)
 
 
+@pytest.mark.slow
 def test_fantasize(case):
     X, sampler = (
         torch.stack([points(3, seed=5), case.new_X]),
@@ -133,6 +137,7 @@ def test_fantasize(case):
     case.check(case.model.posterior(TEST_X), case.dense)
 
 
+@pytest.mark.slow
 def test_in_a_model_list(case, kind):
     other = Case(kind, seed=1)
     both = ModelListGP(case.model, other.model)
@@ -153,6 +158,7 @@ def test_in_a_model_list(case, kind):
     case.check(member.posterior(TEST_X), case.given(case.new_X, drawn), index=1)
 
 
+@pytest.mark.slow
 def test_the_stock_mll_and_fit(case, kind):
     model = kind(case.X, case.Y[:, None])
     mll = mlls.ExactMarginalLogLikelihood(model.likelihood, model)
@@ -161,6 +167,7 @@ def test_the_stock_mll_and_fit(case, kind):
     close(model.noise(TEST_X), kind(case.X, case.Y).fit().noise(TEST_X))
 
 
+@pytest.mark.slow
 def test_a_given_optimizer_is_run(kind):
     model, steps = kind(*runs(fewest=2)), []
     options = {"step_limit": 3, "callback": lambda *arguments: steps.append(arguments)}
@@ -185,6 +192,7 @@ def stock_criterion(name, model):
     return qLogNoisyExpectedHypervolumeImprovement(both, [4000.0] * 2, points(4), sampler)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Optimization failed", "ignore:A not p.d.")
 @pytest.mark.parametrize("name", ["qLogNEI", "qKG", "qNIPV", "qLogNEHVI", "Thompson"])
 def test_stock_criteria_are_optimised(kind, name, monkeypatch):
@@ -198,6 +206,7 @@ def test_stock_criteria_are_optimised(kind, name, monkeypatch):
     assert value > criterion(points(16, 4 if name == "qKG" else 2)).median()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["qKG", "qNIPV"])
 def test_gradients_pass_through_fantasies(kind, name):
     criterion = stock_criterion(name, Case(kind).model)
@@ -205,6 +214,7 @@ def test_gradients_pass_through_fantasies(kind, name):
     assert torch.autograd.gradcheck(lambda u: criterion(torch.lerp(*BOUNDS, u)), unit, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [*({"kernel": name} for name in KERNELS), {"warp": True}], ids=str
 )

@@ -31,6 +31,7 @@ def readings(model, at=None):
     return torch.stack([found.mean, *found.interval(), *found.interval(latent=True)])
 
 
+@pytest.mark.slow
 def test_predictions_are_near_the_truth(model):
     found, at = model.predict(points(200)), points(200)
     assert (found.mean - true_mean(at)).abs().mean() < 0.25 * Y.std()
@@ -39,6 +40,7 @@ def test_predictions_are_near_the_truth(model):
     close(model.noise(at), found.noise)
 
 
+@pytest.mark.slow
 def test_the_density_has_the_stated_moments_and_quantiles(model):
     found = model.predict(points(1).expand(4001, -1))
     grid = found.mean + found.total_variance.sqrt() * torch.linspace(-20, 20, 4001).double()
@@ -48,6 +50,7 @@ def test_the_density_has_the_stated_moments_and_quantiles(model):
     close(trapezoid(density * below, grid), 0.9, 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_awkward_data(build, case):
     inputs, outputs, error = CASES[case]
@@ -73,6 +76,7 @@ def test_bad_input_changes_nothing(build, model):
     assert torch.equal(readings(model), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", [False, True])
 def test_update(model, refit):
     at = points(1)
@@ -83,6 +87,7 @@ def test_update(model, refit):
     assert "31 sites" in str(model)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model has not been fitted")
 @pytest.mark.parametrize("fitted", [False, True])
 def test_copies_and_files_predict_and_learn_alike(build, fitted, tmp_path):
@@ -102,10 +107,12 @@ def test_copies_and_files_predict_and_learn_alike(build, fitted, tmp_path):
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(build, model):
     close(readings(build(1e-6 * X, 1e7 * Y).fit(), 1e-6 * points(4)), 1e7 * readings(model), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_callers_data_are_left_alone(build):
     inputs, outputs = X.clone(), Y.clone()
     model = build(inputs, outputs).fit()

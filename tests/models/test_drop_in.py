@@ -31,6 +31,7 @@ X, Y = runs(12, fewest=2)
 BOTH, T = torch.stack([Y, -1e-3 * simulate(X, 5)], dim=-1), points(4)
 
 
+@pytest.mark.slow
 def test_several_outputs_are_one_model_for_each(tmp_path):
     model = HetGP(X, BOTH, outcome_transform=Standardize(2))
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -184,6 +185,7 @@ def test_predictions_under_power_and_bilog_equal_samples(step, shift):
     assert ContourSUR(model, found.mean[0].item())(T[:, None]).isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @pytest.mark.parametrize(
     "build",

@@ -103,6 +103,7 @@ def value(name, model):
     return criterion(points(3, q, seed=5)[..., : 1 if "Fixed" in name else 2]).detach()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPORTED)
 def test_the_values_agree(name, monkeypatch):
     monkeypatch.setattr(

@@ -46,6 +46,7 @@ def test_posterior_equals_the_dense_gp(kind, kernel, isotropic):
     close(found.covariance_matrix, covariance)
 
 
+@pytest.mark.slow
 def test_posterior_equals_the_dense_gp_above_800_sites():
     X, Y = runs(830, most=2)
     model = HetGP(X, Y)
@@ -92,6 +93,7 @@ def test_ordinary_kriging_is_the_limit_of_a_vague_constant():
     )
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("scale", [1e-9, 1e6])
 @pytest.mark.parametrize("count", [6, 1100])
@@ -111,6 +113,7 @@ def test_every_route_gives_the_same_variance(kind, scale, count):
     close(upper - lower, 2 * 1.959963984540054 * found.total_variance.sqrt())
 
 
+@pytest.mark.slow
 @given(st.floats(-6, 6), st.floats(-6, 6), st.booleans())
 def test_units_do_not_matter(log_x_scale, log_y_scale, transforms):
     (X, Y), a, b = runs(), tensor([10**log_x_scale, 1.0]), 10**log_y_scale
@@ -128,6 +131,7 @@ def test_summaries_give_the_fit_of_the_raw_runs():
     close(HetGP(summary).fit().noise(X), HetGP(X, Y).fit().noise(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -146,6 +150,7 @@ def test_other_modules_fit_well(options):
     assert (found.noise / true_noise(test_X)).log().abs().mean() < 0.4
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("general", [False, True])
 def test_a_fit_is_deterministic_and_never_ends_worse(kind, general):
@@ -179,6 +184,7 @@ def test_a_fast_oscillation_is_not_taken_for_noise():
     assert HetGP(x, y, kernel="gaussian").fit().noise(x).max() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"warp": True}, {"objective": "joint"}, {"noise_covar_module": "linked"}]
 )
@@ -253,6 +259,7 @@ def test_data_frame_columns_are_checked_by_name():
         model.predict(frame[["time", "dose"]])
 
 
+@pytest.mark.slow
 def test_a_line_search_that_stalls_at_the_optimum_has_converged():
     x = np.repeat(np.linspace(0, 1, 20), 3)
     y = 1000 * x**2 + np.random.default_rng(0).normal(size=60) * (0.1 + x)
@@ -264,6 +271,7 @@ def test_predicting_before_any_fit_warns():
         HetGP(*runs()).predict(points(1))
 
 
+@pytest.mark.slow
 def test_moments_under_log_are_those_of_a_run():
     x = np.repeat(np.linspace(0, 1, 10), 5)
     y = np.exp(3 + x + 0.6 * np.random.default_rng(0).standard_normal(50))
@@ -279,6 +287,7 @@ def test_moments_under_log_are_those_of_a_run():
     close(law.variance, found.variance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [0, 1])
 @pytest.mark.parametrize(
     "options",

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from gpytorch_het import HetGP, HetTP, HomGP, SequentialDesign, diagnostics, load
 from gpytorch_het.acquisition import IMSPE, KnowledgeGradient, allocate_replicates
 from gpytorch_het.exact import approximation
-from gpytorch_het.fitting import vecchia as vecchia_fit
+from gpytorch_het.fitting import vecchia_fit
 from gpytorch_het.fitting.composite_likelihood import sample_blocks
 from gpytorch_het.linalg import blocks, vecchia
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_mean, true_noise
@@ -26,6 +26,7 @@ def all_neighbors(monkeypatch):
     monkeypatch.setattr(vecchia, "SIZES", vecchia.Sizes(7, 9, 100, 100, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"), [(HomGP, {}), (HetGP, PLAIN), (HetGP, {"warp": True, "site_effect": True})]
 )
@@ -71,6 +72,7 @@ def pair():
     return [HetGP(X, Y, approximation=each, **PLAIN).fit() for each in ("vecchia", "exact")]
 
 
+@pytest.mark.slow
 def test_a_fit_on_blocks_is_as_good_as_the_exact_one(pair):
     T = points(1000)
     scores = [diagnostics.evaluate(model, T, simulate(T, 7)) for model in pair]
@@ -102,6 +104,7 @@ def test_a_rough_function_needs_the_neighbours(monkeypatch):
     assert (near[0] - near[1]).abs().mean() < 0.05
 
 
+@pytest.mark.slow
 def test_it_saves_updates_and_serves_botorch(pair, tmp_path):
     pair[0].save(tmp_path / "model")
     model, T = load(tmp_path / "model"), points(3)
@@ -117,6 +120,7 @@ def test_it_saves_updates_and_serves_botorch(pair, tmp_path):
     assert gradient.abs().sum() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["maximize", "imspe"])
 def test_a_design_crosses_from_exact_to_approximate(goal, monkeypatch):
     monkeypatch.setattr(approximation, "_EXACT_SITES", 60)
@@ -129,6 +133,7 @@ def test_a_design_crosses_from_exact_to_approximate(goal, monkeypatch):
     assert true_mean(design.best(anywhere=True).X) > 5550  # of 5600
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("passes", [1, 4, 14, -2])
 def test_an_interrupt_keeps_the_best_so_far(passes, monkeypatch):
     monkeypatch.setattr(vecchia_fit, "BLOCK_SIZE", 60)
@@ -183,6 +188,7 @@ def test_the_exact_fit_finds_a_fine_scale_too():
     assert diagnostics.evaluate(HomGP(x[:500], y[:500]).fit(), x[500:], y[500:]).rmse < 20
 
 
+@pytest.mark.slow
 def test_an_input_that_also_acts_on_a_fine_scale_is_found():
     random = np.random.default_rng(0)
     X, days = points(900), random.integers(0, 150, 900)

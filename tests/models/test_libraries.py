@@ -50,6 +50,7 @@ def test_proximal_weighting_starts_from_the_latest_run():
     close(found, deviation(at) * (-0.5 * ((at[:, 0] - X[0]) / weights).square().sum(-1)).exp())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["matern52", "gaussian"])
 def test_second_derivatives_in_the_inputs(kernel):
     model = het.HetGP(X, Y, kernel=kernel).fit()
@@ -76,6 +77,7 @@ def test_second_derivatives_in_the_hyperparameters():
     close(found[0, 0], (slope() - before) / 1e-6, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:Sparse invariant checks", "ignore:torch.sparse"
 )  # IndexKernel's own
@@ -93,6 +95,7 @@ def test_task_indices_are_not_scaled():
         het.HomGP(inputs, outputs, covar_module=kernel(), input_transform=Normalize(2))
 
 
+@pytest.mark.slow
 def test_a_linked_kernel_keeps_the_columns_of_its_source():
     kernel = kernels.ScaleKernel(kernels.RBFKernel(), active_dims=[1])
     model = het.HetGP(X, Y, covar_module=kernel, noise_covar_module="linked").fit()

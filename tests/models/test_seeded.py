@@ -58,6 +58,7 @@ def test_it_equals_the_dense_gp(rows):
     close(model._factors.log_likelihood(), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_five_shared_seeds_give_honest_intervals():
     T, covered = points(50), []
     for trial in range(5):
@@ -92,6 +93,7 @@ def test_tables_updates_and_files(tmp_path):
             SeededGP(X, Y, bad)
 
 
+@pytest.mark.slow
 def test_a_design_gives_each_run_a_seed_of_its_own_and_lists_it(tmp_path):
     def simulator(X, seeds):
         return X[:, 0] + np.array([np.random.default_rng(seed).normal() for seed in seeds])

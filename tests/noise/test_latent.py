@@ -34,6 +34,7 @@ def test_noise_is_learned_without_replicates():
     assert ratio.log().square().mean().sqrt() < 0.3  # the true log variance has sd 1.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["variational", "joint"])
 @pytest.mark.parametrize("replicates", [1, 10])
 def test_constant_noise_is_left_constant(name, replicates):
@@ -56,6 +57,7 @@ def test_the_joint_fit_falls_back_to_the_homoskedastic_one():
     close(found.mean, expected.mean, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_joint_fit_learns_varying_noise():
     model = HetGP(*runs(60, 10, 20), objective="joint").fit()
     # Constant noise would give 1.
@@ -119,6 +121,7 @@ AWKWARD_NOISE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD_NOISE)
 @pytest.mark.parametrize("general", [False, True])
 def test_ties_and_outliers_are_not_fitted_one_by_one(name, general):
@@ -133,6 +136,7 @@ def test_ties_and_outliers_are_not_fitted_one_by_one(name, general):
     assert abs(model.predict(X).mean.mean() / truth.mean() - 1) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("trend", "route"), [(0, "exact"), (10, "exact"), (0, "vecchia")])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_signal_that_shows_only_where_it_is_quiet_is_not_taken_for_noise(seed, trend, route):

@@ -20,7 +20,7 @@ from gpytorch_het.acquisition import (
     optimize_lookahead,
 )
 from gpytorch_het.diagnostics import leave_one_out, log_likelihood
-from tests.fitting.test_analytic import assert_lean_equals_general
+from tests.fitting.test_analytic import assert_analytic_equals_autograd
 from tests.helpers import BOUNDS, REFERENCE, DenseGP, close, objective, points, runs, simulate
 
 X, Y = runs(5, most=2)  # few runs, so that the tails are heavy
@@ -34,7 +34,7 @@ def model(request):
 
 def dense_t(model, inputs, outputs, at):
     """Mean, covariance, inflation and degrees of freedom, by conditioning on all rows."""
-    prior_noise = model.noise(inputs) / model.snapshot.inflation
+    prior_noise = model.noise(inputs) / model.snapshot.student_t_factor
     dense = DenseGP.like(model, inputs, outputs, prior_noise)
     residual, df = dense.Y - dense.mean, model.hyperparameters["df"].item()
     inflation = (df - 2 + residual @ np.linalg.solve(dense.matrix, residual)) / (
@@ -59,7 +59,7 @@ def test_equals_r():
 
 
 def test_likelihood_equals_the_dense_multivariate_t(model):
-    dense = DenseGP.like(model, X, Y, model.noise(X) / model.snapshot.inflation)
+    dense = DenseGP.like(model, X, Y, model.noise(X) / model.snapshot.student_t_factor)
     expected = stats.multivariate_t.logpdf(dense.Y - dense.mean, shape=dense.matrix / 2, df=4)
     close(log_likelihood(model), expected)
     if type(model) is HomTP:
@@ -117,9 +117,10 @@ def test_leave_one_out(model):
         torch.stack([found.mean[0], found.variance[0], found.df[0]]),
         [mean[0], covariance[0, 0], df],
     )
-    close(found.noise[:1], model.noise(site) / model.snapshot.inflation * inflation)
+    close(found.noise[:1], model.noise(site) / model.snapshot.student_t_factor * inflation)
 
 
+@pytest.mark.slow
 def test_criteria_take_their_student_t_forms(model):
     found, at, level = model.predict(TEST_X), TEST_X[:, None], 5200.0
     law, best = marginal(found), model.predict(X).mean.max().item()
@@ -140,7 +141,7 @@ def test_criteria_take_their_student_t_forms(model):
 
 @pytest.mark.parametrize("kind", [HomTP, HetTP])
 def test_the_lean_route_equals_the_general_one(kind):
-    assert_lean_equals_general(kind(*runs(), warp=True))
+    assert_analytic_equals_autograd(kind(*runs(), warp=True))
 
 
 def test_degrees_of_freedom_are_learned_and_large_ones_are_gaussian():

@@ -19,6 +19,7 @@ def test_motorcycle():
     assert het > hom + 0.1
 
 
+@pytest.mark.slow
 def test_sir_matches_a_simulation_of_every_event():
     random = np.random.default_rng(0)
 

@@ -48,6 +48,7 @@ def local():
     return LocalGP(*runs(100), size=15, stages=2).fit()
 
 
+@pytest.mark.slow
 def test_local_predictions_are_equal(executor, local):
     found, expected = (
         local.predict(points(20), executor=e, chunk_size=3) for e in (executor, None)
@@ -56,6 +57,7 @@ def test_local_predictions_are_equal(executor, local):
     close(found.total_variance, expected.total_variance, 1e-12)
 
 
+@pytest.mark.slow
 def test_clustered_fits_are_equal(executor):
     found, expected = (
         ClusteredGP(*runs(40), clusters=3).fit(max_iterations=3, executor=e)
@@ -81,12 +83,14 @@ def which_copy(shared, item):
     return os.getpid(), shared.copy
 
 
+@pytest.mark.slow
 def test_shared_data_reach_each_worker_once(executor):
     with parallel.workers(executor, Shared()) as pool:
         seen = {*pool.map(which_copy, range(20)), *pool.map(which_copy, range(20))}
     assert len(seen) == len({process for process, _ in seen})
 
 
+@pytest.mark.slow
 def test_replicates_in_a_batch_get_their_own_noise(executor):
     design = SequentialDesign([0, 1], candidates=[0.2, 0.7]).run(
         Bumps(0), 10, q=8, executor=executor
@@ -98,6 +102,7 @@ def unseeded(X):
     return np.random.default_rng().standard_normal(len(X))
 
 
+@pytest.mark.slow
 def test_replicates_of_a_plain_function_are_separate_runs(executor):
     design = SequentialDesign([0, 1], candidates=[0.2, 0.7])
     assert len(design.run(unseeded, 7, q=5, executor=executor).history.Y.unique()) == 7
@@ -109,6 +114,7 @@ def fails_on_the_left(X):
     return X[:, 0]
 
 
+@pytest.mark.slow
 def test_runs_that_finish_are_kept_when_others_fail(executor):
     design = SequentialDesign([0, 1], initial_sites=8)
     with pytest.raises(RuntimeError, match="no licence"):
@@ -132,6 +138,7 @@ class DieOnce(WorkerPlugin):
             os._exit(1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_results_are_equal_when_a_worker_dies(client, local, tmp_path):
     client.register_plugin(DieOnce(str(tmp_path / "died")), name="die")
@@ -141,6 +148,7 @@ def test_results_are_equal_when_a_worker_dies(client, local, tmp_path):
     close(found.mean, local.predict(points(20)).mean, 1e-12)
 
 
+@pytest.mark.slow
 def test_lost_data_are_sent_again(client):
     with parallel.workers(client, np.arange(3)) as pool:
         client.cancel(pool._scattered)
@@ -159,12 +167,14 @@ class Inline:
         return future
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_see_the_file_is_sent_the_data():
     with parallel.workers(Inline(), np.arange(3)) as pool:
         Path(pool._path).unlink()
         assert list(pool.map(np.take, [2, 1])) == [2, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("executor", ["threads", "dask"], indirect=True)
 def test_vecchia_fits_are_equal(executor):
     found, expected = (

@@ -43,6 +43,7 @@ def seeded_stopped_early():
     het.SeededGP(sites, simulate(sites), torch.arange(18) // 6).fit(max_iterations=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("action", "name", "released"),
     [

@@ -114,12 +114,14 @@ def test_the_files_are_the_released_ones():
     assert hashlib.sha256(content).hexdigest().startswith("c1f03c2b5a748f1deb31dff3a50f6a5a")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_file_gives_what_it_did(name):
     found = readings(load(name), inputs_of(name))
     assert differences(found, EXPECTED[name]["readings"], 1e-6) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_file_saved_again_has_the_same_keys_and_values(name, tmp_path):
     load(name).save(tmp_path / "again.npz")

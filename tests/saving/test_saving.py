@@ -62,6 +62,7 @@ def round_trip(saved, tmp_path, **modules):
     return het.load(tmp_path / "saved", **modules)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", EXACT)
 def test_every_way_of_copying_a_model(kind, tmp_path):
     model = (
@@ -79,6 +80,7 @@ def test_every_way_of_copying_a_model(kind, tmp_path):
         assert_same(twin.update(X, Y + 9), model, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_options_and_modules_are_saved(name, tmp_path):
     model = het.HetGP(X, Y, **OPTIONS[name]()).fit()
@@ -110,6 +112,7 @@ def test_the_file_grows_linearly(tmp_path):
     assert (tmp_path / "saved").stat().st_size < 500 * 8 * 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finished", [0, 13])
 @pytest.mark.parametrize(
     "options", [{}, {"horizon": "target", "target_ratio": 0.3, "model_class": het.HetTP}], ids=str
@@ -220,6 +223,7 @@ def drop_a_column(model):
     model.covar_module.active_dims = torch.tensor([0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [het.HetGP, het.StochasticKriging])
 @pytest.mark.parametrize(
     "change",

@@ -42,6 +42,7 @@ ERRORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("error", ERRORS)
 def test_the_fit_is_that_without_the_outliers(name, error):
@@ -55,6 +56,7 @@ def test_the_fit_is_that_without_the_outliers(name, error):
     assert "left out as outliers" in str(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(MODELS) - {"StochasticKriging"}))
 def test_an_unreplicated_outlier_survives_files_and_updates(name, tmp_path):
     x, y, _ = spoiled({25: 520.0}, sites=40, replicates=1)
@@ -66,6 +68,7 @@ def test_an_unreplicated_outlier_survives_files_and_updates(name, tmp_path):
         model.update(x[24:26], truth(x[24:26]) + np.random.default_rng(1).normal(size=2) + shift)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("refit", [True, False])
 def test_an_outlier_in_an_update(name, refit):
@@ -84,6 +87,7 @@ def test_a_warning_that_is_an_error_leaves_the_model_as_it_was():
     assert str(model) == before
 
 
+@pytest.mark.slow
 def test_tools_keep_one_row_for_each_site():
     x, y, rest = spoiled({25: 520.0}, sites=40, replicates=1)
     with warns_of_outliers([25]):
@@ -116,6 +120,7 @@ def test_a_run_reported_as_unreliable_is_no_outlier():
     assert "outliers" not in str(het.HetGP(x, y, np.where(y > 100, 1e5, 1.0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [het.HomoskedasticLikelihood, het.HeteroskedasticLikelihood])
 def test_in_a_users_own_model(kind):
     x, y, _ = spoiled({40: 505.0})

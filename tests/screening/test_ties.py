@@ -34,6 +34,7 @@ def assert_same(first, second):
     close(found.noise, expected.noise, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNREPLICATED)
 @pytest.mark.parametrize("rows", [[0, 1, 2], [7, 7, 7]], ids=str)
 def test_duplicate_rows_count_once(name, rows):
@@ -44,6 +45,7 @@ def test_duplicate_rows_count_once(name, rows):
     assert "duplicates, counted once rows 80, 81, 82" in " ".join(str(model).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["update", "no refit", "summary", "float32", "log"])
 def test_duplicate_rows_by_every_route(route):
     from botorch.models.transforms import Log
@@ -91,6 +93,7 @@ def test_stochastic_kriging_takes_no_zero_variance_from_a_duplicate():
     assert model.noise(X[:1]) > model.replicates.variances[1:].min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("replicates", [2, 3])
 def test_a_noise_free_simulator_is_recognised(name, replicates):
@@ -147,6 +150,7 @@ def test_duplicate_rows_with_reported_variances():
     close(model.predict(X).variance, het.HetGP(X, Y, np.full(40, 900.0)).fit().predict(X).variance)
 
 
+@pytest.mark.slow
 def test_a_tie_that_a_design_asked_for_shows_that_there_is_no_noise():
     def peak(X):
         return np.exp(-60 * ((X - 0.4) ** 2).sum(axis=1))

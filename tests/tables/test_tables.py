@@ -61,6 +61,7 @@ def test_a_table_is_the_dense_gp_on_one_column_for_each_label():
     assert list(found) == ["mean", "sd", "noise_sd", "lower", "upper"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["HetGP", "HomTP", "StochasticKriging", "LocalGP", "ClusteredGP"])
 def test_every_model_takes_a_table_and_keeps_its_names(name, tmp_path):
     options = {"ClusteredGP": {"clusters": 1}, "LocalGP": {"size": 20}}.get(name, {})
@@ -196,6 +197,7 @@ def test_reported_variances_and_hyperparameters_go_by_name():
     close(named.predict(NEW).mean, plain.predict(NEW.temp).mean)
 
 
+@pytest.mark.slow
 def test_plots_use_the_names():
     def axes():
         return Figure().subplots()

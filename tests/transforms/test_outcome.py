@@ -38,6 +38,7 @@ def test_the_inverse_and_the_derivative_belong_to_the_map(mapping):
     close(mapping.log_jacobian(Z).exp(), derivative)
 
 
+@pytest.mark.slow
 def test_predictions_equal_integrals_over_the_transformed_output(mapping):
     mean = mapping.forward(Y)
     variance, noise = (0.02 * mean) ** 2, (0.03 * mean) ** 2

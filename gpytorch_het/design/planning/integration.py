@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from gpytorch_het.acquisition import IMSPE
-from gpytorch_het.acquisition.quadrature import Rule, box_rule
+from gpytorch_het.acquisition.quadrature import QuadratureRule, box_rule
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.space.search_space import SearchSpace
 
@@ -15,7 +15,7 @@ class Integration(ABC):
     """A way to average over a search space, regardless of any candidates."""
 
     @abstractmethod
-    def rule(self, space: SearchSpace) -> Rule:
+    def rule(self, space: SearchSpace) -> QuadratureRule:
         """Return quadrature nodes in the space, with weights that sum to 1."""
 
     @abstractmethod
@@ -26,7 +26,7 @@ class Integration(ABC):
 class BoxIntegration(Integration):
     """Integration over a box, for which there are Gauss rules and closed forms."""
 
-    def rule(self, space: SearchSpace) -> Rule:
+    def rule(self, space: SearchSpace) -> QuadratureRule:
         return box_rule(space.full_box, _NUM_NODES)
 
     def imspe(self, model: ReplicatedGP, space: SearchSpace) -> IMSPE:
@@ -36,9 +36,9 @@ class BoxIntegration(Integration):
 class SampleIntegration(Integration):
     """Integration by the mean over an evenly spread sample, which suits a space of any shape."""
 
-    def rule(self, space: SearchSpace) -> Rule:
+    def rule(self, space: SearchSpace) -> QuadratureRule:
         nodes = space.sample(_NUM_NODES, seed=0)
-        return Rule(nodes, nodes.new_full((_NUM_NODES,), 1 / _NUM_NODES))
+        return QuadratureRule(nodes, nodes.new_full((_NUM_NODES,), 1 / _NUM_NODES))
 
     def imspe(self, model: ReplicatedGP, space: SearchSpace) -> IMSPE:
         return IMSPE(model, nodes=space.sample(_NUM_IMSPE_NODES, seed=0))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.grouping import group_equal_rows
-from gpytorch_het.design import sheet
-from gpytorch_het.design.matching import match_rows, snap_to_known
+from gpytorch_het.design.io import sheet
+from gpytorch_het.design.io.matching import match_rows, snap_to_known
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.runtime.warnings import DataWarning, DuplicateWarning, warn

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition.batch import AVOIDED, INFEASIBLE, NEW, VISITED
-from gpytorch_het.design.failures import is_unreliable
+from gpytorch_het.design.planning.failures import is_unreliable
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.design.strategies import Strategies
 from gpytorch_het.linalg.types import Array

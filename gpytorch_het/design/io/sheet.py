@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.design.export import STATUS_COLUMN
-from gpytorch_het.design.matching import match_rows, record_results, snap_to_known
+from gpytorch_het.design.io.export import STATUS_COLUMN
+from gpytorch_het.design.io.matching import match_rows, record_results, snap_to_known
+from gpytorch_het.design.io.reconcile import find_earlier_runs
 from gpytorch_het.design.outputs import OutputSpec, has_failed
-from gpytorch_het.design.reconcile import find_earlier_runs
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Index, Mask
 from gpytorch_het.runtime.warnings import DataWarning, DesignWarning, DuplicateWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
-from gpytorch_het.tables.cells import key
+from gpytorch_het.tables.parsing import canonical_name
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor, name_rows
 
@@ -45,12 +45,12 @@ def record_sheet(
     If the sheet ``is_complete``, the finished and failed runs that it lacks are dropped.
     """
     names = [*space.schema.names, *output_names]
-    table.require_apart(names)
+    table.require_distinct_columns(names)
     Y = torch.from_numpy(np.stack([table[name].numbers() for name in output_names], axis=1))
 
     # Runs that the sheet marks as pending are set aside, so that no result is matched to them.
     set_aside, set_aside_horizons = log.pending[:0], log.pending_horizons[:0]
-    if table.has(STATUS_COLUMN) and STATUS_COLUMN not in map(key, names):
+    if table.has(STATUS_COLUMN) and STATUS_COLUMN not in map(canonical_name, names):
         Y, not_run, still_pending = _apply_statuses(space, log, specs, table, Y)
         set_aside = log.pending[still_pending]
         set_aside_horizons = log.pending_horizons[still_pending]
@@ -145,7 +145,10 @@ def _in_order_of_runs(space: SearchSpace, X: Tensor, table: Table, Y: Tensor, na
 def _read_statuses(table: Table) -> np.ndarray:
     """Return done, failed, pending or cancelled for each row. An empty cell means done."""
     cells = table[STATUS_COLUMN]
-    found = [_STATUS_WORDS.match(key(cell)) for cell in np.where(cells.empty, "done", cells.values)]
+    found = [
+        _STATUS_WORDS.match(canonical_name(cell))
+        for cell in np.where(cells.empty, "done", cells.values)
+    ]
     statuses = np.array([match.lastgroup if match else "" for match in found], dtype=object)
     unknown = statuses == ""
     if unknown.any():

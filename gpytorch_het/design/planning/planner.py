@@ -6,7 +6,7 @@
 2. a repeat of an outlier that may be real (``safeguards.py``);
 3. a batch in the search for an optimum (``single_objective.py``, ``multi_objective.py``);
 4. a greedy batch on a pool of inputs, for the other goals (`plan_batch`);
-5. one run by a lookahead (`plan`).
+5. one run by a lookahead (`plan_next_run`).
 """
 
 from collections.abc import Callable
@@ -19,20 +19,20 @@ from torch import Tensor
 from gpytorch_het.acquisition import IMSPE, ContourSUR, Criterion, LogNoisyEI, Step
 from gpytorch_het.acquisition.batch import REPLICATE_MARGIN
 from gpytorch_het.acquisition.horizon import draw_horizon, next_horizon
-from gpytorch_het.acquisition.lookahead import plan, plan_batch
+from gpytorch_het.acquisition.lookahead import plan_batch, plan_next_run
 from gpytorch_het.acquisition.predictive_gain import PredictiveGain
-from gpytorch_het.design.context import PlanningContext
-from gpytorch_het.design.multi_objective import HypervolumeCriterion
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, OutputSpec, is_single_objective
-from gpytorch_het.design.run_log import RunLog, first_at_site
-from gpytorch_het.design.safeguards import (
+from gpytorch_het.design.planning.context import PlanningContext
+from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
+from gpytorch_het.design.planning.safeguards import (
     is_exploration_run,
     may_be_noise_free,
     outliers_to_confirm,
     plan_exploration,
 )
-from gpytorch_het.design.single_objective import plan_single_objective
-from gpytorch_het.design.space_filling import SpaceFilling
+from gpytorch_het.design.planning.single_objective import plan_single_objective
+from gpytorch_het.design.planning.space_filling import SpaceFilling
+from gpytorch_het.design.run_log import RunLog, first_at_site
 from gpytorch_het.models.base import ReplicatedGP
 
 # Up to this many runs for the IMSPE each get a lookahead; a larger batch is planned on one pool.
@@ -234,8 +234,10 @@ def _safe_lookahead(
 ) -> Step:
     """Return the lookahead's choice or, if that is likely to fail, its choice among safe inputs."""
     criterion.set_X_pending(context.log.pending)
-    step = plan(criterion, context.space, horizon, pool, REPLICATE_MARGIN, seed)
+    step = plan_next_run(criterion, context.space, horizon, pool, REPLICATE_MARGIN, seed)
     if not context.likely_to_fail(step.X):
         return step
     safe_pool = context.safe_sample(_LOOKAHEAD_POOL_SIZE, seed)
-    return plan(criterion, context.space, max(horizon, 0), safe_pool, REPLICATE_MARGIN, seed)
+    return plan_next_run(
+        criterion, context.space, max(horizon, 0), safe_pool, REPLICATE_MARGIN, seed
+    )

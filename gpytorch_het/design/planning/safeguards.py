@@ -5,10 +5,10 @@ from torch import Tensor
 
 from gpytorch_het.acquisition.batch import SCHEDULE_LENGTH
 from gpytorch_het.data.site_statistics import has_zero_variance
-from gpytorch_het.design.context import PlanningContext
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS
+from gpytorch_het.design.planning.context import PlanningContext
+from gpytorch_het.design.planning.single_objective import best_of
 from gpytorch_het.design.run_log import RunLog, first_at_site
-from gpytorch_het.design.single_objective import best_of
 from gpytorch_het.frozen_gp import FrozenGP
 
 # A simulator may be noise-free if the fitted noise is below this share of the outputs' variance.

@@ -24,8 +24,8 @@ from gpytorch_het.acquisition.batch import (
     pick_candidate,
 )
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
-from gpytorch_het.design.context import PlanningContext
 from gpytorch_het.design.outputs import OutputSpec
+from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.runtime.warnings import DesignWarning, warn
 

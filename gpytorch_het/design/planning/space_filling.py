@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpytorch_het.design.context import PlanningContext
+from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.run_log import first_at_site
 from gpytorch_het.space.sobol import sobol_in
 

@@ -21,7 +21,7 @@ from gpytorch_het.linalg.types import Array, Index
 from gpytorch_het.linalg.vecchia import Mapper, Vecchia
 from gpytorch_het.linalg.woodbury import SiteStatistics, mean_noise
 from gpytorch_het.runtime.parallel import on_all_cores
-from gpytorch_het.runtime.resources import one_blas_pool
+from gpytorch_het.runtime.threads import limit_blas_threads
 
 # The limits of the first, rough fit. Its tolerance is in nats.
 _PILOT_ITERATIONS = 15
@@ -101,7 +101,7 @@ class VecchiaFit:
         initial = self._state
         self._optional = optional
         is_warm = initial.is_fitted and not initial.restarts_at(self.problem.data.num_runs)
-        with one_blas_pool(), torch.no_grad():
+        with limit_blas_threads(), torch.no_grad():
             sample = self._choose_sample(is_warm)
             fitted = self._fit_sample(sample, max_iterations)
             if "latents" not in fitted.values or len(sample.blocks) == 1:
@@ -295,6 +295,6 @@ class VecchiaFit:
 def fit_latents(problem: Problem, values: Values) -> Values:
     """Return ``values`` with the noise latents fitted under the Vecchia approximation."""
     fit = VecchiaFit(problem, FitState(values), on_all_cores, advance=lambda: None)
-    with one_blas_pool(), torch.no_grad():
+    with limit_blas_threads(), torch.no_grad():
         fit.optimize_latents()
     return fit.state.values

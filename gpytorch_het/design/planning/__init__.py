@@ -1,0 +1,1 @@
+"""Choosing the runs that ``ask`` proposes. ``planner.py`` is the entry."""
