@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Development pins torch, and installs it first so that nothing else chooses another build.
 TORCH := torch==2.13.0
 
-.PHONY: demo test shake lint docs check-install
+.PHONY: demo test test-quick shake lint docs check-install
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -16,6 +16,9 @@ demo: .venv/installed
 
 test: .venv/installed
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup
+
+test-quick: .venv/installed
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not slow"
 
 # The tests on other processors' kernels, thread counts, orders, last bits and seeds.
 SEEDS ?= 1 2 3
