@@ -20,11 +20,11 @@ from torch import Tensor
 from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.acquisition.batch import COVARIANCE_INFLATION, CandidatePool
 from gpytorch_het.acquisition.candidates import find_candidates
-from gpytorch_het.design.io.matching import snap_to_known
+from gpytorch_het.design.io.match_pending import snap_to_known
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.safeguards import may_be_noise_free
 from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.design.strategies import strategies_for
+from gpytorch_het.design.space_behavior import behavior_for
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.models import HetGP, HomGP
 from gpytorch_het.space.search_space import SearchSpace
@@ -96,7 +96,7 @@ class ReplicatingAcquisition(Acquisition):
         log = RunLog.empty(box).with_runs(sites[rows.sites], rows.means, none_pending)
         if self.X_pending is not None:
             log = log.with_pending(snap_to_known(space, log, self.X_pending), horizon=0)
-        return PlanningContext(space, log, strategies_for(space))
+        return PlanningContext(space, log, behavior_for(space))
 
 
 def _meets_constraints(X: Tensor, constraints: list[tuple[Tensor, Tensor, float]]) -> Tensor:

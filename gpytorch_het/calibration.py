@@ -7,7 +7,6 @@ from torch import Tensor
 
 from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.models.surrogate import Surrogate
-from gpytorch_het.validation.alignment import by_column, require_aligned, require_names
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     as_inputs,
@@ -15,6 +14,7 @@ from gpytorch_het.validation.arguments import (
     as_tensor,
     require_finite,
 )
+from gpytorch_het.validation.label_alignment import by_column, require_aligned, require_names
 
 __all__ = ["field_log_likelihood"]
 

@@ -14,8 +14,8 @@ from gpytorch_het.models.seeded import SeededGP
 from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.prediction import Prediction, with_row_labels
 from gpytorch_het.tables.runs import read_runs
-from gpytorch_het.validation.alignment import agreed_names, require_aligned
 from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_outputs, as_seed
+from gpytorch_het.validation.label_alignment import agreed_names, require_aligned
 
 __all__ = [
     "Comparison",

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_het.validation.alignment import Names, by_column
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor
+from gpytorch_het.validation.label_alignment import Names, by_column
 
 
 class Unit(enum.Enum):

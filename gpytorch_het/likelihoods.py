@@ -29,7 +29,7 @@ from gpytorch_het.linalg.woodbury import cholesky, runs_log_density
 from gpytorch_het.noise import LatentNoiseGP
 from gpytorch_het.noise.base import ConstantNoise, SiteNoise, TrainingTerms
 from gpytorch_het.noise.known import KnownNoise
-from gpytorch_het.runtime import callers
+from gpytorch_het.runtime import botorch_callers
 from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.warnings import ModelWarning, warn
 
@@ -123,7 +123,7 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
     def _shaped_noise_covar(
         self, base_shape: torch.Size, *params: Any, **kwargs: Any
     ) -> LinearOperator:
-        if not params and callers.LOO_CV.is_calling():
+        if not params and botorch_callers.LOO_CV.is_calling():
             if self.df is not None or self.noise_covar.is_fantasy:
                 raise NotImplementedError(
                     "loo_cv needs a GP on real runs. See diagnostics.leave_one_out."

@@ -24,8 +24,8 @@ from gpytorch_het.reporting.slices import Slices
 from gpytorch_het.tables.runs import read_runs
 from gpytorch_het.tables.schema import Column
 from gpytorch_het.tables.table import is_table
-from gpytorch_het.validation.alignment import require_aligned
 from gpytorch_het.validation.arguments import ArrayLike, as_outputs
+from gpytorch_het.validation.label_alignment import require_aligned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,7 +15,6 @@ from torch import Tensor
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.linalg.woodbury import log_density, within_terms
-from gpytorch_het.validation.alignment import require_same_rows, row_labels
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     Seed,
@@ -24,6 +23,7 @@ from gpytorch_het.validation.arguments import (
     as_outputs,
     as_seed,
 )
+from gpytorch_het.validation.label_alignment import require_same_rows, row_labels
 
 __all__ = ["Prediction"]
 

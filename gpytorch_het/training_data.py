@@ -16,9 +16,8 @@ from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.screening.screen import screen
 from gpytorch_het.tables.runs import read_runs
 from gpytorch_het.tables.schema import Schema
-from gpytorch_het.transforms.combined import Transforms
+from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.transforms.power import PowerTransform
-from gpytorch_het.validation.alignment import Names, agreed_names, require_aligned
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     as_bounds,
@@ -27,6 +26,7 @@ from gpytorch_het.validation.arguments import (
     name_rows,
     require_columns,
 )
+from gpytorch_het.validation.label_alignment import Names, agreed_names, require_aligned
 
 
 @dataclass(frozen=True, eq=False)

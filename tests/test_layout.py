@@ -94,7 +94,7 @@ def test_only_one_file_asks_who_is_calling():
     """The warnings look at the stack too, but only for the line to report."""
     pattern = re.compile(r"currentframe|_getframe|inspect\.stack|calling_module")
     found = {name for name, tree in TREES.items() if pattern.search(ast.unparse(tree))}
-    assert found == {"gpytorch_het.runtime.callers", "gpytorch_het.runtime.warnings"}
+    assert found == {"gpytorch_het.runtime.botorch_callers", "gpytorch_het.runtime.warnings"}
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from torch import Tensor
 from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_variance
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.kriging import Conditioned, Projection, in_chunks
-from gpytorch_het.runtime import callers
+from gpytorch_het.runtime import botorch_callers
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.validation.arguments import ArrayLike, require_finite
 
@@ -174,7 +174,7 @@ class Criterion(AcquisitionFunction):
             isinstance(X, Tensor)
             and X.requires_grad
             and type(self).forward is Criterion.forward
-            and callers.GRADIENT_SEARCH.is_calling()
+            and botorch_callers.GRADIENT_SEARCH.is_calling()
         ):
             return self._combined_scores(X)
         return super().__call__(X)

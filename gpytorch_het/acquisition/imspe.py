@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_variance
-from gpytorch_het.acquisition.overlap import NUM_NODES, Features, overlap_for
+from gpytorch_het.acquisition.imspe_integrals import NUM_NODES, Features, overlap_for
 from gpytorch_het.acquisition.quadrature import box_or_rule
 from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.linalg.kriging import Projection, in_chunks

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.new_sites import best_in_box, unvisited
-from gpytorch_het.acquisition.paths import PathPool
+from gpytorch_het.acquisition.rollouts import PathPool
 from gpytorch_het.runtime.threads import limit_blas_threads
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_number, as_seed

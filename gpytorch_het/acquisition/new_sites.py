@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gpytorch_het.acquisition import search
 from gpytorch_het.acquisition.conditioning import Pending
-from gpytorch_het.acquisition.paths import PathPool
+from gpytorch_het.acquisition.rollouts import PathPool
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.space.sobol import sobol
 from gpytorch_het.validation.arguments import in_box

@@ -8,8 +8,8 @@ from torch import Tensor
 from gpytorch_het.kernels.integrals import gauss_legendre
 from gpytorch_het.space.sobol import sobol
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.validation.alignment import require_aligned
 from gpytorch_het.validation.arguments import ArrayLike, as_outputs
+from gpytorch_het.validation.label_alignment import require_aligned
 
 # A Gauss grid has panels of this many nodes, and at most the second number of nodes on an axis.
 _GAUSS_ORDER = 4

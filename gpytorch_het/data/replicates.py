@@ -13,13 +13,6 @@ from torch import Tensor
 
 from gpytorch_het.data.grouping import group_close_rows, level_constant_columns
 from gpytorch_het.runtime.warnings import DataWarning, warn
-from gpytorch_het.validation.alignment import (
-    Names,
-    agreed_names,
-    by_column,
-    column_names,
-    require_aligned,
-)
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     as_inputs,
@@ -28,6 +21,13 @@ from gpytorch_het.validation.arguments import (
     as_vector,
     name_rows,
     require_columns,
+)
+from gpytorch_het.validation.label_alignment import (
+    Names,
+    agreed_names,
+    by_column,
+    column_names,
+    require_aligned,
 )
 
 __all__ = ["Replicates"]

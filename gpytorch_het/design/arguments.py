@@ -10,7 +10,6 @@ from gpytorch_het.design.planning.planner import Planner
 from gpytorch_het.space.constraints import Constraint
 from gpytorch_het.space.region import Region
 from gpytorch_het.space.search_space import SearchSpace
-from gpytorch_het.validation.alignment import agreed_names, column_names
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     Seed,
@@ -20,6 +19,7 @@ from gpytorch_het.validation.arguments import (
     as_seed,
     require_choice,
 )
+from gpytorch_het.validation.label_alignment import agreed_names, column_names
 
 
 def checked_space(

@@ -39,7 +39,7 @@ def _gain_in_best_mean(criterion: LogNoisyEI, context: PlanningContext) -> float
 
 def _fall_in_error(gp: FrozenGP, context: PlanningContext) -> float:
     """Return how far the pending runs will lower the root mean squared error of the mean."""
-    rule = context.strategies.integration.rule(context.space)
+    rule = context.behavior.integration.rule(context.space)
     conditioned = gp.with_pending_runs(context.log.pending)
     before = gp.predict(rule.nodes).variance @ rule.weights
     after = conditioned.predict(rule.nodes).variance @ rule.weights

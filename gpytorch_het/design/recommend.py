@@ -61,7 +61,7 @@ def best(
     # A run that a criterion chose there would have confirmed the user's own runs.
     is_unconfirmed = is_site.any() and log.horizons[(log.X == X).all(dim=-1)].isnan().all()
     if is_unconfirmed and _is_far_from_others(data.means[is_site], gp.data.used.means):
-        where = state.strategies.exchange.describe_input(space, X)
+        where = state.behavior.exchange.describe_input(space, X)
         warn(f"The runs at {where} are far from all others. Check their units.", OutlierWarning)
     return Recommendation(space.schema.as_given(X), gp.predict(X), int(data.counts[is_site].sum()))
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.design.io.matching import record_results
+from gpytorch_het.design.io.match_pending import record_results
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.runtime.parallel import Tasks, count_workers
 
@@ -48,7 +48,7 @@ class Runner:
         self.state = state
         self._simulator = simulator
         self._store = store
-        self._exchange = state.strategies.exchange
+        self._exchange = state.behavior.exchange
         self._initial_log = state.log
         self._takes_seeds = _takes_seeds(simulator)
         self._error: Exception | None = None

@@ -1,11 +1,12 @@
 """`SequentialDesign`, the public face of a design. Its data is one `DesignState` (``state.py``).
 
-``tell`` reads the user's arrays or table in ``exchange.py``. A table goes on to ``sheet.py``, where
-``reconcile.py`` finds the rows that were told before. ``matching.py`` pairs new rows with pending
-runs, ``run_log.py`` records them, and ``output_models.py`` updates the models.
+``tell`` reads the user's arrays or table in ``io/arrays_or_tables.py``. A table goes on to
+``io/sheet.py``, where ``io/already_told.py`` finds the rows that were told before.
+``io/match_pending.py`` pairs new rows with pending runs, ``run_log.py`` records them, and
+``output_models.py`` updates the models.
 
-``ask`` hands the space and the runs (``context.py``) to ``planner.py``, which lists the routes by
-which a run is chosen. The proposals join the run log as pending.
+``ask`` hands the space and the runs (``planning/context.py``) to ``planning/planner.py``, which
+lists the routes by which a run is chosen. The proposals join the run log as pending.
 
 Either call writes the new state to the checkpoint, if there is one.
 """
@@ -25,8 +26,8 @@ from gpytorch_het.design.recommend import Recommendation
 from gpytorch_het.design.resume import resume
 from gpytorch_het.design.run_log import History, RunLog, first_at_site
 from gpytorch_het.design.runner import Runner
+from gpytorch_het.design.space_behavior import behavior_for
 from gpytorch_het.design.state import DesignState
-from gpytorch_het.design.strategies import strategies_for
 from gpytorch_het.models import HetGP
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.runtime.parallel import require_executor
@@ -94,7 +95,7 @@ class SequentialDesign:
         box = space.full_box
         self._state = DesignState(
             space=space,
-            strategies=strategies_for(space),
+            behavior=behavior_for(space),
             planner=checked_planner(specs, horizon, seed, threshold, target_ratio, initial_sites),
             log=RunLog.empty(box, len(specs)),
             output_models=OutputModels.from_arguments(model_class, model_options, box, len(specs)),
@@ -297,7 +298,7 @@ class SequentialDesign:
 
     def __repr__(self) -> str:
         log = self._state.log
-        goal = self._state.strategies.exchange.describe_goals(self._state.specs)
+        goal = self._state.behavior.exchange.describe_goals(self._state.specs)
         failed = f", {len(log.failed)} failed" if len(log.failed) else ""
         return (
             f"SequentialDesign(goal={goal}: {len(log.Y):,} runs on "

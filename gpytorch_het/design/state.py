@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from gpytorch_het.design.io.matching import match_rows
+from gpytorch_het.design.io.match_pending import match_rows
 from gpytorch_het.design.output_models import MODEL_CLASSES, OutputModels
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.planner import Planner
 from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.design.strategies import Strategies, strategies_for
+from gpytorch_het.design.space_behavior import SpaceBehavior, behavior_for
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.saving.design_parts import DesignParts, DesignProgress, DesignRuns, DesignSettings
 from gpytorch_het.space.search_space import SearchSpace
@@ -24,14 +24,14 @@ class DesignState:
 
     Attributes:
         space: Where the design searches.
-        strategies: The behaviour that depends on the kind of space.
+        behavior: The behaviour that depends on the kind of space.
         planner: The settings, and how far the random sequences have come.
         log: The finished, pending and failed runs.
         output_models: The models, which successive states share and update in place.
     """
 
     space: SearchSpace
-    strategies: Strategies
+    behavior: SpaceBehavior
     planner: Planner
     log: RunLog
     output_models: OutputModels
@@ -44,7 +44,7 @@ class DesignState:
     def context(self, fixed: Mapping[str, Any] | None = None) -> PlanningContext:
         """Return the context for planning, in which some inputs may have ``fixed`` values."""
         space = self.space if fixed is None or len(fixed) == 0 else self.space.fixing(fixed)
-        return PlanningContext(space, self.log, self.strategies)
+        return PlanningContext(space, self.log, self.behavior)
 
     def asked(self, count: int, fixed: Mapping[str, Any] | None = None) -> Self:
         """Return the state with ``count`` more pending runs."""
@@ -54,7 +54,7 @@ class DesignState:
 
     def told(self, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Self:
         """Return the state with the user's results, or this very state if they are ignored."""
-        told = self.strategies.exchange.tell(self.space, self.log, self.specs, X, Y, is_complete)
+        told = self.behavior.exchange.tell(self.space, self.log, self.specs, X, Y, is_complete)
         if told is None:
             return self
         output_models = self.output_models
@@ -65,7 +65,7 @@ class DesignState:
     def cancelled(self, X: ArrayLike) -> Self:
         """Return the state without the pending runs at the user's ``X``; None means all."""
         space, log = self.space, self.log
-        inputs = log.pending if X is None else self.strategies.exchange.read_inputs(space, log, X)
+        inputs = log.pending if X is None else self.behavior.exchange.read_inputs(space, log, X)
         rows = match_rows(space, inputs, log.pending)
         if (rows < 0).any():
             raise ValueError("X has rows that are not pending. See design.pending.")
@@ -151,4 +151,4 @@ class DesignState:
         model_class = MODEL_CLASSES[settings.model_name]
         models = [None if each is None else model_class.from_parts(each) for each in parts.models]
         output_models = OutputModels(settings.model_name, settings.model_options, models)
-        return cls(parts.space, strategies_for(parts.space), planner, log, output_models)
+        return cls(parts.space, behavior_for(parts.space), planner, log, output_models)

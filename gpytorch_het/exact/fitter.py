@@ -8,15 +8,15 @@ from typing import Any
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
+from gpytorch_het.exact.before_fit import prepare_for_fit
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.exact.objectives import autograd_objective, joint_terms, suits_analytic_objective
 from gpytorch_het.exact.parameters import Parameters
-from gpytorch_het.exact.preparation import prepare_for_fit
-from gpytorch_het.exact.residuals import calibrate
-from gpytorch_het.fitting import joint, starts
+from gpytorch_het.exact.residuals import adjust_predictive_distribution
+from gpytorch_het.fitting import driver, joint
 from gpytorch_het.fitting.convergence import ConvergenceWarning
-from gpytorch_het.fitting.model_selection import MIN_LOG_BAYES_FACTOR
 from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting.pruning import MIN_LOG_BAYES_FACTOR
 from gpytorch_het.fitting.state import FitState
 from gpytorch_het.fitting.vecchia_fit import VecchiaFit
 from gpytorch_het.runtime.parallel import on_all_cores
@@ -53,7 +53,7 @@ class Fitter:
                 "Call fit() again, or raise max_iterations.",
                 ConvergenceWarning,
             )
-        calibrate(model)
+        adjust_predictive_distribution(model)
 
     def _optimize(self, model: ExactModel) -> None:
         """Optimise by the analytic objective if it suits the model, and else by autograd."""
@@ -62,7 +62,7 @@ class Fitter:
         parameters.set_priors(problem.priors)
         state = parameters.state()
         if not suits_analytic_objective(parameters, problem):
-            _keep(parameters, self._optimize_by_autograd(parameters, problem, state))
+            _write_fit(parameters, self._optimize_by_autograd(parameters, problem, state))
             return
         optional = _components_to_try(parameters, state)
         if optional:
@@ -70,8 +70,8 @@ class Fitter:
         if model.is_approximate:
             self._optimize_vecchia(parameters, problem, state, optional)
         else:
-            found = starts.fit(problem, state, self.max_iterations, optional=optional)
-            _keep(parameters, found, optional)
+            found = driver.fit(problem, state, self.max_iterations, optional=optional)
+            _write_fit(parameters, found, optional)
 
     def _optimize_vecchia(
         self, parameters: Parameters, problem: Problem, state: FitState, optional: tuple[str, ...]
@@ -83,7 +83,7 @@ class Fitter:
             try:
                 fit.run(self.max_iterations, optional)
             finally:  # an interrupt keeps the best state so far
-                _keep(parameters, fit.state, optional)
+                _write_fit(parameters, fit.state, optional)
 
     def _optimize_by_autograd(
         self, parameters: Parameters, problem: Problem, state: FitState
@@ -97,7 +97,7 @@ class Fitter:
             )
         with autograd_objective(parameters) as objective:
             if model.options.objective != "joint":
-                return starts.fit(problem, state, self.max_iterations, objective)
+                return driver.fit(problem, state, self.max_iterations, objective)
             terms = partial(joint_terms, model)
             return joint.fit(
                 problem, state, self.max_iterations, objective, terms, lambda: model.snapshot.base
@@ -119,10 +119,10 @@ class Fitter:
     def _fit_under_power(self, model: ExactModel, power: PowerTransform) -> float:
         """Fit from scratch under ``power``, and return the log evidence in the user's units."""
         data, parameters = model.training_data.with_power(power), Parameters(model)
-        started = model.last_fit.started
+        user_initialized = model.last_fit.user_initialized
         model.set_data(data)
-        parameters.reset(keep=parameters.fixed | started)
-        model.last_fit = FitState(started=started)
+        parameters.reset(keep=parameters.fixed | user_initialized)
+        model.last_fit = FitState(user_initialized=user_initialized)
         self._optimize(model)
         penalty = 0.0 if power.power == 1 else MIN_LOG_BAYES_FACTOR
         return model.last_fit.log_evidence + data.log_jacobians(data.used).sum().item() - penalty
@@ -131,7 +131,7 @@ class Fitter:
 def refit_favoring_signal(model: ExactModel) -> None:
     """Prefer a fit that explains a peak as signal to one that takes it for local noise.
 
-    A design that seeks an optimum calls this after each fit: see `starts.favoring_signal`.
+    A design that seeks an optimum calls this after each fit: see `driver.favoring_signal`.
     """
     parameters = Parameters(model)
     has_latents = "latents" in parameters.names
@@ -141,13 +141,13 @@ def refit_favoring_signal(model: ExactModel) -> None:
     if noise.max() < _NEARLY_CONSTANT_NOISE * noise.min():
         return
     state, optional = parameters.state(), parameters.optional_components
-    found = starts.favoring_signal(parameters.problem(), state, optional)
+    found = driver.favoring_signal(parameters.problem(), state, optional)
     if found is not state:
-        _keep(parameters, found, optional)
-        calibrate(model)
+        _write_fit(parameters, found, optional)
+        adjust_predictive_distribution(model)
 
 
-def _keep(parameters: Parameters, state: FitState, optional: Collection[str] = ()) -> None:
+def _write_fit(parameters: Parameters, state: FitState, optional: Collection[str] = ()) -> None:
     """Write a fit into the model, with those of the ``optional`` components that it has kept."""
     parameters.switch({name: name in state.values for name in optional})
     parameters.assign(state.values)
@@ -168,7 +168,7 @@ def _components_to_try(parameters: Parameters, state: FitState) -> tuple[str, ..
     """Return the optional components that this fit may add or drop."""
     runs = parameters.model.training_data.used
     # A new component would change the meaning of fixed values.
-    if state.fixed - {"mean", "df"} or not state.restarts_at(runs.num_runs):
+    if state.fixed - {"mean", "df"} or not state.needs_cold_start(runs.num_runs):
         return ()
     has_enough_data = {
         "warp": runs.num_sites >= _SITES_FOR_WARP,
@@ -177,7 +177,7 @@ def _components_to_try(parameters: Parameters, state: FitState) -> tuple[str, ..
     return tuple(
         name
         for name in parameters.optional_components
-        if has_enough_data[name] and name not in state.started
+        if has_enough_data[name] and name not in state.user_initialized
     )
 
 
@@ -187,7 +187,7 @@ def _must_choose_power(model: ExactModel) -> bool:
     power = data.transforms.chosen_power
     if power is None or data.given.is_screened:
         return False
-    is_restart = model.last_fit.restarts_at(data.used.num_runs)
+    is_restart = model.last_fit.needs_cold_start(data.used.num_runs)
     return is_restart or bool(_untransformed_outputs(model).min() < power.floor)
 
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Protocol, Self
 from torch import Tensor
 
 from gpytorch_het.exact.input_transforms import InputSteps
-from gpytorch_het.exact.layout import Layout
 from gpytorch_het.exact.options import Options
+from gpytorch_het.exact.parameter_registry import ParameterRegistry
 from gpytorch_het.fitting.state import FitState
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.likelihoods import ReplicatedLikelihood
@@ -19,7 +19,7 @@ class ExactModel(Protocol):
     Attributes:
         training_data: Its runs. Change them with `set_data`.
         options: The arguments that it was built with.
-        layout: Where its named hyperparameters are among GPyTorch's parameters.
+        registry: Where its named hyperparameters are among GPyTorch's parameters.
         last_fit: How the last fit ended. The present values are in GPyTorch's parameters.
         input_steps: Its ``input_transform``, taken apart.
         default_transforms: The transform arguments that were left at their default.
@@ -31,7 +31,7 @@ class ExactModel(Protocol):
     is_student: ClassVar[bool]
     training_data: TrainingData
     options: Options
-    layout: Layout
+    registry: ParameterRegistry
     last_fit: FitState
     input_steps: InputSteps
     default_transforms: list[str]

@@ -9,8 +9,8 @@ from gpytorch.means import ConstantMean, Mean
 
 from gpytorch_het import priors
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.exact.layout import MODULE_PATHS, NOISE_PATH, WARP_PATH
 from gpytorch_het.exact.options import Options
+from gpytorch_het.exact.parameter_registry import MODULE_PATHS, NOISE_PATH, WARP_PATH
 from gpytorch_het.kernels import LinkedKernel
 from gpytorch_het.kernels.product import default_kernel
 from gpytorch_het.kernels.tasks import require_whole_indices

@@ -30,24 +30,24 @@ class Parameters:
     """
 
     def __init__(self, model: ExactModel) -> None:
-        self.model, self.layout = model, model.layout
-        if self.layout.adopt_changes(model, model.training_data.scaled.sites, model.options):
+        self.model, self.registry = model, model.registry
+        if self.registry.adopt_changes(model, model.training_data.scaled.sites, model.options):
             model.last_fit = model.last_fit.outdated()
 
     @property
     def names(self) -> set[str]:
         """The names of the hyperparameters that the model has at present."""
-        return set(self.layout.paths)
+        return set(self.registry.paths)
 
     @property
     def named(self) -> dict[str, Tensor]:
         """The raw parameters of those names."""
-        return {name: self.model.get_parameter(path) for name, path in self.layout.paths.items()}
+        return {name: self.model.get_parameter(path) for name, path in self.registry.paths.items()}
 
     @property
     def all(self) -> dict[str, Tensor]:
         """The `named` parameters, then those of the user's modules."""
-        return self.named | self.layout.unnamed_parameters(self.model)
+        return self.named | self.registry.unnamed_parameters(self.model)
 
     @property
     def fixed(self) -> frozenset[str]:
@@ -75,8 +75,8 @@ class Parameters:
             model.likelihood.noise_covar.kind,
             options.kernel,
             options.isotropic,
-            names=dict.fromkeys([*self.layout.paths, *added]),
-            warp=InputWarp(*data.box()) if "warp" in added else self.layout.warp(model),
+            names=dict.fromkeys([*self.registry.paths, *added]),
+            warp=InputWarp(*data.box()) if "warp" in added else self.registry.warp(model),
             ordinary_kriging=options.ordinary_kriging,
         )
 
@@ -104,13 +104,13 @@ class Parameters:
         if all(on == (name in self.names) for name, on in components.items()):
             return
         for name, on in components.items():
-            self.layout.switch(self.model, name, on)
+            self.registry.switch(self.model, name, on)
         self.set_priors(self.problem().priors)
 
     def set_priors(self, terms: list[NormalTerm]) -> None:
         """Register these priors with GPyTorch, or move them to follow the data."""
         model: Any = self.model
-        paths, named = self.layout.paths, self.named
+        paths, named = self.registry.paths, self.named
         if not any(term.reference for term in terms):
             priors.remove_prior(model, "ratio_prior")  # a kernel may have been replaced
         for term in terms:
@@ -161,8 +161,8 @@ class Parameters:
             raise
         for name in values:
             self.named[name].requires_grad_(not fixed)
-        started = model.last_fit.started | frozenset(values)
-        model.last_fit = replace(model.last_fit, started=started, converged=False)
+        user_initialized = model.last_fit.user_initialized | frozenset(values)
+        model.last_fit = replace(model.last_fit, user_initialized=user_initialized, converged=False)
 
     def _to_user_units(self, name: str) -> tuple[float, Tensor | float]:
         """Return the offset and the scale that map from the model's units to the user's."""

@@ -18,14 +18,14 @@ from gpytorch_het.runtime.threads import limit_blas_threads
 
 _MOST_RESIDUALS = 4000
 # The least tail that the uncertainty of the fit calls for is never above this.
-_LARGEST_LEAST_TAIL = 0.1
+_MAX_TAIL_FLOOR = 0.1
 # The widening is averaged over this many points in the sites' box.
 _WIDENING_POINTS = 32
 # Far from the runs the variance is the prior's, which a larger factor would make absurd.
 _LARGEST_FACTOR = 3
 
 
-def calibrate(model: ExactModel) -> None:
+def adjust_predictive_distribution(model: ExactModel) -> None:
     """Set the model's ``calibration``, as its options ``shape`` and ``average`` ask."""
     options, parameters = model.options, Parameters(model)
     is_variational = "latents" in parameters.names and options.objective == "variational"
@@ -72,9 +72,9 @@ def residual_shape(gp: FrozenGP, num_hyperparameters: int) -> SkewStudentT:
 
     # New runs have heavier tails than these, whose variance is uncertain too, and to which the
     # hyperparameters were fitted.
-    least_tail = log_noise_variance.mean().item() / 2 + num_hyperparameters / data.used.num_runs
-    least_tail = min(least_tail, _LARGEST_LEAST_TAIL)
-    return fit_shape(residuals.cpu().numpy(), weights.cpu().numpy(), least_tail)
+    tail_floor = log_noise_variance.mean().item() / 2 + num_hyperparameters / data.used.num_runs
+    tail_floor = min(tail_floor, _MAX_TAIL_FLOOR)
+    return fit_shape(residuals.cpu().numpy(), weights.cpu().numpy(), tail_floor)
 
 
 def _mild_outlier_residuals(gp: FrozenGP) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 from botorch.exceptions import UnsupportedError
 
 from gpytorch_het.exact.interface import ExactModel
-from gpytorch_het.exact.layout import MODULE_PATHS
+from gpytorch_het.exact.parameter_registry import MODULE_PATHS
 from gpytorch_het.exact.parameters import Parameters
 from gpytorch_het.exact.snapshots import require_unchanged_transforms
 from gpytorch_het.saving.model_parts import ExactParts, ModelParts
@@ -22,20 +22,20 @@ def take_apart(model: ExactModel, kind: str) -> ModelParts:
             "A file cannot hold a learned or one-to-many input transform. Pickle the model, or "
             "keep its state_dict."
         )
-    parameters, layout = Parameters(model), model.layout
-    passed = layout.passed_modules(model, model.options)
+    parameters, registry = Parameters(model), model.registry
+    passed = registry.passed_modules(model, model.options)
     saved = {id(value) for module in passed.values() for value in module.parameters()}
-    if any(id(value) not in saved for value in layout.unnamed_parameters(model).values()):
+    if any(id(value) not in saved for value in registry.unnamed_parameters(model).values()):
         raise ValueError(
             "The model has parameters that were added after it was built, and a file would "
             "lose them. Pass modules to the constructor, or pickle the model."
         )
-    state, noise, warp = parameters.state(), model.likelihood.noise_covar, layout.warp(model)
+    state, noise, warp = parameters.state(), model.likelihood.noise_covar, registry.warp(model)
     parts = ExactParts(
-        state=replace(state, values={name: state.values[name] for name in layout.paths}),
+        state=replace(state, values={name: state.values[name] for name in registry.paths}),
         modules=passed,
         default_transforms=model.default_transforms,
-        initial_values=layout.initial_values,
+        initial_values=registry.initial_values,
         knots=[noise.knots, noise.knot_weights] if noise.kind == "latent" else None,
         warp_box=None if warp is None else [warp.lower, warp.width],
         calibration=model.calibration,
@@ -74,7 +74,7 @@ def _restore_fit(model: ExactModel, data: TrainingData, parts: ExactParts) -> No
         model.likelihood.noise_covar.set_knots(*parts.knots, latents)
     parameters = Parameters(model)
     parameters.switch({name: name in state.values for name in parameters.optional_components})
-    warp = model.layout.warp(model)
+    warp = model.registry.warp(model)
     if warp is not None and parts.warp_box is not None:
         warp.lower, warp.width = parts.warp_box
     if parts.calibration is not None:
@@ -84,4 +84,4 @@ def _restore_fit(model: ExactModel, data: TrainingData, parts: ExactParts) -> No
     for name in state.fixed:
         parameters.named[name].requires_grad_(False)
     model.last_fit, model.default_transforms = state, parts.default_transforms
-    model.layout.initial_values = parts.initial_values
+    model.registry.initial_values = parts.initial_values

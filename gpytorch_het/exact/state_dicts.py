@@ -8,12 +8,12 @@ from typing import Any
 import torch
 
 from gpytorch_het.exact.interface import ExactModel
-from gpytorch_het.exact.layout import NOISE_PATH
 from gpytorch_het.exact.objectives import suits_analytic_objective
+from gpytorch_het.exact.parameter_registry import NOISE_PATH
 from gpytorch_het.exact.parameters import Parameters
 from gpytorch_het.exact.snapshots import TRANSFORM_ARGUMENTS
-from gpytorch_het.fitting import starts, vecchia_fit
-from gpytorch_het.transforms.combined import Transforms
+from gpytorch_het.fitting import driver, vecchia_fit
+from gpytorch_het.transforms.model_units import Transforms
 
 # Patterns for the keys that a state dict has only if its fit chose that component.
 _COMPONENT_KEYS = {"warp": r"covar_module\.warp\.|bends_prior", "site_effect": "site_effect"}
@@ -70,4 +70,4 @@ def infer_latents_if_other_data(model: ExactModel, state_dict: Mapping[str, Any]
     if model.is_approximate:
         parameters.assign(vecchia_fit.fit_latents(problem, parameters.values()))
     elif suits_analytic_objective(parameters, problem):
-        parameters.assign(starts.fit_latents(problem, parameters.values()))
+        parameters.assign(driver.fit_latents(problem, parameters.values()))

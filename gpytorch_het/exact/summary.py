@@ -7,7 +7,7 @@ from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.hyperparameters import HYPERPARAMETERS, is_lengthscale
 from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.reporting.summary import format_by_column, format_numbers
-from gpytorch_het.transforms.combined import Transforms
+from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.transforms.power import POWER_NAMES
 
 # A smaller skew is called symmetric, and a smaller inverse of the degrees of freedom normal.

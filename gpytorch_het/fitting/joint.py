@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates, single_runs
-from gpytorch_het.fitting import starts
+from gpytorch_het.fitting import driver
 from gpytorch_het.fitting.autograd import AutogradObjective, optimize
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values
@@ -27,9 +27,11 @@ def _fit_constant_noise(problem: Problem, state: FitState, autograd: AutogradObj
     """Return the model's parameters at the constant-noise fit, with a flat noise field."""
     pilot = _constant_noise_problem(problem, problem.data)
     shared = frozenset(pilot.start) & frozenset(state.values)
-    kept = {name: state.values[name] for name in shared & (state.fixed | state.started)}
-    pilot_state = FitState(pilot.start | kept, fixed=shared & state.fixed, started=frozenset(kept))
-    fitted = starts.fit(pilot, pilot_state).values
+    kept = {name: state.values[name] for name in shared & (state.fixed | state.user_initialized)}
+    pilot_state = FitState(
+        pilot.start | kept, fixed=shared & state.fixed, user_initialized=frozenset(kept)
+    )
+    fitted = driver.fit(pilot, pilot_state).values
     values = state.values | {name: fitted[name] for name in shared}
     values["latents"] = values["noise"].repeat(problem.data.num_sites)
     if {"lengthscale", "mean"} <= shared and "warp" not in values:
@@ -46,7 +48,7 @@ def _residual_start(problem: Problem, fitted_means: Tensor) -> Values:
     data, statistics = problem.data, problem.statistics
     within = statistics.sum_squares / (1 + statistics.degrees)
     latents = (within + (fitted_means - data.means).square() + statistics.floor).log()
-    fitted = starts.fit(_constant_noise_problem(problem, single_runs(data.sites, latents))).values
+    fitted = driver.fit(_constant_noise_problem(problem, single_runs(data.sites, latents))).values
     return {
         "latents": latents.cpu().numpy(),
         "noise": fitted["mean"],
@@ -89,7 +91,7 @@ def fit(
     with torch.no_grad():
         noise_start = _residual_start(problem, signal().project(problem.data.sites).mean)
     noise_start = {name: value for name, value in noise_start.items() if name in constant_values}
-    kept = {name: state.values[name] for name in state.fixed | state.started}
+    kept = {name: state.values[name] for name in state.fixed | state.user_initialized}
     start = constant_values | noise_start | kept
 
     def guarded_objective() -> Tensor:

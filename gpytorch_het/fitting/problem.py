@@ -240,7 +240,7 @@ class Problem:
                 their constant-noise fit or, in the noise kernel, their start.
         """
         if "latents" not in start:
-            return self.optimize_signal(start, keep, max_iterations, _TOLERANCE)
+            return self.optimize_without_noise_gp(start, keep, max_iterations, _TOLERANCE)
 
         deferred = set(NOISE_FIELD_NAMES)
         if not only:
@@ -248,7 +248,9 @@ class Problem:
             deferred.add("warp")
         constant_start = {name: value for name, value in start.items() if name not in deferred}
         tolerance = _TOLERANCE if only else _ROUGH_TOLERANCE
-        constant_fit = self.optimize_signal(constant_start, keep, max_iterations, tolerance)
+        constant_fit = self.optimize_without_noise_gp(
+            constant_start, keep, max_iterations, tolerance
+        )
         if not math.isfinite(constant_fit.objective):
             return replace(constant_fit, values=start)
 
@@ -264,7 +266,7 @@ class Problem:
                 fit = best_of(fit, self.optimize(other_start, max_iterations))
         return replace(fit, iterations=fit.iterations + constant_fit.iterations)
 
-    def optimize_signal(
+    def optimize_without_noise_gp(
         self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float
     ) -> Fit:
         """Return the best fit of a model with no noise field, from ``start`` and any retries.

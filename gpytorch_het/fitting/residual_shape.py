@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from gpytorch_het.fitting.model_selection import MIN_LOG_BAYES_FACTOR
+from gpytorch_het.fitting.pruning import MIN_LOG_BAYES_FACTOR
 from gpytorch_het.linalg.skew_t import MAX_TAIL, SkewStudentT
 from gpytorch_het.linalg.types import Array
 
@@ -18,13 +18,13 @@ _MIN_JARQUE_BERA = 2
 _MIN_GAIN = MIN_LOG_BAYES_FACTOR + 1
 
 
-def fit_shape(residuals: Array, weights: Array, least_tail: float) -> SkewStudentT:
+def fit_shape(residuals: Array, weights: Array, tail_floor: float) -> SkewStudentT:
     """Return the distribution of the residuals: the normal, unless another is far better.
 
     Args:
         residuals: Standardised held-out residuals, ``(N,)``.
         weights: The share of an independent run that each residual is worth, ``(N,)``.
-        least_tail: The least ``tail`` of a result that is not the normal.
+        tail_floor: The least ``tail`` of a result that is not the normal.
     """
 
     def loss(skew_and_tail: Array) -> float:
@@ -40,4 +40,4 @@ def fit_shape(residuals: Array, weights: Array, least_tail: float) -> SkewStuden
     if loss(np.zeros(2)) - result.fun < _MIN_GAIN:
         return SkewStudentT()
     skew, tail = result.x.tolist()
-    return SkewStudentT(skew, max(tail, least_tail))
+    return SkewStudentT(skew, max(tail, tail_floor))

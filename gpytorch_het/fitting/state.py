@@ -59,7 +59,7 @@ class FitState:
     Attributes:
         values: The parameters.
         fixed: The names of the parameters that a fit leaves alone.
-        started: The names of the parameters that the user has set since the last fit.
+        user_initialized: The names of the parameters that the user has set since the last fit.
         converged: Whether the last fit met its tolerance.
         iterations: The number of steps that the last fit took.
         kernels_held: Whether the kernels were held fixed while the noise field was fitted.
@@ -70,7 +70,7 @@ class FitState:
 
     values: Values = field(default_factory=dict)
     fixed: frozenset[str] = frozenset()
-    started: frozenset[str] = frozenset()
+    user_initialized: frozenset[str] = frozenset()
     converged: bool = False
     iterations: int = 0
     kernels_held: bool = False
@@ -82,7 +82,7 @@ class FitState:
         """Whether the model has been fitted at least once."""
         return self.runs_at_restart > 0
 
-    def restarts_at(self, runs: int) -> bool:
+    def needs_cold_start(self, runs: int) -> bool:
         """Return whether a fit to this many runs also starts from scratch."""
         return runs >= RESTART_GROWTH * self.runs_at_restart
 
@@ -91,7 +91,7 @@ class FitState:
         return replace(
             self,
             values=fit.values,
-            started=frozenset(),
+            user_initialized=frozenset(),
             converged=fit.converged,
             iterations=fit.iterations,
             kernels_held=fit.kernels_held,

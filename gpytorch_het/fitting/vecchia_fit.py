@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.fitting import retries, starts
+from gpytorch_het.fitting import driver, retries
 from gpytorch_het.fitting.composite_likelihood import BLOCK_SIZE, BlockProblem, sample_blocks
 from gpytorch_het.fitting.problem import CONSTANT_NAMES, Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
@@ -97,10 +97,10 @@ class VecchiaFit:
         return replace(self._state, values=values, converged=False, runs_at_restart=runs_at_restart)
 
     def run(self, max_iterations: int, optional: tuple[str, ...]) -> None:
-        """Fit the model, and leave the result in `state`. The arguments are as in `starts.fit`."""
+        """Fit the model, and leave the result in `state`. The arguments are as in `driver.fit`."""
         initial = self._state
         self._optional = optional
-        is_warm = initial.is_fitted and not initial.restarts_at(self.problem.data.num_runs)
+        is_warm = initial.is_fitted and not initial.needs_cold_start(self.problem.data.num_runs)
         with limit_blas_threads(), torch.no_grad():
             sample = self._choose_sample(is_warm)
             fitted = self._fit_sample(sample, max_iterations)
@@ -143,11 +143,11 @@ class VecchiaFit:
             self._is_recording = True
             sample.value(state.values)
         num_runs = self.problem.data.num_runs
-        return starts.fit(sample, state, max_iterations, optional=self._optional, runs=num_runs)
+        return driver.fit(sample, state, max_iterations, optional=self._optional, runs=num_runs)
 
     def _fit_pilot(self) -> Values:
         """Return the hyperparameters of a rough fit with constant noise."""
-        keep = self._state.fixed | self._state.started
+        keep = self._state.fixed | self._state.user_initialized
         start = {
             name: self._state.values[name] if name in keep else self.problem.start[name]
             for name in CONSTANT_NAMES

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from gpytorch_het.linalg.bulk import BulkPredictor
 from gpytorch_het.linalg.correlation import compiled_for
 from gpytorch_het.linalg.families import JITTER
+from gpytorch_het.linalg.parallel_predict import BulkPredictor
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky, log_det
 
 # Rounding leaves about this share of the prior variance in a posterior variance.

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.fitting import starts
+from gpytorch_het.fitting import driver
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import FitState
 from gpytorch_het.linalg.types import Array, Index
@@ -71,7 +71,7 @@ def global_lengthscale(data: Replicates, kernel: str, seed: int) -> Tensor:
     """Return the lengthscales of a constant-noise GP on a subset, in the user's units, ``(d,)``."""
     subset = _random_subset(data, _GLOBAL_FIT_SITES, seed)
     problem = _global_problem(subset, "constant", kernel)
-    values = starts.fit(problem, max_iterations=_GLOBAL_FIT_ITERATIONS).values
+    values = driver.fit(problem, max_iterations=_GLOBAL_FIT_ITERATIONS).values
     _, width = subset.box()
     return width * subset.sites.new_tensor(values["lengthscale"]).exp()
 
@@ -85,8 +85,8 @@ def relative_noise(data: Replicates, kernel: str, seed: int, lengthscale: Tensor
     problem = _global_problem(subset, "latent", kernel)
     _, width = subset.box()
     start = problem.start | {"lengthscale": (lengthscale / width).log().cpu().numpy()}
-    state = FitState(start, started=frozenset(["lengthscale"]))
-    values = starts.fit(problem, state, _GLOBAL_FIT_ITERATIONS).values
+    state = FitState(start, user_initialized=frozenset(["lengthscale"]))
+    values = driver.fit(problem, state, _GLOBAL_FIT_ITERATIONS).values
 
     objective = problem.objective(values)
     noise_gp = objective(objective.flatten(values)).field

@@ -29,9 +29,9 @@ from gpytorch_het.exact import conditioning, serialization, state_dicts
 from gpytorch_het.exact.approximation import can_approximate, wants_approximation
 from gpytorch_het.exact.fitter import Fitter, refit_favoring_signal
 from gpytorch_het.exact.input_transforms import InputSteps
-from gpytorch_het.exact.layout import Layout
 from gpytorch_het.exact.modules import build_modules
 from gpytorch_het.exact.options import Options
+from gpytorch_het.exact.parameter_registry import ParameterRegistry
 from gpytorch_het.exact.parameters import Parameters
 from gpytorch_het.exact.snapshots import TRANSFORM_ARGUMENTS, SnapshotCache
 from gpytorch_het.exact.summary import summary_rows
@@ -48,14 +48,13 @@ from gpytorch_het.models.uncertain_inputs import predict_with_input_noise
 from gpytorch_het.posteriors.joint import joint_normal, joint_posterior
 from gpytorch_het.posteriors.pathwise import register_for_pathwise_sampling
 from gpytorch_het.prediction import Prediction, with_row_labels
-from gpytorch_het.runtime import callers
+from gpytorch_het.runtime import botorch_callers
 from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.parallel import require_executor
 from gpytorch_het.runtime.warnings import ModelWarning, warn
 from gpytorch_het.saving.model_parts import ModelParts
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.transforms.combined import Transforms
-from gpytorch_het.validation.alignment import require_aligned
+from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     as_count,
@@ -63,6 +62,7 @@ from gpytorch_het.validation.arguments import (
     require_columns,
     require_finite,
 )
+from gpytorch_het.validation.label_alignment import require_aligned
 
 _IRREPLACEABLE = (*TRANSFORM_ARGUMENTS, "likelihood", "train_targets")
 
@@ -177,7 +177,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         outcome_transform: Any,
     ) -> None:
         """Learn the transforms from ``data``, and build the modules at their starting values."""
-        callers.warn_once_if_untested(botorch.__version__)
+        botorch_callers.warn_once_if_untested(botorch.__version__)
         options, noise_kind = self.options, self._noise_kind(data)
         steps = InputSteps.of(input_transform)
         tasks = task_columns(passed["covar_module"], data.used.sites)
@@ -196,8 +196,8 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         self._expose_train_data()
         self.mean_module, self.covar_module = modules.mean, modules.kernel
 
-        self.layout = Layout(self, modules.paths)
-        self.layout.switch(self, "site_effect", on=bool(options.site_effect))
+        self.registry = ParameterRegistry(self, modules.paths)
+        self.registry.switch(self, "site_effect", on=bool(options.site_effect))
         parameters = Parameters(self)
         problem = parameters.problem()
         parameters.set_priors(problem.priors)
@@ -343,7 +343,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
 
     def _is_at_starting_values(self) -> bool:
         """Return whether neither a fit nor the user has set any parameter."""
-        if self.last_fit.is_fitted or self.last_fit.started:
+        if self.last_fit.is_fitted or self.last_fit.user_initialized:
             return False
         present = Fingerprint(self).values
         return torch.equal(self._unfitted_values.to(present), present)
@@ -534,7 +534,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         if not wants_approximation(self.options, data):
             return False
         if has_modules is None:
-            has_modules = bool(Parameters(self).layout.passed_modules(self, self.options))
+            has_modules = bool(Parameters(self).registry.passed_modules(self, self.options))
         return can_approximate(self.options, self._noise_kind(data), self.is_student, has_modules)
 
     def require_exact_size(self) -> None:
@@ -608,7 +608,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
             return self.forward(x.double())
         if self.is_student:
             raise UnsupportedError("A Student-t posterior is not Gaussian. Call posterior(X).")
-        if callers.GIBBON.is_calling():
+        if botorch_callers.GIBBON.is_calling():
             return self.posterior(x).distribution  # type: ignore[attr-defined]
         return joint_normal(self.snapshot, x.double())
 
@@ -628,9 +628,9 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
     @property
     def train_inputs(self) -> tuple[Tensor, ...]:
         """The sites. As in BoTorch, they are raw in train mode and transformed in eval mode."""
-        if callers.ENTROPY_SEARCH.is_calling():
+        if botorch_callers.ENTROPY_SEARCH.is_calling():
             return (self._original_train_inputs,)
-        if callers.PROXIMAL.is_calling() and not self._is_fantasy:
+        if botorch_callers.PROXIMAL.is_calling() and not self._is_fantasy:
             latest = self.replicates.sites[self.replicates.rows.sites[-1:]]
             return (self.training_data.transform(torch.cat([self._original_train_inputs, latest])),)
         return self._train_inputs

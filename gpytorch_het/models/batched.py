@@ -11,7 +11,7 @@ from gpytorch.models import GP
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from gpytorch_het.models.members import MemberLikelihoods, Members
+from gpytorch_het.models.model_list import MemberLikelihoods, Members
 from gpytorch_het.posteriors.joint import Normal
 
 

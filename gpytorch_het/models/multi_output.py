@@ -8,12 +8,12 @@ from botorch.models import ModelListGP
 from botorch.sampling import ListSampler
 from torch import Tensor
 
-from gpytorch_het.models.members import MemberLikelihoods, Members
+from gpytorch_het.models.model_list import MemberLikelihoods, Members
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
-from gpytorch_het.validation.alignment import require_aligned
 from gpytorch_het.validation.arguments import ArrayLike
+from gpytorch_het.validation.label_alignment import require_aligned
 
 
 class MultiOutputGP(Members, ModelListGP):  # type: ignore[misc]

@@ -29,12 +29,12 @@ from gpytorch_het.tables.inference import input_names
 from gpytorch_het.tables.parsing import canonical_name
 from gpytorch_het.tables.table import Table
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.transforms.combined import Transforms
-from gpytorch_het.validation.alignment import require_aligned
+from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     as_count,
 )
+from gpytorch_het.validation.label_alignment import require_aligned
 from gpytorch_het.validation.seeds import as_seed_labels
 
 

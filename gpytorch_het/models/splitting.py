@@ -14,7 +14,7 @@ from gpytorch_het.models.batched import BatchGP
 from gpytorch_het.models.multi_output import MultiOutputGP, are_column_names, split_columns
 from gpytorch_het.tables.inference import input_names
 from gpytorch_het.tables.table import Table, is_table
-from gpytorch_het.validation.alignment import require_aligned
+from gpytorch_het.validation.label_alignment import require_aligned
 
 _DATA_ARGUMENTS = ("train_X", "train_Y", "train_Yvar")
 

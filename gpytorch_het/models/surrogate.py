@@ -13,7 +13,7 @@ from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
 from gpytorch_het.saving.model_parts import ModelParts
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.transforms.combined import Transforms
+from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.validation.arguments import ArrayLike
 
 FitT = TypeVar("FitT")

@@ -12,8 +12,8 @@ from gpytorch_het.prediction import MixturePrediction, Prediction
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.validation.alignment import by_column
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor
+from gpytorch_het.validation.label_alignment import by_column
 
 # The errors in the inputs are drawn this many times, in antithetic pairs.
 _NUM_DRAWS = 256

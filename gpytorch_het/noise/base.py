@@ -17,7 +17,7 @@ from gpytorch_het.hyperparameters import prior_of
 from gpytorch_het.linalg.kriging import join_rows
 from gpytorch_het.linalg.woodbury import SiteStatistics, mean_noise
 from gpytorch_het.priors import set_log_normal_prior
-from gpytorch_het.runtime import callers
+from gpytorch_het.runtime import botorch_callers
 from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.warnings import ModelWarning, warn
 from gpytorch_het.screening.screen import screen
@@ -117,7 +117,7 @@ class SiteNoise(Noise):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "signature")
         is_own = self.same_data(saved)
-        if saved is not None and not is_own and not callers.AX.is_calling():
+        if saved is not None and not is_own and not botorch_callers.AX.is_calling():
             warn(
                 "The state dict comes from other data. Its hyperparameters are loaded, but this "
                 "model keeps its own runs, and any noise latents come from those. Fit the model, "

@@ -8,8 +8,8 @@ from torch import Tensor
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.validation.alignment import by_column, is_positional
 from gpytorch_het.validation.arguments import ArrayLike, as_outputs
+from gpytorch_het.validation.label_alignment import by_column, is_positional
 
 # The number of ticks along a curve, and along each side of a surface.
 _CURVE_TICKS = 300

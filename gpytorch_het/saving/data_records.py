@@ -7,8 +7,8 @@ from gpytorch_het.data.screening_result import ScreeningResult
 from gpytorch_het.saving.archive import Record, without_none
 from gpytorch_het.tables.schema import Column, Schema
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.transforms.combined import Transforms
-from gpytorch_het.validation.alignment import Names
+from gpytorch_het.transforms.model_units import Transforms
+from gpytorch_het.validation.label_alignment import Names
 
 
 def record_data(data: TrainingData) -> Record:

@@ -19,7 +19,7 @@ from gpytorch_het.saving.model_parts import (
 )
 from gpytorch_het.saving.modules import record_module, restore_module
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.transforms.combined import Transforms
+from gpytorch_het.transforms.model_units import Transforms
 
 # Options and hyperparameters are saved under their public names, which never change.
 _EXACT_OPTIONS = ("kernel", "isotropic", "warp", "ordinary_kriging", "robust", "approximation")
@@ -123,7 +123,7 @@ def _record_exact(parts: ExactParts, data: TrainingData) -> Record:
             "iterations": state.iterations,
             "held": state.kernels_held,
             "runs_at_restart": state.runs_at_restart,
-            "started": sorted(state.started),
+            "started": sorted(state.user_initialized),
         },
     }
 
@@ -143,7 +143,7 @@ def _restore_exact(
     state = FitState(
         values={name: raw.cpu().numpy().reshape(-1) for name, raw in record["raw_values"].items()},
         fixed=frozenset(record["fixed"]),
-        started=frozenset(progress["started"]),
+        user_initialized=frozenset(progress["started"]),
         converged=progress["converged"],
         iterations=progress["iterations"],
         kernels_held=progress["held"],

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.screening.missing_codes import isolated_extremes
 from gpytorch_het.screening.neighbors import NUM_NEIGHBORS, check_against_neighbors
-from gpytorch_het.screening.sample import MIN_ROWS, NORMAL_MAD, RowPredictions, Sample
+from gpytorch_het.screening.row_predictions import MIN_ROWS, NORMAL_MAD, RowPredictions, Sample
 
 # A row with a higher score is a suspect, and is held out of the next pilot GP.
 _SUSPECT_SCORE = 4.5

@@ -16,7 +16,7 @@ from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.screening.neighbors import NUM_NEIGHBORS, check_against_neighbors
 from gpytorch_het.screening.pilot import Pilot
-from gpytorch_het.screening.sample import NORMAL_MAD, RowPredictions, Sample
+from gpytorch_het.screening.row_predictions import NORMAL_MAD, RowPredictions, Sample
 
 # The outliers' component is log-uniform between these numbers of local standard deviations.
 _MIN_SCORE = 4.5

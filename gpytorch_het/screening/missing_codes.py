@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpytorch_het.linalg.types import Array, Mask
-from gpytorch_het.screening.sample import MIN_ROWS, Sample
+from gpytorch_het.screening.row_predictions import MIN_ROWS, Sample
 
 _CONVENTIONAL_CODE = re.compile(r"(-99|999)9*(\.9+)?")
 # Rows lie together if they make up this share of their own three nearest rows.

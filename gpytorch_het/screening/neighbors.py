@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpytorch_het.linalg.types import Index
-from gpytorch_het.screening.sample import RowPredictions, Sample
+from gpytorch_het.screening.row_predictions import RowPredictions, Sample
 
 NUM_NEIGHBORS = 16
 # The range of this many nearest outputs measures how much the runs nearby differ.

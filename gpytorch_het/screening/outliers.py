@@ -12,7 +12,7 @@ from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.screening.gross_outliers import find_gross_outliers
 from gpytorch_het.screening.mild_outliers import find_mild_outliers
 from gpytorch_het.screening.missing_codes import conventional_codes, has_scattered_code
-from gpytorch_het.screening.sample import Sample
+from gpytorch_het.screening.row_predictions import Sample
 
 # Of a longer table only an even sample and the most extreme rows are examined.
 _MAX_ROWS = 12_000

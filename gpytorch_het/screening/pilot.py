@@ -75,7 +75,7 @@ class Pilot:
             priors=[prior for prior in problem.priors if prior.name != "noise"],
             fixed=frozenset({"noise"}) if noise_free else frozenset(),
         )
-        fit = problem.optimize_signal(start, frozenset(), _MAX_ITERATIONS, tolerance)
+        fit = problem.optimize_without_noise_gp(start, frozenset(), _MAX_ITERATIONS, tolerance)
         values = fit.values | {"noise": fit.values["noise"].clip(min=min_log_noise)}
         return cls(values, fit.objective, problem.family)
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from gpytorch_het.linalg.types import Mask
 from gpytorch_het.space.sobol import sobol_in
 from gpytorch_het.tables.schema import Schema
-from gpytorch_het.validation.alignment import Names
 from gpytorch_het.validation.arguments import ArrayLike, as_inputs, in_box, name_rows
+from gpytorch_het.validation.label_alignment import Names
 
 # A perturbation moves this share of the columns on average, or this many if that is more.
 _PERTURBED_SHARE = 0.4

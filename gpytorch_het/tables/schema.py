@@ -17,8 +17,8 @@ from gpytorch_het.linalg.types import Array
 from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.parsing import Label, canonical_name
 from gpytorch_het.tables.table import Table, is_table
-from gpytorch_het.validation.alignment import Names, require_names, row_labels
 from gpytorch_het.validation.arguments import ArrayLike
+from gpytorch_het.validation.label_alignment import Names, require_names, row_labels
 
 # A trip through a logarithm keeps this many digits of a value.
 _LOG_DIGITS = 13

@@ -13,7 +13,7 @@ from gpytorch_het.linalg.types import Mask
 from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.parsing import as_cell, canonical_name, normalize_text
 from gpytorch_het.tables.run_numbers import may_be_run_number
-from gpytorch_het.validation.alignment import row_labels
+from gpytorch_het.validation.label_alignment import row_labels
 
 _SEPARATORS = ";\t|,"
 # A header that is not in the first row is looked for in this many.

@@ -13,7 +13,12 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.runtime.warnings import DataWarning, warn
-from gpytorch_het.validation.alignment import Names, column_names, is_positional, require_names
+from gpytorch_het.validation.label_alignment import (
+    Names,
+    column_names,
+    is_positional,
+    require_names,
+)
 
 ArrayLike: TypeAlias = Any
 """A tensor, a NumPy array, a nested list or a pandas object."""

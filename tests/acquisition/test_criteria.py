@@ -23,7 +23,7 @@ from gpytorch_het.acquisition import (
     allocate_replicates,
     tail_probabilities,
 )
-from gpytorch_het.acquisition.overlap import ClosedOverlap
+from gpytorch_het.acquisition.imspe_integrals import ClosedOverlap
 from tests.acquisition.criteria import CRITERIA, fitted, grid_rule
 from tests.helpers import (
     BOUNDS,

@@ -1,1 +1,4 @@
-"""Reading what ``tell`` is given, and writing runs for the user. ``exchange.py`` is the entry."""
+"""Reading what ``tell`` is given, and writing runs for the user.
+
+``arrays_or_tables.py`` is the entry.
+"""

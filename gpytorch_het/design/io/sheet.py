@@ -1,7 +1,7 @@
 """Reading the tables of results that a design with named inputs is told.
 
 A *sheet* is one table with both inputs and outputs. It may hold runs that were told before, which
-``reconcile.py`` recognises, and a status column such as `SequentialDesign.to_frame` writes.
+``already_told.py`` recognises, and a status column such as `SequentialDesign.to_frame` writes.
 """
 
 import copy
@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpytorch_het.design.io.already_told import find_earlier_runs
 from gpytorch_het.design.io.export import STATUS_COLUMN
-from gpytorch_het.design.io.matching import match_rows, record_results, snap_to_known
-from gpytorch_het.design.io.reconcile import find_earlier_runs
+from gpytorch_het.design.io.match_pending import match_rows, record_results, snap_to_known
 from gpytorch_het.design.outputs import OutputSpec, has_failed
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Index, Mask

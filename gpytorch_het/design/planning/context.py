@@ -9,7 +9,7 @@ from torch import Tensor
 from gpytorch_het.acquisition.batch import AVOIDED, INFEASIBLE, NEW, VISITED
 from gpytorch_het.design.planning.failures import is_unreliable
 from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.design.strategies import Strategies
+from gpytorch_het.design.space_behavior import SpaceBehavior
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.space.search_space import SearchSpace
 
@@ -35,13 +35,13 @@ class PlanningContext:
     Attributes:
         space: Where to search, with any inputs that are fixed for this call.
         log: The runs so far. Those that have been planned are pending.
-        strategies: The behaviour that depends on the kind of space.
+        behavior: The behaviour that depends on the kind of space.
         is_probing: Whether inputs on the edge of where runs fail may be proposed.
     """
 
     space: SearchSpace
     log: RunLog
-    strategies: Strategies
+    behavior: SpaceBehavior
     is_probing: bool = False
 
     def with_pending(self, X: Tensor, horizon: float = 0) -> Self:
@@ -52,7 +52,7 @@ class PlanningContext:
         """Return whether each row of ``X`` is to be avoided, ``(m,)``."""
         if len(self.log.failed) == 0 or len(self.log.X) == 0:
             return torch.zeros_like(X[:, 0], dtype=torch.bool)
-        return self.strategies.avoidance.likely_to_fail(self.space, self.log, X, self.is_probing)
+        return self.behavior.avoidance.likely_to_fail(self.space, self.log, X, self.is_probing)
 
     def safe_rows(self, X: Tensor) -> Tensor:
         """Return the rows of ``X`` that are not likely to fail, or all of them if none is safe."""

@@ -141,7 +141,7 @@ class Planner:
 
     def _criteria(self, model: ReplicatedGP, context: PlanningContext) -> tuple[Criterion, IMSPE]:
         """Return the criterion of the goal, and the IMSPE, from which horizons are drawn."""
-        integration, space = context.strategies.integration, context.space
+        integration, space = context.behavior.integration, context.space
         if self.goal == "imspe":
             imspe = integration.imspe(model, space)
             return imspe, imspe
@@ -172,7 +172,7 @@ class Planner:
         if not may_repeat:
             count = min(count, _MAX_RUNS_PER_POOL)
         # The edge of where runs fail is uncertain, so only the first few runs of a batch go there.
-        num_probes = context.strategies.avoidance.num_probes(context.log, self.num_planned, count)
+        num_probes = context.behavior.avoidance.num_probes(context.log, self.num_planned, count)
         is_probing = may_probe and num_probes > 0
         if is_probing:
             count = num_probes

@@ -9,7 +9,7 @@ from torch import Tensor
 from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.acquisition.batch import COVARIANCE_INFLATION, SCHEDULE_LENGTH, CandidatePool
 from gpytorch_het.acquisition.candidates import find_candidates, local_maxima
-from gpytorch_het.design.io.matching import snap_to_known
+from gpytorch_het.design.io.match_pending import snap_to_known
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.space.search_space import SearchSpace

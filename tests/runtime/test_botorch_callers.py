@@ -21,11 +21,15 @@ from botorch.utils.datasets import SupervisedDataset
 
 from gpytorch_het import CompatibilityWarning, HomGP
 from gpytorch_het.acquisition import IMSPE
-from gpytorch_het.runtime import callers
+from gpytorch_het.runtime import botorch_callers
 from tests.helpers import BOUNDS, points, runs
 
 X, Y = runs(8)
-CALLERS = {name: item for name, item in vars(callers).items() if isinstance(item, callers.Caller)}
+CALLERS = {
+    name: item
+    for name, item in vars(botorch_callers).items()
+    if isinstance(item, botorch_callers.Caller)
+}
 
 
 def max_value_entropy(model):
@@ -79,12 +83,14 @@ def test_each_module_that_is_named_does_call(name, monkeypatch):
 
         def is_calling(self):
             for module in caller.modules:
-                if callers.Caller((module,)).is_calling():
+                if botorch_callers.Caller((module,)).is_calling():
                     recognised.add(module)
             return caller.is_calling()
 
-    monkeypatch.setattr(callers, "_INTERMEDIARIES", (*callers._INTERMEDIARIES, __name__))
-    monkeypatch.setattr(callers, name, Spy())
+    monkeypatch.setattr(
+        botorch_callers, "_INTERMEDIARIES", (*botorch_callers._INTERMEDIARIES, __name__)
+    )
+    monkeypatch.setattr(botorch_callers, name, Spy())
     model = HomGP(X, Y).fit()
     for use in USES[name]:
         use(model)
@@ -92,17 +98,23 @@ def test_each_module_that_is_named_does_call(name, monkeypatch):
 
 
 def test_the_users_own_code_is_no_such_caller():
-    assert callers.calling_module() == __name__
+    assert botorch_callers.calling_module() == __name__
     assert not any(caller.is_calling() for caller in CALLERS.values())
 
 
 @pytest.mark.parametrize(
     ("version", "count"),
-    [(callers.TESTED_BOTORCH, 0), ("0.9.12", 0), ("Unknown", 0), ("0.100.0", 1), ("9.0.dev3", 1)],
+    [
+        (botorch_callers.TESTED_BOTORCH, 0),
+        ("0.9.12", 0),
+        ("Unknown", 0),
+        ("0.100.0", 1),
+        ("9.0.dev3", 1),
+    ],
 )
 def test_a_newer_botorch_brings_one_warning(version, count, monkeypatch):
     monkeypatch.setattr(botorch, "__version__", version)
-    callers.warn_once_if_untested.cache_clear()
+    botorch_callers.warn_once_if_untested.cache_clear()
     with warnings.catch_warnings(record=True) as found:
         warnings.simplefilter("always")
         HomGP(X, Y), HomGP(X, Y)

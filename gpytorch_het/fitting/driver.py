@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from gpytorch_het.data.site_statistics import has_many_ties
 from gpytorch_het.fitting.autograd import AutogradObjective, optimize
-from gpytorch_het.fitting.model_selection import MIN_LOG_BAYES_FACTOR, noise_is_overfitted, prune
 from gpytorch_het.fitting.problem import NOISE_FIELD_NAMES, SMOOTHER_NAMES, Problem
+from gpytorch_het.fitting.pruning import MIN_LOG_BAYES_FACTOR, noise_is_overfitted, prune
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.runtime.threads import limit_blas_threads
 
@@ -42,7 +42,7 @@ def fit(
     """
     state = state or FitState(problem.start)
     runs = runs or problem.data.num_runs
-    restart = state.restarts_at(runs)
+    restart = state.needs_cold_start(runs)
     with limit_blas_threads(0 if autograd else problem.data.num_sites):
         if autograd is not None:
             result = _fit_autograd(problem, state, restart, max_iterations, autograd)
@@ -65,7 +65,7 @@ def _fit_analytic(
     A noise field that would follow ties or single runs is fitted with both kernels held.
     """
     problem = replace(problem, fixed=state.fixed)
-    keep = state.fixed | state.started
+    keep = state.fixed | state.user_initialized
     start = {
         name: state.values[name] if name in keep else problem.start[name]
         for name in state.values
@@ -118,7 +118,9 @@ def _fit_known_noise(problem: Problem, state: FitState, restart: bool, max_itera
             state,
             values={name: state.values[in_model] for name, in_model in model_names.items()},
             fixed=frozenset(name for name in model_names if model_names[name] in state.fixed),
-            started=frozenset(name for name in model_names if model_names[name] in state.started),
+            user_initialized=frozenset(
+                name for name in model_names if model_names[name] in state.user_initialized
+            ),
         )
         result = _fit_analytic(replace(part, start=start), part_state, restart, max_iterations)
         values = {model_names[name]: value for name, value in result.values.items()}
@@ -153,7 +155,7 @@ def _fit_autograd(
         return optimize(autograd, state.values, max_iterations)
     # L-BFGS is slow to find n latents, so they are first found under the built-in kernel.
     pilot = fit(problem.built_in(), max_iterations=_MAX_PILOT_ITERATIONS)
-    shared = (set(pilot.values) & set(state.values)) - state.fixed - state.started
+    shared = (set(pilot.values) & set(state.values)) - state.fixed - state.user_initialized
     values = state.values | {name: pilot.values[name] for name in shared}
     result = optimize(autograd, values, max_iterations, with_noise=False)
     if pilot.kernels_held:

@@ -2,7 +2,7 @@
 
 A few classes of BoTorch and Ax use a model on assumptions that do not hold here, and offer no hook
 to override. They are recognised by the name of their module. A rename upstream would defeat that,
-so ``tests/runtime/test_callers.py`` checks each name, and a newer BoTorch brings a warning.
+so ``tests/runtime/test_botorch_callers.py`` checks each name, and a newer BoTorch brings a warning.
 """
 
 import functools

@@ -22,16 +22,18 @@ def prepare_for_fit(model: ExactModel) -> None:
     data = model.training_data.screened(model.options.robust)
     if data is not model.training_data:
         model.set_data(data)
-    if model.input_steps.learnable is not None and model.last_fit.restarts_at(data.used.num_runs):
+    if model.input_steps.learnable is not None and model.last_fit.needs_cold_start(
+        data.used.num_runs
+    ):
         _fit_input_transform(model)
     parameters = Parameters(model)
-    if model.layout.initial_values:
+    if model.registry.initial_values:
         _rescale_for_passed_modules(parameters)
     noise_model = model.likelihood.noise_covar
     if noise_model.kind == "latent":
         set_noise_solver(model)
         noise_model.move_knots_to_sites()
-    warp = model.layout.warp(model)
+    warp = model.registry.warp(model)
     if warp is not None and "warp" not in parameters.fixed:
         warp.lower, warp.width = model.training_data.scaled.box()
         model.snapshots.clear()
@@ -46,7 +48,7 @@ def _fit_input_transform(model: ExactModel) -> None:
     fit_transform(transform, runs.rescaled(runs.sites, mean, variance**0.5))
     transforms = replace(data.transforms, inputs=with_parameters_frozen(transform))
     model.set_data(data.with_transforms(transforms))
-    Parameters(model).reset(keep=model.last_fit.started)
+    Parameters(model).reset(keep=model.last_fit.user_initialized)
 
 
 def _rescale_for_passed_modules(parameters: Parameters) -> None:
@@ -57,7 +59,7 @@ def _rescale_for_passed_modules(parameters: Parameters) -> None:
     """
     model = parameters.model
     data, defaults, tensors = model.training_data, model.default_transforms, parameters.all
-    initial = {path: v for path, v in model.layout.initial_values.items() if path in tensors}
+    initial = {path: v for path, v in model.registry.initial_values.items() if path in tensors}
     if not all(tensors[path].requires_grad for path in initial):
         return  # a value that the user has fixed refers to the present units
     tasks = task_columns(model.covar_module, data.scaled.sites)

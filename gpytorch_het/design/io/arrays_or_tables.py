@@ -8,24 +8,24 @@ from torch import Tensor
 
 from gpytorch_het.data.grouping import group_equal_rows
 from gpytorch_het.design.io import sheet
-from gpytorch_het.design.io.matching import match_rows, snap_to_known
+from gpytorch_het.design.io.match_pending import match_rows, snap_to_known
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.runtime.warnings import DataWarning, DuplicateWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.table import Table
-from gpytorch_het.validation.alignment import (
-    agreed_names,
-    column_names,
-    require_aligned,
-    row_labels,
-)
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     as_inputs,
     as_outputs,
     as_vector,
     name_rows,
+)
+from gpytorch_het.validation.label_alignment import (
+    agreed_names,
+    column_names,
+    require_aligned,
+    row_labels,
 )
 
 _SIMULATOR_OUTPUT = "The simulator's output"
@@ -56,7 +56,7 @@ class Exchange(ABC):
         specs: list[OutputSpec],
         X: ArrayLike,
         Y: ArrayLike,
-        replace: bool,
+        is_complete: bool,
     ) -> Told | None:
         """Return what the arguments of `SequentialDesign.tell` change, or None to ignore them."""
 
@@ -101,9 +101,9 @@ class ArrayExchange(Exchange):
         specs: list[OutputSpec],
         X: ArrayLike,
         Y: ArrayLike,
-        replace: bool,
+        is_complete: bool,
     ) -> Told | None:
-        if replace:
+        if is_complete:
             raise ValueError(_MISUSED_REPLACE)
         require_aligned(X=X, Y=Y)
         inputs = self.read_inputs(space, log, X)
@@ -159,14 +159,16 @@ class TableExchange(Exchange):
         specs: list[OutputSpec],
         X: ArrayLike,
         Y: ArrayLike,
-        replace: bool,
+        is_complete: bool,
     ) -> Told:
-        if replace and Y is not None:
+        if is_complete and Y is not None:
             raise ValueError(_MISUSED_REPLACE)
         table = Table(X, _TABLE_OF_INPUTS)
         if Y is None or (isinstance(Y, str) and len(specs) == 1):
             output_names = [Y or spec.name for spec in specs]
-            return Told(space, sheet.record_sheet(space, log, specs, table, output_names, replace))
+            return Told(
+                space, sheet.record_sheet(space, log, specs, table, output_names, is_complete)
+            )
         require_aligned(X=X, Y=Y)
         return Told(space, sheet.record_separate_outputs(space, log, specs, table, Y))
 

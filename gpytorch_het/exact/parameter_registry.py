@@ -25,7 +25,7 @@ MODULE_PATHS = {
 }
 
 
-class Layout:
+class ParameterRegistry:
     """Tells the parameters that a model built itself from those of the user's modules.
 
     Attributes:

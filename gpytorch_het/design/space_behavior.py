@@ -6,7 +6,7 @@ here, once, when a design is built or loaded.
 
 from typing import NamedTuple
 
-from gpytorch_het.design.io.exchange import ArrayExchange, Exchange, TableExchange
+from gpytorch_het.design.io.arrays_or_tables import ArrayExchange, Exchange, TableExchange
 from gpytorch_het.design.planning.failures import (
     FailureAvoidance,
     NearestRunAvoidance,
@@ -17,7 +17,7 @@ from gpytorch_het.space.region import Region
 from gpytorch_het.space.search_space import SearchSpace
 
 
-class Strategies(NamedTuple):
+class SpaceBehavior(NamedTuple):
     """The behaviour of a design that depends on its kind of space.
 
     Attributes:
@@ -31,8 +31,8 @@ class Strategies(NamedTuple):
     integration: Integration
 
 
-def strategies_for(space: SearchSpace) -> Strategies:
-    """Return the strategies of a design in this space."""
+def behavior_for(space: SearchSpace) -> SpaceBehavior:
+    """Return the behavior of a design in this space."""
     if isinstance(space, Region):
-        return Strategies(TableExchange(), RiskModelAvoidance(), SampleIntegration())
-    return Strategies(ArrayExchange(), NearestRunAvoidance(), BoxIntegration())
+        return SpaceBehavior(TableExchange(), RiskModelAvoidance(), SampleIntegration())
+    return SpaceBehavior(ArrayExchange(), NearestRunAvoidance(), BoxIntegration())

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
 from gpytorch_het.data.rounding import within_rounding, written_step
-from gpytorch_het.design.io.matching import match_rows
+from gpytorch_het.design.io.match_pending import match_rows
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.runtime.warnings import DesignWarning, warn
