@@ -9,7 +9,7 @@ A run's number in the campaign, modulo `SCHEDULE_LENGTH`, decides how it is pick
 - 0: the best posterior mean, so that the best site is about as good as any input;
 - 2, 6 and 8: the augmented expected improvement;
 - any other: the knowledge gradient. A design may instead use 3 and 7 to repeat a leading site
-  (``design/single_objective.py``), and 5 to explore (``design/safeguards.py``).
+  (``single_objective.py``), and 5 to explore (``safeguards.py``, both in ``design/planning``).
 """
 
 import numpy as np

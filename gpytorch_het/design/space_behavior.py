@@ -32,7 +32,7 @@ class SpaceBehavior(NamedTuple):
 
 
 def behavior_for(space: SearchSpace) -> SpaceBehavior:
-    """Return the behavior of a design in this space."""
+    """Return the behaviour of a design in this space."""
     if isinstance(space, Region):
         return SpaceBehavior(TableExchange(), RiskModelAvoidance(), SampleIntegration())
     return SpaceBehavior(ArrayExchange(), NearestRunAvoidance(), BoxIntegration())

@@ -72,7 +72,7 @@ class DesignState:
         return replace(self, log=log.without_pending(rows))
 
     def model(self, output: int = 0) -> ReplicatedGP:
-        """Return the model of one output, fitted to all finished runs."""
+        """Return the model of one output, after fitting it to any runs that it has not seen."""
         return self.output_models.fitted(self.space, self.log, output, self.specs[output])
 
     def models(self) -> list[ReplicatedGP]:
@@ -86,7 +86,7 @@ class DesignState:
         """
         for output in range(len(self.specs)):
             if len(self.log.of_output(output).Y):
-                self.model(output)
+                self.model(output)  # reading a model fits it
 
     def parts(self) -> DesignParts:
         """Return all that a file must hold."""

@@ -27,7 +27,8 @@ def prepare_for_fit(model: ExactModel) -> None:
     ):
         _fit_input_transform(model)
     parameters = Parameters(model)
-    if model.registry.initial_values:
+    has_passed_modules = bool(model.registry.initial_values)
+    if has_passed_modules:
         _rescale_for_passed_modules(parameters)
     noise_model = model.likelihood.noise_covar
     if noise_model.kind == "latent":

@@ -40,7 +40,10 @@ class Fitter:
     progress: bool | None
 
     def fit(self, model: ExactModel) -> None:
-        """Fit the hyperparameters, under the best power if that is "auto", then calibrate."""
+        """Fit the hyperparameters, then learn the shape of a run and widen for few runs.
+
+        Under ``outcome_transform="auto"`` the power is chosen too.
+        """
         prepare_for_fit(model)
         if _must_choose_power(model):
             self._fit_under_best_power(model)
@@ -167,8 +170,9 @@ def _copy_fit(source: ExactModel, target: ExactModel) -> None:
 def _components_to_try(parameters: Parameters, state: FitState) -> tuple[str, ...]:
     """Return the optional components that this fit may add or drop."""
     runs = parameters.model.training_data.used
-    # A new component would change the meaning of fixed values.
-    if state.fixed - {"mean", "df"} or not state.needs_cold_start(runs.num_runs):
+    # A new component would change the meaning of any other fixed value.
+    has_fixed_covariance = not state.fixed <= {"mean", "df"}
+    if has_fixed_covariance or not state.needs_cold_start(runs.num_runs):
         return ()
     has_enough_data = {
         "warp": runs.num_sites >= _SITES_FOR_WARP,

@@ -23,8 +23,9 @@ class ExactModel(Protocol):
         last_fit: How the last fit ended. The present values are in GPyTorch's parameters.
         input_steps: Its ``input_transform``, taken apart.
         default_transforms: The transform arguments that were left at their default.
-        calibration: A buffer of the skew and the tail of a run, the factor on the latent variance
-            less one, and the variance that is added to it, ``(4,)``. Zeros change nothing.
+        calibration: A buffer of ``(skew, tail, factor - 1, added variance)``. The first two shape
+            the distribution of a run, and the others widen the latent variance. Zeros change
+            nothing.
         snapshots: The `SnapshotCache` that holds its `FrozenGP`.
     """
 

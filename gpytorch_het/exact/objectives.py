@@ -18,7 +18,7 @@ from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
 
 
 def suits_analytic_objective(parameters: Parameters, problem: Problem) -> bool:
-    """Return False if the model has a module, prior, constraint or loss term that it lacks."""
+    """Return whether the analytic objective has all the model's modules, priors and terms."""
     model, names = parameters.model, parameters.names
     has_built_in_modules = {"lengthscale", "mean"} <= names and names == set(parameters.all)
     prior_types = [type(prior) for _, _, prior, _, _ in model.named_priors()]

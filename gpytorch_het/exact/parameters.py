@@ -25,7 +25,8 @@ class Parameters:
     """A view of a model's parameters: hyperparameters by name, and any others by dotted path.
 
     Users and BoTorch may set the parameters or replace modules at any time, so a view is made for
-    one task. Making it takes on any module that has changed. *Raw* values are as GPyTorch stores
+    one task. Making one changes the model if a module was replaced or altered: that module then
+    counts as the user's own, and the last fit as outdated. *Raw* values are as GPyTorch stores
     them: in the model's units, and logarithms if they must be positive.
     """
 

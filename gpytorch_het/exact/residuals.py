@@ -110,5 +110,8 @@ def widening(gp: FrozenGP, kernel: str, isotropic: bool) -> tuple[float, float]:
         problem, x.cpu().numpy(), mean.cpu().numpy()
     )
     factor = averaged_variance / variance
-    added = averaged_noise - noise + max(factor - _LARGEST_FACTOR, 0) * variance
-    return 1 + weight * np.clip(factor - 1, 0, _LARGEST_FACTOR - 1), weight * max(added, 0)
+    relative_increase = np.clip(factor - 1, 0, _LARGEST_FACTOR - 1)
+    # What the largest factor leaves out is added as a constant.
+    remainder = max(factor - _LARGEST_FACTOR, 0) * variance
+    added_variance = max(averaged_noise - noise + remainder, 0)
+    return 1 + weight * relative_increase, weight * added_variance

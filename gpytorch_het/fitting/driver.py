@@ -79,7 +79,8 @@ def _fit_analytic(
         if restart:
             with_optional = start | {name: problem.start[name] for name in optional}
             fits.append(problem.optimize_from_scratch(with_optional, keep, max_iterations))
-        # Values that no fit has found are worth a second optimisation only if already better.
+        # The present values are a second start if a fit found them, or if they score higher.
+        # Unfitted ones often do, since they lack the optional components and their priors.
         if not restart or state.is_fitted or problem.value(state.values) > fits[0].objective:
             fits.append(problem.optimize(state.values, max_iterations))
         best = best_of(*(prune(problem, each, optional, max_iterations) for each in fits))
@@ -179,6 +180,9 @@ def favoring_signal(problem: Problem, state: FitState, optional: Collection[str]
     A few runs on a narrow peak are explained as well by a flat mean with local noise. A search for
     an optimum that took them for noise would never go back to find out. The new fit leaves out the
     ``optional`` components.
+
+    ``state`` is also returned if its kernels were held, if a value is fixed, if there are many
+    sites, or if the new fit does not converge.
     """
     if state.kernels_held or state.fixed or problem.data.num_sites > _MAX_SITES_TO_FAVOR_SIGNAL:
         return state

@@ -72,7 +72,7 @@ def fit(
 
     Args:
         problem: The data and the kind of kernel.
-        state: The present parameters, of which the fixed and started ones are used.
+        state: The present parameters, of which those that the user fixed or initialised are used.
         max_iterations: The limit on the steps, which counts only if it is below the method's own.
         autograd: The joint objective.
         terms: Returns the log densities of the runs, of the latents and of the priors, at the

@@ -44,7 +44,8 @@ def _laplace_terms(problem: Problem, fit: Fit, names: list[str]) -> dict[str, _L
     objective = problem.objective(fit.values)
     is_free = objective.free[: objective.num_hyperparameters]
     # A fixed hyperparameter has no curvature, so a one on its diagonal keeps the matrix regular.
-    covariance = np.linalg.inv(fit.curvature + np.diag(~is_free + 1e-9))
+    added_diagonal = np.where(is_free, 0.0, 1.0) + 1e-9
+    covariance = np.linalg.inv(fit.curvature + np.diag(added_diagonal))
     terms = {}
     for name in names:
         slot, value = objective.slots[name], fit.values[name]

@@ -81,7 +81,8 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
 
         def __getattr__(self, name: str) -> Any: ...
 
-    # Ax looks for the modules and transforms among the positional arguments.
+    # Ax looks for the modules and transforms among the positional arguments. `HetGP` has more
+    # options, and its own constructor in variants.py.
     def __init__(
         self,
         train_X: ArrayLike | Replicates,

@@ -49,9 +49,9 @@ class HetGP(ReplicatedGP):
         shape: Learn the skew and the tails of a run, if they are clearly not the normal's.
         average: With under 20 runs, widen `predict` for the uncertainty of the hyperparameters.
 
-    The last four are chosen only under the default objective and without ``train_Yvar``; the warp
-    and the site effect only with the built-in kernels and mean. With all four False it is the
-    published model.
+    ``warp``, ``site_effect``, ``shape`` and ``average`` are chosen only under the default objective
+    and without ``train_Yvar``; the first two only with the built-in kernels and mean. With all four
+    False it is the published model.
     """
 
     def __init__(

@@ -16,7 +16,7 @@ _TOLERANCE = 1e-12
 # A projection lands this share of that size inside a constraint, so that it is safely met.
 _MARGIN = 1e-11
 _MAX_SWEEPS = 40
-# Integer programming is slow, so one call of `Polytope.repaired` uses it for this many points.
+# Integer programming is slow, so one call of `nearest_feasible` uses it for this many points.
 _MAX_INTEGER_PROGRAMS = 16
 _HIT_AND_RUN_STEPS_PER_DIMENSION = 20
 

@@ -125,7 +125,7 @@ def _is_convincing(pairing: _Pairing, num_conflicts: int, told: Array, earlier: 
     if num_repeats >= max(1, _MIN_REPEATED_SHARE * num_unasked, num_ambiguous):
         return True
 
-    has_late_results = np.any(pairing.compatible > pairing.repeated)
+    has_late_results = np.any((pairing.compatible >= 0) & ~is_repeated)
     has_enough_rows = np.sum(pairing.compatible >= 0) >= _MIN_ROWS_WITH_LATE_RESULTS
     if has_late_results and has_enough_rows and num_conflicts == 0:
         return True
