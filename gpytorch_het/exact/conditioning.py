@@ -4,32 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.validation.arguments import require_finite
-
-# The raw inputs behind each tensor that ``transform_inputs`` has returned, while that tensor lives.
-_RAW_INPUTS = WeakIdKeyDictionary()
-
-
-def note_transformed(x: Tensor, X: Tensor) -> None:
-    """Remember that the tensor ``x`` is the transform of ``X``, for `raw_inputs`."""
-    if x is not X:
-        _RAW_INPUTS[x] = X
-
-
-def raw_inputs(X: Any, data: TrainingData) -> Any:
-    """Return ``X``, or the raw inputs behind it if it came straight from ``transform_inputs``.
-
-    BoTorch's joint entropy searches condition on such tensors, which would be transformed twice.
-    """
-    raw = _RAW_INPUTS.get(X) if isinstance(X, Tensor) else None
-    if raw is None or raw.shape[-1] != data.given.sites.shape[1]:
-        return X
-    return raw if torch.equal(data.transform(raw), X) else X
 
 
 def noise_ignores_new_runs(model: ExactModel) -> bool:

@@ -485,7 +485,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         """
         require_aligned(X=X, Y=Y)
         data = self.training_data
-        X = self._as_batch(conditioning.raw_inputs(X, data))
+        X = self._as_batch(X)
         Y = as_tensor(Y, "Y", self.replicates.sites.device)
         are_plain = X.ndim == Y.ndim == 2 and len(X) and not (X.requires_grad or Y.requires_grad)
         can_merge = noise is None and not self._is_fantasy
@@ -507,7 +507,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
     ) -> Self:
         """Condition on raw ``inputs`` and transformed ``targets``, as ``ModelListGP`` does."""
         data = self.training_data
-        X = conditioning.raw_inputs(inputs if isinstance(inputs, Tensor) else inputs[0], data)
+        X = inputs if isinstance(inputs, Tensor) else inputs[0]
         is_standardized = data.transforms.standardization is not None
         if is_standardized and X.ndim == 2 and targets.shape == (1, len(X)):
             targets = targets[0]  # a dimension that Standardize adds to a vector
@@ -620,11 +620,11 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
 
     def transform_inputs(self, X: Tensor, input_transform: torch.nn.Module | None = None) -> Tensor:
         """Return inputs ``(..., m, d)`` in the model's own units, in float64."""
+        if botorch_callers.JOINT_ENTROPY_SEARCH.is_calling():
+            return X
         if input_transform is not None:
             return input_transform(X.double())
-        x = self.training_data.transform(X)
-        conditioning.note_transformed(x, X)
-        return x
+        return self.training_data.transform(X)
 
     @property
     def train_inputs(self) -> tuple[Tensor, ...]:

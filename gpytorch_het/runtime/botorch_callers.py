@@ -44,6 +44,14 @@ ENTROPY_SEARCH = Caller(
 )
 """It takes ``train_inputs`` for raw inputs, though in eval mode they are transformed."""
 
+JOINT_ENTROPY_SEARCH = Caller(
+    (
+        "botorch.acquisition.joint_entropy_search",
+        "botorch.acquisition.multi_objective.joint_entropy_search",
+    )
+)
+"""It conditions on the result of ``transform_inputs``, which would be transformed again."""
+
 PROXIMAL = Caller(("botorch.acquisition.proximal",))
 """It takes the last of ``train_inputs`` for the latest run, which may be at an earlier site."""
 

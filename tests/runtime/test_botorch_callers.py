@@ -11,6 +11,7 @@ import torch
 from ax.core.search_space import SearchSpaceDigest
 from ax.generators.torch.botorch_modular.surrogate import ModelConfig, Surrogate, SurrogateSpec
 from botorch import acquisition
+from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.acquisition.multi_objective.joint_entropy_search import (
     qLowerBoundMultiObjectiveJointEntropySearch,
 )
@@ -22,7 +23,7 @@ from botorch.utils.datasets import SupervisedDataset
 from gpytorch_het import CompatibilityWarning, HomGP
 from gpytorch_het.acquisition import IMSPE
 from gpytorch_het.runtime import botorch_callers
-from tests.helpers import BOUNDS, points, runs
+from tests.helpers import BOUNDS, close, points, runs
 
 X, Y = runs(8)
 CALLERS = {
@@ -47,6 +48,10 @@ def joint_entropy(model):
     qLowerBoundMultiObjectiveJointEntropySearch(model, points(1, 1), front, cells)
 
 
+def single_objective_joint_entropy(model):
+    qJointEntropySearch(model, points(1), Y.max().reshape(1, 1))
+
+
 def proximal(model):
     acquisition.ProximalAcquisitionFunction(acquisition.PosteriorMean(model), torch.ones(2))
 
@@ -66,6 +71,7 @@ def ax_state_dict(model):
 
 USES = {
     "ENTROPY_SEARCH": [max_value_entropy, predictive_entropy, joint_entropy],
+    "JOINT_ENTROPY_SEARCH": [single_objective_joint_entropy, joint_entropy],
     "PROXIMAL": [proximal],
     "GIBBON": [max_value_entropy],
     "LOO_CV": [loo_cv],
@@ -95,6 +101,19 @@ def test_each_module_that_is_named_does_call(name, monkeypatch):
     for use in USES[name]:
         use(model)
     assert recognised == set(caller.modules)
+
+
+def test_joint_entropy_search_is_the_same_if_a_subclass_copies_the_inputs():
+    class Copying(HomGP):
+        def condition_on_observations(self, X, Y, **options):
+            return super().condition_on_observations(X.clone(), Y, **options)
+
+    optima, candidates = points(2), points(3, 1)
+    values = [
+        qJointEntropySearch(kind(X, Y).fit(), optima, Y.max().expand(2, 1))(candidates)
+        for kind in (HomGP, Copying)
+    ]
+    close(*values)
 
 
 def test_the_users_own_code_is_no_such_caller():
