@@ -142,7 +142,7 @@ def checked_values(
         if name not in shapes:
             raise ValueError(
                 f"The model has no hyperparameter {name!r} to set; the name must be one of "
-                f"{', '.join(shapes)}. Those of a module that you passed in are set on that module."
+                f"{', '.join(shapes)}. If you passed in a module, set its parameters on it."
             )
         if is_lengthscale(name):
             value = by_column(value, column_labels, name)

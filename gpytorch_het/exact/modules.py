@@ -10,7 +10,7 @@ from gpytorch.means import ConstantMean, Mean
 from gpytorch_het import priors
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.exact.options import Options
-from gpytorch_het.exact.parameter_registry import MODULE_PATHS, NOISE_PATH, WARP_PATH
+from gpytorch_het.exact.parameter_registry import MODULE_PATHS, NOISE_PATH
 from gpytorch_het.kernels import LinkedKernel
 from gpytorch_het.kernels.product import default_kernel
 from gpytorch_het.kernels.tasks import require_whole_indices
@@ -44,7 +44,7 @@ def build_modules(
     paths = builder.paths
     if builder.warp is not None:
         signal = WarpedKernel(signal, builder.warp)
-        paths["warp"] = WARP_PATH
+        paths["warp"] = "covar_module.warp.bends"
     if (mean := passed["mean_module"]) is None:
         mean = ConstantMean()
         paths["mean"] = "mean_module.raw_constant"

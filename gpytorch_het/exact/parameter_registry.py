@@ -12,11 +12,11 @@ from torch.nn import Module
 from gpytorch_het import priors
 from gpytorch_het.exact.options import Options
 from gpytorch_het.hyperparameters import HYPERPARAMETERS, prior_of
+from gpytorch_het.kernels.product import ProductKernel
 from gpytorch_het.kernels.tasks import require_whole_indices
 from gpytorch_het.kernels.warp import InputWarp, add_warp, remove_warp
 
 NOISE_PATH = "likelihood.noise_covar"
-WARP_PATH = "covar_module.warp.bends"
 # The place in a model of the module that each argument takes.
 MODULE_PATHS = {
     "covar_module": "covar_module",
@@ -65,7 +65,9 @@ class ParameterRegistry:
 
     def warp(self, model: Any) -> InputWarp | None:
         """Return the warp of the model's inputs, or None if it has none."""
-        return model.covar_module.warp if "warp" in self.paths else None
+        if "warp" not in self.paths:
+            return None
+        return model.get_submodule(self.paths["warp"].removesuffix(".bends"))
 
     def adopt_changes(self, model: Any, sites: Tensor, options: Options) -> bool:
         """Treat each module that was replaced or altered as passed in. Return whether any was."""
@@ -111,15 +113,16 @@ class ParameterRegistry:
             remove(model)
 
     def _built_in_kernels(self) -> list[Any]:
-        """Return the kernels of the mean and of the noise, even if the user has replaced them."""
-        return [self.built_in[argument][0] for argument in ("covar_module", "noise_covar_module")]
+        """Return the product kernels of the mean and of the noise, even if they were replaced."""
+        parts = self.built_in["covar_module"] + self.built_in["noise_covar_module"]
+        return [part for part in parts if isinstance(part, ProductKernel)]
 
     def _add_warp(self, model: Any) -> str:
         """Give both kernels one identity warp, and return the path of its parameter."""
         warp = InputWarp(*model.likelihood.noise_covar.data.box())
         for kernel in self._built_in_kernels():
             add_warp(kernel, warp)
-        return WARP_PATH
+        return "covar_module.base_kernel.warp.bends"
 
     def _remove_warp(self, model: Any) -> None:
         """Take the warp from both kernels, and remove its prior."""

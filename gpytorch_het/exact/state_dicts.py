@@ -16,7 +16,7 @@ from gpytorch_het.fitting import driver, vecchia_fit
 from gpytorch_het.transforms.model_units import Transforms
 
 # Patterns for the keys that a state dict has only if its fit chose that component.
-_COMPONENT_KEYS = {"warp": r"covar_module\.warp\.|bends_prior", "site_effect": "site_effect"}
+_COMPONENT_KEYS = {"warp": r"base_kernel\.warp\.|bends_prior", "site_effect": "site_effect"}
 # The size of these follows the number of sites.
 _PER_SITE_KEYS = {f"{NOISE_PATH}.{name}" for name in ("knots", "knot_weights", "latents")}
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpytorch_het.kernels.linked import LinkedKernel
 from gpytorch_het.kernels.product import ProductKernel
-from gpytorch_het.kernels.warp import InputWarp, WarpedKernel
+from gpytorch_het.kernels.warp import InputWarp, WarpedKernel, WarpedProductKernel
 from gpytorch_het.linalg.correlation import product_correlation
 from gpytorch_het.linalg.families import FAMILIES, Family
 
@@ -107,13 +107,19 @@ def _product_form(kernel: Kernel) -> ProductForm | None:
     if kind in (ProductKernel, RBFKernel):
         family = kernel.family if kind is ProductKernel else FAMILIES["gaussian"]
         return ProductForm(family, kernel.lengthscale.double().reshape(-1).clone())
-    if kind not in (ScaleKernel, WarpedKernel, LinkedKernel):
-        return None
-    inner = _product_form(kernel.source if kind is LinkedKernel else kernel.base_kernel)
-    if inner is None or (inner.warp is not None and kind is not ScaleKernel):
-        return None
+    if kind in (WarpedKernel, WarpedProductKernel):
+        inner = _product_form(kernel.unwarped)
+        if inner is None or inner.warp is not None:
+            return None
+        return dataclasses.replace(inner, warp=frozen_copy(kernel.warp))
+    if kind is ScaleKernel:
+        inner = _product_form(kernel.base_kernel)
+        if inner is None:
+            return None
+        return dataclasses.replace(inner, outputscale=inner.outputscale * kernel.outputscale.item())
     if kind is LinkedKernel:
+        inner = _product_form(kernel.source)
+        if inner is None or inner.warp is not None:
+            return None
         return dataclasses.replace(inner, lengthscale=inner.lengthscale * kernel.ratio)
-    warp = frozen_copy(kernel.warp) if kind is WarpedKernel else inner.warp
-    outputscale = inner.outputscale * kernel.outputscale.item()
-    return dataclasses.replace(inner, outputscale=outputscale, warp=warp)
+    return None

@@ -1,13 +1,14 @@
 """A learned monotone warp of each input, and the kernel that applies it."""
 
+import copy
 from typing import Any
 
 import torch
 from gpytorch import Module
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gpytorch_het.kernels.product import refuse_last_dim_is_batch
+from gpytorch_het.kernels.product import ProductKernel, refuse_last_dim_is_batch
 
 # Closer together at the edges, where logarithms and square roots bend most.
 KNOTS = (0.0, 0.05, 0.18, 0.5, 0.82, 0.95, 1.0)
@@ -67,46 +68,47 @@ class InputWarp(Module):
         return self.lower + self.width * along_pieces(u, pieces)
 
 
-class WarpedKernel(ScaleKernel):
-    """``base_kernel`` on warped inputs, times an outputscale. Several kernels may share one warp.
+class WarpedKernel(Kernel):
+    """``base_kernel`` on warped inputs. Several kernels may share one warp."""
 
-    The constructor wraps any kernel, and the outputscale is then 1. `add_warp` turns an existing
-    ``ScaleKernel`` into one of these, which keeps its outputscale.
-    """
+    is_stationary = False
 
     def __init__(self, base_kernel: Kernel, warp: InputWarp) -> None:
-        Kernel.__init__(self)
+        super().__init__()
         self.base_kernel = base_kernel
         self.warp = warp
 
     @property
-    def outputscale(self) -> Tensor:
-        """The factor on the base kernel."""
-        if not hasattr(self, "raw_outputscale"):
-            return self.warp.width.new_ones(())
-        return self.raw_outputscale_constraint.transform(self.raw_outputscale)
-
-    @outputscale.setter
-    def outputscale(self, value: Tensor) -> None:
-        self._set_outputscale(value)
+    def unwarped(self) -> Kernel:
+        """The kernel that is given the warped inputs. It shares this one's parameters."""
+        return self.base_kernel
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         refuse_last_dim_is_batch(self, params)
-        covariance = self.base_kernel(self.warp(x1), self.warp(x2), diag=diag).to_dense()
-        return covariance * self.outputscale
+        return self.unwarped(self.warp(x1), self.warp(x2), diag=diag).to_dense()
 
 
-def add_warp(kernel: ScaleKernel, warp: InputWarp) -> None:
+class WarpedProductKernel(WarpedKernel, ProductKernel):
+    """A `WarpedKernel` that holds its own lengthscale. Only `add_warp` makes one."""
+
+    @property
+    def unwarped(self) -> ProductKernel:
+        kernel = copy.copy(self)
+        kernel.__class__ = ProductKernel
+        return kernel
+
+
+def add_warp(kernel: ProductKernel, warp: InputWarp) -> None:
     """Make ``kernel`` a `WarpedKernel` in place.
 
     A wrapper would move the lengthscale away from ``covar_module.base_kernel``, where users of
     BoTorch look for it. So the class is changed, as ``torch.nn.utils.parametrize`` does.
     """
-    kernel.__class__ = WarpedKernel
+    kernel.__class__ = WarpedProductKernel
     kernel.warp = warp
 
 
-def remove_warp(kernel: WarpedKernel) -> None:
+def remove_warp(kernel: WarpedProductKernel) -> None:
     """Undo `add_warp`."""
     del kernel.warp
-    kernel.__class__ = ScaleKernel
+    kernel.__class__ = ProductKernel

@@ -18,12 +18,11 @@ from botorch.sampling.pathwise.utils import (
     SineCosineTransform,
 )
 from botorch.utils.sampling import draw_sobol_normal_samples
-from gpytorch.kernels import ScaleKernel
 from gpytorch.models import ExactGP
 from scipy.special import ndtr, stdtrit
 
 from gpytorch_het.kernels import ProductKernel
-from gpytorch_het.kernels.warp import WarpedKernel
+from gpytorch_het.kernels.warp import WarpedKernel, WarpedProductKernel
 from gpytorch_het.likelihoods import ReplicatedLikelihood
 
 
@@ -51,10 +50,10 @@ def _product_features(
     )
 
 
-@GenKernelFeatures.register(WarpedKernel)
+@GenKernelFeatures.register((WarpedKernel, WarpedProductKernel))
 def _warped_features(kernel: WarpedKernel, **sizes: int) -> KernelFeatureMap:
-    """Return the features of the scaled kernel, on warped inputs."""
-    features = GenKernelFeatures.dispatch(ScaleKernel)(kernel, **sizes)
+    """Return the features of the unwarped kernel, on warped inputs."""
+    features = GenKernelFeatures(kernel.unwarped, **sizes)
     steps: Any = (features.input_transform, kernel.warp)
     features.input_transform = ChainedTransform(*steps)
     return features

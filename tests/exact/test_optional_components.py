@@ -6,13 +6,24 @@ import numpy as np
 import pytest
 import torch
 from botorch.sampling.pathwise import draw_matheron_paths
+from gpytorch.kernels import ScaleKernel
 from scipy.integrate import trapezoid
 
 import gpytorch_het as het
 from gpytorch_het import HetGP
 from gpytorch_het.acquisition import IMSPE, LogNoisyEI
 from gpytorch_het.diagnostics import evaluate, log_likelihood, outliers
-from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, tensor, true_mean
+from tests.helpers import (
+    BOUNDS,
+    DenseGP,
+    close,
+    correlation,
+    points,
+    runs,
+    simulate,
+    tensor,
+    true_mean,
+)
 
 # The largest of some log-normal runs can pass for an outlier.
 pytestmark = pytest.mark.filterwarnings("ignore:The values in")
@@ -189,3 +200,20 @@ def test_paths_follow_a_chosen_warp():
     found, draws = model.predict(X), draw_matheron_paths(model, torch.Size([400]))(X)
     assert ((draws.mean(dim=0) - found.mean).abs() < 0.5 * found.variance.sqrt()).all()
     assert ((draws.var(dim=0) / found.variance).log().abs() < 1.5).all()
+
+
+@pytest.mark.slow
+def test_a_chosen_warp_leaves_a_scaled_product_kernel():
+    """Code that takes a ``ScaleKernel`` apart must find the warp in its base kernel."""
+    model = HetGP(*steep(0)).fit()
+    kernel, x = model.covar_module, model.transform_inputs(points(5))
+    base = kernel.base_kernel
+    assert type(kernel) is ScaleKernel
+    assert isinstance(base, het.ProductKernel)
+    assert not kernel.is_stationary
+    assert "covar_module.base_kernel.warp.bends" in model.state_dict()
+    warped = base.warp(x).detach()
+    expected = correlation("matern52", warped, warped, base.lengthscale.detach())
+    close(base(x).to_dense(), expected)
+    close(base(x, diag=True), expected.diagonal())
+    close(kernel(x).to_dense(), kernel.outputscale.item() * expected)
