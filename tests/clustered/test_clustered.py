@@ -211,6 +211,7 @@ def test_the_logistic_gate_has_plane_boundaries_and_lda_is_bayes_rule():
     close(np.exp(fit_gate("lda", inputs, labels)(line)[1]), (joint / np.sum(joint, axis=0)).T, 2e-3)
 
 
+@pytest.mark.slow
 def test_plot():
     model = ClusteredGP(*two_regimes(), clusters=2)
     x, probability = plot_clusters(model, Figure().subplots()).lines[1].get_data()

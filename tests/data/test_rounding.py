@@ -29,6 +29,7 @@ def test_a_difference_must_be_within_both_the_error_and_the_limit():
     assert within_rounding(values, np.ones(5), 0.5, limit=0.25).sum() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGE)
 @given(seed=st.integers(0, 10**6), exponent=st.integers(-20, 20))
 def test_a_stored_copy_is_the_same_value(storage, seed, exponent):

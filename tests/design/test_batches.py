@@ -80,6 +80,7 @@ def test_the_expected_gain_is_the_average_rise_of_the_best_mean():
     close(expected, mean.min() - after.min(axis=1).mean(), 0.2, atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_expected_gain_of_the_other_goals_is_a_fall_in_error():
     X, Y = runs()
     design, nodes = SequentialDesign(BOUNDS, "predict").tell(X, Y), points(4000)

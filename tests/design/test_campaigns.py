@@ -93,6 +93,7 @@ def test_every_policy_is_feasible_and_holds_inputs_fixed(options):
         assert (set(X.solvent), set(X.passes)) == ({"oil"}, {2})
 
 
+@pytest.mark.slow
 def test_a_date_held_fixed_from_the_first_batch_on():
     design = SequentialDesign({"x": (0, 5), "day": ("2026-03-01", "2026-04-01")}, "minimize")
     for day in pd.date_range("2026-03-02", periods=3):

@@ -145,6 +145,7 @@ def test_the_density_the_quantiles_the_moments_and_the_samples_agree(words):
     close((one.sample(20000, seed=0) < one.quantile(0.9)).double().mean(), 0.9, 0.015)
 
 
+@pytest.mark.slow
 def test_counts_with_zeros_get_no_negative_interval():
     X = points(200)
     Y = np.random.default_rng(0).poisson(((true_mean(X) - 5000) / 150).exp())
@@ -195,6 +196,7 @@ def test_few_runs_widen_the_intervals(count):
     assert wide > max(0.78, narrow)
 
 
+@pytest.mark.slow
 def test_paths_follow_a_chosen_warp():
     model, X = HetGP(*steep(0)).fit(), torch.cat([points(4), BOUNDS[:1]])
     found, draws = model.predict(X), draw_matheron_paths(model, torch.Size([400]))(X)

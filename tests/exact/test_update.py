@@ -43,6 +43,7 @@ def test_the_objective_stays_a_lower_bound_until_the_refit():
     assert stale < objective(model.fit()) < stale + 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"warp": True}, {"outcome_transform": Log()}], ids=str)
 def test_a_refit_reaches_the_fresh_fit(options):
     X, Y = runs(30)

@@ -50,6 +50,7 @@ def dense_local(kernel, X, Y, lengthscale, nugget):
     return DenseGP(covariance, 5000, X, Y, np.full(len(X), float(nugget)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_alc_is_the_greedy_choice_among_replicated_sites(kernel):
     (X, Y), at, lengthscale = runs(40, most=9), points(1), [30, 0.2]

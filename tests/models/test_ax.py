@@ -107,6 +107,7 @@ def test_outcome_constraints_go_to_the_stock_criterion():
     assert 145 < next(iter(client.get_next_trials(1).values()))["dose"] < 170
 
 
+@pytest.mark.slow
 def test_a_space_with_fewer_arms_than_the_start_and_an_arm_held_fixed():
     client, random = Client(random_seed=0), np.random.default_rng(0)
     client.configure_experiment([RangeParameterConfig("n", (1, 4), "int")])

@@ -234,6 +234,7 @@ def test_float32_loops_work_and_stay_in_float64(kind):
     assert stock_criterion("qLogNEI", model)(TEST_X[:, None].float()).isfinite().all()
 
 
+@pytest.mark.slow
 def test_what_cannot_be_supported_is_refused(kind):
     X, Y = runs(fewest=2)
     model = kind(X, Y).fit()

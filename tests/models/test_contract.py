@@ -64,6 +64,7 @@ def test_awkward_data(build, case):
     assert torch.stack([*found.interval(), found.total_variance.log()]).isfinite().all()
 
 
+@pytest.mark.slow
 def test_bad_input_changes_nothing(build, model):
     before = readings(model)
     with pytest.raises(ValueError, match="train_Y has NaN or infinite values in row 1"):

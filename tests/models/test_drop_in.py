@@ -86,6 +86,7 @@ def test_loo_cv_leaves_out_whole_sites(training):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_batch_cross_validation_fits_each_fold(outputs):
     folds = gen_loo_cv_folds(X[:7], BOTH[:7, :outputs])
@@ -112,6 +113,7 @@ def test_set_train_data_keeps_the_hyperparameters_and_takes_the_new_replicates()
         model.set_train_data(new_X, new_Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["alone", "first", "last"])
 def test_a_perturbation_serves_risk_measures(order):
     shifts, unit = tensor([[0, 0], [3, -0.02], [-4, 0.01]]), Normalize(2, bounds=BOUNDS)

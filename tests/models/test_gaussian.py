@@ -33,6 +33,7 @@ from tests.helpers import (
 both = pytest.mark.parametrize("kind", [HomGP, HetGP])
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("isotropic", [False, True])

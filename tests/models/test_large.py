@@ -65,6 +65,10 @@ def test_with_all_sites_as_neighbours_it_is_exact(all_neighbors, kind, options):
         close(diagnostics.log_likelihood(model), dense.log_likelihood())
 
 
+# Its tests stay on one worker, so that it is built once.
+shares_pair = pytest.mark.xdist_group("pair")
+
+
 @pytest.fixture(scope="module")
 def pair():
     """Two fits to the same runs: the approximate one, then the exact one."""
@@ -73,6 +77,7 @@ def pair():
 
 
 @pytest.mark.slow
+@shares_pair
 def test_a_fit_on_blocks_is_as_good_as_the_exact_one(pair):
     T = points(1000)
     scores = [diagnostics.evaluate(model, T, simulate(T, 7)) for model in pair]
@@ -105,6 +110,7 @@ def test_a_rough_function_needs_the_neighbours(monkeypatch):
 
 
 @pytest.mark.slow
+@shares_pair
 def test_it_saves_updates_and_serves_botorch(pair, tmp_path):
     pair[0].save(tmp_path / "model")
     model, T = load(tmp_path / "model"), points(3)
@@ -160,6 +166,7 @@ def test_an_interrupt_keeps_the_best_so_far(passes, monkeypatch):
     assert abs(diagnostics.evaluate(model.fit(), T, simulate(T)).nlpd - whole) < 0.02
 
 
+@pytest.mark.slow
 def test_with_little_noise_in_many_inputs_the_switch_is_still_gentle():
     random = np.random.default_rng(0)
     X, T = random.random((900, 8)), random.random((100, 8))
@@ -182,6 +189,7 @@ def test_an_update_with_no_refit_crosses_too_and_a_state_dict_brings_a_noise_fie
     assert (other.noise(points(50)) / true_noise(points(50))).log().std() < 0.5  # flat has 1.15
 
 
+@pytest.mark.slow
 def test_the_exact_fit_finds_a_fine_scale_too():
     x = np.random.default_rng(0).random(600)
     y = 70 * np.sin(300 * x) + np.random.default_rng(1).normal(0, 5, 600)

@@ -28,6 +28,7 @@ def entropy_search(name, model, to_units, scale):
     return stock.qLowerBoundMaxValueEntropy(model, grid, X_pending=best[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["joint", "max-value", "gibbon"])
 def test_entropy_searches_do_not_see_the_default_transforms(name):
     values = []

@@ -96,6 +96,7 @@ class OwnKernel(kernels.RBFKernel):
     pass
 
 
+@pytest.mark.slow
 def test_a_module_of_the_users_own_class_is_passed_to_load(tmp_path):
     model = het.HetGP(X, Y, covar_module=OwnKernel(ard_num_dims=2)).fit()
     with pytest.raises(ValueError, match=r"load\(path, covar_module=module\)"):

@@ -156,6 +156,7 @@ CORRECT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CORRECT)
 @pytest.mark.parametrize("replicates", [1, 4])
 def test_awkward_but_correct_data_are_left_alone(name, replicates):
@@ -163,6 +164,7 @@ def test_awkward_but_correct_data_are_left_alone(name, replicates):
     assert "outliers" not in str(het.HomGP(x, CORRECT[name](np.random.default_rng(0), x)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_real", [False, True])
 def test_a_design_repeats_an_outlier_before_it_recommends_it(is_real):
     design = het.SequentialDesign([200, 300], "maximize").tell(*table())

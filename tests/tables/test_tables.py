@@ -120,6 +120,7 @@ SAVED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SAVED)
 def test_a_table_as_people_save_it_gives_the_same_runs(form):
     before = RUNS.copy()

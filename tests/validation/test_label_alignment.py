@@ -20,6 +20,7 @@ def model():
     return het.HetGP(X, Y).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_checks_rows_and_columns(name):
     model = MODELS[name](het.Replicates.from_runs(X, Y)).fit()
