@@ -27,8 +27,8 @@ def prepare_for_fit(model: ExactModel) -> None:
     ):
         _fit_input_transform(model)
     parameters = Parameters(model)
-    has_passed_modules = bool(model.registry.initial_values)
-    if has_passed_modules:
+    has_user_parameters = bool(model.registry.initial_values)
+    if has_user_parameters:
         _rescale_for_passed_modules(parameters)
     noise_model = model.likelihood.noise_covar
     if noise_model.kind == "latent":

@@ -93,6 +93,7 @@ class WarpedProductKernel(WarpedKernel, ProductKernel):
 
     @property
     def unwarped(self) -> ProductKernel:
+        """A plain `ProductKernel`. The copy is shallow, so gradients reach this one."""
         kernel = copy.copy(self)
         kernel.__class__ = ProductKernel
         return kernel

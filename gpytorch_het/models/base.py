@@ -506,9 +506,8 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         self, inputs: Tensor | list[Tensor], targets: Tensor, noise: Tensor | None = None
     ) -> Self:
         """Condition on raw ``inputs`` and transformed ``targets``, as ``ModelListGP`` does."""
-        data = self.training_data
         X = inputs if isinstance(inputs, Tensor) else inputs[0]
-        is_standardized = data.transforms.standardization is not None
+        is_standardized = self.training_data.transforms.standardization is not None
         if is_standardized and X.ndim == 2 and targets.shape == (1, len(X)):
             targets = targets[0]  # a dimension that Standardize adds to a vector
         return conditioning.fantasy_model(self, X, targets, noise)

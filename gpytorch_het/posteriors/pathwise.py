@@ -50,6 +50,7 @@ def _product_features(
     )
 
 
+# The subclass is named too, as it could otherwise be taken for a plain ProductKernel.
 @GenKernelFeatures.register((WarpedKernel, WarpedProductKernel))
 def _warped_features(kernel: WarpedKernel, **sizes: int) -> KernelFeatureMap:
     """Return the features of the unwarped kernel, on warped inputs."""

@@ -55,7 +55,7 @@ def positive(seed, size=200):
     return X, 1e4 * ((true_mean(X) - 5000) / 300 + noise).exp()
 
 
-def with_strays(seed, size=200):
+def with_mild_outliers(seed, size=200):
     X = points(size, seed=seed)
     Y = simulate(X, seed + 50)
     Y[:6] += 14 * tensor([1, -1] * 3) * 15 * ((X[:6, 0] + 30) / 40).exp()
@@ -167,10 +167,10 @@ def test_auto_follows_the_signs_of_the_outputs():
 
 
 @pytest.mark.slow
-def test_strays_are_listed_and_do_not_move_the_mean():
+def test_mild_outliers_are_listed_and_do_not_move_the_mean():
     found, excess = 0, []
     for seed in range(3):
-        X, Y = with_strays(seed)
+        X, Y = with_mild_outliers(seed)
         model = HetGP(X, Y).fit()
         listed = outliers(model)
         assert ((listed.lower > listed.Y) | (listed.upper < listed.Y)).all()

@@ -130,7 +130,7 @@ def test_a_file_saved_again_has_the_same_keys_and_values(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", with_slow(MODELS, "joint", "own_kernel", "linked"))
+@pytest.mark.parametrize("name", MODELS)
 def test_a_model_takes_more_runs(name):
     loaded, inputs = load(name), inputs_of(name)
     before = EXPECTED[name]["readings"]["models"]
