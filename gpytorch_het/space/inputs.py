@@ -1,5 +1,7 @@
 """`Range` and `Choice`, with which a user describes each named input of a design."""
 
+import datetime
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,9 +10,11 @@ import numpy as np
 from torch import Tensor
 
 from gpytorch_het.space.polytope import on_steps
-from gpytorch_het.tables.parsing import Label, as_cell, days_since_epoch
+from gpytorch_het.tables.dates import DATE_REMEDY, days_since_epoch, is_date
+from gpytorch_het.tables.parsing import Label, as_cell
 from gpytorch_het.tables.schema import Column, round_significant
 from gpytorch_het.validation.arguments import as_number
+from gpytorch_het.validation.large_integers import LARGE_INTEGER_REMEDY
 
 
 @dataclass(frozen=True)
@@ -18,7 +22,8 @@ class Range:
     """An input between two numbers or two dates, both ends included.
 
     Args:
-        low: The lower end: a number, a date, or a date's ISO text such as ``"2026-03-01"``.
+        low: The lower end: a number, a date, or a text such as ``"2026-03-01"`` or
+            ``"1 Mar 2026"``. A duration counts as a number of days.
         high: The upper end, of the same kind. Equal ends fix the input.
         log: Search and model it on a log scale.
         step: Propose only ``low`` plus whole multiples of this; for dates, in days.
@@ -33,19 +38,43 @@ class Range:
         low, high, step = self.numbers()
         if not low <= high:
             raise ValueError(f"{self} is empty. Put the lower end first.")
-        if self.log and (low <= 0 or days_since_epoch(self.low) is not None):
+        if self.log and (low <= 0 or _is_date(self.low)):
             raise ValueError(f"A log scale needs positive numbers; got {self}.")
         step_fits = 0 < step <= (high - low) * (1 + 1e-9) or low == high
         if self.step is not None and not step_fits:
             raise ValueError(f"step must be positive, and no wider than the range; got {self}.")
+        are_integers = all(isinstance(end, int | np.integer) for end in (self.low, self.high))
+        ends_merge = are_integers and low == high and self.low != self.high
+        if ends_merge or 0 < step < math.ulp(max(abs(low), abs(high))):
+            raise ValueError(
+                f"The values of {self} differ by less than the 16 digits that an input keeps. "
+                f"{LARGE_INTEGER_REMEDY}"
+            )
 
     def numbers(self) -> tuple[float, float, float]:
         """Return the two ends and the step, which is 0 if there is none. Dates become days."""
-        first_day, last_day = days_since_epoch(self.low), days_since_epoch(self.high)
         step = 0.0 if self.step is None else as_number(as_cell(self.step), "step")
-        if first_day is None or last_day is None:
-            return as_number(self.low, "low"), as_number(self.high, "high"), step
-        return first_day, last_day, step
+        if not (_is_date(self.low) or _is_date(self.high)):
+            return _as_end(self.low, "low"), _as_end(self.high, "high"), step
+        first, last = as_cell(self.low), as_cell(self.high)
+        days = days_since_epoch([first, last])
+        for end in (first, last):
+            if end not in days:
+                raise ValueError(
+                    f"{end!r} in {self} cannot be read as a date for certain. {DATE_REMEDY}"
+                )
+        return days[first], days[last], step
+
+
+def _is_date(end: Any) -> bool:
+    """Return whether the end of a range is meant as a date."""
+    return isinstance(end, str | datetime.date | np.datetime64) and is_date(as_cell(end))
+
+
+def _as_end(end: Any, name: str) -> float:
+    """Return the end of a range that is a number, or a duration in days."""
+    is_duration = isinstance(end, datetime.timedelta | np.timedelta64)
+    return as_number(as_cell(end) if is_duration else end, name)
 
 
 @dataclass(frozen=True)
@@ -97,7 +126,7 @@ def parse_input(name: str, given: Any) -> ParsedInput:
     if given.log:
         low, high = _log_scale_ends(low, high, step)
 
-    if days_since_epoch(given.low) is not None:
+    if _is_date(given.low):
         kind = "date"
     elif given.log:
         kind = "log"
@@ -113,10 +142,7 @@ def _as_range(name: str, given: Any) -> Range:
     if isinstance(given, Range):
         return given
     is_pair = isinstance(given, tuple | list | np.ndarray | Tensor) and len(given) == 2
-    if not (
-        is_pair
-        and all(days_since_epoch(end) or type(as_cell(end)) in (int, float) for end in given)
-    ):
+    if not (is_pair and all(_is_date(end) or type(as_cell(end)) in (int, float) for end in given)):
         raise ValueError(f"{name!r} must be (low, high), a Range or a Choice; got {given!r}.")
     try:
         return Range(*given)

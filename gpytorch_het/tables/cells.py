@@ -13,14 +13,14 @@ import torch
 
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.runtime.warnings import DataWarning, warn
+from gpytorch_het.tables.dates import DATE_REMEDY, days_since_epoch, is_date
 from gpytorch_het.tables.parsing import (
     Label,
-    as_cell,
     canonical_name,
-    cell_kind,
     cell_number,
-    days_since_epoch,
+    may_have_lost_digits,
     normalize_text,
+    to_ascii_width,
     unit_suffix,
 )
 from gpytorch_het.validation.arguments import name_rows
@@ -44,15 +44,17 @@ class Cells:
 
     Attributes:
         name: The name of the column.
-        values: Floats if the column's type is numeric, and else objects from `as_cell`, ``(m,)``.
+        values: An array of floats or of integers, or else of objects from `as_cell`, ``(m,)``.
         rows: The position of each cell in the user's table, ``(m,)``.
         is_categorical: Whether the column has a categorical type.
+        all_values: The ``values`` of the whole column if rows may have been left out, or None.
     """
 
     name: str
     values: Any
     rows: Index
     is_categorical: bool = False
+    all_values: Any = None
 
     @cached_property
     def empty(self) -> Mask:
@@ -60,6 +62,14 @@ class Cells:
         if self._has_numeric_type:
             return np.isnan(self.values)
         return self._map(lambda cell: cell is None or cell == "").astype(bool)
+
+    def exact(self) -> list[Any]:
+        """Return the m cells as Python values, with None where a cell is empty.
+
+        An integer stays an integer with all its digits, and a text stays a text.
+        """
+        cells = zip(self.values.tolist(), self.empty.tolist(), strict=True)
+        return [None if is_empty else cell for cell, is_empty in cells]
 
     def where(self, chosen: Mask) -> str:
         """Return the rows and the column of the ``chosen`` cells, in words for a message."""
@@ -80,7 +90,7 @@ class Cells:
         if self._has_numeric_type:
             return "number"
         counts = Counter(self.values[~self._is_missing(_MISSING_NUMBER)])
-        kinds = {cell: cell_kind(cell) for cell in counts}
+        kinds = {cell: _cell_kind(cell) for cell in counts}
 
         suffixes = {cell: unit_suffix(cell) for cell in counts if kinds[cell] == "category"}
         with_unit = [cell for cell, suffix in suffixes.items() if suffix is not None]
@@ -146,14 +156,11 @@ class Cells:
 
     def dates(self) -> Array:
         """Return the cells as days since 1970, ``(m,)``, with NaN where a value is missing."""
-        dates = self.numbers() if self.empty.all() else self._map(days_since_epoch).astype(float)
+        days = days_since_epoch(self.values if self.all_values is None else self.all_values)
+        dates = self._map(lambda cell: days.get(cell, math.nan)).astype(float)
         is_unreadable = np.isnan(dates) & ~self._is_missing(_MISSING_NUMBER)
         if is_unreadable.any():
-            self.refuse(
-                is_unreadable,
-                "cannot be read as a date for certain. Write it as 2026-03-01, or convert the "
-                "column, as with pandas.to_datetime(column, dayfirst=True).",
-            )
+            self.refuse(is_unreadable, f"cannot be read as a date for certain. {DATE_REMEDY}")
         return dates
 
     def labels(self) -> list[Label]:
@@ -171,19 +178,28 @@ class Cells:
 
     def codes(self, labels: Sequence[Label]) -> Array:
         """Return the index of each cell among ``labels``, ``(m,)``, or NaN if it is missing."""
-        if self._has_numeric_type:
-            objects = np.array([as_cell(value) for value in self.values], dtype=object)
-            return Cells(self.name, objects, self.rows).codes(labels)
         exact_codes = {normalize_text(str(label)): code for code, label in enumerate(labels)}
         loose_codes = _loose_codes(labels)
+        rounded_codes = _unique_codes([_name_as_float(label) for label in labels])
 
         def code_of(cell: Any) -> float:
             if cell is None:
                 return math.nan
-            return exact_codes.get(str(cell), loose_codes.get(canonical_name(cell), math.nan))
+            if may_have_lost_digits(cell):
+                similar = rounded_codes.get(_name_as_float(cell), math.nan)
+            else:
+                similar = loose_codes.get(canonical_name(cell), math.nan)
+            return exact_codes.get(str(cell), similar)
 
         codes = self._map(code_of).astype(float)
         is_unknown = np.isnan(codes) & ~self._is_missing(_MISSING_LABEL)
+        is_rounded = is_unknown & self._map(may_have_lost_digits).astype(bool)
+        if is_rounded.any():
+            self.refuse(
+                is_rounded,
+                f"has too few digits to be one of its labels, {list(labels)}. Read the column as "
+                "text, as with read_csv(..., dtype=str).",
+            )
         if is_unknown.any():
             self.refuse(
                 is_unknown,
@@ -202,22 +218,47 @@ class Cells:
 
     @property
     def _has_numeric_type(self) -> bool:
-        """Whether ``values`` holds floats rather than objects."""
+        """Whether ``values`` holds floats or integers rather than objects."""
         return self.values.dtype != object
 
     def _map(self, function: Callable[[Any], Any]) -> np.ndarray:
         """Return ``function`` of each cell, ``(m,)``, calling it once for each distinct one."""
-        results = {cell: function(cell) for cell in set(self.values)}
-        return np.array([results[cell] for cell in self.values])
+        cells = self.exact() if self._has_numeric_type else self.values
+        results = {cell: function(cell) for cell in set(cells)}
+        return np.array([results[cell] for cell in cells])
 
     def _matches(self, pattern: re.Pattern[str]) -> Mask:
         """Return which cells are texts that match ``pattern`` as a whole, ``(m,)``."""
-        matches = self._map(lambda cell: isinstance(cell, str) and bool(pattern.fullmatch(cell)))
-        return matches.astype(bool)
+
+        def matches(cell: Any) -> bool:
+            return isinstance(cell, str) and bool(pattern.fullmatch(to_ascii_width(cell)))
+
+        return self._map(matches).astype(bool)
 
     def _is_missing(self, placeholders: re.Pattern[str]) -> Mask:
         """Return which cells are empty or hold one of the ``placeholders``, ``(m,)``."""
         return self._matches(placeholders) | self.empty
+
+
+def _cell_kind(cell: Any) -> str:
+    """Return ``"number"``, ``"date"`` or ``"category"`` for a cell from `as_cell`, not None."""
+    if isinstance(cell, bool):
+        return "category"
+    if cell_number(cell, ".") is not None or cell_number(cell, ",") is not None:
+        return "number"
+    return "date" if is_date(cell) else "category"
+
+
+def _name_as_float(label: Any) -> str:
+    """Return the `canonical_name` of a label once any number in it has passed through a float."""
+    number = cell_number(label, ".")
+    return canonical_name(label) if number is None else f"{number:.15g}"
+
+
+def _unique_codes(names: list[str]) -> dict[str, int]:
+    """Return the index of each name that occurs once."""
+    counts = Counter(names)
+    return {name: code for code, name in enumerate(names) if counts[name] == 1}
 
 
 def _loose_codes(labels: Sequence[Label]) -> dict[str, int]:
@@ -225,12 +266,7 @@ def _loose_codes(labels: Sequence[Label]) -> dict[str, int]:
 
     True and False can also be found as 1 and 0, or as yes and no.
     """
-    counts = Counter(canonical_name(label) for label in labels)
-    codes = {
-        canonical_name(label): code
-        for code, label in enumerate(labels)
-        if counts[canonical_name(label)] == 1
-    }
+    codes = _unique_codes([canonical_name(label) for label in labels])
     for boolean, synonyms in _BOOLEAN_SYNONYMS.items():
         if boolean in codes:
             for synonym in synonyms:

@@ -1,13 +1,18 @@
-"""Parsing one cell of a table as people type it: a number, a date or a label."""
+"""Parsing one cell of a table as people type it: a number or a label."""
 
 import datetime
 import re
 import unicodedata
+from decimal import Decimal
+from itertools import groupby
 from numbers import Number
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import torch
+
+from gpytorch_het.validation.large_integers import FLOAT_INTEGER_LIMIT
 
 Label = str | bool | int | float
 
@@ -15,17 +20,12 @@ _INVISIBLE = re.compile("[\ufeff\u200b-\u200f]")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
 # Such as "12 J", "$5" or "<0.1".
 _NUMBER_WITH_UNIT = re.compile(r"[$€£<>~]? ?[+-]?\d[\d.,]* ?(?P<unit>[^\d\s-]{0,8})")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
-# Dates and times that are recognised as such, but not read, since they may be ambiguous.
-_OTHER_DATE = re.compile(
-    r"\d{1,4}([/.-])\d\d?\1\d{1,4}(\W.*)?"  # 1/3/2026
-    r"|(\d\d|\d\d?:\d\d):[0-5]\d"  # 14:30 or 9:30:15
-    r"|\d\d?:\d\d ?[ap]m"  # 2:30 pm
-    r"|(\d\d?\W+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+(\d\d?\W+)?\d\d+",
-    re.I,
-)
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_WHOLE_NUMBER = re.compile(r"(?P<digits>[+-]?\d+)(\.0*)?")
+_FULL_WIDTH_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+# A float survives a trip through a spreadsheet with this many digits.
+_FLOAT_DIGITS = 15
 _DAY = datetime.timedelta(days=1)
+_NANOSECONDS_PER_DAY = 86_400 * 10**9
 
 
 def normalize_text(text: str) -> str:
@@ -34,48 +34,102 @@ def normalize_text(text: str) -> str:
     return " ".join(visible.split())
 
 
+def to_ascii_width(text: str) -> str:
+    """Return ``text`` with ASCII in place of full-width letters, digits and punctuation."""
+    return text.translate(_FULL_WIDTH_TO_ASCII)
+
+
 def canonical_name(label: Any) -> str:
     """Return a text that is the same for all spellings of one name or label.
 
-    It ignores spare spaces, letter case, and the way in which a number is written.
+    It ignores spare spaces, letter case, Unicode's variants of a character, and the way in which a
+    number is written. A whole number keeps all its digits, and any other number 15.
     """
-    text = normalize_text(str(label))
-    number = _parse_number(text, ".")
-    if not number and not text.startswith("0"):
-        number = _parse_number(text, ",")
-    return text.casefold() if number is None else f"{number:.15g}"
+    text = to_ascii_width(normalize_text(str(label)))
+    number = _plain_number(text, ".")
+    if number is None and not text.startswith("0"):
+        number = _plain_number(text, ",")
+    if number is None:
+        return _fold(text)
+    whole = _WHOLE_NUMBER.fullmatch(number)
+    if whole and len(whole["digits"].lstrip("+-").strip("0")) > _FLOAT_DIGITS:
+        return f"{Decimal(whole['digits']):f}"
+    return f"{float(number):.{_FLOAT_DIGITS}g}"
+
+
+def _fold(text: str) -> str:
+    """Return ``text`` in lower case and in Unicode's compatibility form, NFKC.
+
+    Superscripts, fractions and the like are folded only after a letter: m² is m2, but 10² is not
+    102.
+    """
+    if text.isascii():
+        return text.lower()
+    folded = ""
+    visible = (character for character in text if unicodedata.category(character) != "Cf")
+    for is_special, characters in groupby(visible, _is_special_numeral):
+        part = "".join(characters)
+        is_kept = is_special and not folded[-1:].isalpha()
+        folded += part if is_kept else unicodedata.normalize("NFKC", part)
+    return normalize_text(folded.casefold())
+
+
+def _is_special_numeral(character: str) -> bool:
+    """Return whether this is a raised, lowered or circled digit or sign, or a fraction."""
+    return unicodedata.category(character) == "No" or character in "⁺⁻₊₋"
 
 
 def as_cell(value: Any) -> Any:
-    """Return ``value`` as a plain Python number, date or tidied text, or None if it is NaN.
+    """Return ``value`` as a plain Python number, date or tidied text, or None if it is missing.
 
     A duration becomes a number of days.
     """
+    if isinstance(value, np.timedelta64) and value.dtype == "m8[ns]" and not np.isnat(value):
+        return value.item() / _NANOSECONDS_PER_DAY
     if isinstance(value, np.datetime64 | np.timedelta64):
         value = value.astype(f"{value.dtype.kind}8[us]")  # finer units have no Python type
     if isinstance(value, np.generic | torch.Tensor):
         value = value.item()
     if isinstance(value, datetime.timedelta):
         return value / _DAY
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        # Python takes the two times of an hour that repeats for equal, if they share their zone.
+        return value.replace(tzinfo=datetime.timezone(value.utcoffset() or 0 * _DAY), fold=0)
     if isinstance(value, Number | datetime.date):
         is_nan = value != value  # also true of pandas.NaT
         return None if is_nan else value
-    return None if value is None else normalize_text(str(value))
+    if value is None or value is getattr(nw.dependencies.get_pandas(), "NA", None):
+        return None
+    return normalize_text(str(value))
 
 
 def cell_number(cell: Any, decimal_mark: str) -> float | None:
     """Return the number in a cell, or None if it holds none with this decimal mark."""
     if isinstance(cell, str):
-        return _parse_number(cell, decimal_mark)
+        number = _plain_number(cell, decimal_mark)
+        return None if number is None else float(number)
     return float(cell) if isinstance(cell, Number) else None  # type: ignore[arg-type]
 
 
-def _parse_number(text: str, decimal_mark: str) -> float | None:
-    """Return the value of ``text``, or None if it is no number with this decimal mark.
+def cell_integer(cell: Any) -> int | None:
+    """Return the whole number in a cell with all its digits, or None if it holds none."""
+    whole = _WHOLE_NUMBER.fullmatch(_plain_number(str(cell), ".") or "")
+    return None if whole is None else int(Decimal(whole["digits"]))
+
+
+def may_have_lost_digits(cell: Any) -> bool:
+    """Return whether a cell is a float, or the text of one, too large to show its last digits."""
+    is_large = abs(cell_number(cell, ".") or 0) >= FLOAT_INTEGER_LIMIT
+    return is_large and (isinstance(cell, float) or cell_integer(cell) is None)
+
+
+def _plain_number(text: str, decimal_mark: str) -> str | None:
+    """Return ``text`` as Python writes numbers, or None if it is none with this decimal mark.
 
     Thousands may be separated by the other mark, a space or an apostrophe.
     """
-    text = text.removeprefix("'").replace("−", "-")  # spreadsheets mark text with an apostrophe
+    text = to_ascii_width(text).replace("−", "-")
+    text = text.removeprefix("'")  # spreadsheets mark text with an apostrophe
     other_mark = "," if decimal_mark == "." else "."
     separator = f"[{other_mark} '’]"
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({separator}\d{{3}})+([{decimal_mark}]\d*)?", text):
@@ -83,37 +137,7 @@ def _parse_number(text: str, decimal_mark: str) -> float | None:
     if other_mark in text:
         return None
     text = text.replace(decimal_mark, ".")
-    return float(text) if _PLAIN_NUMBER.fullmatch(text) else None
-
-
-def days_since_epoch(cell: Any) -> float | None:
-    """Return the days since 1970 of a date or its ISO text, and None for anything else.
-
-    A time with no zone counts as UTC.
-    """
-    if isinstance(cell, np.datetime64):
-        cell = cell.astype("datetime64[us]").item()
-    if isinstance(cell, str) and _ISO_DATE.fullmatch(cell):
-        try:
-            cell = datetime.datetime.fromisoformat(cell)
-        except ValueError:
-            return None
-    if not isinstance(cell, datetime.date):
-        return None
-    if not isinstance(cell, datetime.datetime):
-        cell = datetime.datetime.combine(cell, datetime.time())
-    return (cell.replace(tzinfo=cell.tzinfo or datetime.UTC) - _EPOCH) / _DAY
-
-
-def cell_kind(cell: Any) -> str:
-    """Return ``"number"``, ``"date"`` or ``"category"`` for a cell from `as_cell`, not None."""
-    if isinstance(cell, bool):
-        return "category"
-    if cell_number(cell, ".") is not None or cell_number(cell, ",") is not None:
-        return "number"
-    if days_since_epoch(cell) is not None or _OTHER_DATE.fullmatch(cell):
-        return "date"
-    return "category"
+    return text if _PLAIN_NUMBER.fullmatch(text) else None
 
 
 def unit_suffix(cell: Any) -> str | None:

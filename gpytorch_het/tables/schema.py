@@ -15,14 +15,16 @@ from torch import Tensor
 
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.tables.cells import Cells
-from gpytorch_het.tables.parsing import Label, canonical_name
+from gpytorch_het.tables.parsing import Label, canonical_name, cell_integer
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.arguments import ArrayLike
 from gpytorch_het.validation.label_alignment import Names, require_names, row_labels
+from gpytorch_het.validation.large_integers import FLOAT_INTEGER_LIMIT, warn_if_integers_merge
 
 # A trip through a logarithm keeps this many digits of a value.
 _LOG_DIGITS = 13
 _MILLISECONDS_PER_DAY = 86_400_000
+_MAX_DAYS_IN_NANOSECONDS = 2**63 // (_MILLISECONDS_PER_DAY * 10**6)
 _KIND_NOTES = {"log": "log scale", "date": "in days"}
 
 
@@ -72,6 +74,8 @@ class Column:
             values = cells.dates()
         else:
             values = cells.numbers()
+            if (np.abs(values) >= FLOAT_INTEGER_LIMIT).any():
+                warn_if_integers_merge(map(cell_integer, cells.exact()), f"column {cells.name!r}")
         is_missing = np.isnan(values)
         if is_missing.any():
             raise ValueError(
@@ -106,11 +110,16 @@ class Column:
     def to_cells(self, values: Array) -> Any:
         """Return ``values``, ``(m,)``, as a user would write them: labels, dates or numbers."""
         if self.labels:
-            return [self.labels[int(code)] for code in values]
+            labels = [self.labels[int(code)] for code in values]
+            types = {type(label) for label in labels}
+            has_large = any(type(x) is int and abs(x) > FLOAT_INTEGER_LIMIT for x in labels)
+            # pandas would turn a list of integers and floats into floats.
+            return np.array(labels, dtype=object) if has_large and float in types else labels
         if self.kind == "date":
-            milliseconds = (values * _MILLISECONDS_PER_DAY).round()
-            return milliseconds.astype("datetime64[ms]").astype("datetime64[ns]")
-        if self.kind == "count" and not (values % 1).any():
+            times = (values * _MILLISECONDS_PER_DAY).round().astype("datetime64[ms]")
+            fits_nanoseconds = (np.abs(values) < _MAX_DAYS_IN_NANOSECONDS).all()
+            return times.astype("datetime64[ns]") if fits_nanoseconds else times
+        if self.kind == "count" and not (values % 1).any() and (np.abs(values) < 2**63).all():
             return values.astype(int)
         return values
 

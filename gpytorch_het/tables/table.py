@@ -13,7 +13,7 @@ from gpytorch_het.linalg.types import Mask
 from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.parsing import as_cell, canonical_name, normalize_text
 from gpytorch_het.tables.run_numbers import may_be_run_number
-from gpytorch_het.validation.label_alignment import row_labels
+from gpytorch_het.validation.label_alignment import require_aligned, row_labels
 
 _SEPARATORS = ";\t|,"
 # A header that is not in the first row is looked for in this many.
@@ -60,7 +60,11 @@ class Table:
     def __getitem__(self, name: str) -> Cells:
         cells = self._all_cells(self.find(name))
         return replace(
-            cells, name=normalize_text(cells.name), values=cells.values[self.rows], rows=self.rows
+            cells,
+            name=normalize_text(cells.name),
+            values=cells.values[self.rows],
+            rows=self.rows,
+            all_values=cells.values,
         )
 
     @property
@@ -150,11 +154,29 @@ def _columns_by_name(table: Any) -> dict[str, Any]:
     lengths = {len(values) for values in columns.values() if np.ndim(values)}
     if len(lengths) > 1:
         raise ValueError(f"The columns have different lengths, {sorted(lengths)}. Pass a table.")
+    require_aligned(**columns)
     num_rows = max(lengths, default=1)
     return {
-        name: list(values) if np.ndim(values) else [values] * num_rows
+        name: _to_list(values) if np.ndim(values) else [values] * num_rows
         for name, values in columns.items()
     }
+
+
+def _to_list(values: Any) -> list[Any]:
+    """Return the values of a column that was given in a dict, with their types and units."""
+    if hasattr(values, "to_pylist"):  # Arrow's own scalars are no numbers or dates
+        return values.to_pylist()
+    if nw.dependencies.is_polars_series(values):
+        return _series_values(nw.from_native(values, series_only=True))
+    return list(values)
+
+
+def _series_values(column: nw.Series[Any]) -> list[Any]:
+    """Return the values of a Narwhals series, with None where one is missing."""
+    # A list of Polars's durations would stop at microseconds.
+    values = column.to_numpy() if column.dtype == nw.Duration else column.to_list()
+    is_null = column.is_null().to_list()
+    return [None if is_null[row] else value for row, value in enumerate(values)]
 
 
 def _to_cells(name: str, column: Any) -> Cells:
@@ -162,11 +184,12 @@ def _to_cells(name: str, column: Any) -> Cells:
     rows = np.arange(len(column))
     if isinstance(column, list):
         return Cells(name, np.array([as_cell(value) for value in column], dtype=object), rows)
-    if column.dtype.is_numeric():
+    if column.dtype.is_float():
         return Cells(name, np.asarray(column.cast(nw.Float64).to_numpy(), dtype=float), rows)
-    values = [
-        None if is_null else as_cell(value)
-        for value, is_null in zip(column.to_list(), column.is_null().to_list(), strict=True)
-    ]
+    if column.dtype.is_integer() and not column.null_count():  # NumPy's integers have no null
+        integers = column.to_list()
+        if all(abs(value) < 2**63 for value in integers):
+            return Cells(name, np.array(integers, dtype=np.int64), rows)
+    values = [as_cell(value) for value in _series_values(column)]
     is_categorical = column.dtype in (nw.Categorical, nw.Enum)
     return Cells(name, np.array(values, dtype=object), rows, is_categorical)

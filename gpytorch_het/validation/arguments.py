@@ -5,9 +5,10 @@ In every function, ``name`` is what an error message calls the argument.
 
 import math
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Number
 from typing import Any, TypeAlias
 
+import narwhals as nw
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from gpytorch_het.validation.label_alignment import (
     is_positional,
     require_names,
 )
+from gpytorch_het.validation.large_integers import FLOAT_INTEGER_LIMIT, warn_if_integers_merge
 
 ArrayLike: TypeAlias = Any
 """A tensor, a NumPy array, a nested list or a pandas object."""
@@ -46,9 +48,11 @@ def _copy_to_tensor(values: ArrayLike, name: str) -> Tensor:
     """Return a float64 copy of anything that NumPy reads as numbers, with NaN where masked."""
     if values is None:
         raise ValueError(f"{name} is missing. Pass a tensor, an array or a list of numbers.")
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
+        if _has_times(values):
+            raise TypeError("found dates, times or durations")
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         array = np.asarray(values)
         if array.dtype.kind not in "biufO":  # booleans, integers, floats and objects
             raise TypeError(f"found values of type {array.dtype}")
@@ -59,6 +63,18 @@ def _copy_to_tensor(values: ArrayLike, name: str) -> Tensor:
             "Drop rows with missing values. For text or dates, give the model a whole table "
             'and the name of its output: (table, "y").'
         ) from None
+
+
+def _has_times(values: ArrayLike) -> bool:
+    """Return whether ``values`` hold times that would become bare counts of their own unit."""
+    if nw.dependencies.is_pandas_dataframe(values):
+        values = values.select_dtypes(exclude=["floating", "integer", "bool"])
+    elif nw.dependencies.is_into_dataframe(values):
+        return any(kind.is_temporal() for kind in nw.from_native(values).schema.values())
+    array = np.asarray(values)
+    if array.dtype != object:
+        return array.dtype.kind in "mM"
+    return any(isinstance(value, np.datetime64 | np.timedelta64) for value in array.flat)
 
 
 def name_rows(rows: Tensor) -> str:
@@ -105,7 +121,21 @@ def as_inputs(
     if columns is not None:
         require_columns(inputs, columns, name)
     require_finite(inputs, name)
+    for j in (inputs.detach().abs() >= FLOAT_INTEGER_LIMIT).any(dim=0).nonzero()[:, 0].tolist():
+        warn_if_integers_merge(_exact_column(X, j, len(inputs)), f"column {j} of {name}")
     return inputs
+
+
+def _exact_column(X: ArrayLike, column: int, rows: int) -> list[Any]:
+    """Return the numbers in one column of ``X`` as they were given, before any became a float."""
+    if nw.dependencies.is_pandas_dataframe(X):
+        values = X.iloc[:, column].tolist()
+    elif nw.dependencies.is_into_dataframe(X):
+        values = nw.from_native(X)[:, column].to_list()
+    else:
+        array = np.array(X.tolist() if isinstance(X, Tensor) else X, dtype=object)
+        values = array.reshape(rows, -1)[:, column].tolist()
+    return [value for value in values if isinstance(value, Number)]
 
 
 def as_vector(Y: ArrayLike, name: str, rows: int, device: torch.device | None = None) -> Tensor:

@@ -147,7 +147,7 @@ def spoiled(column, value, rows=7):
         (spoiled("solvent", " "), "missing in row 7 .* 'solvent'"),
         (spoiled("temp", np.inf), "row 7 .* 'temp' is infinite"),
         (spoiled("temp", "1,250"), "'1,250' in row 7 .* decimal mark or a thousands mark"),
-        (RUNS.assign(day=RUNS.day.dt.strftime("%d/%m/%Y")), "'day' cannot be read as a date"),
+        (RUNS.assign(day=RUNS.day.dt.strftime("%d/%m/%y")), "'day' cannot be read as a date"),
         (RUNS.rename(columns={"toughness": "toughnes"}), "Did you mean 'toughnes'"),
         (pd.read_csv(io.StringIO(RUNS.to_csv(sep=";"))), "sep=';'"),
         (pd.read_csv(io.StringIO("Plate 1,,,,,\n" + RUNS.to_csv())), "skip the rows above"),
