@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -42,6 +42,7 @@ class TrainingData:
         transforms: The map to the model's units.
         screening: The rows that are left out as outliers or duplicates.
         table_rows: The position of each run in the user's table, if it is not the run's own.
+        run_names: A function that names runs for a message, if a design owns them.
     """
 
     given: Replicates
@@ -50,6 +51,7 @@ class TrainingData:
     transforms: Transforms = field(default_factory=Transforms)
     screening: ScreeningResult = field(default_factory=ScreeningResult)
     table_rows: Tensor | None = None
+    run_names: Callable[[Tensor], str] | None = None
 
     @classmethod
     def from_replicates(cls, runs: Replicates, schema: Schema | None = None) -> Self:
@@ -133,8 +135,8 @@ class TrainingData:
         return rows if self.table_rows is None else self.table_rows.to(rows)[rows]
 
     def name_rows(self, rows: Tensor) -> str:
-        """Name these runs for a message, by their rows in the user's table."""
-        return name_rows(self.in_table(rows))
+        """Name these runs for a message, by their IDs or their rows in the user's table."""
+        return name_rows(self.in_table(rows)) if self.run_names is None else self.run_names(rows)
 
     def as_points(self, X: ArrayLike, name: str = "X") -> Tensor:
         """Return the argument ``name`` as checked inputs, ``(m, d)``, in the user's units."""

@@ -73,6 +73,22 @@ def written_step(values: Array) -> Array:
     return 10.0 ** np.minimum(np.array(exponents), 0)
 
 
+def column_step(values: Array) -> Array:
+    """Return the step that each value may have been rounded to, if all were rounded alike.
+
+    A column is rounded to some decimals or to some significant digits. So 71 beside 12.3 means
+    71.0, and its step is 0.1.
+    """
+    is_written = np.isfinite(values) & (values != 0)
+    if not is_written.any():
+        return np.ones(len(values))
+    steps = written_step(values[is_written])
+    leading_place = np.zeros(len(values))
+    leading_place[is_written] = 10.0 ** np.floor(np.log10(np.abs(values[is_written])))
+    by_digits = leading_place * (steps / leading_place[is_written]).min()
+    return by_digits.clip(steps.min(), 1)
+
+
 def grid_step(values: Array, width: float) -> Array:
     """Return the coarsest step that each value of a column may have been rounded to, or 0.
 

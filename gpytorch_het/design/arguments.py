@@ -1,15 +1,18 @@
-"""Checking the arguments of a `SequentialDesign` that describe its space and its planning."""
+"""Checking the arguments of a `SequentialDesign` that describe its space, IDs and planning."""
 
 from collections.abc import Mapping, Sequence
 
 import torch
 
 from gpytorch_het.acquisition.horizon import as_target_ratio
+from gpytorch_het.design.io.extras import STATUS_COLUMN
+from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.outputs import OutputSpec, is_single_objective
 from gpytorch_het.design.planning.planner import Planner
 from gpytorch_het.space.constraints import Constraint
 from gpytorch_het.space.region import Region
 from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.tables.parsing import canonical_name
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     Seed,
@@ -43,6 +46,24 @@ def checked_space(
     if torch.equal(lower, upper):
         raise ValueError("bounds is a single point. Widen it in at least one input.")
     return space if candidates is None else space.with_candidates(candidates)
+
+
+def checked_run_ids(
+    run_id: str | None, space: SearchSpace, specs: list[OutputSpec]
+) -> RunIds | None:
+    """Return the numbering of a design that has made no runs, or None if it has no IDs."""
+    if run_id is None:
+        return None
+    if not space.schema.is_table:
+        raise ValueError('run_id needs a space with names, as in {"x": (0, 1)}.')
+    taken = [*space.schema.names, *(spec.name for spec in specs), STATUS_COLUMN]
+    is_name = isinstance(run_id, str) and canonical_name(run_id)
+    if not is_name or canonical_name(run_id) in map(canonical_name, taken):
+        raise ValueError(
+            f'run_id is the name of a column of its own, such as "run", and none of {taken}; '
+            f"got {run_id!r}."
+        )
+    return RunIds(run_id)
 
 
 def checked_planner(

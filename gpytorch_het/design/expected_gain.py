@@ -11,13 +11,21 @@ from gpytorch_het.design.planning.single_objective import safe_candidates
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.models.base import ReplicatedGP
 
+# A gain below these shares of the outputs' range and of their size is rounding error.
+_OF_RANGE = 1e-7
+_OF_SIZE = 1e-14
+
 
 @torch.no_grad()
 def gain_from_pending(model: ReplicatedGP, context: PlanningContext, goal: str) -> float:
     """Return the expected gain in the best mean or, for the other goals, the fall in error."""
     if goal in OPTIMIZATION_GOALS:
-        return _gain_in_best_mean(LogNoisyEI(model, goal == "maximize"), context)
-    return _fall_in_error(model.snapshot, context)
+        gain = _gain_in_best_mean(LogNoisyEI(model, goal == "maximize"), context)
+    else:
+        gain = _fall_in_error(model.snapshot, context)
+    Y = context.log.Y
+    rounding_error = _OF_RANGE * (Y.max() - Y.min()) + _OF_SIZE * Y.abs().max()
+    return gain if gain > rounding_error else 0.0
 
 
 def _gain_in_best_mean(criterion: LogNoisyEI, context: PlanningContext) -> float:
@@ -34,7 +42,7 @@ def _gain_in_best_mean(criterion: LogNoisyEI, context: PlanningContext) -> float
     if outcome_transform is not None:
         outputs, _ = outcome_transform.untransform(outputs)
     before, after = outputs[0], outputs[1:].mean()
-    return max(sign * (after - before).item(), 0.0)
+    return sign * (after - before).item()
 
 
 def _fall_in_error(gp: FrozenGP, context: PlanningContext) -> float:

@@ -8,12 +8,13 @@ from typing import Any, Self
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.design.io.run_names import RunNames
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, OutputSpec
 from gpytorch_het.design.run_log import RunLog
+from gpytorch_het.linalg.types import Index
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.space.search_space import SearchSpace
-from gpytorch_het.tables.schema import Schema
 from gpytorch_het.training_data import TrainingData
 
 MODEL_CLASSES = {each.__name__: each for each in (HetGP, HomGP, HetTP, HomTP)}
@@ -60,36 +61,45 @@ class OutputModels:
         return replace(self, models=[None] * len(self.models))
 
     def fitted(
-        self, space: SearchSpace, log: RunLog, output: int, spec: OutputSpec
+        self,
+        space: SearchSpace,
+        log: RunLog,
+        output: int,
+        spec: OutputSpec,
+        sheet_rows: Index | None = None,
     ) -> ReplicatedGP:
         """Return the model of one output, after giving it any runs that it has not seen."""
+        names = RunNames(log.finished_runs, output, sheet_rows)
         log = log.of_output(output)
         model = self.models[output]
         num_seen = 0 if model is None else model.replicates.num_runs
         if len(log.Y) == 0:
-            which = f" with a value of {spec.name!r}" if output > 0 else ""
+            which = f" with a value of {spec.name!r}" if len(self.models) > 1 else ""
             raise ValueError(
                 f"No run has finished{which} yet. Call tell(X, Y) or run(simulator, budget)."
             )
         if num_seen > len(log.Y):
             raise ValueError("The design's model was updated directly. Add runs with tell(X, Y).")
+        if model is not None and model.training_data.run_names != names:
+            model.training_data = replace(model.training_data, run_names=names)
         if num_seen == len(log.Y):
             return model
 
         runs = Replicates.from_runs(log.X[num_seen:], log.Y[num_seen:])
         runs = replace(runs, names=space.schema.column_labels, has_real_ties=log.has_real_ties)
         if model is None:
-            model = self.models[output] = self._new_model(runs, space.model_schema(spec.name))
+            data = TrainingData.from_replicates(runs, space.model_schema(spec.name))
+            model = self.models[output] = self._new_model(replace(data, run_names=names))
         else:
             model.update(runs)
         if spec.goal in OPTIMIZATION_GOALS:
             model.favor_signal()
         return model
 
-    def _new_model(self, runs: Replicates, schema: Schema) -> ReplicatedGP:
-        """Return a model that is fitted to ``runs`` from scratch."""
+    def _new_model(self, data: TrainingData) -> ReplicatedGP:
+        """Return a model that is fitted to ``data`` from scratch."""
         model_class = MODEL_CLASSES[self.model_name]
         # What the runs at a site share is part of the mean that a user would get there.
         defaults = {"site_effect": False} if issubclass(model_class, HetGP) else {}
         options: dict[str, Any] = defaults | self.model_options
-        return model_class(TrainingData.from_replicates(runs, schema), **options).fit()
+        return model_class(data, **options).fit()

@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 from gpytorch_het.validation.arguments import as_number, require_choice
 
 GOALS = ("imspe", "predict", "maximize", "minimize", "contour")
@@ -36,11 +34,6 @@ class OutputSpec(NamedTuple):
 def is_single_objective(specs: list[OutputSpec]) -> bool:
     """Return whether there is one output, with no limits."""
     return len(specs) == 1 and not specs[0].has_limits
-
-
-def has_failed(Y: Tensor, specs: list[OutputSpec]) -> Tensor:
-    """Return whether each row of ``Y``, ``(m, outputs)``, lacks an output that has a goal."""
-    return Y[:, [spec.goal is not None for spec in specs]].isnan().any(dim=-1)
 
 
 def checked_outputs(

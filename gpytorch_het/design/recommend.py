@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition import LogNoisyEI
+from gpytorch_het.design.io.export import add_extras
+from gpytorch_het.design.io.extras import extra_names, extras_at
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
 from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
 from gpytorch_het.design.planning.single_objective import best_anywhere, best_of
@@ -63,7 +65,15 @@ def best(
     if is_unconfirmed and _is_far_from_others(data.means[is_site], gp.data.used.means):
         where = state.behavior.exchange.describe_input(space, X)
         warn(f"The runs at {where} are far from all others. Check their units.", OutlierWarning)
-    return Recommendation(space.schema.as_given(X), gp.predict(X), int(data.counts[is_site].sum()))
+    given = space.schema.as_given(X)
+    _add_candidate_extras(given, state, X)
+    return Recommendation(given, gp.predict(X), int(data.counts[is_site].sum()))
+
+
+def _add_candidate_extras(frame: Any, state: DesignState, X: Tensor) -> None:
+    """Append any extra columns of the candidates at ``X``, such as their names, to ``frame``."""
+    extras = extras_at(state.space, state.candidate_extras, X)
+    add_extras(frame, extras, extra_names(extras))
 
 
 def _is_far_from_others(mean: Tensor, all_means: Tensor) -> bool:
@@ -87,6 +97,7 @@ def pareto(state: DesignState, anywhere: bool, fixed: Mapping[str, Any] | None) 
     models = state.models()
     X = HypervolumeCriterion(models, state.specs, context).pareto(anywhere)
     frame = schema.to_frame(X)
+    _add_candidate_extras(frame, state, X)
     for spec, model in zip(state.specs, models, strict=True):
         prediction = model.snapshot.predict(X)
         frame[spec.name] = prediction.mean.numpy()

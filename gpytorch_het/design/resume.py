@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from gpytorch_het.design.planning.planner import Planner
+from gpytorch_het.data.run_table import RunTable
+from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.design.state import DesignState
 
@@ -24,12 +25,15 @@ def resume(new: DesignState, saved: DesignState) -> DesignState:
 
     space = new.space.resuming(saved.space)
     output_order = [list(saved_goals).index(name) for name in new_goals]
-    log = replace(
-        _with_output_order(saved.log, output_order),
-        X=space.recoded(saved.log.X, saved.space),
-        pending=space.recoded(saved.log.pending, saved.space),
-        failed=space.recoded(saved.log.failed, saved.space),
-    )
+
+    def converted(runs: RunTable) -> RunTable:
+        return replace(runs, X=space.recoded(runs.X, saved.space), Y=runs.Y[:, output_order])
+
+    runs = converted(saved.log.runs)
+    try:
+        steps = [step._replace(other_runs=converted(step.other_runs)) for step in saved.undo_steps]
+    except ValueError:  # only runs that have since been corrected do not suit the new space
+        steps = []
 
     output_models = new.output_models
     if (
@@ -39,8 +43,30 @@ def resume(new: DesignState, saved: DesignState) -> DesignState:
         and output_order == sorted(output_order)
     ):
         output_models = replace(output_models, models=saved.output_models.models)
-    planner = _with_progress_of(new.planner, saved.planner)
-    return replace(new, space=space, planner=planner, log=log, output_models=output_models)
+    state = replace(
+        new,
+        space=space,
+        planner=new.planner.with_progress(saved.planner.progress),
+        log=RunLog.of(runs),
+        output_models=output_models,
+        num_steps=saved.num_steps,
+        last_change=saved.last_change,
+        undo_steps=tuple(steps),
+    )
+    return _with_ids_of(state, saved.run_ids)
+
+
+def _with_ids_of(state: DesignState, saved: RunIds | None) -> DesignState:
+    """Return ``state`` with the ``saved`` numbering or, if there was none, with numbered runs."""
+    if state.run_ids is None:
+        if saved is not None:
+            raise ValueError(f"The checkpoint's runs have IDs. Pass run_id={saved.column!r}.")
+        return state
+    if saved is not None:
+        return replace(state, run_ids=replace(saved, column=state.run_ids.column))
+    run_ids, runs = state.run_ids.assigned(state.log.runs, in_use=())
+    log = RunLog.of(runs)
+    return replace(state, run_ids=run_ids, log=log, last_change=log.change(), undo_steps=())
 
 
 def _require_same(
@@ -55,22 +81,3 @@ def _require_same(
             differences.append(f"{name!r} was {before}, and is now {now}")
     if differences:
         raise ValueError(f"The checkpoint differs in {what}: {'; '.join(differences)}. {_REMEDY}")
-
-
-def _with_output_order(log: RunLog, order: list[int]) -> RunLog:
-    """Return ``log`` with the columns of its outputs in this ``order``."""
-    if len(order) == 1:
-        return log
-    return replace(log, Y=log.Y[:, order], failed_Y=log.all_outputs[len(log.X) :, order])
-
-
-def _with_progress_of(planner: Planner, saved: Planner) -> Planner:
-    """Return ``planner`` with the ``saved`` counters, and the horizon that its rule had reached."""
-    return replace(
-        planner,
-        horizon=saved.horizon if planner.horizon_rule == "target" else planner.horizon,
-        num_planned=saved.num_planned,
-        num_space_filling=saved.num_space_filling,
-        num_asked=saved.num_asked,
-        batch_size=saved.batch_size,
-    )

@@ -1,13 +1,18 @@
 """The record of a design's runs: finished, pending and failed."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from gpytorch_het.data.change import Change
 from gpytorch_het.data.grouping import group_close_rows
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.run_table import RunId, RunTable, Status
+from gpytorch_het.linalg.types import Mask
 
 
 class History(NamedTuple):
@@ -15,7 +20,7 @@ class History(NamedTuple):
 
     Attributes:
         X: Inputs, ``(N, d)``; a DataFrame if the space has names.
-        Y: Outputs, ``(N,)``, or ``(N, outputs)`` if there are several.
+        Y: Outputs, ``(N,)``, or ``(N, outputs)`` if there are several, with NaN for no value.
         is_replicate: Whether an earlier run had the same input, ``(N,)``.
         horizon: The horizon that chose the run, ``(N,)``; NaN if no criterion did.
     """
@@ -37,63 +42,73 @@ def first_at_site(X: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class RunLog:
-    """The runs of a design, with coded inputs.
+    """The runs of a design, by their status, each group in the order in which it grew.
 
     Every change gives a new log, so an interruption cannot leave one half changed.
 
     Attributes:
-        X: The inputs of the finished runs, ``(N, d)``.
-        Y: Their outputs, ``(N,)``, or ``(N, outputs)`` with NaN for a value that is missing.
-        horizons: The horizon that chose each finished run, or NaN if no criterion did, ``(N,)``.
-        pending: The inputs of the runs that were asked for and have no result yet, ``(p, d)``.
-        pending_horizons: The horizon that chose each pending run, or NaN, ``(p,)``.
-        failed: The inputs of the runs that failed, ``(f, d)``.
-        failed_Y: What is known of their outputs, ``(f, outputs)``; None if there is one output.
-        seeds: The values of `all_seeds`, or None if none was ever recorded.
+        finished_runs: The N runs that have a value of some output, and have not failed.
+        failed_runs: The f runs that ended with no value, or were marked as failed.
+        pending_runs: The p runs that were asked for, and have no value yet.
+        cancelled_runs: The runs with IDs that were given up.
     """
 
-    X: Tensor
-    Y: Tensor
-    horizons: Tensor
-    pending: Tensor
-    pending_horizons: Tensor
-    failed: Tensor
-    failed_Y: Tensor | None = None
-    seeds: Tensor | None = None
+    finished_runs: RunTable
+    failed_runs: RunTable
+    pending_runs: RunTable
+    cancelled_runs: RunTable
+
+    @classmethod
+    def of(cls, runs: RunTable) -> Self:
+        """Return the log of these runs."""
+        return cls(
+            finished_runs=runs[runs.status == Status.DONE],
+            failed_runs=runs[runs.has_failed],
+            pending_runs=runs[runs.status == Status.PENDING],
+            cancelled_runs=runs[(runs.status == Status.CANCELLED) & runs.has_id],
+        )
 
     @classmethod
     def empty(cls, like: Tensor, num_outputs: int = 1) -> Self:
         """Return a log with no runs, for inputs with the columns and the device of ``like``."""
-        no_inputs, no_values = like[:0], like[:0, 0]
-        no_outputs = like.new_zeros(0, num_outputs)
-        return cls(
-            X=no_inputs,
-            Y=no_outputs if num_outputs > 1 else no_values,
-            horizons=no_values,
-            pending=no_inputs,
-            pending_horizons=no_values,
-            failed=no_inputs,
-            failed_Y=no_outputs if num_outputs > 1 else None,
+        return cls.of(RunTable.pending_at(like[:0], num_outputs))
+
+    @cached_property
+    def runs(self) -> RunTable:
+        """All runs: those of `SequentialDesign.to_frame`, in its order, and then the cancelled."""
+        return self.finished_runs.followed_by(
+            self.failed_runs, self.pending_runs, self.cancelled_runs
         )
+
+    @property
+    def X(self) -> Tensor:
+        """The coded inputs of the finished runs, ``(N, d)``."""
+        return self.finished_runs.X
+
+    @property
+    def Y(self) -> Tensor:
+        """Their outputs, ``(N,)``, or ``(N, outputs)`` with NaN where there is no value."""
+        return self.finished_runs.Y.squeeze(-1)
+
+    @property
+    def horizons(self) -> Tensor:
+        """The horizon that chose each finished run, or NaN if no criterion did, ``(N,)``."""
+        return self.finished_runs.horizons
+
+    @property
+    def failed(self) -> Tensor:
+        """The coded inputs of the failed runs, ``(f, d)``."""
+        return self.failed_runs.X
+
+    @property
+    def pending(self) -> Tensor:
+        """The coded inputs of the pending runs, ``(p, d)``."""
+        return self.pending_runs.X
 
     @property
     def visited(self) -> Tensor:
         """The inputs of the finished and then the pending runs, ``(N + p, d)``."""
         return torch.cat([self.X, self.pending])
-
-    @property
-    def all_outputs(self) -> Tensor:
-        """The outputs of the finished and then the failed runs, ``(N + f, outputs)``."""
-        if self.failed_Y is not None:
-            return torch.cat([self.Y, self.failed_Y])
-        return torch.cat([self.Y, self.Y.new_full((len(self.failed),), torch.nan)])[:, None]
-
-    @property
-    def all_seeds(self) -> Tensor:
-        """The simulator's seed, or −1, for each finished and then each failed run, ``(N + f,)``."""
-        if self.seeds is not None:
-            return self.seeds
-        return torch.full((len(self.X) + len(self.failed),), -1, device=self.X.device)
 
     @property
     def has_real_ties(self) -> bool:
@@ -105,6 +120,15 @@ class RunLog:
         tied = self.Y[is_tie & torch.isin(self.Y, values[counts == 1])].tolist()
         has_many_digits = any(value != float(f"{value:.6g}") for value in tied)
         return len(set(tied)) > 2 or has_many_digits
+
+    def names_of(self, chosen: Mask) -> list[RunId]:
+        """Return the IDs of the ``chosen`` of `runs` or, if they have none, their positions."""
+        pairs = zip(self.runs.ids[chosen], np.flatnonzero(chosen).tolist(), strict=True)
+        return [position if run_id is None else run_id for run_id, position in pairs]
+
+    def change(self, **lists: list[RunId]) -> Change:
+        """Return the `Change` with these ``lists`` that leaves the record as this log."""
+        return Change(pending=self.names_of(self.runs.status == Status.PENDING), **lists)
 
     def is_unvisited(self, X: Tensor) -> Tensor:
         """Return whether each row of ``X`` differs from `visited` and from the rows before it."""
@@ -120,22 +144,22 @@ class RunLog:
 
     def of_output(self, output: int) -> Self:
         """Return the log whose finished runs are those with a value of one output, and no other."""
-        if self.Y.ndim == 1:
+        runs = self.finished_runs
+        if runs.Y.shape[1] == 1:
             return self
-        rows = ~self.Y[:, output].isnan()
-        return replace(self, X=self.X[rows], Y=self.Y[rows, output], horizons=self.horizons[rows])
+        runs = replace(runs, Y=runs.Y[:, output, None])
+        return replace(self, finished_runs=runs[~runs.Y[:, 0].isnan().cpu().numpy()])
 
     def with_pending(self, X: Tensor, horizon: float) -> Self:
         """Return the log with more pending runs at ``X``, which this ``horizon`` chose."""
-        horizons = torch.cat([self.pending_horizons, X.new_full((len(X),), horizon)])
-        return replace(self, pending=torch.cat([self.pending, X]), pending_horizons=horizons)
+        added = RunTable.pending_at(X, self.pending_runs.Y.shape[1], horizon)
+        return replace(self, pending_runs=self.pending_runs.followed_by(added))
 
-    def without_pending(self, rows: Tensor) -> Self:
-        """Return the log without these ``rows`` of `pending`. A row of −1 is ignored."""
-        stays = ~torch.isin(torch.arange(len(self.pending), device=rows.device), rows)
-        return replace(
-            self, pending=self.pending[stays], pending_horizons=self.pending_horizons[stays]
-        )
+    def with_cancelled(self, chosen: Mask) -> Self:
+        """Return the log in which the ``chosen`` of `runs` have been given up."""
+        status = self.runs.status.copy()
+        status[chosen] = Status.CANCELLED
+        return self.of(replace(self.runs, status=status))
 
     def with_runs(
         self,
@@ -144,6 +168,7 @@ class RunLog:
         pending_rows: Tensor,
         has_failed: Tensor | None = None,
         seeds: Tensor | None = None,
+        step: int = 0,
     ) -> Self:
         """Return the log with m more runs that have ended.
 
@@ -153,44 +178,32 @@ class RunLog:
             pending_rows: The row of `pending` that each run ends, or −1 if it was not asked for.
             has_failed: Whether each run failed. By default none did.
             seeds: The simulator's seed for each run. By default there was none.
+            step: The design's step at which they are told.
         """
         if len(X) == 0:
             return self
-        if has_failed is None:
-            has_failed = torch.zeros_like(pending_rows, dtype=torch.bool)
-        is_done = ~has_failed
-        seeds = torch.full_like(pending_rows, -1) if seeds is None else seeds.to(pending_rows)
-        done_seeds, failed_seeds = self.all_seeds.tensor_split([len(self.X)])
-        # A row of −1 reads the NaN at the end.
-        horizons = torch.cat([self.pending_horizons, X.new_full((1,), torch.nan)])[pending_rows]
-        log = replace(
-            self.without_pending(pending_rows),
-            X=torch.cat([self.X, X[is_done]]),
-            Y=torch.cat([self.Y, Y[is_done]]),
-            horizons=torch.cat([self.horizons, horizons[is_done]]),
-            failed=torch.cat([self.failed, X[has_failed]]),
-            failed_Y=None if self.failed_Y is None else torch.cat([self.failed_Y, Y[has_failed]]),
-            seeds=torch.cat([done_seeds, seeds[is_done], failed_seeds, seeds[has_failed]]),
+        pending, rows = self.pending_runs, pending_rows.cpu().numpy()
+        # A row of −1 reads the blank run at the end.
+        ended = pending.followed_by(RunTable.pending_at(X[:1], pending.Y.shape[1]))[rows]
+        is_done = np.ones(len(X), dtype=bool) if has_failed is None else ~has_failed.cpu().numpy()
+        ended = replace(
+            ended,
+            X=X,
+            Y=Y.reshape(len(X), -1),
+            seeds=ended.seeds if seeds is None else seeds.to(ended.seeds),
+            status=np.where(is_done, Status.DONE, Status.FAILED),
+            steps=np.full(len(X), step),
         )
-        if len(log.X):  # this raises for runs that no model could take, before they are kept
-            Replicates.from_runs(log.X, log.Y.nan_to_num().reshape(len(log.X), -1).sum(dim=-1))
+        log = replace(
+            self,
+            finished_runs=self.finished_runs.followed_by(ended[is_done]),
+            failed_runs=self.failed_runs.followed_by(ended[~is_done]),
+            pending_runs=pending[~np.isin(np.arange(len(pending)), rows)],
+        )
+        log.require_usable()
         return log
 
-    def with_outputs(self, outputs: Tensor, is_done: Tensor, has_failed: Tensor) -> Self:
-        """Return the log with other values for `all_outputs`.
-
-        The masks, ``(N + f,)``, say which runs are now finished and which have failed. A run that
-        neither marks is dropped.
-        """
-        X = torch.cat([self.X, self.failed])
-        Y = outputs.squeeze(-1)
-        horizons = torch.cat([self.horizons, torch.full_like(self.failed[:, 0], torch.nan)])
-        return replace(
-            self,
-            X=X[is_done],
-            Y=Y[is_done],
-            horizons=horizons[is_done],
-            failed=X[has_failed],
-            failed_Y=None if self.failed_Y is None else Y[has_failed],
-            seeds=torch.cat([self.all_seeds[is_done], self.all_seeds[has_failed]]),
-        )
+    def require_usable(self) -> None:
+        """Raise if no model could take the finished runs, so that they are not kept."""
+        if len(self.X):
+            Replicates.from_runs(self.X, self.finished_runs.Y.nan_to_num().sum(dim=-1))

@@ -1,7 +1,9 @@
 """The loop of ask, simulate and tell behind `SequentialDesign.run`."""
 
 import inspect
+import threading
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,9 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.design.io.match_pending import record_results
+from gpytorch_het.data.change import Change
+from gpytorch_het.design.io.match_pending import match_rows
+from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.design.state import DesignState
-from gpytorch_het.runtime.parallel import Tasks, count_workers
+from gpytorch_het.runtime.parallel import Task, Tasks, count_workers
+from gpytorch_het.saving.checkpoint import Checkpoint
 
 
 class _Results(NamedTuple):
@@ -35,26 +40,34 @@ class Runner:
     Args:
         state: The state of the design. The runner's own copy has the runs under way as pending.
         simulator: The user's function.
-        store: Called with the new state whenever runs have ended. That state omits the runs under
+        adopt: Called with the new state whenever runs have ended. That state omits the runs under
             way, so neither an error nor a killed process leaves a run pending for ever.
+        checkpoint: Where to write that state, or None. A worker's run is written as soon as it has
+            finished, from the executor's thread, even while the next runs are being planned.
     """
 
     def __init__(
         self,
         state: DesignState,
         simulator: Callable[..., Any],
-        store: Callable[[DesignState], None],
+        adopt: Callable[[DesignState], None],
+        checkpoint: Checkpoint | None,
     ) -> None:
         self.state = state
         self._simulator = simulator
-        self._store = store
+        self._adopt = adopt
+        self._checkpoint = checkpoint
         self._exchange = state.behavior.exchange
-        self._initial_log = state.log
+        self._initial = state
         self._takes_seeds = _takes_seeds(simulator)
         self._error: Exception | None = None
         # Results are added to the state of the last proposal or fit, in the order of their tasks.
         self._base_state = state
         self._results_by_task: dict[int, _Results] = {}
+        # The results that the executor's threads have seen, and `state` does not hold yet.
+        self._waiting: dict[int, _Results] = {}
+        self._is_over = False
+        self._writing = threading.RLock()
 
     @property
     def spent(self) -> int:
@@ -78,7 +91,7 @@ class Runner:
         self, executor: Any, budget: int, q: int, advance: Callable[[int], Any]
     ) -> None:
         """Keep ``q`` runs under way or, if it is 1, one for each worker."""
-        tasks = Tasks(executor)
+        tasks = Tasks(executor, self._write_finished)
         num_slots = q if q > 1 else count_workers(executor)
         try:
             while True:
@@ -92,6 +105,8 @@ class Runner:
                 self._fit()
                 advance(self.spent - spent_before)
         finally:
+            with self._writing:  # a run that ends later must not overwrite what the user does next
+                self._is_over = True
             self._collect(tasks, [tasks.cancel_unfinished()])
         if self._error is not None:
             raise self._error
@@ -102,7 +117,7 @@ class Runner:
         count = min(at_most, max(wanted, sites_missing))
         if count <= 0:
             return self.state.log.X[:0]
-        self.state = self.state.asked(count)
+        self.state = self.state.with_proposals(count)
         self._settle_order()
         return self.state.log.pending[-count:]
 
@@ -123,9 +138,9 @@ class Runner:
         """
         if not self._takes_seeds:
             return torch.full((count,), -1)
-        planner = self.state.planner
+        planner, initial = self.state.planner, self._initial.log.runs
         # Runs that were told may have come from another design with this seed.
-        num_told = int((self._initial_log.all_seeds < 0).sum())
+        num_told = int((initial[initial.has_ended].seeds < 0).sum())
         first = int(np.random.SeedSequence([planner.seed, num_told]).generate_state(1)[0])
         return (first + torch.arange(planner.num_asked - count, planner.num_asked)) % 2**31
 
@@ -163,21 +178,69 @@ class Runner:
                 except Exception as error:
                     self._error = self._error or error
             if group and results:
-                self._record(_joined([results[number] for number in sorted(results)]))
+                self._record(_joined(results), [task.number for task in group])
             tasks.remove(group)
 
-    def _record(self, results: _Results) -> None:
+    def _record(self, results: _Results, task_numbers: Iterable[int] = ()) -> None:
         """Store the state with all the ``results`` since the last proposal or fit."""
-        base, initial = self._base_state, self._initial_log
-        log = record_results(base.space, base.log, base.specs, results.X, results.Y, results.seeds)
-        self.state = replace(base, log=log)
-        stored = replace(log, pending=initial.pending, pending_horizons=initial.pending_horizons)
-        self._store(replace(base, log=stored))
+        with self._writing:
+            self.state = self._with_results(self._base_state, results)
+            for number in task_numbers:
+                self._waiting.pop(number, None)
+            stored = self._stored(self.state)
+            self._adopt(stored)  # first, so that the runs stay in memory even if writing fails
+            if self._waiting:
+                self._write_waiting()
+            elif self._checkpoint is not None:
+                self._checkpoint.write(stored.parts())
         self._error = self._error or self._exchange.failure_error(results.X, results.Y)
 
+    def _write_finished(self, task: Task) -> None:
+        """Write a task's result to any checkpoint. This may be called from any thread."""
+        if self._checkpoint is None or task.future.cancelled():
+            return
+        x, seed = task.tag
+        # The main thread meets any error again when it collects the task, and raises it there.
+        with self._writing, suppress(Exception):
+            if not self._is_over and task.future.exception() is None:
+                self._waiting[task.number] = _Results(
+                    x, self._outputs(task.future.result(), x), seed
+                )
+                self._write_waiting()
 
-def _joined(parts: list[_Results]) -> _Results:
-    """Return several sets of results as one."""
+    def _write_waiting(self) -> None:
+        """Write the state with the waiting results, but with no models, as a fit may be running."""
+        assert self._checkpoint is not None
+        state = self._stored(self._with_results(self.state, _joined(self._waiting)))
+        self._checkpoint.write(replace(state, output_models=state.output_models.cleared()).parts())
+
+    def _with_results(self, state: DesignState, results: _Results) -> DesignState:
+        """Return ``state`` with these ``results`` in place of runs that were under way."""
+        X, Y = results.X, results.Y.to(results.X)
+        first = len(self._initial.log.pending)  # those before were asked for by the user
+        rows = first + match_rows(state.space, X, state.log.pending[first:])
+        has_failed = Y.isnan().all(dim=-1)
+        log = state.log.with_runs(X, Y, rows, has_failed, results.seeds, state.num_steps + 1)
+        return replace(state, log=log)
+
+    def _stored(self, state: DesignState) -> DesignState:
+        """Return ``state`` without the runs under way, as one step from the initial state."""
+        initial = self._initial
+        log = replace(state.log, pending_runs=initial.log.pending_runs)
+        return initial.step_to(replace(state, log=log), _change(initial.log, log))
+
+
+def _change(before: RunLog, after: RunLog) -> Change:
+    """Return the change by which finished and failed runs were added to the log ``before``."""
+    rows = np.arange(len(after.runs))
+    is_new = (rows >= len(before.X)) & (rows < len(after.X))
+    has_failed = after.runs.has_failed & (rows >= len(after.X) + len(before.failed))
+    return after.change(new=after.names_of(is_new), failed=after.names_of(has_failed))
+
+
+def _joined(results_by_task: dict[int, _Results]) -> _Results:
+    """Return the results of several tasks as one, in the order of the tasks."""
+    parts = [results_by_task[number] for number in sorted(results_by_task)]
     return _Results(
         X=torch.cat([part.X for part in parts]),
         Y=torch.cat([part.Y for part in parts]),

@@ -1,25 +1,27 @@
 """`SequentialDesign`, the public face of a design. Its data is one `DesignState` (``state.py``).
 
-``tell`` reads the user's arrays or table in ``io/arrays_or_tables.py``. A table goes on to
-``io/sheet.py``, where ``io/already_told.py`` finds the rows that were told before.
-``io/match_pending.py`` pairs new rows with pending runs, ``run_log.py`` records them, and
+``tell`` reads the user's arrays or table in ``io/arrays_or_tables.py``. A table is read by
+``io/sheet.py``, and ``io/compare.py`` finds what it changes in the record (``run_log.py``). Then
 ``output_models.py`` updates the models.
 
 ``ask`` hands the space and the runs (``planning/context.py``) to ``planning/planner.py``, which
 lists the routes by which a run is chosen. The proposals join the run log as pending.
 
-Either call writes the new state to the checkpoint, if there is one.
+Each step is kept for ``undo``, and written to the checkpoint, if there is one.
 """
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+from gpytorch_het.data.change import Change
 from gpytorch_het.design import recommend
-from gpytorch_het.design.arguments import checked_planner, checked_space
+from gpytorch_het.design.arguments import checked_planner, checked_run_ids, checked_space
 from gpytorch_het.design.expected_gain import gain_from_pending
 from gpytorch_het.design.io.export import runs_to_frame
+from gpytorch_het.design.io.extras import read_candidate_extras
 from gpytorch_het.design.output_models import OutputModels
 from gpytorch_het.design.outputs import checked_outputs, is_single_objective
 from gpytorch_het.design.recommend import Recommendation
@@ -33,9 +35,9 @@ from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.runtime.parallel import require_executor
 from gpytorch_het.runtime.progress import progress_bar
 from gpytorch_het.saving import records
-from gpytorch_het.saving.archive import PathLike
 from gpytorch_het.saving.checkpoint import Checkpoint
 from gpytorch_het.saving.design_parts import DesignParts
+from gpytorch_het.saving.files import PathLike
 from gpytorch_het.space.constraints import Constraint
 from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count
 
@@ -71,6 +73,8 @@ class SequentialDesign:
             ``({"a": 1, "b": 2}, "<=", 10)``; also with ``">="`` or ``"=="``.
         limits: Bounds on the means of named outputs, as in ``{"impurity": (None, 0.5)}``.
         checkpoint: A file that is written after every change, and resumed from if it is there.
+        run_id: The name of a column of IDs, for a space with names. `ask` gives each run an ID,
+            and `tell` knows a row by it. The other columns of a table, such as notes, are kept.
     """
 
     def __init__(
@@ -90,16 +94,23 @@ class SequentialDesign:
         constraints: Sequence[Constraint] | None = None,
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         checkpoint: PathLike | None = None,
+        run_id: str | None = None,
     ) -> None:
         specs = checked_outputs(goal, output, limits)
         space = checked_space(bounds, constraints, candidates, specs)
-        box = space.full_box
+        box, run_ids = space.full_box, checked_run_ids(run_id, space, specs)
+        candidate_extras = []
+        if run_id is not None and candidates is not None:
+            used = [run_id, *(spec.name for spec in specs)]
+            candidate_extras = read_candidate_extras(space, candidates, used)
         self._state = DesignState(
             space=space,
             behavior=behavior_for(space),
             planner=checked_planner(specs, horizon, seed, threshold, target_ratio, initial_sites),
             log=RunLog.empty(box, len(specs)),
             output_models=OutputModels.from_arguments(model_class, model_options, box, len(specs)),
+            run_ids=run_ids,
+            candidate_extras=candidate_extras,
         )
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint)
         saved = None if self._checkpoint is None else self._checkpoint.read()
@@ -132,7 +143,13 @@ class SequentialDesign:
     @property
     def pending(self) -> Any:
         """Inputs that were asked for and neither told nor cancelled, as `ask` gives them."""
-        return self._state.space.schema.as_given(self._state.log.pending)
+        state = self._state
+        return state.behavior.exchange.give_pending(state.record, len(state.log.pending))
+
+    @property
+    def last_change(self) -> Change:
+        """What the last `ask`, `tell`, `cancel` or `run` did to the record."""
+        return copy.deepcopy(self._state.last_change)
 
     @property
     def history(self) -> History:
@@ -147,7 +164,8 @@ class SequentialDesign:
 
     def to_frame(self) -> Any:
         """Return every run in a DataFrame, with a ``status``: done, failed or pending, in order."""
-        return runs_to_frame(self._state.space.schema, self._state.log, self._state.specs)
+        state = self._state
+        return runs_to_frame(state.space.schema, state.log, state.specs, state.run_ids)
 
     def ask(self, q: int = 1, *, fixed: Mapping[str, Any] | None = None) -> Any:
         """Propose ``q`` runs, which become pending: ``(q, d)``, or a DataFrame. They may repeat.
@@ -158,25 +176,47 @@ class SequentialDesign:
         """
         count = as_count(q, "q")
         self._commit(self._state.asked(count, fixed))
-        return self._state.space.schema.as_given(self._state.log.pending[-count:])
+        return self._state.behavior.exchange.give_pending(self._state.record, count)
 
     def tell(self, X: ArrayLike, Y: ArrayLike = None, *, replace: bool = False) -> Self:
         """Add finished runs, asked for or not, and refit. ``X`` is ``(m, d)``, ``Y`` ``(m,)``.
 
-        If the space has names, pass one table with the inputs and the outputs. An empty output
-        marks a failed run. Rows that were told before are not added again, but may correct
-        their results. With ``replace``, that table is the whole record, and other finished or
-        failed runs are dropped.
+        If the space has names, pass one table with the inputs and the outputs. A blank output
+        means no value, and a run with no output at all has failed. Rows that were told before are
+        not added again, but may correct their runs. With ``replace``, that table is the whole
+        record, and other finished or failed runs are dropped. `last_change` says what was done.
+
+        Raises:
+            ValueError: If a row has no ID though ``run_id`` is set or, without ``run_id``, if a
+                row could be either of two runs. Nothing is changed.
         """
-        state = self._state.told(X, Y, is_complete=replace)
-        if state is not self._state:
-            self._commit(state)
-            state.fit()
+        told = self._state.behavior.exchange.tell(self._state.record, X, Y, replace)
+        self._commit(self._state.told(told))
+        self._state.fit(told.rows)
         return self
 
+    def preview(self, X: ArrayLike, Y: ArrayLike = None, *, replace: bool = False) -> Change:
+        """Return what `tell` would do with these arguments, and change nothing.
+
+        It raises and warns as `tell` would, but fits no model, and so finds no outliers.
+        """
+        return self._state.behavior.exchange.tell(self._state.record, X, Y, replace).change
+
     def cancel(self, X: ArrayLike = None) -> Self:
-        """Give up the pending runs at ``X``, ``(m, d)`` or a table, or all of them."""
+        """Give up the pending runs at ``X``, ``(m, d)`` or a table, or all of them.
+
+        With ``run_id``, ``X`` is a table with that column, a list of IDs, or one ID.
+        """
         self._commit(self._state.cancelled(X))
+        return self
+
+    def undo(self) -> Self:
+        """Put the record back as it was before the last `ask`, `tell`, `cancel` or `run`.
+
+        Each call goes one step further back, up to 20, also after a restart. There is no redo.
+        """
+        self._commit(self._state.undone())
+        self._state.fit()
         return self
 
     def run(
@@ -211,7 +251,7 @@ class SequentialDesign:
         """
         budget, q = as_count(budget, "budget"), as_count(q, "q")
         require_executor(executor)
-        runner = Runner(self._state, simulator, self._store_results)
+        runner = Runner(self._state, simulator, self._adopt, self._checkpoint)
         try:
             with progress_bar(max(budget - runner.spent, 0), "runs", progress) as bar:
                 if executor is None:
@@ -222,10 +262,9 @@ class SequentialDesign:
             self._state = dataclasses.replace(self._state, planner=runner.state.planner)
         return self
 
-    def _store_results(self, state: DesignState) -> None:
-        """Adopt and commit ``state``, so that its runs stay in memory even if writing fails."""
+    def _adopt(self, state: DesignState) -> None:
+        """Make ``state`` the design's own, without writing it."""
         self._state = state
-        self._commit(state)
 
     def best(
         self,
@@ -266,7 +305,9 @@ class SequentialDesign:
         if not is_single_objective(state.specs):
             raise ValueError("There is no one gain with several outputs or limits. Use pareto().")
         count = state.planner.batch_size if q is None else as_count(q, "q")
-        return gain_from_pending(self.model, state.asked(count).context(), state.planner.goal)
+        return gain_from_pending(
+            self.model, state.with_proposals(count).context(), state.planner.goal
+        )
 
     def outlook(self) -> str:
         """Return `expected_gain` in words; nothing while filling space, or with several outputs."""
@@ -278,7 +319,9 @@ class SequentialDesign:
             runs += " and those pending"
         effects = {"maximize": "raise the best mean", "minimize": "lower the best mean"}
         effect = effects.get(planner.goal, "lower the typical error of the mean")
-        return f"expected gain: {runs} should {effect} by {self.expected_gain():.2g}"
+        gain = self.expected_gain()
+        amount = f"{gain:.2g}" if gain else "next to nothing"
+        return f"expected gain: {runs} should {effect} by {amount}"
 
     def save(self, path: PathLike) -> None:
         """Write the design to one file, atomically. Loaded, it makes the same next proposals."""

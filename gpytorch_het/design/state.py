@@ -1,26 +1,38 @@
-"""All that a design knows, and how ``ask``, ``tell`` and ``cancel`` change it."""
+"""All that a design knows, and how ``ask``, ``tell``, ``cancel`` and ``undo`` change it."""
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from gpytorch_het.design.io.match_pending import match_rows
+import numpy as np
+
+from gpytorch_het.data.change import Change
+from gpytorch_het.data.run_table import Status
+from gpytorch_het.data.undo_step import UndoStep
+from gpytorch_het.design.io.arrays_or_tables import Record, Told
+from gpytorch_het.design.io.extras import Extras, extras_at
+from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.output_models import MODEL_CLASSES, OutputModels
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.planner import Planner
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.design.space_behavior import SpaceBehavior, behavior_for
+from gpytorch_het.linalg.types import Index
 from gpytorch_het.models.base import ReplicatedGP
-from gpytorch_het.saving.design_parts import DesignParts, DesignProgress, DesignRuns, DesignSettings
+from gpytorch_het.saving.design_parts import DesignParts, DesignSettings
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.validation.arguments import ArrayLike
+
+_MAX_UNDO_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class DesignState:
     """The state of a design. A change gives a new state, so an error leaves the old one intact.
+
+    A *step* is one call of the user's that changes the record.
 
     Attributes:
         space: Where the design searches.
@@ -28,6 +40,11 @@ class DesignState:
         planner: The settings, and how far the random sequences have come.
         log: The finished, pending and failed runs.
         output_models: The models, which successive states share and update in place.
+        run_ids: The column of IDs and its numbering, or None if runs have no IDs.
+        candidate_extras: The extra columns of each of ``space.candidates``; empty for none.
+        num_steps: The number of steps so far, also those that were undone.
+        last_change: What the last step did.
+        undo_steps: The way back from each of the last steps, the latest last.
     """
 
     space: SearchSpace
@@ -35,6 +52,11 @@ class DesignState:
     planner: Planner
     log: RunLog
     output_models: OutputModels
+    run_ids: RunIds | None = None
+    candidate_extras: list[Extras] = field(default_factory=list)
+    num_steps: int = 0
+    last_change: Change = field(default_factory=Change)
+    undo_steps: tuple[UndoStep, ...] = ()
 
     @property
     def specs(self) -> list[OutputSpec]:
@@ -46,109 +68,157 @@ class DesignState:
         space = self.space if fixed is None or len(fixed) == 0 else self.space.fixing(fixed)
         return PlanningContext(space, self.log, self.behavior)
 
-    def asked(self, count: int, fixed: Mapping[str, Any] | None = None) -> Self:
-        """Return the state with ``count`` more pending runs."""
+    @property
+    def record(self) -> Record:
+        """What is needed to read the user's runs, and to give runs to the user."""
+        return Record(self.space, self.log, self.specs, self.run_ids, self.num_steps)
+
+    def with_proposals(self, count: int, fixed: Mapping[str, Any] | None = None) -> Self:
+        """Return the state with ``count`` more pending runs, in a step that is not yet complete."""
         planner = copy.copy(self.planner)  # proposing advances its counters
         log = planner.propose(self.context(fixed), count, self.models)
-        return replace(self, planner=planner, log=log)
+        asked = log.pending_runs[-count:]
+        asked = replace(
+            asked,
+            steps=np.full(count, self.num_steps + 1),
+            extras=extras_at(self.space, self.candidate_extras, asked.X),
+        )
+        run_ids = self.run_ids
+        if run_ids is not None:
+            run_ids, asked = run_ids.assigned(asked, in_use=self.log.runs.ids)
+        log = replace(log, pending_runs=self.log.pending_runs.followed_by(asked))
+        return replace(self, planner=planner, log=log, run_ids=run_ids)
 
-    def told(self, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Self:
-        """Return the state with the user's results, or this very state if they are ignored."""
-        told = self.behavior.exchange.tell(self.space, self.log, self.specs, X, Y, is_complete)
-        if told is None:
-            return self
-        output_models = self.output_models
-        if not told.log.extends(self.log):  # an earlier run was corrected or dropped
-            output_models = output_models.cleared()
-        return replace(self, space=told.space, log=told.log, output_models=output_models)
+    def step_to(self, after: Self, change: Change) -> Self:
+        """Return the state ``after`` a step from this one, with the way back."""
+        runs = self.log.runs
+        num_shared = runs.num_leading_equal(after.log.runs)
+        # Indexing makes a copy, where a slice would keep all the runs in memory.
+        other_runs = runs[np.arange(num_shared, len(runs))]
+        way_back = UndoStep(num_shared, other_runs, self.planner.progress, self.last_change)
+        return replace(
+            after,
+            num_steps=self.num_steps + 1,
+            last_change=change,
+            undo_steps=(*self.undo_steps, way_back)[-_MAX_UNDO_STEPS:],
+        )
+
+    def asked(self, count: int, fixed: Mapping[str, Any] | None) -> Self:
+        """Return the state after ``count`` runs have been asked for."""
+        after = self.with_proposals(count, fixed)
+        return self.step_to(after, after.log.change())
+
+    def told(self, told: Told) -> Self:
+        """Return the state with the user's results."""
+        after = replace(self._with_log(told.log), space=told.space)
+        if self.run_ids is not None:
+            after = replace(after, run_ids=self.run_ids.after(told.log.runs.ids))
+        return self.step_to(after, told.change)
 
     def cancelled(self, X: ArrayLike) -> Self:
-        """Return the state without the pending runs at the user's ``X``; None means all."""
-        space, log = self.space, self.log
-        inputs = log.pending if X is None else self.behavior.exchange.read_inputs(space, log, X)
-        rows = match_rows(space, inputs, log.pending)
-        if (rows < 0).any():
-            raise ValueError("X has rows that are not pending. See design.pending.")
-        return replace(self, log=log.without_pending(rows))
+        """Return the state without the pending runs that the user's ``X`` names; None means all."""
+        runs = self.log.runs
+        is_cancelled = runs.status == Status.PENDING
+        if X is not None:
+            rows = self.behavior.exchange.find_pending(self.record, X)
+            is_cancelled = np.isin(np.arange(len(runs)), rows)
+        log = self.log.with_cancelled(is_cancelled)
+        change = log.change(cancelled=self.log.names_of(is_cancelled))
+        return self.step_to(replace(self, log=log), change)
 
-    def model(self, output: int = 0) -> ReplicatedGP:
-        """Return the model of one output, after fitting it to any runs that it has not seen."""
-        return self.output_models.fitted(self.space, self.log, output, self.specs[output])
+    def undone(self) -> Self:
+        """Return the state before the last step. IDs that were given out are not used again."""
+        if not self.undo_steps:
+            raise ValueError(
+                f"There is nothing to undo. A design keeps its last {_MAX_UNDO_STEPS} steps; to "
+                "go further back, tell the right sheet with replace=True."
+            )
+        step = self.undo_steps[-1]
+        return replace(
+            self._with_log(RunLog.of(step.runs_before(self.log.runs))),
+            planner=self.planner.with_progress(step.progress),
+            last_change=step.last_change,
+            undo_steps=self.undo_steps[:-1],
+        )
+
+    def _with_log(self, log: RunLog) -> Self:
+        """Return the state with another log, and with no models if a finished run has changed."""
+        is_extended = log.extends(self.log)
+        output_models = self.output_models if is_extended else self.output_models.cleared()
+        return replace(self, log=log, output_models=output_models)
+
+    def model(self, output: int = 0, sheet_rows: Index | None = None) -> ReplicatedGP:
+        """Return the model of one output, after fitting it to any runs that it has not seen.
+
+        Its warnings name runs by these ``sheet_rows``, as in `Told.rows`, if they have no IDs.
+        """
+        spec = self.specs[output]
+        return self.output_models.fitted(self.space, self.log, output, spec, sheet_rows)
 
     def models(self) -> list[ReplicatedGP]:
         """Return the fitted model of every output."""
         return [self.model(output) for output in range(len(self.specs))]
 
-    def fit(self) -> None:
+    def fit(self, sheet_rows: Index | None = None) -> None:
         """Bring the model of every output that has values up to date.
 
         Fitting at once keeps the proposals independent of when a model is read.
         """
         for output in range(len(self.specs)):
             if len(self.log.of_output(output).Y):
-                self.model(output)  # reading a model fits it
+                self.model(output, sheet_rows)  # reading a model fits it
 
     def parts(self) -> DesignParts:
         """Return all that a file must hold."""
-        planner, log, output_models = self.planner, self.log, self.output_models
+        planner, output_models, run_ids = self.planner, self.output_models, self.run_ids
         settings = DesignSettings(
             outputs=[(spec.name, spec.goal, spec.low, spec.high) for spec in self.specs],
             horizon_rule=planner.horizon_rule,
-            horizon=planner.horizon,
             seed=planner.seed,
             threshold=planner.threshold,
             target_ratio=planner.target_ratio,
             initial_sites=planner.initial_sites,
             model_name=output_models.model_name,
             model_options=output_models.model_options,
+            run_id=None if run_ids is None else run_ids.column,
         )
-        runs = DesignRuns(
-            X=log.X,
-            Y=log.Y,
-            horizons=log.horizons,
-            pending=log.pending,
-            pending_horizons=log.pending_horizons,
-            failed=log.failed,
-            failed_Y=log.failed_Y,
-            seeds=log.seeds,
+        return DesignParts(
+            settings=settings,
+            space=self.space,
+            candidate_extras=self.candidate_extras,
+            runs=self.log.runs,
+            progress=planner.progress,
+            next_id=1 if run_ids is None else run_ids.next_number,
+            num_steps=self.num_steps,
+            last_change=self.last_change,
+            undo_steps=self.undo_steps,
+            models=[None if model is None else model.parts() for model in output_models.models],
         )
-        progress = DesignProgress(
-            num_planned=planner.num_planned,
-            num_space_filling=planner.num_space_filling,
-            num_asked=planner.num_asked,
-            batch_size=planner.batch_size,
-        )
-        models = [None if model is None else model.parts() for model in output_models.models]
-        return DesignParts(settings, self.space, runs, progress, models)
 
     @classmethod
     def from_parts(cls, parts: DesignParts) -> Self:
         """Return the state whose `parts` these are."""
-        settings, runs, progress = parts.settings, parts.runs, parts.progress
+        settings = parts.settings
         planner = Planner(
             specs=[OutputSpec(*output) for output in settings.outputs],
             horizon_rule=settings.horizon_rule,
-            horizon=settings.horizon,
+            horizon=parts.progress.horizon,
             seed=settings.seed,
             threshold=settings.threshold,
             target_ratio=settings.target_ratio,
             initial_sites=settings.initial_sites,
-            num_planned=progress.num_planned,
-            num_space_filling=progress.num_space_filling,
-            num_asked=progress.num_asked,
-            batch_size=progress.batch_size,
-        )
-        log = RunLog(
-            X=runs.X,
-            Y=runs.Y,
-            horizons=runs.horizons,
-            pending=runs.pending,
-            pending_horizons=runs.pending_horizons,
-            failed=runs.failed,
-            failed_Y=runs.failed_Y,
-            seeds=runs.seeds,
         )
         model_class = MODEL_CLASSES[settings.model_name]
         models = [None if each is None else model_class.from_parts(each) for each in parts.models]
-        output_models = OutputModels(settings.model_name, settings.model_options, models)
-        return cls(parts.space, behavior_for(parts.space), planner, log, output_models)
+        return cls(
+            space=parts.space,
+            behavior=behavior_for(parts.space),
+            planner=planner.with_progress(parts.progress),
+            log=RunLog.of(parts.runs),
+            output_models=OutputModels(settings.model_name, settings.model_options, models),
+            run_ids=None if settings.run_id is None else RunIds(settings.run_id, parts.next_id),
+            candidate_extras=parts.candidate_extras,
+            num_steps=parts.num_steps,
+            last_change=parts.last_change,
+            undo_steps=parts.undo_steps,
+        )

@@ -75,10 +75,16 @@ class Task(NamedTuple):
 
 
 class Tasks:
-    """The tasks on an executor whose results the caller has not yet handled."""
+    """The tasks on an executor whose results the caller has not yet handled.
 
-    def __init__(self, executor: Any) -> None:
+    Args:
+        executor: A ``concurrent.futures`` executor or a Dask client.
+        on_finish: Called with each task as soon as it has finished, from any thread.
+    """
+
+    def __init__(self, executor: Any, on_finish: Callable[[Task], None]) -> None:
         self._executor = executor
+        self._on_finish = on_finish
         self._numbers = itertools.count()
         self._tasks: dict[int, Task] = {}
         self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -90,8 +96,15 @@ class Tasks:
         """Start ``function(item)`` as a new task, which will come back with ``tag``."""
         future = self._executor.submit(_call_with_token, function, item, uuid.uuid4().hex)
         number = next(self._numbers)
-        self._tasks[number] = Task(number, tag, future)
-        future.add_done_callback(lambda _: self._finished.put(number))
+        task = self._tasks[number] = Task(number, tag, future)
+        future.add_done_callback(lambda _: self._finish(task))
+
+    def _finish(self, task: Task) -> None:
+        """Report a task that has finished, and then queue it for `wait_for_finished`."""
+        try:
+            self._on_finish(task)
+        finally:
+            self._finished.put(task.number)
 
     def wait_for_finished(self) -> Iterator[list[Task]]:
         """Wait for a task to finish, then yield the finished tasks in groups as they arrive.

@@ -4,22 +4,18 @@ A file is a NumPy ``.npz`` archive: one JSON manifest, and the arrays that it re
 """
 
 import json
-import os
-import shutil
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gpytorch_het.saving.files import PathLike, atomic_file
+
 FORMAT = "gpytorch_het"
-VERSION = 2
+VERSION = 3
 # What reading a truncated, damaged or foreign file may raise.
 _DAMAGED_FILE_ERRORS = (
     zipfile.BadZipFile,
@@ -33,7 +29,6 @@ _DAMAGED_FILE_ERRORS = (
     ValueError,
 )
 
-PathLike = str | os.PathLike[str]
 Record = dict[str, Any]
 """JSON values and tensors, nested in dictionaries and lists."""
 
@@ -43,37 +38,14 @@ def without_none(record: Record) -> Record:
     return {key: value for key, value in record.items() if value is not None}
 
 
-def require_folder(target: Path) -> None:
-    """Raise unless the folder of the file ``target`` exists."""
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
-
-
-@contextmanager
-def _atomic_file(path: PathLike) -> Iterator[BinaryIO]:
-    """Provide a temporary file that replaces ``path`` once it has been written without an error.
-
-    It takes the permissions and the group of the file that it replaces.
-    """
-    target = Path(path).resolve()
-    require_folder(target)
-    temporary = target.with_name(f".{target.name[:128]}.{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            if target.exists():  # restrict access before there is anything to read
-                shutil.copymode(target, temporary)
-                with suppress(OSError, AttributeError):  # Windows has no groups
-                    os.chown(temporary, -1, target.stat().st_gid)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
 def write(path: PathLike, record: Record) -> None:
     """Write ``record`` so that ``path`` holds either its old content or all of the new."""
+    with atomic_file(path) as file:
+        write_to(file, record)
+
+
+def write_to(file: BinaryIO, record: Record) -> None:
+    """Write ``record`` to an open file."""
     arrays: dict[str, Any] = {}
 
     def encode(value: Any) -> Any:
@@ -87,8 +59,7 @@ def write(path: PathLike, record: Record) -> None:
         return {"$array": name}
 
     manifest = json.dumps({"format": FORMAT, "version": VERSION, "content": record}, default=encode)
-    with _atomic_file(path) as file:
-        np.savez(file, manifest=np.frombuffer(manifest.encode(), dtype=np.uint8), **arrays)
+    np.savez(file, manifest=np.frombuffer(manifest.encode(), dtype=np.uint8), **arrays)
 
 
 def _content(manifest: bytes, arrays: Any, device: torch.device | str | None) -> Record:
@@ -105,19 +76,24 @@ def _content(manifest: bytes, arrays: Any, device: torch.device | str | None) ->
 def read(path: PathLike, device: torch.device | str | None = None) -> Record:
     """Return the record in a file, with its tensors on ``device``. Nothing in it is executed."""
     with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-                manifest = arrays["manifest"].tobytes()
-                header = json.loads(manifest)
-                if header["format"] != FORMAT:
-                    raise ValueError("another format")
-                if header["version"] <= VERSION:
-                    return _content(manifest, arrays, device)
-        except _DAMAGED_FILE_ERRORS as error:
-            raise ValueError(
-                f"{path} is not a whole gpytorch_het file: it is truncated, damaged or from "
-                "another program. Load a file written by a model's or a design's save()."
-            ) from error
+        return read_from(file, path, device)
+
+
+def read_from(file: BinaryIO, path: PathLike, device: torch.device | str | None = None) -> Record:
+    """Return the record in an open file, which errors call ``path``."""
+    try:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+            manifest = arrays["manifest"].tobytes()
+            header = json.loads(manifest)
+            if header["format"] != FORMAT:
+                raise ValueError("another format")
+            if header["version"] <= VERSION:
+                return _content(manifest, arrays, device)
+    except _DAMAGED_FILE_ERRORS as error:
+        raise ValueError(
+            f"{path} is not a whole gpytorch_het file: it is truncated, damaged or from "
+            "another program. Load a file written by a model's or a design's save()."
+        ) from error
     raise ValueError(
         f"{path} has format version {header['version']}, and this release reads up to "
         f"{VERSION}. Upgrade gpytorch_het."

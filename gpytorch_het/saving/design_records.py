@@ -3,15 +3,20 @@
 import torch
 from torch.nn import Module
 
+from gpytorch_het.data.change import Change
+from gpytorch_het.data.run_table import Status
+from gpytorch_het.data.undo_step import PlannerProgress, UndoStep
 from gpytorch_het.saving.archive import Record
 from gpytorch_het.saving.data_records import record_schema, restore_schema
-from gpytorch_het.saving.design_parts import (
-    DesignParts,
-    DesignProgress,
-    DesignRuns,
-    DesignSettings,
-)
+from gpytorch_het.saving.design_parts import DesignParts, DesignSettings
 from gpytorch_het.saving.model_records import record_model, restore_model
+from gpytorch_het.saving.run_records import (
+    record_extras,
+    record_runs,
+    restore_earlier_runs,
+    restore_extras,
+    restore_runs,
+)
 from gpytorch_het.space.polytope import Polytope
 from gpytorch_het.space.region import Region
 from gpytorch_het.space.search_space import SearchSpace
@@ -20,7 +25,7 @@ from gpytorch_het.tables.schema import Schema
 
 def record_design(parts: DesignParts) -> Record:
     """Return the record of a design, with those of its models."""
-    settings, space, runs, progress = parts.settings, parts.space, parts.runs, parts.progress
+    settings, space = parts.settings, parts.space
     models = [None if model is None else record_model(model) for model in parts.models]
     _, first_goal, _, _ = settings.outputs[0]
     if isinstance(space, Region):
@@ -32,7 +37,6 @@ def record_design(parts: DesignParts) -> Record:
         "goal": first_goal,
         "aims": settings.outputs,
         "rule": settings.horizon_rule,
-        "horizon": settings.horizon,
         "seed": settings.seed,
         "threshold": settings.threshold,
         "target_ratio": settings.target_ratio,
@@ -41,63 +45,120 @@ def record_design(parts: DesignParts) -> Record:
         "model_options": settings.model_options,
         "candidates": space.candidates,
         "column_names": column_names,
-        "proposals": progress.num_planned,
-        "filled": progress.num_space_filling,
-        "asked": progress.num_asked,
-        "batch_size": progress.batch_size,
-        "ledger": {
-            "bounds": space.full_box,
-            "region": region,
-            "X": runs.X,
-            "Y": runs.Y,
-            "horizons": runs.horizons,
-            "pending": runs.pending,
-            "pending_horizons": runs.pending_horizons,
-            "failed": runs.failed,
-            "failed_Y": runs.failed_Y,
-            "seeds": runs.seeds,
-            "is_probing": False,  # format 2 has this key, but nothing reads it
-        },
+        **_record_progress(parts.progress),
+        "ledger": {"bounds": space.full_box, "region": region, "runs": record_runs(parts.runs)},
+        "run_id": settings.run_id,
+        "next_id": parts.next_id,
+        "candidate_extras": [record_extras(extras) for extras in parts.candidate_extras],
+        "steps": parts.num_steps,
+        "last_change": _record_change(parts.last_change),
+        "undo": [_record_undo_step(step) for step in parts.undo_steps],
         "model": models[0],
         "other_models": models[1:],
     }
 
 
 def restore_design(record: Record, given: dict[str, Module]) -> DesignParts:
-    """Return the parts of a design. The keys that are read with a default came with format 2."""
-    log = record["ledger"]
+    """Return the parts of a design. The keys that are read with a default came after format 1."""
+    ledger = record["ledger"]
     outputs = record.get("aims", [["y", record["goal"], None, None]])
     settings = DesignSettings(
         outputs=[tuple(output) for output in outputs],
         horizon_rule=record["rule"],
-        horizon=record["horizon"],
         seed=record["seed"],
         threshold=record["threshold"],
         target_ratio=record["target_ratio"],
         initial_sites=record["initial_sites"],
         model_name=record["model_name"],
         model_options=record["model_options"],
+        run_id=record.get("run_id"),
     )
-    space = _restore_space(record)
-    runs = DesignRuns(
-        X=log["X"],
-        Y=log["Y"],
-        horizons=log["horizons"],
-        pending=log["pending"],
-        pending_horizons=log["pending_horizons"],
-        failed=log["failed"],
-        failed_Y=log.get("failed_Y"),
-        seeds=log.get("seeds"),
+    if "runs" in ledger:
+        runs, last_change = restore_runs(ledger["runs"]), _restore_change(record["last_change"])
+    else:
+        runs = restore_earlier_runs(ledger)
+        last_change = Change(pending=(runs.status == Status.PENDING).nonzero()[0].tolist())
+    saved = [record["model"], *record.get("other_models", ())]
+    return DesignParts(
+        settings=settings,
+        space=_restore_space(record),
+        candidate_extras=[restore_extras(each) for each in record.get("candidate_extras", ())],
+        runs=runs,
+        progress=_restore_progress(record),
+        next_id=record.get("next_id", 1),
+        num_steps=record.get("steps", 0),
+        last_change=last_change,
+        undo_steps=tuple(_restore_undo_step(step) for step in record.get("undo", ())),
+        models=[None if model is None else restore_model(model, given) for model in saved],
     )
-    progress = DesignProgress(
+
+
+def _record_progress(progress: PlannerProgress) -> Record:
+    """Return the keys that hold a planner's counters."""
+    return {
+        "proposals": progress.num_planned,
+        "filled": progress.num_space_filling,
+        "asked": progress.num_asked,
+        "batch_size": progress.batch_size,
+        "horizon": progress.horizon,
+    }
+
+
+def _restore_progress(record: Record) -> PlannerProgress:
+    """Return the planner's counters in the record of a design or of an undo step."""
+    return PlannerProgress(
         num_planned=record["proposals"],
         num_space_filling=record["filled"],
         num_asked=record.get("asked", 0),
         batch_size=record.get("batch_size", 1),
+        horizon=record["horizon"],
     )
-    saved = [record["model"], *record.get("other_models", ())]
-    models = [None if model is None else restore_model(model, given) for model in saved]
-    return DesignParts(settings, space, runs, progress, models)
+
+
+def _record_change(change: Change) -> Record:
+    """Return the record of what a step did."""
+    return {
+        "new": change.new,
+        "known": change.known,
+        "corrected": change.corrected,
+        "failed": change.failed,
+        "pending": change.pending,
+        "cancelled": change.cancelled,
+        "dropped": change.dropped,
+    }
+
+
+def _restore_change(record: Record) -> Change:
+    """Return what a step did."""
+    return Change(
+        new=record["new"],
+        known=record["known"],
+        corrected=record["corrected"],
+        failed=record["failed"],
+        pending=record["pending"],
+        cancelled=record["cancelled"],
+        dropped=record["dropped"],
+    )
+
+
+def _record_undo_step(step: UndoStep) -> Record:
+    """Return the record of a step that can be undone."""
+    return {
+        "shared": step.num_shared,
+        "runs": record_runs(step.other_runs),
+        "last_change": _record_change(step.last_change),
+        **_record_progress(step.progress),
+    }
+
+
+def _restore_undo_step(record: Record) -> UndoStep:
+    """Return a step that can be undone."""
+    return UndoStep(
+        num_shared=record["shared"],
+        other_runs=restore_runs(record["runs"]),
+        progress=_restore_progress(record),
+        last_change=_restore_change(record["last_change"]),
+    )
 
 
 def _record_region(region: Region) -> Record:

@@ -11,8 +11,8 @@ from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP, StochasticKriging
 from gpytorch_het.models.multi_output import MultiOutputGP
 from gpytorch_het.models.seeded import SeededGP
 from gpytorch_het.saving import archive, records
-from gpytorch_het.saving.archive import PathLike
 from gpytorch_het.saving.design_parts import DesignParts
+from gpytorch_het.saving.files import PathLike
 from gpytorch_het.saving.model_parts import ModelParts
 
 __all__ = ["load"]

@@ -3,9 +3,10 @@
 from torch.nn import Module
 
 from gpytorch_het.saving import archive
-from gpytorch_het.saving.archive import PathLike, Record
+from gpytorch_het.saving.archive import Record
 from gpytorch_het.saving.design_parts import DesignParts
 from gpytorch_het.saving.design_records import record_design, restore_design
+from gpytorch_het.saving.files import PathLike
 from gpytorch_het.saving.model_parts import ModelParts
 from gpytorch_het.saving.model_records import record_model, restore_model
 

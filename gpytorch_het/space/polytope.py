@@ -64,9 +64,15 @@ class Polytope:
 
     def satisfies_constraints(self, points: Array) -> Mask:
         """Return whether each point meets the linear constraints, ``(m,)``."""
+        return np.all(~self.broken_constraints(points), axis=1)
+
+    def broken_constraints(self, points: Array, errors: Array | None = None) -> Mask:
+        """Return which constraints each point breaks, ``(m, c)``, by more than its ``errors``."""
         totals = points @ self.matrix.T
         violations = np.abs(totals - totals.clip(*self.limits))
-        return (violations <= _TOLERANCE * self._constraint_scales).all(axis=1)
+        if errors is not None:
+            violations -= errors @ np.abs(self.matrix).T
+        return ~(violations <= _TOLERANCE * self._constraint_scales)
 
     def on_steps(self, points: Array) -> Array:
         """Return the nearest points of the box that are on the steps."""

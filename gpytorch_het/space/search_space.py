@@ -13,7 +13,7 @@ from gpytorch_het.linalg.types import Mask
 from gpytorch_het.space.sobol import sobol_in
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.validation.arguments import ArrayLike, as_inputs, in_box, name_rows
-from gpytorch_het.validation.label_alignment import Names
+from gpytorch_het.validation.label_alignment import Names, agreed_names
 
 # A perturbation moves this share of the columns on average, or this many if that is more.
 _PERTURBED_SHARE = 0.4
@@ -175,7 +175,8 @@ class SearchSpace:
 
     def resuming(self, earlier: Self) -> Self:
         """Return this space, with what it needs to describe the runs of an ``earlier`` one."""
-        return self.with_array_labels(self.schema.column_labels or earlier.schema.column_labels)
+        labels = agreed_names(self.schema.column_labels, earlier.schema.column_labels, "bounds")
+        return self.with_array_labels(labels)
 
     def recoded(self, X: Tensor, earlier: Self) -> Tensor:
         """Return inputs that an ``earlier`` space has coded, as this one codes them."""

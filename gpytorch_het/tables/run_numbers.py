@@ -16,12 +16,14 @@ _POSSIBLE_RUN_NUMBER = re.compile(
 )
 
 
+def is_unnamed(name: str) -> bool:
+    """Return whether this name is empty, or one that a reader gives to a column with none."""
+    return bool(_UNNAMED.fullmatch(canonical_name(name)))
+
+
 def is_run_number(name: str) -> bool:
     """Return whether whole numbers in a column with this name can only number the runs."""
-    return bool(
-        _UNNAMED.fullmatch(canonical_name(name))
-        or _CERTAIN_RUN_NUMBER.fullmatch(canonical_name(name))
-    )
+    return is_unnamed(name) or bool(_CERTAIN_RUN_NUMBER.fullmatch(canonical_name(name)))
 
 
 def may_be_run_number(name: str) -> bool:
@@ -29,7 +31,4 @@ def may_be_run_number(name: str) -> bool:
 
     It may still be an input: "NO" is also nitric oxide.
     """
-    return bool(
-        _UNNAMED.fullmatch(canonical_name(name))
-        or _POSSIBLE_RUN_NUMBER.fullmatch(canonical_name(name))
-    )
+    return is_unnamed(name) or bool(_POSSIBLE_RUN_NUMBER.fullmatch(canonical_name(name)))

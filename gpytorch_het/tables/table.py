@@ -72,6 +72,12 @@ class Table:
         """The labels of the rows that are kept or, if there are none, their positions."""
         return self.rows if self._index is None else self._index[self.rows]
 
+    def raw_values(self, name: str) -> list[Any]:
+        """Return the kept cells of a column as the table holds them, with no tidying."""
+        column = self._columns[self.find(name)]
+        values = column if isinstance(column, list) else _series_values(column)
+        return [values[row] for row in self.rows]
+
     def keep(self, chosen: Mask) -> None:
         """Leave out all but the ``chosen`` of the rows that have been kept so far."""
         self.rows = self.rows[chosen]

@@ -4,7 +4,7 @@ In every function, ``name`` is what an error message calls the argument.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Number
 from typing import Any, TypeAlias
 
@@ -77,14 +77,19 @@ def _has_times(values: ArrayLike) -> bool:
     return any(isinstance(value, np.datetime64 | np.timedelta64) for value in array.flat)
 
 
-def name_rows(rows: Tensor) -> str:
+def name_rows(rows: Tensor | np.ndarray) -> str:
     """Return the words that name ``rows``, given as indices or as a mask, in a message."""
+    rows = torch.as_tensor(rows)
     if rows.dtype == torch.bool:
         rows = rows.nonzero()[:, 0]
-    noun = "rows" if len(rows) > 1 else "row"
-    shown = ", ".join(str(row) for row in rows[:_ROWS_SHOWN].tolist())
-    more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
-    return f"{noun} {shown}{more} (counting from 0)"
+    return f"{name_items('row', rows.tolist())} (counting from 0)"
+
+
+def name_items(noun: str, items: Sequence[object]) -> str:
+    """Return words such as "run 3" or "runs 3, 4 and 20 more" for a message."""
+    shown = ", ".join(map(str, items[:_ROWS_SHOWN]))
+    more = f" and {len(items) - _ROWS_SHOWN} more" if len(items) > _ROWS_SHOWN else ""
+    return f"{noun}{'s' if len(items) > 1 else ''} {shown}{more}"
 
 
 def require_finite(values: Tensor, name: str) -> None:

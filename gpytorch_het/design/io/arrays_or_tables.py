@@ -1,24 +1,33 @@
 """How runs pass between a design and its user or simulator: as arrays, or as tables."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.grouping import group_equal_rows
+from gpytorch_het.data.change import Change
+from gpytorch_het.data.run_table import Status
 from gpytorch_het.design.io import sheet
+from gpytorch_het.design.io.compare import compare
+from gpytorch_het.design.io.export import pending_to_frame, step_given_out
 from gpytorch_het.design.io.match_pending import match_rows, snap_to_known
+from gpytorch_het.design.io.run_ids import RunIds, find_ids
+from gpytorch_het.design.io.sheet_warnings import find_duplicates
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.run_log import RunLog
+from gpytorch_het.linalg.types import Index
 from gpytorch_het.runtime.warnings import DataWarning, DuplicateWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
-from gpytorch_het.tables.table import Table
+from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     as_inputs,
     as_outputs,
     as_vector,
+    name_items,
     name_rows,
 )
 from gpytorch_het.validation.label_alignment import (
@@ -33,36 +42,54 @@ _TABLE_OF_INPUTS = "For a space with names, X"
 _MISUSED_REPLACE = "replace=True takes one table of inputs and outputs, for a named space."
 
 
+class Record(NamedTuple):
+    """What an exchange needs to know of a design.
+
+    Attributes:
+        space: Where it searches.
+        log: Its runs.
+        specs: Its outputs.
+        run_ids: Its column of IDs, or None.
+        num_steps: The number of steps that it has taken.
+    """
+
+    space: SearchSpace
+    log: RunLog
+    specs: list[OutputSpec]
+    run_ids: RunIds | None
+    num_steps: int
+
+
 class Told(NamedTuple):
     """What a call of ``tell`` changes.
 
     Attributes:
         space: The search space, which may have learned the column labels of arrays.
         log: The run log, with the new and the corrected runs.
+        change: How that differs from the log before.
+        rows: The position of each finished run in what was told, or −1 if it was not there.
     """
 
     space: SearchSpace
     log: RunLog
+    change: Change
+    rows: Index
 
 
 class Exchange(ABC):
     """The form in which a design's user and simulator give and get runs."""
 
     @abstractmethod
-    def tell(
-        self,
-        space: SearchSpace,
-        log: RunLog,
-        specs: list[OutputSpec],
-        X: ArrayLike,
-        Y: ArrayLike,
-        is_complete: bool,
-    ) -> Told | None:
-        """Return what the arguments of `SequentialDesign.tell` change, or None to ignore them."""
+    def tell(self, record: Record, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
+        """Return what the arguments of `SequentialDesign.tell` change."""
 
     @abstractmethod
-    def read_inputs(self, space: SearchSpace, log: RunLog, X: ArrayLike) -> Tensor:
-        """Return the user's inputs, checked and coded, ``(m, d)``."""
+    def give_pending(self, record: Record, count: int) -> Any:
+        """Return the last ``count`` pending runs in the user's form."""
+
+    @abstractmethod
+    def find_pending(self, record: Record, X: ArrayLike) -> Index:
+        """Return the rows of ``log.runs`` that the user's ``X`` names, which must be pending."""
 
     @abstractmethod
     def simulator_argument(self, space: SearchSpace, X: Tensor) -> Any:
@@ -94,29 +121,32 @@ class Exchange(ABC):
 class ArrayExchange(Exchange):
     """Arrays with one output. Every row that is told is a new run, and a NaN is an error."""
 
-    def tell(
-        self,
-        space: SearchSpace,
-        log: RunLog,
-        specs: list[OutputSpec],
-        X: ArrayLike,
-        Y: ArrayLike,
-        is_complete: bool,
-    ) -> Told | None:
+    def tell(self, record: Record, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
         if is_complete:
             raise ValueError(_MISUSED_REPLACE)
+        space, log = record.space, record.log
         require_aligned(X=X, Y=Y)
-        inputs = self.read_inputs(space, log, X)
+        inputs = self._read_inputs(space, log, X)
         outputs = as_outputs(Y, "Y", len(inputs), inputs.device).detach()
-        if len(inputs) == 0:
-            return None
         pending_rows = match_rows(space, inputs, log.pending)
-        _warn_if_far_outside(space, inputs)
-        _warn_if_told_before(log, inputs, outputs, was_asked=pending_rows >= 0)
-        labels = agreed_names(column_names(X), space.schema.column_labels, "X")
-        return Told(space.with_array_labels(labels), log.with_runs(inputs, outputs, pending_rows))
+        if len(inputs):
+            _warn_if_far_outside(space, inputs)
+            _warn_if_told_before(log, inputs, outputs, was_asked=pending_rows >= 0)
+            labels = agreed_names(column_names(X), space.schema.column_labels, "X")
+            space = space.with_array_labels(labels)
+        rows = np.r_[np.full(len(log.X), -1), np.arange(len(inputs))]
+        log = log.with_runs(inputs, outputs, pending_rows, step=record.num_steps + 1)
+        return Told(space, log, log.change(new=list(range(len(inputs)))), rows)
 
-    def read_inputs(self, space: SearchSpace, log: RunLog, X: ArrayLike) -> Tensor:
+    def give_pending(self, record: Record, count: int) -> Any:
+        return record.log.pending[len(record.log.pending) - count :].clone()
+
+    def find_pending(self, record: Record, X: ArrayLike) -> Index:
+        inputs = self._read_inputs(record.space, record.log, X)
+        return _pending_at(record, inputs, np.arange(len(inputs)))
+
+    def _read_inputs(self, space: SearchSpace, log: RunLog, X: ArrayLike) -> Tensor:
+        """Return the user's inputs, checked, ``(m, d)``."""
         box = space.full_box
         inputs = as_inputs(space.schema.as_matrix(X), "X", box.shape[1], box.device).detach()
         return snap_to_known(space, log, inputs, space.candidates)
@@ -152,28 +182,25 @@ class ArrayExchange(Exchange):
 class TableExchange(Exchange):
     """Tables with named columns. A table may repeat or correct runs, and a NaN is a failed run."""
 
-    def tell(
-        self,
-        space: SearchSpace,
-        log: RunLog,
-        specs: list[OutputSpec],
-        X: ArrayLike,
-        Y: ArrayLike,
-        is_complete: bool,
-    ) -> Told:
+    def tell(self, record: Record, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
         if is_complete and Y is not None:
             raise ValueError(_MISUSED_REPLACE)
+        space, log, specs, run_ids, num_steps = record
         table = Table(X, _TABLE_OF_INPUTS)
-        if Y is None or (isinstance(Y, str) and len(specs) == 1):
-            output_names = [Y or spec.name for spec in specs]
-            return Told(
-                space, sheet.record_sheet(space, log, specs, table, output_names, is_complete)
-            )
         require_aligned(X=X, Y=Y)
-        return Told(space, sheet.record_separate_outputs(space, log, specs, table, Y))
+        told = sheet.read_sheet(space, log, specs, run_ids, table, Y)
+        told = replace(told, asked_at=step_given_out(X, num_steps))
+        return Told(space, *compare(space, log, told, num_steps + 1, is_complete))
 
-    def read_inputs(self, space: SearchSpace, log: RunLog, X: ArrayLike) -> Tensor:
-        return sheet.read_inputs(space, log, Table(X, _TABLE_OF_INPUTS))
+    def give_pending(self, record: Record, count: int) -> Any:
+        schema = record.space.schema
+        return pending_to_frame(schema, record.log, count, record.run_ids, record.num_steps)
+
+    def find_pending(self, record: Record, X: ArrayLike) -> Index:
+        if record.run_ids is not None:
+            return _pending_with_ids(record.log, record.run_ids, X)
+        table = Table(X, _TABLE_OF_INPUTS)
+        return _pending_at(record, sheet.read_inputs(record.space, record.log, table), table.rows)
 
     def simulator_argument(self, space: SearchSpace, X: Tensor) -> Any:
         return space.schema.to_frame(X)
@@ -200,6 +227,31 @@ class TableExchange(Exchange):
         return repr({spec.name: spec.goal for spec in specs if spec.goal})
 
 
+def _pending_at(record: Record, X: Tensor, rows: Index) -> Index:
+    """Return the pending runs at coded inputs ``X``, which are these ``rows`` of the user's."""
+    matches = match_rows(record.space, X, record.log.pending).cpu().numpy()
+    if (matches < 0).any():
+        raise ValueError(
+            f"X has runs that are not pending, in {name_rows(rows[matches < 0])}. "
+            "See design.pending."
+        )
+    return np.flatnonzero(record.log.runs.status == Status.PENDING)[matches]
+
+
+def _pending_with_ids(log: RunLog, run_ids: RunIds, given: ArrayLike) -> Index:
+    """Return the pending runs whose IDs are ``given``: in a table, in a list, or alone."""
+    table = Table(given if is_table(given) else {run_ids.column: given})
+    ids = run_ids.read(table)
+    runs = find_ids(ids, log.runs.ids)
+    is_pending = np.isin(runs, np.flatnonzero(log.runs.status == Status.PENDING))
+    if not is_pending.all():
+        raise ValueError(
+            f"Some IDs are not pending: {name_items('run', ids[~is_pending].tolist())}. "
+            "See design.pending."
+        )
+    return np.unique(runs)
+
+
 def _warn_if_far_outside(space: SearchSpace, X: Tensor) -> None:
     """Warn of the rows of an array that are far outside the box."""
     is_far = space.far_outside(X).any(dim=-1)
@@ -213,14 +265,8 @@ def _warn_if_far_outside(space: SearchSpace, X: Tensor) -> None:
 
 def _warn_if_told_before(log: RunLog, X: Tensor, Y: Tensor, was_asked: Tensor) -> None:
     """Warn if rows that were not asked for equal earlier runs, and probably not by chance."""
-    num_earlier = len(log.Y)
-    runs = torch.column_stack([torch.cat([log.X, X]), torch.cat([log.Y, Y])])
-    first_rows, groups = group_equal_rows(runs.cpu().numpy())
-    equals_earlier = torch.from_numpy(first_rows[groups[num_earlier:]] < num_earlier).to(X.device)
-    is_duplicate = equals_earlier & ~was_asked
-    # Counts tie by chance, but then some of them also differ from the earlier runs.
-    are_varied = len(Y[is_duplicate].unique()) > max(1, int(is_duplicate.sum()) / 2)
-    if are_varied and (is_duplicate.all() or len(log.Y.unique()) > 0.9 * num_earlier):
+    is_duplicate = find_duplicates(log.finished_runs, X, Y[:, None], ~was_asked.cpu().numpy())
+    if is_duplicate.any():
         warn(
             f"The runs in {name_rows(is_duplicate)} were not asked for, and equal earlier runs in "
             "both input and output. Tell each run once.",

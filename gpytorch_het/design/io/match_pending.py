@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpytorch_het.data.rounding import grid_step, same_stored_value, within_rounding
-from gpytorch_het.design.outputs import OutputSpec, has_failed
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.space.search_space import SearchSpace
@@ -23,23 +22,6 @@ _MAX_TOLERANCE_OF_FEW = 0.25
 _MIN_MATCHED_SHARE = 0.75
 # Rounding moves a value by half a step at most, and storing it by a little more.
 _HALF_STEP = 0.501
-
-
-def record_results(
-    space: SearchSpace,
-    log: RunLog,
-    specs: list[OutputSpec],
-    X: Tensor,
-    Y: Tensor,
-    seeds: Tensor | None = None,
-) -> RunLog:
-    """Return ``log`` with the runs at ``X``, in place of the pending runs that they match.
-
-    ``Y`` is ``(m, outputs)``, with NaN for a value that is missing.
-    """
-    Y = Y.to(X)
-    pending_rows = match_rows(space, X, log.pending)
-    return log.with_runs(X, Y.squeeze(-1), pending_rows, has_failed(Y, specs), seeds)
 
 
 def snap_to_known(

@@ -1,106 +1,261 @@
 """Reading the tables of results that a design with named inputs is told.
 
-A *sheet* is one table with both inputs and outputs. It may hold runs that were told before, which
-``already_told.py`` recognises, and a status column such as `SequentialDesign.to_frame` writes.
+A *sheet* is one table with both inputs and outputs. It may hold runs that were told before, and a
+status column such as `SequentialDesign.to_frame` writes.
 """
 
 import copy
+import difflib
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.design.io.already_told import find_earlier_runs
-from gpytorch_het.design.io.export import STATUS_COLUMN
-from gpytorch_het.design.io.match_pending import match_rows, record_results, snap_to_known
-from gpytorch_het.design.outputs import OutputSpec, has_failed
+from gpytorch_het.data.run_table import RunTable
+from gpytorch_het.design.io.extras import STATUS_COLUMN, extra_names, read_extras
+from gpytorch_het.design.io.match_pending import match_rows, snap_to_known
+from gpytorch_het.design.io.run_ids import RunIds, find_ids
+from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.linalg.types import Index, Mask
-from gpytorch_het.runtime.warnings import DataWarning, DesignWarning, DuplicateWarning, warn
+from gpytorch_het.linalg.types import Array, Index, Mask
+from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.parsing import canonical_name
+from gpytorch_het.tables.schema import Column
 from gpytorch_het.tables.table import Table, is_table
-from gpytorch_het.validation.arguments import ArrayLike, as_tensor, name_rows
+from gpytorch_het.validation.arguments import ArrayLike, as_tensor, name_items, name_rows
 
 _STATUS_WORDS = re.compile(
     "(?P<done>done|ok|complete|finished)|(?P<failed>fail)|(?P<pending>pending|running)"
     "|(?P<cancelled>cancel)"
 )
-# A warning is given if this many runs match no pending run, while as many stay pending.
-_MANY_UNMATCHED = 3
 
 
-def record_sheet(
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The m rows of a table of results.
+
+    Attributes:
+        X: The coded inputs, ``(m, d)``.
+        Y: The outputs, ``(m, outputs)``, with NaN where a cell is blank.
+        statuses: Done, failed, pending or cancelled for each row; "" if the table has no statuses.
+        rows: The position of each row in the user's table.
+        ids: The ID in each row, or None if the design has no IDs.
+        extras: The cells of each row in the extra columns, which only a design with IDs keeps.
+        are_new: Whether the user has said that no row was told before.
+        asked_at: The design's step at which it gave out this very table, or None.
+    """
+
+    X: Tensor
+    Y: Array
+    statuses: np.ndarray
+    rows: Index
+    ids: np.ndarray | None
+    extras: np.ndarray
+    are_new: bool = False
+    asked_at: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, chosen: Mask | Index) -> Self:
+        return replace(
+            self,
+            X=self.X[torch.from_numpy(chosen)],
+            Y=self.Y[chosen],
+            statuses=self.statuses[chosen],
+            rows=self.rows[chosen],
+            ids=None if self.ids is None else self.ids[chosen],
+            extras=self.extras[chosen],
+        )
+
+    @property
+    def is_blank(self) -> Mask:
+        """Whether each row has no output at all."""
+        return np.all(np.isnan(self.Y), axis=1)
+
+    @property
+    def is_not_run(self) -> Mask:
+        """Whether each row has no output, and is marked as pending or cancelled."""
+        return self.is_blank & np.isin(self.statuses, ("pending", "cancelled"))
+
+    def name(self, chosen: Mask | Index) -> str:
+        """Return the words for some rows: their IDs, or their positions in the user's table."""
+        if self.ids is None:
+            return name_rows(self.rows[chosen])
+        return name_items("run", self.ids[chosen].tolist())
+
+
+def read_sheet(
     space: SearchSpace,
     log: RunLog,
     specs: list[OutputSpec],
+    run_ids: RunIds | None,
     table: Table,
-    output_names: list[str],
-    is_complete: bool,
-) -> RunLog:
-    """Return ``log`` with the new runs of a sheet, and with its corrections of earlier ones.
-
-    If the sheet ``is_complete``, the finished and failed runs that it lacks are dropped.
-    """
+    outputs: ArrayLike,
+) -> Sheet:
+    """Return the rows of a table. ``outputs`` is None, the name of its column, or the values."""
+    are_in_table = outputs is None or (isinstance(outputs, str) and len(specs) == 1)
+    output_names = [(outputs if are_in_table else None) or spec.name for spec in specs]
     names = [*space.schema.names, *output_names]
-    table.require_distinct_columns(names)
-    Y = torch.from_numpy(np.stack([table[name].numbers() for name in output_names], axis=1))
-
-    # Runs that the sheet marks as pending are set aside, so that no result is matched to them.
-    set_aside, set_aside_horizons = log.pending[:0], log.pending_horizons[:0]
-    if table.has(STATUS_COLUMN) and STATUS_COLUMN not in map(canonical_name, names):
-        Y, not_run, still_pending = _apply_statuses(space, log, specs, table, Y)
-        set_aside = log.pending[still_pending]
-        set_aside_horizons = log.pending_horizons[still_pending]
-        log = log.without_pending(not_run)
-
-    X = read_inputs(space, log, table)
-    log, is_new = _correct_earlier_runs(space, log, specs, table, X, Y, is_complete)
-    log = _record_new_rows(space, log, specs, table, X, Y, is_new)
-    return replace(
-        log,
-        pending=torch.cat([set_aside, log.pending]),
-        pending_horizons=torch.cat([set_aside_horizons, log.pending_horizons]),
+    table.require_distinct_columns([name for name in names if table.has(name)])
+    has_statuses = (
+        (are_in_table or run_ids is not None)
+        and table.has(STATUS_COLUMN)
+        and STATUS_COLUMN not in map(canonical_name, names)
     )
 
+    if run_ids is None:
+        ids, extras = None, np.full(len(table), {})
+    else:
+        _keep_rows_with_known_ids(table, run_ids, log)
+        ids = run_ids.read(table)
+        used = [*names, *(spec.name for spec in specs), run_ids.column]
+        extras = read_extras(table, used, extra_names(log.runs.extras))
+    statuses = _read_statuses(table) if has_statuses else np.full(len(table), "", dtype=object)
 
-def record_separate_outputs(
-    space: SearchSpace, log: RunLog, specs: list[OutputSpec], table: Table, outputs: ArrayLike
-) -> RunLog:
-    """Return ``log`` with a new run for every row of a table of inputs, with these ``outputs``."""
-    X = read_inputs(space, log, table)
-    Y = read_outputs(space, specs, X, outputs, "Y")
-    return _record_new_rows(space, log, specs, table, X, Y, is_new=np.ones(len(X), dtype=bool))
+    if are_in_table:
+        may_lack_all = has_statuses and ids is not None
+        Y = _read_output_columns(table, output_names, space.schema.names, may_lack_all)
+    if ids is not None:
+        X = _read_identified_inputs(space, log, table, find_ids(ids, log.runs.ids))
+    else:
+        X = read_inputs(space, log, table)
+    if not are_in_table:
+        Y = read_outputs(space, specs, X, outputs, "Y").numpy()
+    sheet = Sheet(X, Y, statuses, table.rows, ids, extras, are_new=not are_in_table)
+    return sheet if ids is None else _without_repeated_ids(sheet)
+
+
+def _keep_rows_with_known_ids(table: Table, run_ids: RunIds, log: RunLog) -> None:
+    """Take back the rows that hold nothing but an ID, if it is a known run's. Drop the others."""
+    if not table.has(run_ids.column):
+        return
+    whole = copy.copy(table)
+    whole.rows = np.arange(table.size)
+    has_more = np.zeros(table.size, dtype=bool)
+    for name in table.names:
+        if name != table.find(run_ids.column):
+            has_more |= ~whole[name].empty
+    is_known = find_ids(whole[run_ids.column].exact(), log.runs.ids) >= 0
+    table.rows = np.flatnonzero(is_known | (has_more & np.isin(whole.rows, table.rows)))
+
+
+def _without_repeated_ids(sheet: Sheet) -> Sheet:
+    """Return a sheet with one row for each ID, or raise if two rows with one ID differ."""
+    assert sheet.ids is not None
+    first = find_ids(sheet.ids, sheet.ids)
+    numbers = np.c_[sheet.X.numpy(), sheet.Y]
+    differs = ~np.isclose(numbers, numbers[first], rtol=0, atol=0, equal_nan=True).all(axis=1)
+    differs |= (sheet.statuses != sheet.statuses[first]) | (sheet.extras != sheet.extras[first])
+    if differs.any():
+        rows = name_rows(sheet.rows[np.isin(first, first[differs])])
+        raise ValueError(
+            f"The table has {sheet.name(np.unique(first[differs]))} more than once, with different "
+            f"contents, in {rows}. Keep the right row or, if it was run again, give it a new ID."
+        )
+    return sheet[first == np.arange(len(sheet))]
+
+
+def _read_statuses(table: Table) -> np.ndarray:
+    """Return done, failed, pending or cancelled for each row. An empty cell means done."""
+    cells = table[STATUS_COLUMN]
+    found = [_STATUS_WORDS.match(canonical_name(cell or "done")) for cell in cells.exact()]
+    statuses = np.array([match.lastgroup if match else "" for match in found], dtype=object)
+    unknown = statuses == ""
+    if unknown.any():
+        cells.refuse(unknown, "is no status. Write done, failed, pending or cancelled, or nothing.")
+    return statuses
+
+
+def _read_output_columns(
+    table: Table, names: list[str], input_names: list[str], may_lack_all: bool
+) -> Array:
+    """Return the outputs, ``(m, outputs)``. One that is measured later may have no column yet."""
+    lacking = [name for name in names if not table.has(name)]
+    if lacking == names and not may_lack_all:
+        table.find(names[0])  # raises, with the remedy
+    used = {canonical_name(name) for name in (*names, *input_names, STATUS_COLUMN)}
+    others = [column for column in table.names if canonical_name(column) not in used]
+    for name in lacking:
+        for column in others:
+            if _are_similar(canonical_name(name), canonical_name(column)):
+                raise ValueError(
+                    f"There is no column {name!r}, but there is {column!r}. Rename that if it "
+                    f"holds this output. If not, add an empty column {name!r}."
+                )
+    blank = np.full(len(table), np.nan)
+    return np.stack([blank if name in lacking else table[name].numbers() for name in names], axis=1)
+
+
+def _are_similar(name: str, column: str) -> bool:
+    """Return whether ``column`` may be a misspelling of ``name``, or that name with a unit."""
+    has_name = re.search(rf"(?<![a-z]){re.escape(name)}(?![a-z])", column)
+    return bool(has_name or difflib.get_close_matches(name, [column], cutoff=0.7))
 
 
 def read_inputs(space: SearchSpace, log: RunLog, table: Table) -> Tensor:
     """Return the coded inputs of a table's rows, ``(m, d)``."""
     X = space.schema.read(table, allow_zero=True)
     if X.isinf().any():
-        X = _restore_zeros(space, log, table, X)
+        # The runs that were told before count too, for a sheet that keeps growing.
+        asked = log.pending_runs.followed_by(log.finished_runs, log.failed_runs)
+        X = _restore_zeros(space, table, X, asked, match_rows(space, X, asked.X).numpy())
     return snap_to_known(space, log, X) if len(X) else X
 
 
-def _restore_zeros(space: SearchSpace, log: RunLog, table: Table, X: Tensor) -> Tensor:
-    """Return ``X`` with the value that was asked for, wherever a log scale was rounded to zero."""
+def _read_identified_inputs(space: SearchSpace, log: RunLog, table: Table, runs: Index) -> Tensor:
+    """Return the coded inputs of rows that are these of ``log.runs``, or −1 for a new run.
+
+    An input that is blank, or has no column, stays as it is recorded.
+    """
+    schema, is_known = space.schema, runs >= 0
+    values = np.zeros((len(table), len(schema.columns)))
+    values[is_known] = schema.decode(log.runs.X[runs[is_known]])
+    for j, column in enumerate(schema.columns):
+        if table.has(column.name):
+            cells = table[column.name]
+            is_read = ~(is_known & cells.empty)
+            values[is_read, j] = _read_cells(column, cells, is_read, allow_zero=True)
+        elif not is_known.all():
+            raise ValueError(
+                f"The ID in {name_rows(table.rows[~is_known])} is new, and there is no column "
+                f"{column.name!r} among {table.names}. Correct the ID, or add the run's inputs."
+            )
+    X = schema.encode(values)
+    if X.isinf().any():
+        X = _restore_zeros(space, table, X, log.runs, runs)
+    return snap_to_known(space, log, X) if len(X) else X
+
+
+def _read_cells(column: Column, cells: Cells, chosen: Mask, allow_zero: bool) -> Array:
+    """Return the values of the ``chosen`` cells of an input."""
+    if not chosen.any():
+        return np.zeros(0)
+    part = replace(cells, values=cells.values[chosen], rows=cells.rows[chosen])
+    return column.read(part, allow_zero)
+
+
+def _restore_zeros(
+    space: SearchSpace, table: Table, X: Tensor, asked: RunTable, runs: Index
+) -> Tensor:
+    """Return ``X`` with the values of these ``runs``, wherever a log scale was rounded to zero."""
     is_zero = X.isinf()
-    # The runs that were told before count too, for a sheet that keeps growing.
-    asked = torch.cat([log.pending, log.X, log.failed])
-    rows = match_rows(space, X, asked)
     for column, coded in zip(space.schema.columns, space.schema.coded_slices, strict=True):
-        cells = table[column.name]
         zeros = is_zero[:, coded.start].numpy()
-        if (zeros & (rows < 0).numpy()).any():  # reading the zeros strictly raises the usual error
-            column.read(replace(cells, values=cells.values[zeros], rows=cells.rows[zeros]))
         if zeros.any():
+            cells = table[column.name]
+            _read_cells(column, cells, zeros & (runs < 0), allow_zero=False)  # raises for any
             warn(
                 f"The zero in {cells.where(zeros)} is taken for the value that was asked "
                 "for, as a log scale has none. Save the sheet with more digits.",
                 DataWarning,
             )
-    return asked[rows].where(is_zero, X)
+    return asked.X[runs].where(is_zero, X)
 
 
 def read_outputs(
@@ -140,121 +295,3 @@ def _in_order_of_runs(space: SearchSpace, X: Tensor, table: Table, Y: Tensor, na
             "Give the outputs alone, in the order of the runs."
         )
     return Y[rows.argsort()]
-
-
-def _read_statuses(table: Table) -> np.ndarray:
-    """Return done, failed, pending or cancelled for each row. An empty cell means done."""
-    cells = table[STATUS_COLUMN]
-    found = [
-        _STATUS_WORDS.match(canonical_name(cell))
-        for cell in np.where(cells.empty, "done", cells.values)
-    ]
-    statuses = np.array([match.lastgroup if match else "" for match in found], dtype=object)
-    unknown = statuses == ""
-    if unknown.any():
-        cells.refuse(unknown, "is no status. Write done, failed, pending or cancelled, or nothing.")
-    return statuses
-
-
-def _apply_statuses(
-    space: SearchSpace, log: RunLog, specs: list[OutputSpec], table: Table, Y: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Remove from ``table`` the rows that have no result and are marked pending or cancelled.
-
-    Returns:
-        The outputs of the remaining rows, which are NaN if a row is marked as failed; the row of
-        ``log.pending`` that each removed row matches, or −1; and those of them that stay pending.
-    """
-    lacks_result = has_failed(Y, specs).numpy()
-    statuses = _read_statuses(table)
-    Y[torch.from_numpy((statuses == "failed") & ~lacks_result)] = torch.nan
-    is_not_run = lacks_result & ((statuses == "pending") | (statuses == "cancelled"))
-
-    removed = copy.copy(table)
-    removed.keep(is_not_run)
-    table.keep(~is_not_run)
-    rows = match_rows(space, space.schema.read(removed, allow_zero=True), log.pending)
-    stays_pending = (rows >= 0) & torch.from_numpy(statuses[is_not_run] == "pending")
-    return Y[torch.from_numpy(~is_not_run)], rows, rows[stays_pending]
-
-
-def _correct_earlier_runs(
-    space: SearchSpace,
-    log: RunLog,
-    specs: list[OutputSpec],
-    table: Table,
-    X: Tensor,
-    Y: Tensor,
-    is_complete: bool,
-) -> tuple[RunLog, Mask]:
-    """Return ``log`` with earlier results as the sheet now has them, and which rows are new."""
-    runs, is_changed = find_earlier_runs(space, log, X, Y, is_complete)
-    is_earlier = runs >= 0
-    outputs = log.all_outputs.clone()
-    is_in_sheet = torch.isin(torch.arange(len(outputs)), torch.from_numpy(runs))
-    before, after = outputs[runs[is_changed]], Y[torch.from_numpy(is_changed)]
-
-    if not is_complete:
-        if is_in_sheet.any() and not is_in_sheet.all() and not is_changed[is_earlier].all():
-            warn(
-                f"The runs in {_name_rows_of(table, is_earlier & ~is_changed)} were told before, "
-                f"and are not counted again. The table lacks {name_rows(~is_in_sheet)} of "
-                "to_frame(), which stay. To drop those, pass replace=True; to add all rows as new "
-                "runs, tell(table, outputs).",
-                DuplicateWarning,
-            )
-        is_overwritten = (~before.isnan() & ~before.isclose(after, rtol=1e-3)).any(dim=-1).numpy()
-        if is_overwritten.any():
-            rows = _name_rows_of(table, np.flatnonzero(is_changed)[is_overwritten])
-            warn(
-                f"The results in {rows} replace those told before. If they are new runs, keep the "
-                "earlier rows in the table too.",
-                DesignWarning,
-            )
-
-    outputs[runs[is_changed]] = after
-    is_kept = is_in_sheet if is_complete else torch.ones_like(is_in_sheet)
-    failed = has_failed(outputs, specs)
-    return log.with_outputs(outputs, is_kept & ~failed, is_kept & failed), ~is_earlier
-
-
-def _record_new_rows(
-    space: SearchSpace,
-    log: RunLog,
-    specs: list[OutputSpec],
-    table: Table,
-    X: Tensor,
-    Y: Tensor,
-    is_new: Mask,
-) -> RunLog:
-    """Return ``log`` with the new rows of a table, after warning of any that look mistaken."""
-    _warn_if_far_outside(space, table, X, is_new)
-    X, Y = X[torch.from_numpy(is_new)], Y[torch.from_numpy(is_new)]
-    is_unmatched = (match_rows(space, X, log.pending) < 0).numpy()
-    num_still_pending = len(log.pending) - int(np.sum(~is_unmatched))
-    if min(int(np.sum(is_unmatched)), num_still_pending) >= _MANY_UNMATCHED:
-        rows = _name_rows_of(table, np.flatnonzero(is_new)[is_unmatched])
-        warn(
-            f"The runs in {rows} are near no pending run, so {num_still_pending} stay pending. "
-            "Check their units, or cancel() the runs that they were meant for.",
-            DesignWarning,
-        )
-    return record_results(space, log, specs, X, Y)
-
-
-def _warn_if_far_outside(space: SearchSpace, table: Table, X: Tensor, is_new: Mask) -> None:
-    """Warn of each column that has values far outside its range in the new rows."""
-    is_far = space.far_outside(X).numpy() & is_new[:, None]
-    for column, coded in zip(space.schema.columns, space.schema.coded_slices, strict=True):
-        if not column.labels and is_far[:, coded].any():
-            cells = table[column.name]
-            warn(
-                f"The value in {cells.where(is_far[:, coded.start])} is far outside its range. "
-                "The model learns from such runs, but they are never proposed. Check their units.",
-                DataWarning,
-            )
-
-
-def _name_rows_of(table: Table, chosen: Mask | Index) -> str:
-    """Return the words for some of the kept rows, by their positions in the user's table."""
-    return name_rows(torch.from_numpy(table.rows[chosen]))

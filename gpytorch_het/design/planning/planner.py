@@ -11,6 +11,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from gpytorch_het.acquisition.batch import REPLICATE_MARGIN
 from gpytorch_het.acquisition.horizon import draw_horizon, next_horizon
 from gpytorch_het.acquisition.lookahead import plan_batch, plan_next_run
 from gpytorch_het.acquisition.predictive_gain import PredictiveGain
+from gpytorch_het.data.undo_step import PlannerProgress
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, OutputSpec, is_single_objective
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
@@ -90,6 +92,24 @@ class Planner:
     def goal(self) -> str:
         """The goal of the first output."""
         return str(self.specs[0].goal)
+
+    @property
+    def progress(self) -> PlannerProgress:
+        """The counters, and the horizon."""
+        return PlannerProgress(
+            self.num_planned, self.num_space_filling, self.num_asked, self.batch_size, self.horizon
+        )
+
+    def with_progress(self, progress: PlannerProgress) -> Self:
+        """Return these settings with other counters, and the horizon that their rule reached."""
+        return replace(
+            self,
+            horizon=progress.horizon if self.horizon_rule == "target" else self.horizon,
+            num_planned=progress.num_planned,
+            num_space_filling=progress.num_space_filling,
+            num_asked=progress.num_asked,
+            batch_size=progress.batch_size,
+        )
 
     def propose(
         self, context: PlanningContext, count: int, get_models: Callable[[], list[ReplicatedGP]]

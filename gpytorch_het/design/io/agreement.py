@@ -1,0 +1,91 @@
+"""Whether the values in a sheet are those of recorded runs, though some have lost digits."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gpytorch_het.data.rounding import column_step, storage_error, within_rounding, written_step
+from gpytorch_het.linalg.types import Array, Index, Mask
+
+# Values that differ by more than this share of their column's range differ on purpose.
+_MAX_ROUNDING_ERROR = 0.02
+# Rounding moves a value by half a step at most, and storing it by a little more.
+_HALF_STEP = 0.5001
+# Nobody corrects a value by dropping three digits or more. That is the format of a file.
+_SHORTENED_STEP_RATIO = 999
+
+
+class Written(NamedTuple):
+    """Values, and how far rounding may have moved each. All three have the same shape.
+
+    Attributes:
+        values: The values, with NaN where there is none.
+        own_steps: The place of each value's last decimal.
+        steps: The step that each is taken to be rounded to. Where that is finer than its own, the
+            value can still be a copy of one with three more digits.
+    """
+
+    values: Array
+    own_steps: Array
+    steps: Array
+
+    @classmethod
+    def as_shown(cls, values: Array) -> Self:
+        """Return ``values``, ``(m, k)``, each taken to be rounded to the digits that it shows."""
+        steps = written_step(values.ravel()).reshape(values.shape)
+        return cls(values, steps, steps)
+
+    @classmethod
+    def exactly(cls, values: Array) -> Self:
+        """Return ``values``, ``(m, k)``, taken to be meant as they are."""
+        return cls.as_shown(values)._replace(steps=np.zeros(values.shape))
+
+    @classmethod
+    def by_column(cls, values: Array, sheets: Index) -> Self:
+        """Return ``values``, ``(m, k)``, of which each column of a sheet was rounded as a whole."""
+        written = cls.exactly(values)
+        for sheet in np.unique(sheets):
+            rows = sheets == sheet
+            written.steps[rows] = np.stack([column_step(each) for each in values[rows].T], axis=1)
+        return written
+
+    def take(self, index: Any) -> Self:
+        """Return the entries at a NumPy ``index``."""
+        return type(self)(*(part[index] for part in self))
+
+
+def rounding_limits(*tables: Array) -> Array:
+    """Return the largest difference, ``(k,)``, that counts as rounding in tables of k columns."""
+    values = np.concatenate(tables)
+    highest = np.fmax.reduce(values, axis=0, initial=-np.inf)
+    lowest = np.fmin.reduce(values, axis=0, initial=np.inf)
+    return _MAX_ROUNDING_ERROR * (highest - lowest).clip(0)
+
+
+def are_same(first: Written, second: Written, limits: Array | float) -> Mask:
+    """Return where one value is the other, perhaps with fewer digits. The arguments broadcast."""
+    coarser = np.maximum(first.own_steps, second.own_steps)
+    is_shortened = coarser > _SHORTENED_STEP_RATIO * np.minimum(first.own_steps, second.own_steps)
+    step = np.where(is_shortened, coarser, np.maximum(first.steps, second.steps))
+    last_bits = 1e-12 * np.abs(first.values)
+    error = _HALF_STEP * step + last_bits
+    return within_rounding(first.values, second.values, error, limits + last_bits)
+
+
+def are_stored_alike(first: Array, second: Array) -> Mask:
+    """Return where two arrays of one shape differ only by a spreadsheet's digits or by float32."""
+    error = storage_error(first.ravel(), second.ravel()).reshape(first.shape)
+    return within_rounding(first, second, error)
+
+
+def rows_agree(told: Written, recorded: Written, limits: Array) -> Mask:
+    """Return whether each told row agrees with each recorded one, ``(m, n)``, blanks aside."""
+    agree = np.ones((len(told.values), len(recorded.values)), dtype=bool)
+    for j, limit in enumerate(limits):
+        # Few pairs pass this cheap test, so a long record needs no more matrices of this size.
+        new, old = told.values[:, j, None], recorded.values[:, j]
+        gaps = np.abs(new - old)
+        agree &= ~(gaps > limit + 1e-12 * np.abs(new))
+        rows, runs = np.nonzero(agree & (gaps > 0))
+        agree[rows, runs] = are_same(told.take((rows, j)), recorded.take((runs, j)), limit)
+    return agree
