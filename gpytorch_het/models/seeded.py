@@ -26,16 +26,15 @@ from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.warnings import warn
 from gpytorch_het.saving.model_parts import ModelParts, SeededParts
 from gpytorch_het.tables.inference import input_names
-from gpytorch_het.tables.parsing import canonical_name
-from gpytorch_het.tables.table import Table
+from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     as_count,
 )
-from gpytorch_het.validation.label_alignment import require_aligned
-from gpytorch_het.validation.seeds import as_seed_labels
+from gpytorch_het.validation.label_alignment import require_aligned, require_same_rows, row_labels
+from gpytorch_het.validation.seeds import as_seed_labels, match_rounded_seeds, seed_values
 
 
 class SeededGP(Surrogate):
@@ -52,6 +51,7 @@ class SeededGP(Surrogate):
         train_X: Inputs of the raw runs, ``(N, d)``, or a table.
         train_Y: Outputs, ``(N,)`` or ``(N, 1)``, or the name of their column.
         seeds: The seed of each run, ``(N,)``, as numbers or text; or the name of their column.
+            A pandas Series must have the row labels of the runs.
         kernel: ``"matern52"``, ``"matern32"`` or ``"gaussian"``.
         inputs: The columns of a table that are inputs. By default all others.
     """
@@ -71,29 +71,44 @@ class SeededGP(Surrogate):
         self._options = {"kernel": family_named(kernel).name, "seed_column": column}
         self._fixed: dict[str, Tensor] = {}
         data = TrainingData.from_arguments(train_X, train_Y, transforms=Transforms(), inputs=inputs)
-        if data.schema.is_table:
-            unused = tuple(
-                name
-                for name in data.schema.unused
-                if canonical_name(name) != canonical_name(column)
-            )
+        if column is not None:
+            column = Table(train_X).find(column)
+            unused = tuple(name for name in data.schema.unused if name != column)
             data = replace(data, schema=replace(data.schema, unused=unused))
-        self._set_data(data, self._read_seeds(data, train_X, seeds), None)
+        require_aligned(train_Y=train_Y, seeds=seeds)
+        self._distinct_seeds: list[str] = []
+        table = _table_of_runs(train_X, data) if data.schema.is_table else None
+        labels = self._read_seeds(seeds, train_X, table, data.given.rows.num_sites)
+        self._set_data(data, labels, None)
 
-    def _read_seeds(self, data: TrainingData, X: ArrayLike, seeds: ArrayLike) -> list[str]:
-        """Return the seed of each run in ``data``, which was read from ``X``."""
-        require_aligned(X=X, seeds=seeds)
+    def _read_seeds(
+        self, seeds: ArrayLike, X: ArrayLike, table: Table | None, rows: int
+    ) -> list[str]:
+        """Return the seed of each of the ``rows`` that were read from ``X``.
+
+        If ``X`` was read as a table, ``table`` is it with just those rows kept.
+        """
         if seeds is None:
             raise ValueError("Pass seeds=, with the seed of each run.")
-        if data.table_rows is None:
-            return as_seed_labels(seeds, data.given.rows.num_sites)
-        table = Table(X)
-        table.rows = data.table_rows.numpy()
-        if isinstance(seeds, str) and self._options["seed_column"] is not None:
-            seeds = table[seeds].values
-        elif np.size(seeds) == table.size:  # also of the rows that hold no run
-            seeds = np.array(seeds, dtype=object)[table.rows]
-        return as_seed_labels(seeds, len(table))
+        if isinstance(seeds, str) and self._names_a_column(seeds, table):
+            values = (Table(X) if table is None else table)[seeds].exact()
+        else:
+            for part in X.values() if isinstance(X, Mapping) else [X]:
+                require_aligned(X=part, seeds=seeds)
+            values = seed_values(seeds)
+            if table is not None and len(values) == table.size:  # also of rows that hold no run
+                values = [values[row] for row in table.rows]
+            elif table is not None:
+                require_same_rows(X=table.index, seeds=row_labels(seeds))
+        return match_rounded_seeds(as_seed_labels(values, rows), set(self._distinct_seeds))
+
+    def _names_a_column(self, seeds: str, table: Table | None) -> bool:
+        """Return whether this text is the name of the column of seeds, and not one seed."""
+        column = self._options["seed_column"]
+        has_column = table is not None and table.has(seeds)
+        if seeds in self._distinct_seeds:
+            return seeds == column and has_column
+        return column is not None or has_column
 
     def _set_data(
         self, data: TrainingData, seeds: list[str], values: dict[str, Tensor] | None
@@ -177,7 +192,7 @@ class SeededGP(Surrogate):
 
         Args:
             seeds: One seed, one for each row, or their column. Then the latent function is that
-                seed's own.
+                seed's own. A pandas Series must have the row labels of ``X``.
         """
         lower, width = self.replicates.box()
         output_mean, output_variance = self.replicates.moments
@@ -209,10 +224,9 @@ class SeededGP(Surrogate):
         """Return the index of each row's seed among the known ones, or −1 for a new one."""
         if seeds is None:
             return [-1] * rows
+        table = Table(X) if self.training_data.schema.is_table and is_table(X) else None
         known = {label: code for code, label in enumerate(self._distinct_seeds)}
-        if isinstance(seeds, str) and seeds not in known and self._options["seed_column"]:
-            seeds = Table(X)[seeds].values
-        return [known.get(label, -1) for label in as_seed_labels(seeds, rows)]
+        return [known.get(label, -1) for label in self._read_seeds(seeds, X, table, rows)]
 
     def noise(self, X: ArrayLike) -> Tensor:
         """The variance of a run with a new seed, in Y's units squared: ``(m, d)`` to ``(m,)``."""
@@ -228,9 +242,11 @@ class SeededGP(Surrogate):
     ) -> Self:
         """Add runs in place. A model of a table needs no more than the new table."""
         new = self.training_data.new_runs(new_X, new_Y)
-        new_seeds = self._read_seeds(
-            new, new_X, self._options["seed_column"] if seeds is None else seeds
-        )
+        require_aligned(new_Y=new_Y, seeds=seeds)
+        has_table = self.training_data.schema.is_table and is_table(new_X)
+        table = _table_of_runs(new_X, new) if has_table else None
+        seeds = self._options["seed_column"] if seeds is None else seeds
+        new_seeds = self._read_seeds(seeds, new_X, table, new.given.rows.num_sites)
         self._set_data(self.training_data.merged(new), self._seeds + new_seeds, self._values)
         return self.fit() if refit else self
 
@@ -263,6 +279,14 @@ class SeededGP(Surrogate):
         model._options, model._fixed = parts.options, parts.fit.fixed
         model._set_data(parts.data, parts.fit.seeds, parts.fit.values)
         return model
+
+
+def _table_of_runs(X: ArrayLike, data: TrainingData) -> Table:
+    """Return the table ``X`` with just the rows that hold the runs of ``data``."""
+    table = Table(X)
+    if data.table_rows is not None:
+        table.rows = data.table_rows.numpy()
+    return table
 
 
 def _require_no_seed_input(runs: Replicates, seed_codes: Any) -> None:

@@ -1,6 +1,9 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
 from scipy.stats import multivariate_normal
@@ -114,3 +117,61 @@ def test_a_seed_that_sets_a_slope_has_about_the_observed_spread():
     assert 0.5 < SeededGP(x, y, seeds).fit().noise([3.0]) / pooled < 4
     with pytest.raises(ValueError, match="tells the seeds apart"):
         SeededGP(np.c_[x, seeds], y, seeds)
+
+
+def seeded_table(seeds=(3, 11, 12)):
+    """Return a table of runs with these three seeds, and the means that each seed predicts."""
+    X, Y, labels = grid()
+    expected = SeededGP(X, Y, labels).fix(**VALUES).predict(X, seeds=labels).mean
+    renamed = pd.array([seeds[(3, 11, 12).index(label)] for label in labels])
+    return pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "seed": renamed, "out": Y}), expected
+
+
+def with_blank_row(table):
+    return table.reindex([0, 1, 99, *range(2, len(table))])
+
+
+@pytest.mark.parametrize("first", [2**60, 2**64 - 3])
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.table])
+def test_64_bit_seeds_keep_their_digits_and_their_rows(convert, first):
+    runs, expected = seeded_table([first, first + 1, first + 2])
+    table = convert(with_blank_row(runs).reset_index(drop=True))
+    for seeds in ("seed", table["seed"]):
+        model = SeededGP(table, "out", seeds, inputs=["a", "b"]).fix(**VALUES)
+        for asked in ("seed", table["seed"], runs.seed.tolist(), runs.seed.astype(str).tolist()):
+            close(model.predict(table, seeds=asked).mean, expected)
+
+
+def test_seeds_that_were_rounded_as_floats_are_matched_with_a_warning():
+    runs, expected = seeded_table([2**60 + 1, 2**61 + 1, 2**62 + 1])
+    with pytest.warns(UserWarning, match="too large to show their last digits"):
+        model = SeededGP(runs.astype({"seed": float}), "out", "seed").fix(**VALUES)
+    with pytest.warns(UserWarning, match=f"{2**60 + 1} is taken for {2**60}"):
+        close(model.predict(runs, seeds="seed").mean, expected)
+
+
+def test_seeds_with_other_row_labels_are_refused():
+    runs, _ = seeded_table()
+    X, blank, seeds = runs[["a", "b"]], with_blank_row(runs), runs.seed[::-1]
+    of_table, of_arrays = SeededGP(runs, "out", "seed"), SeededGP(X, runs.out, runs.seed)
+    for call in (
+        lambda: SeededGP(X, runs.out.to_numpy(), seeds),
+        lambda: SeededGP(X.to_numpy(), runs.out, seeds),
+        lambda: SeededGP(blank, "out", seeds, inputs=["a", "b"]),
+        lambda: of_table.fix(**VALUES).predict(runs, seeds=seeds),
+        lambda: of_table.predict(blank, seeds=seeds),
+        lambda: of_table.predict(dict(X), seeds=seeds),
+        lambda: of_table.update(blank, seeds=seeds),
+        lambda: of_arrays.fix(**VALUES).predict(X, seeds=seeds.to_frame()),
+        lambda: of_arrays.update(X.to_numpy(), runs.out, seeds),
+    ):
+        with pytest.raises(ValueError, match="different row labels"):
+            call()
+    assert of_table.replicates.num_runs == of_arrays.replicates.num_runs == len(runs)
+
+
+def test_an_update_with_separate_outputs_reads_the_column_of_seeds():
+    runs, expected = seeded_table()
+    model = SeededGP(runs[:16], "out", "seed").fix(**VALUES)
+    model.update(runs[16:].drop(columns="out"), runs.out[16:])
+    close(model.predict(runs, seeds="seed").mean, expected)
