@@ -189,23 +189,16 @@ class Cells:
                 similar = rounded_codes.get(_name_as_float(cell), math.nan)
             else:
                 similar = loose_codes.get(canonical_name(cell), math.nan)
-            return exact_codes.get(str(cell), similar)
+            exact = exact_codes.get(str(cell))
+            # The number 1 does not say whether a file had the label "1" or "01".
+            if exact is None or (type(cell) in (int, float) and isinstance(labels[exact], str)):
+                return similar
+            return exact
 
         codes = self._map(code_of).astype(float)
         is_unknown = np.isnan(codes) & ~self._is_missing(_MISSING_LABEL)
-        is_rounded = is_unknown & self._map(may_have_lost_digits).astype(bool)
-        if is_rounded.any():
-            self.refuse(
-                is_rounded,
-                f"has too few digits to be one of its labels, {list(labels)}. Read the column as "
-                "text, as with read_csv(..., dtype=str).",
-            )
         if is_unknown.any():
-            self.refuse(
-                is_unknown,
-                f"is not among its labels, {list(labels)}. Correct it or, if it is new, build the "
-                "model or the design again with it.",
-            )
+            self._refuse_unknown_labels(is_unknown, labels)
         lost_codes = [exact_codes[text] for text in _LABELS_READ_AS_EMPTY if text in exact_codes]
         if len(lost_codes) == 1 and self.empty.any():
             warn(
@@ -215,6 +208,23 @@ class Cells:
             )
             codes[self.empty] = lost_codes[0]
         return codes
+
+    def _refuse_unknown_labels(self, is_unknown: Mask, labels: Sequence[Label]) -> NoReturn:
+        """Raise for cells that match none of the ``labels``, or as numbers match several."""
+        first = self.values[is_unknown].tolist()[0]
+        is_number = type(first) in (int, float)
+        fits_several = is_number and canonical_name(first) in map(canonical_name, labels)
+        if fits_several or may_have_lost_digits(first):
+            self.refuse(
+                is_unknown,
+                f"has too few digits to be one of its labels, {list(labels)}. Read the column as "
+                "text, as with read_csv(..., dtype=str).",
+            )
+        self.refuse(
+            is_unknown,
+            f"is not among its labels, {list(labels)}. Correct it or, if it is new, build the "
+            "model or the design again with it.",
+        )
 
     @property
     def _has_numeric_type(self) -> bool:

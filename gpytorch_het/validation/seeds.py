@@ -48,7 +48,7 @@ def as_seed_labels(seeds: list[Any], rows: int) -> list[str]:
 
 def _label(seed: Any) -> str:
     """Return one seed as text, so that 7, 7.0 and "7" are the same."""
-    is_number = isinstance(seed, int | float | Decimal) and abs(seed) < np.inf
+    is_number = isinstance(seed, int | float | Decimal) and Decimal(seed).is_finite()
     return str(int(seed)) if is_number and seed == int(seed) else str(seed).strip()
 
 

@@ -77,6 +77,15 @@ def test_large_labels_stay_apart(first):
     assert mixed.to_frame(torch.tensor([[0.0], [1.0]])).a.tolist() == [0.5, first + 1]
 
 
+@pytest.mark.parametrize("labels", [("1", "01"), ("1.1", "1.10")])
+def test_labels_that_a_reader_has_turned_into_one_number_are_refused(labels):
+    column, text = Column("a", "category", labels), "\n".join(["a", *labels])
+    as_text, as_numbers = (pd.read_csv(io.StringIO(text), dtype=each) for each in (str, None))
+    assert column.read(Table(as_text)["a"]).tolist() == [0, 1]
+    with pytest.raises(ValueError, match="Read the column as text"):
+        column.read(Table(as_numbers)["a"])
+
+
 def test_a_design_keeps_large_labels_through_a_file(tmp_path):
     design = SequentialDesign({"lot": Choice([BIG, BIG + 1]), "x": (0, 1)}, seed=0)
     asked = design.ask(2, fixed={"lot": BIG + 1})
