@@ -16,6 +16,7 @@ from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.screening.screen import screen
 from gpytorch_het.tables.runs import read_runs
 from gpytorch_het.tables.schema import Schema
+from gpytorch_het.tables.table import is_table
 from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.transforms.power import PowerTransform
 from gpytorch_het.validation.arguments import (
@@ -26,7 +27,12 @@ from gpytorch_het.validation.arguments import (
     name_rows,
     require_columns,
 )
-from gpytorch_het.validation.label_alignment import Names, agreed_names, require_aligned
+from gpytorch_het.validation.label_alignment import (
+    Names,
+    agreed_names,
+    column_names,
+    require_aligned,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +186,7 @@ class TrainingData:
         if (rows := self.table_rows) is not None:
             new_rows = new.in_table(torch.arange(new.given.rows.num_sites))
             rows = torch.cat([rows, rows[-1] + 1 + new_rows.to(rows)])
-        schema = self.schema.with_array_labels(given.names)
+        schema = replace(self.schema.with_array_labels(given.names), variance=self.schema.variance)
         return replace(self, given=given, transformed=transformed, schema=schema, table_rows=rows)
 
     def with_runs(self, X: Any, targets: Tensor | None, train_inputs: Tensor, strict: bool) -> Self:
@@ -193,6 +199,9 @@ class TrainingData:
             raise ValueError("set_train_data cannot carry variances or summaries. Use update.")
         if X is not None:
             X = X[0] if isinstance(X, tuple) else X
+            require_aligned(inputs=X, targets=targets)
+            if column_names(X) is not None or is_table(X):
+                X = self.schema.as_matrix(X, "inputs")
             X = as_inputs(X, "inputs", runs.sites.shape[1], train_inputs.device)
             X = runs.sites if torch.equal(X, train_inputs) else X
         X, Y = self._one_row_for_each_run(X, targets)
@@ -224,6 +233,10 @@ class TrainingData:
             return present_X, present_Y + shifts[site_of_run]
         Y = as_outputs(targets, "targets", len(targets), present_Y.device)
         return present_X if X is None else X, Y
+
+    def with_output_names(self, output: str, variance: str | None) -> Self:
+        """Return the same runs, whose output and known variances have these names."""
+        return replace(self, schema=replace(self.schema, output=output, variance=variance))
 
     def with_transforms(self, transforms: Transforms) -> Self:
         """Return the runs under these transforms, whose nonlinear steps only "auto" may change."""

@@ -22,6 +22,10 @@ class BatchGP(Members, Model, GP):
         super().__init__()
         self.models, self.likelihood = torch.nn.ModuleList(models), MemberLikelihoods(models)
 
+    def __repr__(self) -> str:
+        count = len(self.models)
+        return self._format_members(f"{count} data sets", [f"data set {k}" for k in range(count)])
+
     @property
     def num_outputs(self) -> int:
         return self.models[0].num_outputs

@@ -1,5 +1,6 @@
 """What the models for several outputs and for a batch of data sets share."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -21,6 +22,14 @@ class Members:
     """A mixin for a model that holds independent ``models``, and fits each by itself."""
 
     models: Any
+
+    def _format_members(self, contents: str, titles: Sequence[str]) -> str:
+        """Return the text of ``print(model)``: a heading, then each summary under its title."""
+        sections = [
+            f"{title}\n{textwrap.indent(repr(member), '  ')}"
+            for title, member in zip(titles, self.models, strict=True)
+        ]
+        return "\n\n".join([f"{type(self).__name__}: {contents}", *sections])
 
     def fit(self, **options: Any) -> Self:
         """Fit each of the ``models``."""

@@ -2,18 +2,23 @@
 
 from typing import Any, Self
 
-import numpy as np
 import torch
 from botorch.models import ModelListGP
 from botorch.sampling import ListSampler
 from torch import Tensor
 
 from gpytorch_het.models.model_list import MemberLikelihoods, Members
+from gpytorch_het.models.output_columns import (
+    name_outputs,
+    output_names,
+    require_output_columns,
+    split_columns,
+)
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.saving import records
 from gpytorch_het.saving.archive import PathLike
-from gpytorch_het.validation.arguments import ArrayLike
-from gpytorch_het.validation.label_alignment import require_aligned
+from gpytorch_het.validation.arguments import ArrayLike, as_tensor
+from gpytorch_het.validation.label_alignment import require_aligned, require_output_order
 
 
 class MultiOutputGP(Members, ModelListGP):  # type: ignore[misc]
@@ -26,6 +31,11 @@ class MultiOutputGP(Members, ModelListGP):  # type: ignore[misc]
     def __init__(self, *models: Any) -> None:
         super().__init__(*models)
         self.likelihood = MemberLikelihoods(models)
+
+    def __repr__(self) -> str:
+        count = len(self.models)
+        names = output_names(self.models) or range(count)
+        return self._format_members(f"{count} outputs", [f"output {name!r}" for name in names])
 
     def predict(self, X: ArrayLike, *, input_sd: ArrayLike = None) -> list[Prediction]:
         """One `Prediction` for each output."""
@@ -43,20 +53,29 @@ class MultiOutputGP(Members, ModelListGP):  # type: ignore[misc]
         *,
         refit: bool = True,
     ) -> Self:
-        """Add runs in place, with a column for each output."""
+        """Add runs in place, with a column for each output. Named columns must be in order."""
         require_aligned(new_X=new_X, new_Y=new_Y, new_Yvar=new_Yvar)
         outputs = split_columns(new_Y, len(self.models), "new_Y")
         variances = split_columns(new_Yvar, len(self.models), "new_Y")
+        require_output_columns(self.models, new_Y, new_Yvar, "new_Y", "new_Yvar")
         runs = list(zip(self.models, outputs, variances, strict=True))
         for member, Y, Yvar in runs:  # so that a bad column leaves all as they were
             member.training_data.merged(member.training_data.new_runs(new_X, Y, Yvar))
         for member, Y, Yvar in runs:
             member.update(new_X, Y, Yvar, refit=refit)
+        name_outputs(self.models, new_Y, new_Yvar)
         return self
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the runs of each model. As in BoTorch, ``targets`` is ``(outputs, N)``."""
+        if hasattr(targets, "columns"):
+            raise ValueError(
+                "targets must be a tensor with a row for each output, standardised as in BoTorch. "
+                "To add the runs of a table, use update."
+            )
         rows = [None] * len(self.models) if targets is None else targets
+        labels = [str(getattr(row, "name", None)) for row in rows]  # of any Series
+        require_output_order(labels, output_names(self.models), "targets")
         if len(rows) != len(self.models):
             raise ValueError(f"targets must have a row for each of {len(self.models)} outputs.")
         for member, row in zip(self.models, rows, strict=True):  # check all before any change
@@ -67,10 +86,14 @@ class MultiOutputGP(Members, ModelListGP):  # type: ignore[misc]
     def condition_on_observations(self, X: Any, Y: Tensor, noise: Tensor | None = None) -> Self:  # type: ignore[override]
         """A new model that has also seen these runs. ``X`` may be a list, with one per output."""
         count = len(self.models)
+        inputs = X if isinstance(X, list | tuple) else [X] * count
+        for points in inputs:
+            require_aligned(X=points, Y=Y, noise=noise)
+        require_output_columns(self.models, Y, noise, "Y", "noise")
+        Y = as_tensor(Y, "Y")
         if Y.shape[-1] != count:
             raise ValueError(f"Y has shape {tuple(Y.shape)}, but the model has {count} outputs.")
-        noises = [None] * count if noise is None else noise.split(1, dim=-1)
-        inputs = [X] * count if isinstance(X, Tensor) else X
+        noises = [None] * count if noise is None else as_tensor(noise, "noise").split(1, dim=-1)
         runs = zip(self.models, inputs, Y.split(1, dim=-1), noises, strict=True)
         return type(self)(*(member.condition_on_observations(*each) for member, *each in runs))
 
@@ -88,27 +111,3 @@ class MultiOutputGP(Members, ModelListGP):  # type: ignore[misc]
     def save(self, path: PathLike) -> None:
         """Write all the models to one file, which `gpytorch_het.load` reads."""
         records.save(path, [member.parts() for member in self.models])
-
-
-def are_column_names(values: Any) -> bool:
-    """Return whether ``values`` is a list of names of a table's columns."""
-    return isinstance(values, list | tuple) and {type(each) for each in values} == {str}
-
-
-def split_columns(values: Any, count: int, name: str) -> list[Any]:
-    """Return the part of the argument ``name`` for each of ``count`` outputs.
-
-    It may be an array ``(N, count)``, a list of column names, or None.
-    """
-    if values is None:
-        return [None] * count
-    if are_column_names(values):
-        columns = list(values)
-    else:
-        array = values if isinstance(values, Tensor) else np.asanyarray(values)
-        columns = list(array.T) if array.ndim == 2 else []
-    if len(columns) != count:
-        raise ValueError(
-            f"{name} and any variances must have a column for each of {count} outputs."
-        )
-    return columns

@@ -11,7 +11,13 @@ from botorch.models.transforms import ChainedOutcomeTransform, Standardize
 from torch import Tensor
 
 from gpytorch_het.models.batched import BatchGP
-from gpytorch_het.models.multi_output import MultiOutputGP, are_column_names, split_columns
+from gpytorch_het.models.multi_output import MultiOutputGP
+from gpytorch_het.models.output_columns import (
+    are_column_names,
+    name_outputs,
+    require_output_columns,
+    split_columns,
+)
 from gpytorch_het.tables.inference import input_names
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.label_alignment import require_aligned
@@ -69,10 +75,13 @@ def _model_for_each_output(model_class: Any, given: dict[str, Any], count: int) 
     X, Y, Yvar = (given.pop(name, None) for name in _DATA_ARGUMENTS)
     require_aligned(train_X=X, train_Y=Y, train_Yvar=Yvar)
     if are_column_names(Y) and given.get("inputs") is None:  # no output is an input of another
-        given["inputs"] = input_names(Table(X), [*Y, *(Yvar or ())])
+        given["inputs"] = input_names(Table(X), [*Y, *(Yvar if are_column_names(Yvar) else ())])
     outputs, variances = split_columns(Y, count, "train_Y"), split_columns(Yvar, count, "train_Y")
+    require_output_columns([], Y, Yvar, "train_Y", "train_Yvar")
     columns = zip(outputs, variances, strict=True)
-    return MultiOutputGP(*(model_class(X, *each, **_for_one_model(given)) for each in columns))
+    models = [model_class(X, *each, **_for_one_model(given)) for each in columns]
+    name_outputs(models, Y, Yvar)
+    return MultiOutputGP(*models)
 
 
 def _for_one_model(options: dict[str, Any]) -> dict[str, Any]:
