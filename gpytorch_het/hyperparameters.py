@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor
-from gpytorch_het.validation.label_alignment import Names, by_column
+from gpytorch_het.validation.label_alignment import Names, by_column, by_row
 
 
 class Unit(enum.Enum):
@@ -134,7 +134,7 @@ def checked_values(
     Args:
         values: What the user passed, in the user's units. One number serves for all entries.
         shapes: The shape of each hyperparameter that may be set.
-        column_labels: The labels of the inputs, by which lengthscales may be given.
+        column_labels: The labels of the inputs, by which lengthscales and warps may be given.
         device: That of the model's data.
     """
     checked = {}
@@ -146,6 +146,8 @@ def checked_values(
             )
         if is_lengthscale(name):
             value = by_column(value, column_labels, name)
+        elif name == "warp":
+            value = by_row(value, column_labels, name)
         given = as_tensor(value, name, device).detach().reshape(-1)
         size = math.prod(shapes[name])
         if len(given) not in (1, size):
