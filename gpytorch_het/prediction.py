@@ -13,8 +13,8 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.linalg import woodbury
 from gpytorch_het.linalg.skew_t import SkewStudentT
-from gpytorch_het.linalg.woodbury import log_density, within_terms
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     Seed,
@@ -31,7 +31,7 @@ __all__ = ["Prediction"]
 _BISECTION_STEPS = 60
 
 
-def _as_probability(value: float, name: str) -> float:
+def as_probability(value: float, name: str) -> float:
     """Return the argument ``name`` as a float, checked to be strictly between 0 and 1."""
     if not 0 < as_number(value, name) < 1:
         raise ValueError(f"{name} must be between 0 and 1, such as 0.95; got {value!r}.")
@@ -78,12 +78,12 @@ class Prediction:
 
     def quantile(self, probability: float, *, latent: bool = False) -> Tensor:
         """Return the exact quantile of a new run or, if ``latent``, of the latent function."""
-        probability = _as_probability(probability, "probability")
+        probability = as_probability(probability, "probability")
         return self.quantiles(self.mean.new_tensor(probability), latent)
 
     def interval(self, level: float = 0.95, *, latent: bool = False) -> tuple[Tensor, Tensor]:
         """Return the central interval, (lower, upper), for a new run or the latent function."""
-        tail = (1 - _as_probability(level, "level")) / 2
+        tail = (1 - as_probability(level, "level")) / 2
         return self.quantile(tail, latent=latent), self.quantile(1 - tail, latent=latent)
 
     def to_frame(self, level: float = 0.95, *, latent: bool = False) -> Any:
@@ -114,15 +114,15 @@ class Prediction:
     def log_prob(self, Y: ArrayLike) -> Tensor:
         """Return the log density of one new run at each point; ``Y`` is ``(m,)`` or ``(m, 1)``."""
         require_same_rows(X=vars(self).get("_row_labels"), Y=row_labels(Y))
-        return self._log_prob(as_outputs(Y, "Y", len(self.mean), self.mean.device))
+        return self.log_density(as_outputs(Y, "Y", len(self.mean), self.mean.device))
 
     def runs_log_prob(self, data: Replicates) -> Tensor:
         """Return the joint log density of the runs at each point, given their summaries."""
         counts = data.counts.double()
-        within, log_det = within_terms(self.noise, counts, counts - 1, data.sum_squares)
+        within, log_det = woodbury.within_terms(self.noise, counts, counts - 1, data.sum_squares)
         mean_variance = self.variance + self.noise / counts
         quadratic = (data.means - self.mean).square() / mean_variance + within
-        return log_density(quadratic, log_det + mean_variance.log(), counts, self._df)
+        return woodbury.log_density(quadratic, log_det + mean_variance.log(), counts, self._df)
 
     @property
     def _df(self) -> Tensor | None:
@@ -140,10 +140,12 @@ class Prediction:
         """
         return self.mean + torch.special.ndtri(probability) * self._sd(latent)
 
-    def _log_prob(self, Y: Tensor) -> Tensor:
-        """Return the log density of one new run at each point, for checked outputs ``(m,)``."""
+    def log_density(self, Y: Tensor) -> Tensor:
+        """Return log densities like `log_prob`, for a tensor of outputs that is not checked."""
         variance = self.total_variance
-        return log_density((Y - self.mean).square() / variance, variance.log(), 1, self._df)
+        return woodbury.log_density(
+            (Y - self.mean).square() / variance, variance.log(), 1, self._df
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +184,7 @@ class SkewStudentPrediction(Prediction):
         standard = torch.as_tensor(self.shape.quantile(probability.cpu().numpy())).to(self.mean)
         return self.mean + standard * self._sd(latent)
 
-    def _log_prob(self, Y: Tensor) -> Tensor:
+    def log_density(self, Y: Tensor) -> Tensor:
         sd = self._sd(latent=False)
         return self.shape.log_prob((Y - self.mean) / sd) - sd.log()
 
@@ -209,11 +211,18 @@ class TransformedPrediction(Prediction):
             return self.outcome_map.expected_output(transformed, self.transformed.noise, self.shape)
         return self.outcome_map.inverse(transformed)
 
-    def _log_prob(self, Y: Tensor) -> Tensor:
-        is_possible = self.outcome_map.is_possible(Y)
-        Y = Y.where(is_possible, 1.0)
-        density = self.transformed.log_prob(self.outcome_map.forward(Y))
-        return (density + self.outcome_map.log_derivative(Y)).where(is_possible, -math.inf)
+    def log_density(self, Y: Tensor) -> Tensor:
+        return log_density_of_outputs(Y, self.outcome_map, self.transformed.log_prob)
+
+
+def log_density_of_outputs(
+    Y: Tensor, outcome_map: Any, of_transformed: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Return the log density at ``Y``, given that of the outputs after an `OutcomeMap`."""
+    is_possible = outcome_map.is_possible(Y)
+    Y = Y.where(is_possible, 1.0)
+    density = of_transformed(outcome_map.forward(Y))
+    return (density + outcome_map.log_derivative(Y)).where(is_possible, -math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,16 +256,16 @@ class MixturePrediction(Prediction):
         # The mixture's quantile lies among those of its components.
         per_component = probability.unsqueeze(-2) if probability.ndim else probability
         lower, upper = components.quantiles(per_component, latent).aminmax(dim=-2)
-        return _bisect(is_below, lower, upper)
+        return bisect(is_below, lower, upper)
 
     def runs_log_prob(self, data: Replicates) -> Tensor:
         return (self.weights.log() + self.components.runs_log_prob(data)).logsumexp(dim=0)
 
-    def _log_prob(self, Y: Tensor) -> Tensor:
-        return (self.weights.log() + Prediction._log_prob(self.components, Y)).logsumexp(dim=0)
+    def log_density(self, Y: Tensor) -> Tensor:
+        return (self.weights.log() + Prediction.log_density(self.components, Y)).logsumexp(dim=0)
 
 
-def _bisect(is_below: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) -> Tensor:
+def bisect(is_below: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor) -> Tensor:
     """Return, element by element, the point between the ends at which ``is_below`` turns false."""
     for _ in range(_BISECTION_STEPS):
         middle = (lower + upper) / 2

@@ -42,6 +42,7 @@ from gpytorch_het.kernels.frozen import Fingerprint
 from gpytorch_het.kernels.tasks import task_columns
 from gpytorch_het.likelihoods import ReplicatedLikelihood
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
+from gpytorch_het.models.input_sd import as_input_sd
 from gpytorch_het.models.splitting import SplitsData
 from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.models.uncertain_inputs import predict_with_input_noise
@@ -321,9 +322,9 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         thousands of rows the variances are computed only when they are first read.
 
         Args:
-            input_sd: For inputs that cannot be set exactly, the sd of their normal errors: one
-                number, ``(d,)``, ``(m, d)``, or a dict of a table's columns. The spread that they
-                cause in the mean is then part of ``variance``.
+            input_sd: For inputs that cannot be set exactly, the sd of their independent normal
+                errors: one number, ``(d,)``, ``(m, d)``, or a dict by the inputs' names. The spread
+                that they cause in the mean is then part of ``variance``.
         """
         if self.batch_shape:
             raise UnsupportedError("A batch of fantasies has no single prediction. Use posterior.")
@@ -334,13 +335,11 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
                 "Call fit() first.",
                 ModelWarning,
             )
-        gp = self.snapshot
-        found = (
-            gp.predict(points)
-            if input_sd is None
-            else predict_with_input_noise(gp, points, input_sd)
-        )
-        return with_row_labels(found, self.training_data.schema.row_labels(X))
+        gp, labels = self.snapshot, self.training_data.schema.row_labels(X)
+        if input_sd is None:
+            return with_row_labels(gp.predict(points), labels)
+        sd = as_input_sd(input_sd, self.training_data, points, labels)
+        return with_row_labels(predict_with_input_noise(gp, points, sd), labels)
 
     def _is_at_starting_values(self) -> bool:
         """Return whether neither a fit nor the user has set any parameter."""
@@ -391,6 +390,8 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         noise: Tensor | None
         if isinstance(observation_noise, Tensor):
             noise = conditioning.checked_noise(gp, observation_noise.squeeze(-1), x)
+        elif hasattr(observation_noise, "__len__"):
+            raise TypeError("observation_noise must be True, False or a tensor of variances.")
         else:
             noise = gp.noise(x) if observation_noise else None
         posterior = joint_posterior(gp, x, noise)
@@ -483,7 +484,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
             noise: Variances ``(..., q, 1)`` in transformed (standardised) units, as in BoTorch.
                 By default each run has the local noise.
         """
-        require_aligned(X=X, Y=Y)
+        require_aligned(X=X, Y=Y, noise=noise)
         data = self.training_data
         X = self._as_batch(X)
         Y = as_tensor(Y, "Y", self.replicates.sites.device)
@@ -499,7 +500,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
             )
         if data.transforms.outcome is not None:
             Y, _ = data.transforms.outcome(Y)
-        noise = None if noise is None else noise.squeeze(-1)
+        noise = None if noise is None else as_tensor(noise, "noise", Y.device).squeeze(-1)
         return conditioning.fantasy_model(self, X, Y.squeeze(-1), noise)
 
     def get_fantasy_model(
