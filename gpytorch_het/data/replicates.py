@@ -110,13 +110,13 @@ class Replicates:
             counts: Number of runs at each site, ``(n,)``, or one number for all.
         """
         require_aligned(sites=sites, means=means, variances=variances, counts=counts)
-        inputs = _as_sites(sites, "sites")
+        names, inputs = column_names(sites), _as_sites(sites, "sites")
         num_rows, device = len(inputs), inputs.device
         row_means = as_outputs(means, "means", num_rows, device).detach()
         row_counts = _as_counts(counts, num_rows, device)
         row_variances = _as_sample_variances(variances, row_counts)
         rows = cls(inputs, row_means, row_counts.long(), row_variances * (row_counts - 1))
-        return _pool_by_site(rows, 0.0, column_names(sites))
+        return _pool_by_site(rows, 0.0, names)
 
     def merge(self, other: Replicates, *, tolerance: ArrayLike = 0.0) -> Replicates:
         """Return these runs together with those of ``other``.
@@ -275,10 +275,10 @@ def summarize_runs(
     Errors put ``prefix``, such as ``"train_"``, before the names of the arguments.
     """
     require_aligned(**{f"{prefix}X": X, f"{prefix}Y": Y, f"{prefix}Yvar": Yvar})
-    inputs = _as_sites(X, f"{prefix}X")
+    names, inputs = column_names(X), _as_sites(X, f"{prefix}X")
     outputs = as_outputs(Y, f"{prefix}Y", len(inputs), inputs.device).detach()
     reports = None if Yvar is None else _as_reports(Yvar, f"{prefix}Yvar", outputs)
-    return _pool_by_site(single_runs(inputs, outputs, reports), tolerance, column_names(X))
+    return _pool_by_site(single_runs(inputs, outputs, reports), tolerance, names)
 
 
 def single_runs(sites: Tensor, outputs: Tensor, reports: Tensor | None = None) -> Replicates:
