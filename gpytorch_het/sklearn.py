@@ -5,12 +5,14 @@ from typing import Any, Self
 
 import narwhals as nw
 import numpy as np
+import torch
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 from torch import Tensor
 
+from gpytorch_het.data.grouping import group_equal_rows
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.models.multi_output import MultiOutputGP
 from gpytorch_het.models.weighted import fit_weighted
@@ -101,6 +103,23 @@ def _as_weights(sample_weight: Any, num_rows: int) -> Tensor:
     return weights
 
 
+def _copies_as_weights(inputs: Tensor, outputs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rows to fit and their weights. To scikit-learn, w copies of a row are weight w.
+
+    Where some replicates differ, equal ones may be chance ties, and stay rows of their own.
+    """
+    runs = torch.column_stack([inputs, outputs]).numpy()
+    first, groups = group_equal_rows(runs)
+    if len(first) == len(group_equal_rows(inputs.numpy())[0]):
+        weights = torch.from_numpy(groups).bincount(weights)
+    else:
+        first = np.arange(len(runs))
+    # Sorted, the rows give the same fit to the last bit however they were copied or shuffled.
+    is_weighted = (weights != weights[0]).any()
+    order = np.lexsort(runs[first].T) if is_weighted else np.arange(len(first))
+    return torch.from_numpy(first[order]), weights[torch.from_numpy(order)]
+
+
 def _stack_outputs(values: list[Any]) -> np.ndarray:
     """Return the array of one output as it is, or those of several along a new second axis."""
     return np.asarray(values[0]) if len(values) == 1 else np.stack(values, axis=1)
@@ -170,8 +189,8 @@ class HetGPRegressor(RegressorMixin, BaseEstimator):
                 always from the ten heaviest (half of all, if that is fewer). The weights are scaled
                 to average 1 on those rows. Then each row enters the posterior of the mean with the
                 noise variance r(x) / weight. Intervals are for a new run, with variance r(x).
-                Outliers and duplicates are found without regard to weights. A weight of 2 is not a
-                row given twice, which would be taken for a duplicate or show an absence of noise.
+                Outliers are found without regard to weights. A row that is given twice has a weight
+                of 2, unless the data have replicates that differ: then it is two runs that tie.
         """
         options = self.get_params()
         require_choice(options.pop("scoring"), "scoring", ("r2", "nlpd"))
@@ -208,7 +227,8 @@ class HetGPRegressor(RegressorMixin, BaseEstimator):
             is_frame = nw.dependencies.is_into_dataframe(X)
             inputs = as_inputs(X if is_frame else checked, "X")[rows]
             schema = Schema.for_array(inputs.shape[1])
-        return schema, inputs, outputs[rows], weights[rows], rows
+        kept, weights = _copies_as_weights(inputs, outputs[rows], weights[rows])
+        return schema, inputs[kept], outputs[rows][kept], weights, rows[kept]
 
     def _predictions(self, X: Any) -> list[Prediction]:
         """Return the prediction of each output at each row of ``X``, after checking ``X``."""

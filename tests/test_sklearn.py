@@ -22,11 +22,7 @@ X, Y = (part.numpy() for part in runs(20))
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # its data are odd on purpose, and it warns of what it skips
 def test_it_passes_scikit_learns_checks():
-    reason = "Equal rows with equal outputs are duplicates, or show that there is no noise."
-    results = check_estimator(
-        HetGPRegressor(warp=False),
-        expected_failed_checks={"check_sample_weight_equivalence_on_dense_data": reason},
-    )
+    results = check_estimator(HetGPRegressor(warp=False))
     assert sum(result["status"] == "passed" for result in results) > 45
 
 

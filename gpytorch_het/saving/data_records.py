@@ -20,6 +20,8 @@ def record_data(data: TrainingData) -> Record:
     }
     if data.schema.is_table:
         record |= {"schema": record_schema(data.schema), "table_rows": data.table_rows}
+    elif (data.schema.output, data.schema.variance) != ("y", None):  # one of several outputs
+        record["output_names"] = [data.schema.output, data.schema.variance]
     if data.transforms.is_nonlinear:
         record["transformed_data"] = _record_runs(data.transformed)
     return record
@@ -36,9 +38,10 @@ def restore_data(record: Record) -> TrainingData:
         schema = restore_schema(record["schema"])
     else:
         schema = Schema.for_array(given.sites.shape[1], given.names)
-    return TrainingData(
+    data = TrainingData(
         given, transformed, schema, Transforms(), screening, record.get("table_rows")
     )
+    return data.with_output_names(*record["output_names"]) if "output_names" in record else data
 
 
 def _record_runs(runs: Replicates) -> Record:

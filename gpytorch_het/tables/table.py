@@ -13,7 +13,7 @@ from gpytorch_het.linalg.types import Mask
 from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.parsing import as_cell, canonical_name, normalize_text
 from gpytorch_het.tables.run_numbers import may_be_run_number
-from gpytorch_het.validation.label_alignment import require_aligned, row_labels
+from gpytorch_het.validation.label_alignment import require_aligned, row_labels, shared_row_labels
 
 _SEPARATORS = ";\t|,"
 # A header that is not in the first row is looked for in this many.
@@ -49,7 +49,7 @@ class Table:
             )
         self._columns = _columns_by_name(table)
         self._cells: dict[str, Cells] = {}
-        self._index = row_labels(table) if getattr(table, "ndim", 0) == 2 else None
+        self._index = shared_row_labels(table) if getattr(table, "ndim", 2) == 2 else None
         self.names = list(self._columns)
         self.size = len(self._columns[self.names[0]]) if self.names else 0
         self.rows = np.flatnonzero(~self._blank_rows())

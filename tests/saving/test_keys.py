@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gpytorch_het as het
@@ -11,7 +12,7 @@ from tests.saving.test_released_files import load
 
 RUNS = "sites means counts sum_squares"
 KEYS = {
-    "any model": "kind options data column_names verdict schema table_rows",
+    "any model": "kind options data column_names verdict schema table_rows output_names",
     "exact": "modules raw_values fixed default_transforms first_values progress knots warp_box "
     "calibration transformed_data",
     "other models": "fitted given seeds values models",
@@ -66,6 +67,7 @@ def test_files_have_exactly_these_keys(tmp_path):
     X, Y = runs(12)
     summaries = het.Replicates.from_summary(X, Y, Y / 9, 3)  # several rows of summaries at a site
     saved += [het.HomGP(summaries, robust=False), het.LocalGP(X, Y, size=6).fit()]
+    saved += [het.HomGP(X, pd.DataFrame({"a": Y, "b": -Y}), robust=False)]
     found = set()
     for each in saved:
         each.save(tmp_path / "again.npz")

@@ -157,7 +157,7 @@ class ArrayExchange(Exchange):
     def read_simulator_output(
         self, space: SearchSpace, specs: list[OutputSpec], X: Tensor, result: Any
     ) -> Tensor:
-        Y = as_vector(result, _SIMULATOR_OUTPUT, len(X)).detach()[:, None]
+        Y = as_vector(_in_order(result, X), _SIMULATOR_OUTPUT, len(X)).detach()[:, None]
         return Y.where(Y.isfinite(), torch.nan)
 
     def failure_error(self, X: Tensor, Y: Tensor) -> Exception | None:
@@ -208,10 +208,7 @@ class TableExchange(Exchange):
     def read_simulator_output(
         self, space: SearchSpace, specs: list[OutputSpec], X: Tensor, result: Any
     ) -> Tensor:
-        index = row_labels(result)
-        if index is not None and set(index) == set(range(len(X))):
-            result = result.sort_index()  # the simulator may have sorted or shuffled the rows
-        return sheet.read_outputs(space, specs, X, result, _SIMULATOR_OUTPUT)
+        return sheet.read_outputs(space, specs, X, _in_order(result, X), _SIMULATOR_OUTPUT)
 
     def failure_error(self, X: Tensor, Y: Tensor) -> None:
         return None
@@ -250,6 +247,13 @@ def _pending_with_ids(log: RunLog, run_ids: RunIds, given: ArrayLike) -> Index:
             "See design.pending."
         )
     return np.unique(runs)
+
+
+def _in_order(result: Any, X: Tensor) -> Any:
+    """Return a simulator's result in the order of ``X``, if its index shows it was shuffled."""
+    index = row_labels(result)
+    is_numbered = index is not None and set(index) == set(range(len(X)))
+    return result.sort_index() if is_numbered else result
 
 
 def _warn_if_far_outside(space: SearchSpace, X: Tensor) -> None:

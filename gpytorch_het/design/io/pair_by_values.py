@@ -77,7 +77,7 @@ class _Pairing:
         self.input_limits = rounding_limits(self.inputs.values, space.schema.decode(log.runs.X))
         self.outputs = Written.by_column(sheet.Y, np.zeros(len(sheet), dtype=int))
         recorded = Written.by_column(self.earlier.Y.numpy(), self.earlier.steps)
-        self.has_no_value = np.isnan(recorded.values).all(axis=1)
+        self.has_no_value = np.all(np.isnan(recorded.values), axis=1)
 
         # These are (m, n).
         self.same_inputs = rows_agree(self.inputs, self.earlier_inputs, self.input_limits)
