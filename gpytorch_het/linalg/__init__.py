@@ -3,8 +3,8 @@
 `families` and `correlation` define the built-in kernels. `woodbury` is the likelihood under
 replication, and `gram` has the NumPy matrices that its analytic fit needs. `kriging` is the exact
 posterior, `vecchia` with `blocks` the approximate one, and `seeded` that of runs with shared seeds.
-`compiled`, `lapack` and `parallel_predict` are fast paths. The symbols are those of
-``docs/maths.md``.
+`compiled` with `numba_cache`, `lapack` and `parallel_predict` are fast paths. The symbols are those
+of ``docs/maths.md``.
 
 A ``root`` is a Cholesky factor: lower (L) for tensors, and upper (U = Lᵀ) for NumPy arrays. To
 whiten a vector is to multiply it by L⁻¹. Inputs named ``z`` are scaled: multiplied by the family's

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 
 from gpytorch_het.linalg.families import LARGEST_EXPONENT
+from gpytorch_het.linalg.numba_cache import cache_if_possible
 
 # Adding this rounds a number to a whole one, which lands in the lowest bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
@@ -29,10 +30,9 @@ def _compiled(*fastmath: str) -> Callable[[Any], Any]:
 
     def compile(function: Any) -> Any:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # there is no folder to keep the compiled code in
-            return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+        cache_if_possible(dispatcher, function)
+        return dispatcher
 
     return compile
 
