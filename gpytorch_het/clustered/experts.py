@@ -42,7 +42,7 @@ def fit_cluster(problem: Problem, task: tuple[Index, Values | None]) -> Values:
         task: The sites of the cluster, and the hyperparameters to start from or None.
     """
     members, warm_start = task
-    data = problem.data.select(torch.from_numpy(members))
+    data = problem.data.select(torch.tensor(members))  # a copy: a worker may get it read-only
     priors = problem.priors
     if len(members) < problem.data.num_sites:
         priors = [

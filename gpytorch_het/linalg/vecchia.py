@@ -200,7 +200,7 @@ class Vecchia:
             # No leave-one-out variance can exceed the prior's.
             by_site[1] = by_site[1].clip(min=1 / (1 + JITTER + sites.noise))
             cache["_precisions"] = by_site / [[math.sqrt(outputscale)], [outputscale]]
-        return torch.from_numpy(cache["_precisions"]).to(self.noise)
+        return self._tensor(cache["_precisions"])
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return the latent mean and variance at each of ``points`` given the others, ``(n,)``."""
@@ -254,22 +254,22 @@ class Vecchia:
         sd_shares = first.explained[..., -1:] * second.explained[..., -1:].mT
         return remainder * sd_shares + outputscale * first.added @ second.added.mT
 
+    def _tensor(self, array: Array) -> Tensor:
+        """Return an array as a tensor on the data's device. A read-only one is copied."""
+        return torch.from_numpy(np.require(array, requirements="W")).to(self.noise)
+
     @functools.cached_property
     @torch.inference_mode(False)
     def _tensors(self) -> _Tensors:
         """The arrays that predictions need, as tensors."""
-
-        def tensor(array: Array) -> Tensor:
-            return torch.from_numpy(array).to(self.noise)
-
         return _Tensors(
-            inducing=tensor(self.sites.inducing),
-            inducing_root=tensor(self.sites.inducing_root.T),
-            precision_root=tensor(self.precision_root.T),
-            weights=tensor(self.weights),
-            z=tensor(self.sites.z),
-            targets=tensor(self.sites.targets),
-            noise=tensor(self.sites.noise),
+            inducing=self._tensor(self.sites.inducing),
+            inducing_root=self._tensor(self.sites.inducing_root.T),
+            precision_root=self._tensor(self.precision_root.T),
+            weights=self._tensor(self.weights),
+            z=self._tensor(self.sites.z),
+            targets=self._tensor(self.sites.targets),
+            noise=self._tensor(self.sites.noise),
         )
 
     @functools.cached_property
@@ -286,7 +286,7 @@ class Vecchia:
         else:
             distinct, index = np.unique(rows, return_inverse=True)
             V = self.sites.low_rank(distinct)[index.reshape(rows.shape)]
-        return torch.from_numpy(V).to(self.noise)
+        return self._tensor(V)
 
     def _neighborhoods(self, z: Tensor) -> _Neighborhoods:
         """Return the nearest sites to each of the scaled points ``(m, d)``, with their factors."""
