@@ -8,6 +8,7 @@ from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
 from gpytorch_het import HetGP
 from gpytorch_het.ax import generation_strategy
+from gpytorch_het.ax.node import AvoidingNode
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Optimization failed",
@@ -71,6 +72,8 @@ def test_cross_validation_predicts_held_out_arms(client, folds):
 def test_the_experiment_is_stored_and_goes_on(client, tmp_path):
     client.save_to_json_file(str(tmp_path / "experiment.json"))
     loaded = Client.load_from_json_file(str(tmp_path / "experiment.json"))
+    nodes = loaded._generation_strategy._nodes
+    assert [type(node) for node in nodes] == [AvoidingNode, AvoidingNode]
     assert 170 < next(iter(loaded.get_next_trials(1).values()))["dose"] < 260
 
 
