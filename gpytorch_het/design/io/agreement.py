@@ -3,12 +3,17 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from gpytorch_het.data.rounding import column_step, storage_error, within_rounding, written_step
 from gpytorch_het.linalg.types import Array, Index, Mask
+from gpytorch_het.space.search_space import SearchSpace
 
 # Values that differ by more than this share of their column's range differ on purpose.
 _MAX_ROUNDING_ERROR = 0.02
+# With fewer values than this, their size stands in for their range.
+_FEWEST_FOR_RANGE = 4
 # Rounding moves a value by half a step at most, and storing it by a little more.
 _HALF_STEP = 0.5001
 # Nobody corrects a value by dropping three digits or more. That is the format of a file.
@@ -54,12 +59,19 @@ class Written(NamedTuple):
         return type(self)(*(part[index] for part in self))
 
 
-def rounding_limits(*tables: Array) -> Array:
-    """Return the largest difference, ``(k,)``, that counts as rounding in tables of k columns."""
-    values = np.concatenate(tables)
-    highest = np.fmax.reduce(values, axis=0, initial=-np.inf)
-    lowest = np.fmin.reduce(values, axis=0, initial=np.inf)
-    return _MAX_ROUNDING_ERROR * (highest - lowest).clip(0)
+def rounding_limits(recorded: Array) -> Array:
+    """Return the largest difference that counts as rounding, for each of k columns, ``(k,)``."""
+    highest = np.fmax.reduce(recorded, axis=0, initial=-np.inf)
+    lowest = np.fmin.reduce(recorded, axis=0, initial=np.inf)
+    sizes = np.fmax.reduce(np.abs(recorded), axis=0, initial=0)
+    shows_range = np.sum(~np.isnan(recorded), axis=0) >= _FEWEST_FOR_RANGE
+    return _MAX_ROUNDING_ERROR * np.where(shows_range & (highest > lowest), highest - lowest, sizes)
+
+
+def input_limits(space: SearchSpace, X: Tensor) -> Array:
+    """Return the `rounding_limits` of each input, given the coded inputs ``X`` of the runs."""
+    box = space.full_box
+    return rounding_limits(space.schema.decode(torch.cat([box, box, X])))
 
 
 def are_same(first: Written, second: Written, limits: Array | float) -> Mask:

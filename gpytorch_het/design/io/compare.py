@@ -10,7 +10,13 @@ from torch import Tensor
 from gpytorch_het.data.change import Change
 from gpytorch_het.data.run_table import RunTable, Status, object_array
 from gpytorch_het.design.io import sheet_warnings
-from gpytorch_het.design.io.agreement import Written, are_same, are_stored_alike, rounding_limits
+from gpytorch_het.design.io.agreement import (
+    Written,
+    are_same,
+    are_stored_alike,
+    input_limits,
+    rounding_limits,
+)
 from gpytorch_het.design.io.extras import merged_extras
 from gpytorch_het.design.io.pair_by_values import pair_by_values
 from gpytorch_het.design.io.run_ids import find_ids
@@ -119,7 +125,7 @@ def _updated_inputs(
     """Return the coded inputs of each row's run, and whether the row changes them."""
     decode, written = space.schema.decode, Written.exactly if is_strict else Written.as_shown
     told, recorded = written(decode(sheet.X)), written(decode(before.X))
-    limits = rounding_limits(decode(space.full_box), decode(log.runs.X))
+    limits = input_limits(space, log.runs.X)
     is_taken, is_changed = _compare_values(told, recorded, limits if is_strict else np.inf)
     sizes = [coded.stop - coded.start for coded in space.schema.coded_slices]
     X = sheet.X.where(torch.from_numpy(is_taken.repeat(sizes, axis=1)), before.X)
@@ -136,7 +142,7 @@ def _updated_outputs(
     else:
         told = Written.by_column(sheet.Y, np.zeros(len(sheet), dtype=int))
         recorded = Written.by_column(values, before.steps)
-    limits = 0 if is_complete else rounding_limits(sheet.Y, log.runs.Y.numpy())
+    limits = 0 if is_complete else rounding_limits(log.runs.Y.numpy())
     is_taken, is_changed = _compare_values(told, recorded, limits)
     says_nothing = np.isnan(sheet.Y) & (np.isnan(values) | (not is_complete))
     Y = np.where(is_taken & ~says_nothing, sheet.Y, values)

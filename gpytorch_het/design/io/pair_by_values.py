@@ -20,7 +20,7 @@ from scipy.optimize import linear_sum_assignment
 
 from gpytorch_het.data.grouping import group_equal_rows
 from gpytorch_het.data.run_table import RunTable, Status
-from gpytorch_het.design.io.agreement import Written, rounding_limits, rows_agree
+from gpytorch_het.design.io.agreement import Written, input_limits, rounding_limits, rows_agree
 from gpytorch_het.design.io.match_pending import match_rows
 from gpytorch_het.design.io.sheet import Sheet
 from gpytorch_het.design.run_log import RunLog
@@ -74,7 +74,7 @@ class _Pairing:
             return
         self.inputs = Written.as_shown(space.schema.decode(sheet.X))
         self.earlier_inputs = Written.as_shown(space.schema.decode(self.earlier.X))
-        self.input_limits = rounding_limits(self.inputs.values, space.schema.decode(log.runs.X))
+        self.input_limits = input_limits(space, log.runs.X)
         self.outputs = Written.by_column(sheet.Y, np.zeros(len(sheet), dtype=int))
         recorded = Written.by_column(self.earlier.Y.numpy(), self.earlier.steps)
         self.has_no_value = np.all(np.isnan(recorded.values), axis=1)
@@ -82,7 +82,7 @@ class _Pairing:
         # These are (m, n).
         self.same_inputs = rows_agree(self.inputs, self.earlier_inputs, self.input_limits)
         self.same_inputs[sheet.is_not_run] = False
-        limits = rounding_limits(sheet.Y, recorded.values)
+        limits = rounding_limits(recorded.values)
         self.no_conflict = rows_agree(self.outputs, recorded, limits)
         self.share_output = ~np.isnan(sheet.Y) @ ~np.isnan(recorded.values).T
 
