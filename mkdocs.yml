@@ -48,6 +48,7 @@ nav:
       - models.md
       - tables.md
       - campaigns.md
+      - record.md
       - sequential_design.md
       - botorch.md
       - large_data.md
