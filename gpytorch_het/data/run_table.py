@@ -38,6 +38,7 @@ class RunTable:
         horizons: The horizon that chose each run, or NaN if no criterion did, ``(m,)``.
         seeds: The seed that the simulator got for each run, or −1, ``(m,)``.
         status: The `Status` of each run, ``(m,)``.
+        lacks_objective: Whether the simulator gave each run some outputs, but NaN for an objective.
         steps: The design's step at which each run was asked for or, once it has ended, was last
             told, ``(m,)``. So ended runs with the same number came in one sheet. 0 is unknown.
         ids: The `RunId` of each run, or None, ``(m,)``.
@@ -49,6 +50,7 @@ class RunTable:
     horizons: Tensor
     seeds: Tensor
     status: Index
+    lacks_objective: Mask
     steps: Index
     ids: np.ndarray
     extras: np.ndarray
@@ -63,6 +65,7 @@ class RunTable:
             horizons=X.new_full((count,), horizon),
             seeds=torch.full((count,), -1, device=X.device),
             status=np.full(count, Status.PENDING, dtype=np.int64),
+            lacks_objective=np.zeros(count, dtype=bool),
             steps=np.zeros(count, dtype=np.int64),
             ids=np.full(count, None),
             extras=np.full(count, {}),

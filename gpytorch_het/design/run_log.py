@@ -1,7 +1,7 @@
 """The record of a design's runs: finished, pending and failed."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -150,6 +150,14 @@ class RunLog:
         runs = replace(runs, Y=runs.Y[:, output, None])
         return replace(self, finished_runs=runs[~runs.Y[:, 0].isnan().cpu().numpy()])
 
+    @property
+    def for_avoidance(self) -> Self:
+        """The log in which runs that the simulator left without an objective count as failed."""
+        if not self.finished_runs.lacks_objective.any():
+            return self
+        finished, failed = _with_incomplete_as_failed(self.finished_runs, self.failed_runs)
+        return replace(self, finished_runs=finished, failed_runs=failed)
+
     def with_pending(self, X: Tensor, horizon: float) -> Self:
         """Return the log with more pending runs at ``X``, which this ``horizon`` chose."""
         added = RunTable.pending_at(X, self.pending_runs.Y.shape[1], horizon)
@@ -169,6 +177,7 @@ class RunLog:
         has_failed: Tensor | None = None,
         seeds: Tensor | None = None,
         step: int = 0,
+        lacks_objective: Mask | None = None,
     ) -> Self:
         """Return the log with m more runs that have ended.
 
@@ -179,6 +188,7 @@ class RunLog:
             has_failed: Whether each run failed. By default none did.
             seeds: The simulator's seed for each run. By default there was none.
             step: The design's step at which they are told.
+            lacks_objective: Whether the simulator gave NaN for an objective. By default it did not.
         """
         if len(X) == 0:
             return self
@@ -192,6 +202,7 @@ class RunLog:
             Y=Y.reshape(len(X), -1),
             seeds=ended.seeds if seeds is None else seeds.to(ended.seeds),
             status=np.where(is_done, Status.DONE, Status.FAILED),
+            lacks_objective=ended.lacks_objective if lacks_objective is None else lacks_objective,
             steps=np.full(len(X), step),
         )
         log = replace(
@@ -207,3 +218,10 @@ class RunLog:
         """Raise if no model could take the finished runs, so that they are not kept."""
         if len(self.X):
             Replicates.from_runs(self.X, self.finished_runs.Y.nan_to_num().sum(dim=-1))
+
+
+@lru_cache(maxsize=1)  # the same tensors come back, so that the risk of failure is fitted once
+def _with_incomplete_as_failed(finished: RunTable, failed: RunTable) -> tuple[RunTable, RunTable]:
+    """Return the finished and the failed runs, after moving those that lack an objective."""
+    lacking = finished.lacks_objective
+    return finished[~lacking], failed.followed_by(finished[lacking])

@@ -220,7 +220,11 @@ class Runner:
         first = len(self._initial.log.pending)  # those before were asked for by the user
         rows = first + match_rows(state.space, X, state.log.pending[first:])
         has_failed = Y.isnan().all(dim=-1)
-        log = state.log.with_runs(X, Y, rows, has_failed, results.seeds, state.num_steps + 1)
+        objectives = Y[:, [spec.goal is not None for spec in state.specs]]
+        lacks_objective = objectives.isnan().any(dim=-1).cpu().numpy()
+        log = state.log.with_runs(
+            X, Y, rows, has_failed, results.seeds, state.num_steps + 1, lacks_objective
+        )
         return replace(state, log=log)
 
     def _stored(self, state: DesignState) -> DesignState:

@@ -231,9 +231,9 @@ class SequentialDesign:
         """Ask, simulate and tell until ``budget`` runs have finished in all.
 
         If the simulator raises or is interrupted, the finished runs are kept, the others are
-        cancelled, and the error is raised. Calling `run` again goes on from there. A NaN marks a
-        failed run, and later runs keep away from it. With array bounds it raises an error too; if
-        the space has names it only counts toward the budget.
+        cancelled, and the error is raised. Calling `run` again goes on from there. Later runs keep
+        away from a NaN in an objective, and a run with nothing but NaN has failed. With array
+        bounds that raises an error too; if the space has names it only counts toward the budget.
 
         Args:
             simulator: Maps a NumPy array of inputs ``(m, d)`` to outputs ``(m,)``. If the space has

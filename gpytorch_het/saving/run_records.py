@@ -1,6 +1,7 @@
 """The record of a table of a design's runs."""
 
 import datetime
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ def record_runs(runs: RunTable) -> Record:
         "horizons": runs.horizons,
         "seeds": runs.seeds,
         "status": runs.status.tolist(),
+        "lacks_objective": np.flatnonzero(runs.lacks_objective).tolist(),
         "steps": runs.steps.tolist(),
         "ids": runs.ids.tolist() if has_ids else None,
         "extras": [record_extras(extras) for extras in runs.extras] if has_ids else None,
@@ -34,6 +36,7 @@ def restore_runs(record: Record) -> RunTable:
         horizons=record["horizons"],
         seeds=record["seeds"],
         status=np.array(record["status"], dtype=np.int64),
+        lacks_objective=np.isin(np.arange(count), record["lacks_objective"]),
         steps=np.array(record["steps"], dtype=np.int64),
         ids=object_array(record["ids"] or [None] * count),
         extras=object_array([restore_extras(each) for each in record["extras"] or [[]] * count]),
@@ -55,7 +58,7 @@ def restore_earlier_runs(ledger: Record) -> RunTable:
         seeds[:num_ended] = ledger["seeds"]
     sizes = [len(X), len(failed), len(pending)]
     status = np.repeat([Status.DONE, Status.FAILED, Status.PENDING], sizes)
-    return RunTable(blank.X, outputs, horizons, seeds, status, blank.steps, blank.ids, blank.extras)
+    return replace(blank, Y=outputs, horizons=horizons, seeds=seeds, status=status)
 
 
 def record_extras(extras: dict[str, Any]) -> list[list[Any]]:

@@ -101,7 +101,8 @@ def _updated_runs(
     is_strict = sheet.ids is not None or is_complete
     Y, output_changed = _updated_outputs(log, sheet, before, is_strict, is_complete)
     status = _updated_status(sheet, before.status, np.any(~np.isnan(Y), axis=1), is_complete)
-    after = replace(before, Y=torch.from_numpy(Y), status=status)
+    lacks_objective = before.lacks_objective & ~output_changed
+    after = replace(before, Y=torch.from_numpy(Y), status=status, lacks_objective=lacks_objective)
 
     X, input_changed = _updated_inputs(space, log, sheet, before, is_strict)
     # The settings that come with a result are the ones that were used, rounded or not.

@@ -50,9 +50,10 @@ class PlanningContext:
 
     def likely_to_fail(self, X: Tensor) -> Tensor:
         """Return whether each row of ``X`` is to be avoided, ``(m,)``."""
-        if len(self.log.failed) == 0 or len(self.log.X) == 0:
+        log = self.log.for_avoidance
+        if len(log.failed) == 0 or len(log.X) == 0:
             return torch.zeros_like(X[:, 0], dtype=torch.bool)
-        return self.behavior.avoidance.likely_to_fail(self.space, self.log, X, self.is_probing)
+        return self.behavior.avoidance.likely_to_fail(self.space, log, X, self.is_probing)
 
     def safe_rows(self, X: Tensor) -> Tensor:
         """Return the rows of ``X`` that are not likely to fail, or all of them if none is safe."""
@@ -61,7 +62,7 @@ class PlanningContext:
 
     def reliable_rows(self, X: Tensor) -> Tensor:
         """Return the rows of ``X`` whose own runs do not mostly fail, or all if none is left."""
-        is_avoided = is_unreliable(self.space, self.log, X)
+        is_avoided = is_unreliable(self.space, self.log.for_avoidance, X)
         return X if is_avoided.all() else X[~is_avoided]
 
     def safe_sample(self, count: int, seed: int) -> Tensor:

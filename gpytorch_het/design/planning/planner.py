@@ -192,7 +192,8 @@ class Planner:
         if not may_repeat:
             count = min(count, _MAX_RUNS_PER_POOL)
         # The edge of where runs fail is uncertain, so only the first few runs of a batch go there.
-        num_probes = context.behavior.avoidance.num_probes(context.log, self.num_planned, count)
+        outcomes = context.log.for_avoidance
+        num_probes = context.behavior.avoidance.num_probes(outcomes, self.num_planned, count)
         is_probing = may_probe and num_probes > 0
         if is_probing:
             count = num_probes
