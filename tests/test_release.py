@@ -138,3 +138,18 @@ def test_a_saved_file_with_names_predicts_what_it_did(name):
         else model
     )
     close(model.predict(expected["inputs"]).to_frame(), expected[name], 1e-5)
+
+
+def test_a_saved_campaign_keeps_its_ids_extras_and_steps():
+    expected = json.loads((DATA / "format_3/more/expected.json").read_text())
+    design = het.load(DATA / "format_3/more/campaign.npz")
+    assert design.best().X["name"].item() == expected["best"]
+    for step in expected["steps"]:
+        assert design.to_frame().to_csv(lineterminator="\n") == step["runs"]
+        assert str(design.last_change) == step["change"]
+        design.undo()
+    assert design.ask().run.item() == expected["next_id"]
+
+
+def test_saved_outputs_keep_their_names():
+    assert "output 'cost'" in str(het.load(DATA / "format_3/more/outputs.npz"))

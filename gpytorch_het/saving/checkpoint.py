@@ -62,7 +62,7 @@ class Checkpoint:
     def _content(self) -> bytes | None:
         """Return what the file holds now, or None if there is no file."""
         try:
-            return files.retry_while_held(self.path.read_bytes, self.path)
+            return files.retry_while_held(lambda: self.path.read_bytes(), self.path)
         except FileNotFoundError:
             return None
 

@@ -1,10 +1,16 @@
+import itertools
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from gpytorch_het import Choice, HomGP, Range, SequentialDesign, load
+from gpytorch_het.design.state import DesignState
 from tests.helpers import ROOT, close
 
 SPACE = {"dose": (1, 100), "solvent": Choice(["water", "oil"])}
@@ -156,3 +162,42 @@ def test_arrays_and_named_inputs_do_not_resume_each_other(tmp_path):
     SequentialDesign([0, 1], checkpoint=tmp_path / "arrays")
     with pytest.raises(ValueError, match="whether the inputs have names"):
         SequentialDesign({"column 0": (0, 1)}, checkpoint=tmp_path / "arrays")
+
+
+def test_arrays_with_other_labels_do_not_resume_each_other(tmp_path):
+    bounds = pd.DataFrame({"a": [0, 1], "b": [0, 9]})
+    SequentialDesign(bounds, checkpoint=tmp_path / "arrays").ask(1)
+    with pytest.raises(ValueError, match="in that order"):
+        SequentialDesign(bounds[["b", "a"]], checkpoint=tmp_path / "arrays")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("busy_in", ["with_proposals", "fit"])
+def test_a_run_that_ends_while_the_design_is_busy_is_written_at_once(
+    tmp_path, monkeypatch, busy_in
+):
+    """What the file holds in the middle of planning is what a kill would leave."""
+    path, is_busy, numbers, found = tmp_path / "c", threading.Event(), itertools.count(), []
+    design = SequentialDesign([0, 1], initial_sites=2, checkpoint=path)
+    original = getattr(DesignState, busy_in)
+
+    def simulator(X):
+        assert next(numbers) != 1 or is_busy.wait(60)
+        return X[:, 0]
+
+    def slowly(state, *arguments):
+        if len(state.log.X) == 1:
+            is_busy.set()
+            deadline = time.monotonic() + 60
+            while len(load(path).history.Y) < 2 and time.monotonic() < deadline:
+                time.sleep(0.01)
+            found.append(load(path))
+        return original(state, *arguments)
+
+    monkeypatch.setattr(DesignState, busy_in, slowly)
+    with ThreadPoolExecutor(2) as pool:
+        design.run(simulator, 3, executor=pool)
+    assert (len(found[0].history.Y), len(found[0].pending)) == (2, 0)
+    close(found[0].history.Y, found[0].history.X[:, 0], 0)
+    assert load(path).to_frame().equals(design.to_frame())
+    assert len(design.history.Y) == 3

@@ -1,4 +1,4 @@
-"""The keys of format 2. A change to this list makes a new format: see ``docs/development.md``."""
+"""The keys of format 3. Once it is released, a change makes format 4."""
 
 import json
 
@@ -11,13 +11,16 @@ from tests.helpers import ROOT, runs
 from tests.saving.test_released_files import load
 
 RUNS = "sites means counts sum_squares"
+DESIGN_RUNS = "X Y horizons seeds status lacks_objective steps ids extras"
+CHANGE = "new known corrected failed pending cancelled dropped"
 KEYS = {
     "any model": "kind options data column_names verdict schema table_rows output_names",
     "exact": "modules raw_values fixed default_transforms first_values progress knots warp_box "
     "calibration transformed_data",
     "other models": "fitted given seeds values models",
     "design": "goal aims rule horizon seed threshold target_ratio initial_sites model_name "
-    "model_options candidates proposals filled asked batch_size ledger model other_models",
+    "model_options candidates proposals filled asked batch_size ledger model other_models "
+    "run_id next_id candidate_extras steps last_change undo",
 }
 NESTED_KEYS = {
     "data": f"{RUNS} _reports rows",
@@ -35,8 +38,14 @@ NESTED_KEYS = {
     "module": "type state fixed probe recipe",
     "fitted": "lengthscale stretch nugget noise_shape variance_factor box units labels gate errors "
     "sites_at_restart outputscale mean noise",
-    "ledger": "bounds region X Y horizons pending pending_horizons failed failed_Y seeds "
-    "is_probing",
+    "ledger": "bounds region runs",
+    "ledger.runs": DESIGN_RUNS,
+    "last_change": CHANGE,
+    "undo": "shared runs last_change proposals filled asked batch_size horizon",
+    "undo.runs": DESIGN_RUNS,
+    "undo.last_change": CHANGE,
+    "ledger.runs.extras": "date time",
+    "undo.runs.extras": "date time",
     "ledger.region": "schema polytope",
     "ledger.region.schema": "columns output variance unused",
     "ledger.region.schema.columns": "name kind labels",
@@ -68,12 +77,13 @@ def test_files_have_exactly_these_keys(tmp_path):
     summaries = het.Replicates.from_summary(X, Y, Y / 9, 3)  # several rows of summaries at a site
     saved += [het.HomGP(summaries, robust=False), het.LocalGP(X, Y, size=6).fit()]
     saved += [het.HomGP(X, pd.DataFrame({"a": Y, "b": -Y}), robust=False)]
+    saved += [het.load(ROOT / "tests/data/format_3/more/campaign.npz")]
     found = set()
     for each in saved:
         each.save(tmp_path / "again.npz")
         with np.load(tmp_path / "again.npz") as arrays:
             manifest = json.loads(arrays["manifest"].tobytes())
-        assert manifest["version"] == 2
+        assert manifest["version"] == 3
         found |= set(keys_in(manifest["content"]))
     listed = {key for keys in KEYS.values() for key in keys.split()}
     listed |= {f"{place}.{key}" for place, keys in NESTED_KEYS.items() for key in keys.split()}

@@ -103,6 +103,30 @@ def differences(found, expected, rtol, where=""):
     return differences(dict(enumerate(found)), dict(enumerate(expected)), rtol, where)
 
 
+def as_format_2(design, earlier_ledger):
+    """A design's record without what format 3 added, and with its runs in separate arrays."""
+    ledger = dict(design["ledger"])
+    runs = ledger.pop("runs")
+    status = np.array(runs["status"], dtype=int)
+    for key, column, wanted in [
+        ("X", "X", [0]),
+        ("Y", "Y", [0]),
+        ("horizons", "horizons", [0]),
+        ("failed", "X", [1]),
+        ("failed_Y", "Y", [1]),
+        ("pending", "X", [3]),
+        ("pending_horizons", "horizons", [3]),
+        ("seeds", "seeds", [0, 1]),
+    ]:
+        values = np.reshape(runs[column]["values"], runs[column]["shape"])[np.isin(status, wanted)]
+        ledger[key] = earlier_ledger[key] and earlier_ledger[key] | {
+            "values": values.ravel().tolist()
+        }
+    added = ("run_id", "next_id", "candidate_extras", "steps", "last_change", "undo")
+    kept = {key: value for key, value in design.items() if key not in added}
+    return kept | {"ledger": ledger | {"is_probing": False}}
+
+
 def with_slow(names, *endings):
     return [pytest.param(n, marks=pytest.mark.slow) if n.endswith(endings) else n for n in names]
 
@@ -126,6 +150,9 @@ def test_a_file_gives_what_it_did(name):
 def test_a_file_saved_again_has_the_same_keys_and_values(name, tmp_path):
     load(name).save(tmp_path / "again.npz")
     again, original = manifest(tmp_path / "again.npz"), manifest(FILES / f"{name}.npz")
+    assert (original.pop("version"), again.pop("version")) == (2, 3)
+    if name in DESIGNS:
+        again["content"] = as_format_2(again["content"], original["content"]["ledger"])
     assert differences(again, original, 1e-9) == []
 
 

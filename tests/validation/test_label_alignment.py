@@ -522,6 +522,14 @@ for note, bounds in {"of arrays": BOX, "with names": SPACE}.items():
         X=rows(X) | columns(X),
         Y=rows(Y),
     )
+    add_each(
+        "SequentialDesign.preview",
+        lambda b=bounds, **arguments: np.array(design(b).preview(**arguments).new),
+        {"X": X, "Y": Y},
+        note,
+        X=rows(X) | columns(X),
+        Y=rows(Y),
+    )
     add(
         "SequentialDesign.cancel(X)",
         columns(T[:1]),
@@ -651,11 +659,11 @@ UNLABELLED = """
     parameter_columns path patience posterior_transform probability progress q raw_samples refit
     relative replace replicate_margin return_std risk_aversion robust scale scoring second seed
     separable shape site_effect size smooth stages start state_dict strict target_ratio threshold
-    transform_output warp was_replicate
+    transform_output warp was_replicate run_id
 """.split()  # noqa: SIM905
 # Other arguments that have no case, as patterns, by the reason.
 WITHOUT_A_CASE = {
-    "they hold results": r"(Prediction|Replicates|LocalFits|Step|History|Recommendation"
+    "they hold results": r"(Prediction|Replicates|LocalFits|Step|Change|History|Recommendation"
     r"|Comparison|Outliers|Scores)\(.*",
     "they go by name and have no order": r"SequentialDesign\((goal|constraints|limits)\)",
     "they name columns": r"\w+\(inputs\)",

@@ -46,13 +46,19 @@ class Written(NamedTuple):
         return cls.as_shown(values)._replace(steps=np.zeros(values.shape))
 
     @classmethod
-    def by_column(cls, values: Array, sheets: Index) -> Self:
-        """Return ``values``, ``(m, k)``, of which each column of a sheet was rounded as a whole."""
-        written = cls.exactly(values)
+    def by_column(cls, values: Array, sheets: Index, is_strict: bool = False) -> Self:
+        """Return outputs, ``(m, k)``, of which each column of a sheet was rounded as a whole.
+
+        If it ``is_strict``, they are meant as they are, unless a file has cut off many decimals.
+        """
+        own_steps, steps = cls.as_shown(values).own_steps, np.zeros(values.shape)
         for sheet in np.unique(sheets):
             rows = sheets == sheet
-            written.steps[rows] = np.stack([column_step(each) for each in values[rows].T], axis=1)
-        return written
+            steps[rows] = np.stack([column_step(each) for each in values[rows].T], axis=1)
+        # People correct results to whole numbers, so only its column can show one to be rounded.
+        whole_steps = np.where(is_strict & (steps == 1), 0, steps)
+        own_steps = np.where(own_steps == 1, whole_steps, own_steps)
+        return cls(values, own_steps, np.zeros(values.shape) if is_strict else steps)
 
     def take(self, index: Any) -> Self:
         """Return the entries at a NumPy ``index``."""
@@ -75,13 +81,14 @@ def input_limits(space: SearchSpace, X: Tensor) -> Array:
 
 
 def are_same(first: Written, second: Written, limits: Array | float) -> Mask:
-    """Return where one value is the other, perhaps with fewer digits. The arguments broadcast."""
+    """Return where one value is the other, perhaps with fewer digits or in float32."""
     coarser = np.maximum(first.own_steps, second.own_steps)
     is_shortened = coarser > _SHORTENED_STEP_RATIO * np.minimum(first.own_steps, second.own_steps)
     step = np.where(is_shortened, coarser, np.maximum(first.steps, second.steps))
     last_bits = 1e-12 * np.abs(first.values)
     error = _HALF_STEP * step + last_bits
-    return within_rounding(first.values, second.values, error, limits + last_bits)
+    is_rounded = within_rounding(first.values, second.values, error, limits + last_bits)
+    return is_rounded | are_stored_alike(first.values, second.values)
 
 
 def are_stored_alike(first: Array, second: Array) -> Mask:

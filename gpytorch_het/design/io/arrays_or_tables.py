@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from narwhals.dependencies import is_into_dataframe
 from torch import Tensor
 
 from gpytorch_het.data.change import Change
@@ -189,7 +190,7 @@ class TableExchange(Exchange):
         table = Table(X, _TABLE_OF_INPUTS)
         require_aligned(X=X, Y=Y)
         told = sheet.read_sheet(space, log, specs, run_ids, table, Y)
-        told = replace(told, asked_at=step_given_out(X, num_steps))
+        told = replace(told, asked_at=step_given_out(X, num_steps), is_frame=is_into_dataframe(X))
         return Told(space, *compare(space, log, told, num_steps + 1, is_complete))
 
     def give_pending(self, record: Record, count: int) -> Any:

@@ -18,9 +18,9 @@ from gpytorch_het.design.io.agreement import (
     rounding_limits,
 )
 from gpytorch_het.design.io.extras import merged_extras
-from gpytorch_het.design.io.pair_by_values import pair_by_values
 from gpytorch_het.design.io.run_ids import find_ids
 from gpytorch_het.design.io.sheet import Sheet
+from gpytorch_het.design.io.without_ids import pair_by_values
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.space.search_space import SearchSpace
@@ -85,7 +85,7 @@ def compare(
     else:
         sheet_warnings.warn_of_corrections(sheet, before, after, is_changed)
         sheet_warnings.warn_of_pairing(log, sheet, runs, after)
-    sheet_warnings.warn_of_unused_statuses(sheet, before, after)
+    sheet_warnings.warn_of_statuses(sheet, before, after, is_complete)
     return Comparison(new_log, change, rows)
 
 
@@ -138,11 +138,8 @@ def _updated_outputs(
 ) -> tuple[Array, Mask]:
     """Return the outputs of each row's run, and whether the row changes them."""
     values = before.Y.numpy()
-    if is_strict:
-        told, recorded = Written.exactly(sheet.Y), Written.exactly(values)
-    else:
-        told = Written.by_column(sheet.Y, np.zeros(len(sheet), dtype=int))
-        recorded = Written.by_column(values, before.steps)
+    told = Written.by_column(sheet.Y, np.zeros(len(sheet), dtype=int), is_strict)
+    recorded = Written.by_column(values, before.steps, is_strict)
     limits = 0 if is_complete else rounding_limits(log.runs.Y.numpy())
     is_taken, is_changed = _compare_values(told, recorded, limits)
     says_nothing = np.isnan(sheet.Y) & (np.isnan(values) | (not is_complete))
@@ -168,8 +165,8 @@ def _updated_status(sheet: Sheet, before: Index, has_value: Mask, is_complete: b
         (has_value & ((stated == "failed") | stays_excluded), Status.EXCLUDED),
         (has_value, Status.DONE),
         (stated == "failed", Status.FAILED),
-        (stated == "pending", Status.PENDING),
         ((stated == "cancelled") | (before == Status.CANCELLED), Status.CANCELLED),
+        (stated == "pending", Status.PENDING),
     ]
     return np.select([applies for applies, _ in cases], [to for _, to in cases], Status.FAILED)
 

@@ -11,6 +11,7 @@ from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.tables.schema import Schema
+from gpytorch_het.validation.large_integers import FLOAT_INTEGER_LIMIT
 
 # Under this key of its ``attrs``, a table of pending runs says at which step it was given out.
 _STEP_KEY = "gpytorch_het_step"
@@ -81,6 +82,7 @@ def _to_column(values: list[Any]) -> Any:
     # A column with gaps comes back from a file with floats for its whole numbers.
     if kinds == {int, float} and all(value is None or value % 1 == 0 for value in values):
         values, kinds = [None if value is None else int(value) for value in values], {int}
-    if kinds == {int} and None in values:
-        return pandas.Series(values, dtype=object).convert_dtypes()
-    return pandas.Series(values, dtype=None if kinds else object)
+    largest = max((abs(value) for value in values if isinstance(value, int)), default=0)
+    if kinds == {int} and largest < 2**63:
+        return pandas.Series(pandas.array(values, dtype="Int64" if None in values else "int64"))
+    return pandas.Series(values, dtype=None if kinds and largest < FLOAT_INTEGER_LIMIT else object)

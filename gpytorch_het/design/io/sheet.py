@@ -6,9 +6,10 @@ status column such as `SequentialDesign.to_frame` writes.
 
 import copy
 import difflib
+import itertools
 import re
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -48,6 +49,7 @@ class Sheet:
         extras: The cells of each row in the extra columns, which only a design with IDs keeps.
         are_new: Whether the user has said that no row was told before.
         asked_at: The design's step at which it gave out this very table, or None.
+        is_frame: Whether the table is a data frame, as from a file, and not a dict or a row.
     """
 
     X: Tensor
@@ -58,6 +60,7 @@ class Sheet:
     extras: np.ndarray
     are_new: bool = False
     asked_at: int | None = None
+    is_frame: bool = True
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -103,30 +106,33 @@ def read_sheet(
     output_names = [(outputs if are_in_table else None) or spec.name for spec in specs]
     names = [*space.schema.names, *output_names]
     table.require_distinct_columns([name for name in names if table.has(name)])
-    has_statuses = (
-        (are_in_table or run_ids is not None)
-        and table.has(STATUS_COLUMN)
-        and STATUS_COLUMN not in map(canonical_name, names)
-    )
+    has_statuses = (are_in_table or run_ids is not None) and _has_statuses(table, names)
 
     if run_ids is None:
-        ids, extras = None, np.full(len(table), {})
+        ids, runs, extras = None, None, np.full(len(table), {})
     else:
         _keep_rows_with_known_ids(table, run_ids, log)
         ids = run_ids.read(table)
+        runs = find_ids(ids, log.runs.ids)
         used = [*names, *(spec.name for spec in specs), run_ids.column]
+        _require_no_misnamed(table, space.schema.names, used)
         extras = read_extras(table, used, extra_names(log.runs.extras))
     statuses = _read_statuses(table) if has_statuses else np.full(len(table), "", dtype=object)
 
     if are_in_table:
-        may_lack_all = has_statuses and ids is not None
-        Y = _read_output_columns(table, output_names, space.schema.names, may_lack_all)
-    if ids is not None:
-        X = _read_identified_inputs(space, log, table, find_ids(ids, log.runs.ids))
+        # A table of notes needs no outputs, unless their absence would make runs fail.
+        may_lack_all = runs is not None and (
+            has_statuses or bool(np.r_[log.runs.has_ended, False][runs].all())
+        )
+        Y = _read_output_columns(table, output_names, may_lack_all)
+        _require_no_misnamed(table, output_names, names)
+    if runs is not None:
+        X = _read_identified_inputs(space, log, table, runs)
     else:
         X = read_inputs(space, log, table)
     if not are_in_table:
-        Y = read_outputs(space, specs, X, outputs, "Y").numpy()
+        order = None if run_ids is None else _order_by_id(run_ids, ids, outputs)
+        Y = read_outputs(space, specs, X, outputs, "Y", order).numpy()
     sheet = Sheet(X, Y, statuses, table.rows, ids, extras, are_new=not are_in_table)
     return sheet if ids is None else _without_repeated_ids(sheet)
 
@@ -145,6 +151,20 @@ def _keep_rows_with_known_ids(table: Table, run_ids: RunIds, log: RunLog) -> Non
     table.rows = np.flatnonzero(is_known | (has_more & np.isin(whole.rows, table.rows)))
 
 
+def _order_by_id(run_ids: RunIds, ids: Any, outputs: ArrayLike) -> Index | None:
+    """Return the row of a separate table of ``outputs`` for each of ``ids``, if it has IDs too."""
+    if not is_table(outputs) or not (table := Table(outputs)).has(run_ids.column):
+        return None
+    table.rows = np.arange(table.size)
+    order = find_ids(ids, run_ids.read(table))
+    if sorted(order) != list(range(table.size)):
+        raise ValueError(
+            f"X and Y differ in their column {run_ids.column!r}. Give each run one row in both, or "
+            "tell Y alone: a known run needs only its ID and its results."
+        )
+    return order
+
+
 def _without_repeated_ids(sheet: Sheet) -> Sheet:
     """Return a sheet with one row for each ID, or raise if two rows with one ID differ."""
     assert sheet.ids is not None
@@ -161,40 +181,53 @@ def _without_repeated_ids(sheet: Sheet) -> Sheet:
     return sheet[first == np.arange(len(sheet))]
 
 
+def _has_statuses(table: Table, names: list[str]) -> bool:
+    """Return whether a table has a status column that is no input or output in ``names``."""
+    return table.has(STATUS_COLUMN) and STATUS_COLUMN not in map(canonical_name, names)
+
+
+def _status_words(cells: Cells) -> np.ndarray:
+    """Return done, failed, pending or cancelled for each cell, or "". An empty cell means done."""
+    texts = ["done" if cell is None else canonical_name(cell) for cell in cells.exact()]
+    found = map(_STATUS_WORDS.match, texts)
+    return np.array([match.lastgroup if match else "" for match in found], dtype=object)
+
+
 def _read_statuses(table: Table) -> np.ndarray:
-    """Return done, failed, pending or cancelled for each row. An empty cell means done."""
+    """Return the `_status_words` of a table, or raise if one is unknown."""
     cells = table[STATUS_COLUMN]
-    found = [_STATUS_WORDS.match(canonical_name(cell or "done")) for cell in cells.exact()]
-    statuses = np.array([match.lastgroup if match else "" for match in found], dtype=object)
+    statuses = _status_words(cells)
     unknown = statuses == ""
     if unknown.any():
         cells.refuse(unknown, "is no status. Write done, failed, pending or cancelled, or nothing.")
     return statuses
 
 
-def _read_output_columns(
-    table: Table, names: list[str], input_names: list[str], may_lack_all: bool
-) -> Array:
+def _read_output_columns(table: Table, names: list[str], may_lack_all: bool) -> Array:
     """Return the outputs, ``(m, outputs)``. One that is measured later may have no column yet."""
     lacking = [name for name in names if not table.has(name)]
     if lacking == names and not may_lack_all:
         table.find(names[0])  # raises, with the remedy
-    used = {canonical_name(name) for name in (*names, *input_names, STATUS_COLUMN)}
-    others = [column for column in table.names if canonical_name(column) not in used]
-    for name in lacking:
-        for column in others:
-            if _are_similar(canonical_name(name), canonical_name(column)):
-                raise ValueError(
-                    f"There is no column {name!r}, but there is {column!r}. Rename that if it "
-                    f"holds this output. If not, add an empty column {name!r}."
-                )
     blank = np.full(len(table), np.nan)
     return np.stack([blank if name in lacking else table[name].numbers() for name in names], axis=1)
 
 
+def _require_no_misnamed(table: Table, optional: list[str], names: list[str]) -> None:
+    """Raise if an ``optional`` column is absent, and one outside ``names`` is named like it."""
+    used = {canonical_name(name) for name in (*names, STATUS_COLUMN)}
+    others = [column for column in table.names if canonical_name(column) not in used]
+    for name, column in itertools.product(optional, others):
+        if not table.has(name) and _are_similar(canonical_name(name), canonical_name(column)):
+            raise ValueError(
+                f"There is no column {name!r}, but there is {column!r}. Rename that if it is "
+                f"meant. If not, add an empty column {name!r}."
+            )
+
+
 def _are_similar(name: str, column: str) -> bool:
-    """Return whether ``column`` may be a misspelling of ``name``, or that name with a unit."""
-    has_name = re.search(rf"(?<![a-z]){re.escape(name)}(?![a-z])", column)
+    """Return whether ``column`` may be ``name`` misspelt, written out, or with a unit."""
+    ending = "" if len(name) > 2 else "(?![a-z])"
+    has_name = re.search(f"(?<![a-z]){re.escape(name)}{ending}", column)
     return bool(has_name or difflib.get_close_matches(name, [column], cutoff=0.7))
 
 
@@ -259,18 +292,27 @@ def _restore_zeros(
 
 
 def read_outputs(
-    space: SearchSpace, specs: list[OutputSpec], X: Tensor, given: ArrayLike, name: str
+    space: SearchSpace,
+    specs: list[OutputSpec],
+    X: Tensor,
+    given: ArrayLike,
+    name: str,
+    order: Index | None = None,
 ) -> Tensor:
     """Return the outputs of the runs at ``X``, ``(m, outputs)``, with NaN for what is missing.
 
-    If the argument ``given`` is a table that has the inputs too, they say which row is which.
+    If the argument ``given`` is a table that has the inputs too, they say which row is which,
+    unless the ``order`` of its rows is known. A row that it marks as failed has no outputs.
     """
     if is_table(given):
         table = Table(given)
-        table.rows = np.arange(table.size)  # a blank row is a failed run
+        table.rows = np.arange(table.size) if order is None else order  # a blank row has failed
         columns = [table[spec.name].numbers(allow_infinite=True) for spec in specs]
         Y = torch.from_numpy(np.stack(columns, axis=1))
-        if table.size == len(X) and all(map(table.has, space.schema.names)):
+        names = [*space.schema.names, *(spec.name for spec in specs)]
+        if _has_statuses(table, names):
+            Y[torch.from_numpy(_status_words(table[STATUS_COLUMN]) == "failed")] = torch.nan
+        if order is None and table.size == len(X) and all(map(table.has, space.schema.names)):
             Y = _in_order_of_runs(space, X, table, Y, name)
     else:
         Y = as_tensor(given, name).detach().cpu()

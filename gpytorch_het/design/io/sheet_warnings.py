@@ -90,8 +90,6 @@ def warn_of_corrections(sheet: Sheet, before: RunTable, after: RunTable, is_chan
     """Warn where the inputs or results of ended runs are replaced, as a stale sheet would do."""
     is_replaced = (~before.Y.isnan() & ~before.Y.isclose(after.Y, rtol=1e-3, atol=0)).any(dim=-1)
     is_replaced = is_changed & is_replaced.numpy()
-    is_replaced |= (before.status == Status.DONE) & after.has_failed
-    is_replaced |= (before.status == Status.EXCLUDED) & (after.status == Status.DONE)
     if is_replaced.any():
         if sheet.ids is None:
             remedy = (
@@ -143,6 +141,14 @@ def warn_of_pairing(log: RunLog, sheet: Sheet, runs: Index, after: RunTable) -> 
                 "IDs in to_frame().",
                 DuplicateWarning,
             )
+        pending = recorded[is_lacking & (recorded.status == Status.PENDING)]
+        is_at_pending = is_new & (after.X[:, None] == pending.X).all(dim=-1).any(dim=-1).numpy()
+        if is_at_pending.any():
+            warn(
+                f"The IDs of {sheet.name(is_at_pending)} are new, but their inputs are those of "
+                "runs that stay pending. If an ID is mistyped, call undo(), and correct it.",
+                DesignWarning,
+            )
         return
 
     is_earlier = np.isin(runs, np.flatnonzero(recorded.has_ended))
@@ -150,8 +156,7 @@ def warn_of_pairing(log: RunLog, sheet: Sheet, runs: Index, after: RunTable) -> 
         warn(
             f"The runs in {sheet.name(is_earlier)} were told before, and are not counted again. "
             f"The table lacks {name_rows(is_lacking & recorded.has_ended)} of to_frame(), which "
-            "stay. To drop those, pass replace=True; to add rows as new runs, tell(inputs, "
-            "outputs).",
+            "stay. If its rows are new runs, call undo(), and then tell(inputs, outputs).",
             DuplicateWarning,
         )
     num_still_pending = np.sum(is_lacking & (recorded.status == Status.PENDING))
@@ -163,8 +168,20 @@ def warn_of_pairing(log: RunLog, sheet: Sheet, runs: Index, after: RunTable) -> 
         )
 
 
-def warn_of_unused_statuses(sheet: Sheet, before: RunTable, after: RunTable) -> None:
-    """Warn where a row's status and its results contradict each other."""
+def warn_of_statuses(sheet: Sheet, before: RunTable, after: RunTable, is_complete: bool) -> None:
+    """Warn where a status overturns an earlier one, or contradicts a result."""
+    is_revived = (before.status == Status.EXCLUDED) & (after.status == Status.DONE)
+    is_overturned = is_revived | (before.has_failed & ~after.has_ended)
+    is_overturned |= (before.status == Status.DONE) & (after.status == Status.EXCLUDED)
+    if is_complete:  # the statuses that it states are meant
+        is_overturned &= sheet.statuses == ""
+    if is_overturned.any():
+        word = Status(after.status[is_overturned][0]).word
+        warn(
+            f"The statuses in {sheet.name(is_overturned)} replace those told before, so that the "
+            f"first is now {word}. {_UNDO}",
+            DesignWarning,
+        )
     is_not_cancelled = (sheet.statuses == "cancelled") & (after.status == Status.DONE)
     if is_not_cancelled.any():
         warn(
