@@ -34,11 +34,11 @@ __all__ = ["HetGPRegressor"]
 
 
 def _has_labels_or_dates(X: Any) -> bool:
-    """Return whether ``X`` is a data frame with a column that is neither numeric nor boolean."""
+    """Return whether ``X`` is a data frame with a column that is not numeric."""
     if not nw.dependencies.is_into_dataframe(X):
         return False
     kinds = nw.from_native(X).schema.values()
-    return not all(kind.is_numeric() or kind == nw.Boolean for kind in kinds)
+    return not all(kind.is_numeric() for kind in kinds)
 
 
 def _input_names(frame: Any) -> list[str]:
@@ -185,7 +185,7 @@ class HetGPRegressor(RegressorMixin, BaseEstimator):
         Args:
             sample_weight: How much each row counts, ``(N,)``. Only the ratios matter, and a row of
                 weight zero is dropped. The hyperparameters and the noise variance r(x) are learned,
-                without weights, from the rows that have at least an eighth of the mean weight, and
+                without weights, from the rows that have at least 0.001 of the mean weight, and
                 always from the ten heaviest (half of all, if that is fewer). The weights are scaled
                 to average 1 on those rows. Then each row enters the posterior of the mean with the
                 noise variance r(x) / weight. Intervals are for a new run, with variance r(x).

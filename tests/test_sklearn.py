@@ -211,3 +211,12 @@ def test_ensembles_and_pipelines_pass_weights_on():
             pipeline.fit(X, Y, sample_weight=weights).predict(T),
             expected.predict(scaler.transform(T)),
         )
+
+
+@pytest.mark.slow
+def test_light_rows_still_show_how_noisy_their_region_is():
+    x = np.linspace(100, 200, 120)[:, None]
+    sd = np.where(x[:, 0] > 150, 500, 100)
+    y = np.random.default_rng(0).normal(5e4 + 1e3 * np.sin(x[:, 0] / 15), sd)
+    _, found = HetGPRegressor(warp=False).fit(x, y, 1 / sd**2).predict([[180]], return_std=True)
+    assert 280 < found.item() < 900

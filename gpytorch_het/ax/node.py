@@ -81,6 +81,9 @@ class AvoidingNode(GenerationNode):
 def _ended_arms(experiment: Experiment) -> tuple[list[Arm], list[Arm], list[Arm]]:
     """Return the arms of the finished, the failed and the abandoned trials in the search space."""
     finished, failed, abandoned = [], [], []
+    # Ax lets a trial complete with nothing but NaN.
+    counts = experiment.lookup_data().df.groupby(["trial_index", "arm_name"])["mean"].count()
+    without_values = set(counts.index[counts == 0])
     for trial in experiment.trials.values():
         status, abandoned_arms = trial.status, trial.abandoned_arms
         for arm in trial.arms:
@@ -88,7 +91,7 @@ def _ended_arms(experiment: Experiment) -> tuple[list[Arm], list[Arm], list[Arm]
                 continue
             if status.is_abandoned or arm in abandoned_arms:
                 abandoned.append(arm)
-            elif status.is_failed:
+            elif status.is_failed or (trial.index, arm.name) in without_values:
                 failed.append(arm)
             elif status.is_completed or status.is_early_stopped:
                 finished.append(arm)

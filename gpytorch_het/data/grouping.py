@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from gpytorch_het.data.rounding import same_stored_value
 from gpytorch_het.linalg.types import Array, Index
+from gpytorch_het.validation.large_integers import FLOAT_INTEGER_LIMIT
 
 # Two values that are equal in float32 differ by less than this share of their size.
 _FLOAT32_GAP = 2e-7
@@ -79,6 +80,8 @@ def _is_constant(values: Array) -> bool:
         are_float32 = (values.astype(np.float32) == values).all()
         if are_float32 or same_stored_value(values[:1], values, np.inf).all():
             return True
+    if size < FLOAT_INTEGER_LIMIT and spread >= 1 and not (values % 1).any():
+        return False  # whole numbers, such as time stamps, are exact
     return bool(spread <= 1e-11 * size) or _is_cancellation_error(values)
 
 

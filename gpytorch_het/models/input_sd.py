@@ -30,7 +30,8 @@ def as_input_sd(input_sd: ArrayLike, data: TrainingData, X: Tensor, labels: Any)
     if is_series_of_rows and (hasattr(labels, "equals") or not is_table(input_sd)):
         input_sd = input_sd.to_numpy()
 
-    if schema.is_table and (is_table(input_sd) or not schema.is_numeric):
+    needs_names = any(column.kind in ("category", "log") for column in schema.columns)
+    if schema.is_table and (is_table(input_sd) or needs_names):
         sd = _from_table(input_sd, schema, X)
     elif isinstance(input_sd, Mapping):
         columns = by_column(input_sd, data.names, "input_sd")

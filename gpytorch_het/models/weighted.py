@@ -27,7 +27,7 @@ from gpytorch_het.training_data import TrainingData
 
 # A run below this share of the mean weight is *light*. It has no say in the hyperparameters, so
 # that a weight near zero acts like a weight of zero.
-_LIGHT_SHARE = 1 / 8
+_LIGHT_SHARE = 1e-3
 # However heavy a few runs are, this many are not light, or half of all if that is fewer.
 _FEWEST_FITTED_RUNS = 10
 # Smaller weights are raised to this, which keeps their noise variances finite.

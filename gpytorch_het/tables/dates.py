@@ -32,7 +32,7 @@ _TIME = (
     r"(:(?P<minute>\d\d)(:(?P<second>\d\d([.,]\d+)?))?)?( ?(?P<half>[ap])\.?m\.?)?"
     r" ?(z|utc|gmt|(?P<offset>[+-]\d\d(:?\d\d)?))?)?"
 )
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?|\d{8}T\d{4}.*")
 # The year has four digits in all of these, since 24-Mar-26 may also be in 2024.
 _FIXED_ORDER_DATES = [
     re.compile(_WEEKDAY + date + _TIME)
@@ -44,16 +44,19 @@ _FIXED_ORDER_DATES = [
         rf"{_YEAR}{_GAP}{_MONTH}{_GAP}{_DAY}",
     )
 ]
+# As C's ctime writes it: Tue Mar 10 09:00:00 2026.
+_FIXED_ORDER_DATES.append(re.compile(rf"{_WEEKDAY}{_MONTH} {_DAY}{_TIME} {_YEAR}"))
 # The day and the month may be the other way round.
 _EITHER_ORDER_DATE = re.compile(
-    rf"{_WEEKDAY}(?P<day>\d\d?)(?P<mark>[/.-])(?P<month>\d\d?)(?P=mark){_YEAR}{_TIME}"
+    rf"{_WEEKDAY}(?P<day>\d\d?)(?P<mark>[/.-] ?)(?P<month>\d\d?)(?P=mark){_YEAR}{_TIME}"
 )
 # Further texts that are recognised as dates or times, so that they do not become labels.
 _OTHER_DATE = re.compile(
     r"\d{1,4}([/.-])\d\d?\1\d{1,4}(\W.*)?"  # 1/3/26
     r"|(\d\d|\d\d?:\d\d):[0-5]\d"  # 14:30 or 9:30:15
     r"|\d\d?:\d\d ?[ap]m"  # 2:30 pm
-    r"|(\d\d?\W+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+(\d\d?\W+)?\d\d+"
+    rf"|\d\d?({'|'.join(_MONTHS)})\d\d"  # 10Mar26
+    rf"|(\d\d?\W+)?({'|'.join(_MONTHS)})\W+(\d\d?\W+)?\d\d+"
     r"(\W+\d\d?:\d\d.*)?"  # 24-Mar-26 14:30
 )
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)

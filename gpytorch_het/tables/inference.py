@@ -19,6 +19,8 @@ _DESIGN_STATUSES = {"done", "failed", "pending"}
 # A label that occurs once may be a typo for one that is this common and this similar.
 _COMMON_LABEL_COUNT = 4
 _TYPO_SIMILARITY = 0.8
+# About 20 ms. A column of days since 1970 that spans less is constant up to rounding.
+_SHORTEST_SPAN_DAYS = 2.2e-7
 # Labels such as "batch 2" and "type b" are similar to others on purpose.
 _ENUMERATED_LABEL = re.compile(r"\d|\W\w$")
 
@@ -83,6 +85,8 @@ def _has_run_numbers(name: str, values: Array) -> bool:
 def infer_column(cells: Cells) -> Column:
     """Return the input that ``cells`` hold, and warn of labels that may not be meant."""
     kind = cells.kind()
+    if kind == "date":
+        _warn_of_close_times(cells)
     if kind != "category":
         return Column(cells.name, kind)
     labels = cells.labels()
@@ -90,6 +94,17 @@ def infer_column(cells: Cells) -> Column:
     _warn_of_merged_spellings(cells, labels, codes)
     _warn_of_typos(cells, labels, codes)
     return Column(cells.name, kind, tuple(labels))
+
+
+def _warn_of_close_times(cells: Cells) -> None:
+    """Warn if distinct times are so close that, as days since 1970, they count as one."""
+    days = np.unique(cells.dates())
+    if len(days) > 1 and np.ptp(days) < _SHORTEST_SPAN_DAYS:
+        warn(
+            f"The times in column {cells.name!r} are too close together to be told apart. "
+            "Subtract the first, which makes them durations.",
+            DataWarning,
+        )
 
 
 def _warn_of_merged_spellings(cells: Cells, labels: list[Label], codes: Array) -> None:

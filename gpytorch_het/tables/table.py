@@ -13,7 +13,7 @@ from gpytorch_het.linalg.types import Mask
 from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.parsing import as_cell, canonical_name, normalize_text
 from gpytorch_het.tables.run_numbers import may_be_run_number
-from gpytorch_het.validation.label_alignment import require_aligned, row_labels, shared_row_labels
+from gpytorch_het.validation.label_alignment import row_labels, shared_row_labels
 
 _SEPARATORS = ";\t|,"
 # A header that is not in the first row is looked for in this many.
@@ -160,7 +160,7 @@ def _columns_by_name(table: Any) -> dict[str, Any]:
     lengths = {len(values) for values in columns.values() if np.ndim(values)}
     if len(lengths) > 1:
         raise ValueError(f"The columns have different lengths, {sorted(lengths)}. Pass a table.")
-    require_aligned(**columns)
+    shared_row_labels(columns)  # raises if Series disagree
     num_rows = max(lengths, default=1)
     return {
         name: _to_list(values) if np.ndim(values) else [values] * num_rows

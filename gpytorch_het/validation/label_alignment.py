@@ -6,6 +6,9 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
 Names = list[str] | None
 """The labels of the input columns, or None if they have none."""
 
@@ -23,6 +26,8 @@ def shared_row_labels(values: Any) -> Any:
     indexes = {f"column {name!r}": row_labels(column) for name, column in values.items()}
     found = [(name, index) for name, index in indexes.items() if index is not None]
     for name, index in found[1:]:
+        if not index.to_flat_index().isin(found[0][1].to_flat_index()).any():
+            return None  # Series with no row in common can only be paired by position
         if not _are_in_same_order(index, found[0][1]):
             raise ValueError(
                 f"The Series in {name} and {found[0][0]} have different row labels, so their rows "
@@ -34,7 +39,7 @@ def shared_row_labels(values: Any) -> Any:
 def _are_in_same_order(first: Any, second: Any) -> bool:
     """Return whether two pandas indexes are equal or, if one is longer, do not contradict."""
     if len(first) == len(second):
-        return first.equals(second)
+        return first.equals(second) or first.astype(object).equals(second.astype(object))
     # The longer may be of a table with blank rows, which are dropped before shapes are checked.
     first, second = first.to_flat_index(), second.to_flat_index()
     return first[first.isin(second)].unique().equals(second[second.isin(first)].unique())
@@ -133,38 +138,29 @@ def require_names(X: Any, expected: Names, name: str) -> None:
     agreed_names(found, expected, name)
 
 
-def _words(label: str) -> str:
-    """Return the words and numbers in a label, in lower case, each between two spaces."""
+def _words(label: str) -> set[str]:
+    """Return the words and numbers in a label, in lower case."""
     split = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label).casefold()
-    return " ".join(["", *re.findall(r"[^\W\d_]+|\d+", split), ""])
+    return set(re.findall(r"[^\W\d_]+|\d+", split))
 
 
 def require_output_order(found: Names, outputs: Names, name: str) -> None:
-    """Raise if a label, such as ``"cost_var"``, names another output than that in its place.
+    """Raise if labels such as ``"cost_var"`` suit the ``outputs`` better in another order.
 
-    This is for columns that go with the ``outputs`` but may have names of their own.
+    This is for columns that go with the outputs but may have names of their own.
     """
     if found is None or outputs is None or len(found) != len(outputs):
         return
-    for label, own in zip(found, outputs, strict=True):
-        if label in outputs:
-            named = [label]
-        elif is_positional(found) or is_positional(outputs):
-            continue
-        else:
-            named = [output for output in outputs if _words(output) in _words(label)]
-        # "net_cost_var" is of "net_cost", although it also holds "cost".
-        named = [a for a in named if not any(_is_part(a, b) for b in named)]
-        if named and own not in named:
-            raise ValueError(
-                f"{name} has {label!r} in the place of {own!r}. Its columns are {found}; they must "
-                f"go with {outputs}, in that order."
-            )
-
-
-def _is_part(short: str, long: str) -> bool:
-    """Return whether the words of one label are some, but not all, of another's."""
-    return _words(short) != _words(long) and _words(short) in _words(long)
+    scores = np.array([[float(label == output) for output in outputs] for label in found])
+    if not (is_positional(found) or is_positional(outputs)):
+        scores += [[len(_words(label) & _words(output)) for output in outputs] for label in found]
+    rows, best = linear_sum_assignment(scores, maximize=True)
+    if scores[rows, best].sum() > scores.trace():
+        row = int(np.argmax(scores[rows, best] - scores.diagonal()))
+        raise ValueError(
+            f"{name} has {found[row]!r} in the place of {outputs[row]!r}. Its columns are {found}; "
+            f"they must go with {outputs}, in that order."
+        )
 
 
 def by_row(values: Any, names: Names, name: str) -> Any:

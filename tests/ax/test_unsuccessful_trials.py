@@ -208,3 +208,10 @@ def test_inputs_move_to_the_nearest_choice_and_samples_meet_the_constraints():
     assert not space.meets_constraints(X + 1).any()
     nearest = [min(choices, key=lambda choice: abs(choice - x)) for x in X[:, 0].tolist()]
     assert space.rounded(X)[:, 0].tolist() == nearest
+
+
+@pytest.mark.slow
+def test_a_trial_that_completes_with_nan_has_failed():
+    client = client_with([COUNT], rising())
+    arms = suggested(client, 4, lambda index: client.complete_trial(index, {"y": float("nan")}))
+    assert max(Counter(arms).values()) <= 2

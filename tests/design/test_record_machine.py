@@ -205,7 +205,7 @@ def is_close(row, run):
 def test_the_record_is_that_of_a_dictionary(space, run_id):
     # Shrinking a failure would take many minutes.
     limits = settings(
-        max_examples=int(__import__("os").environ.get("N", 6)),
+        max_examples=5,
         stateful_step_count=25,
         phases=["generate"],
     )

@@ -290,3 +290,27 @@ def test_a_dict_of_series_with_other_row_labels_is_refused():
     column = pd.Series([1.0, 2.0])
     with pytest.raises(ValueError, match="different row labels"):
         Table({"a": column, "b": column[::-1]})
+
+
+def test_series_with_no_row_in_common_go_by_position():
+    table = Table({"a": pd.Series([1, 2], index=[0.1, 0.9]), "b": pd.Series([3, 4])})
+    assert table["b"].exact() == [3, 4]
+
+
+@pytest.mark.parametrize(
+    "text", ["Tue Mar 24 09:00:00 2026", "20260324T090000", "24. 03. 2026 09:00"]
+)
+def test_dates_as_programs_write_them_are_read(text):
+    expected = Table({"t": [datetime.datetime(2026, 3, 24, 9)]})["t"].dates()
+    assert Table({"t": [text]})["t"].dates().tolist() == expected.tolist()
+
+
+def test_labels_that_start_like_a_month_are_no_dates():
+    assert Table({"kind": ["Marlex 5502", "Decane 99"]})["kind"].kind() == "category"
+
+
+def test_close_time_stamps_stay_apart_or_bring_a_warning():
+    stamps = pd.DataFrame({"t": 2**52 + 3 * np.arange(12), "y": np.arange(12.0)})
+    assert HomGP(stamps, "y", robust=False).replicates.num_sites == 12
+    with pytest.warns(UserWarning, match="too close together"):
+        HomGP(stamps.assign(t=pd.date_range("2026", periods=12, freq="1ms")), "y", robust=False)

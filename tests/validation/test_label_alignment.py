@@ -761,6 +761,7 @@ def test_a_repeated_column_label_is_refused(call):
     [
         (["a", "b"], ["var_a", "var_b"]),
         (["cost", "net cost"], ["costVar", "netCostVar"]),
+        (["yield_pct", "cost_usd"], ["yield_var", "cost_var"]),
         (["y1", "y10"], ["Y1 variance", "Y10 variance"]),
         ([0, 1], [0, 1]),
     ],
