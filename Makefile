@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Development pins torch, and installs it first so that nothing else chooses another build.
 TORCH := torch==2.13.0
 
-.PHONY: demo test test-quick shake lint docs check-install
+.PHONY: demo test notebooks test-quick shake lint docs check-install
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -15,7 +15,10 @@ demo: .venv/installed
 	$(BIN)/python tutorials/demo.py
 
 test: .venv/installed
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not notebook"
+
+notebooks: .venv/installed
+	$(BIN)/pytest --quiet --numprocesses 2 -m notebook tests/test_docs.py
 
 test-quick: .venv/installed
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not slow"

@@ -1,6 +1,6 @@
 """How often a campaign's record goes wrong, when sheets with no IDs come back through CSV files.
 
-Usage: python benchmarks/records.py [--campaigns 40] [--run-id run]
+Usage: python -m benchmarks.records [--campaigns 40] [--run-id run]
 """
 
 import argparse

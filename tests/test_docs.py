@@ -49,6 +49,7 @@ def test_the_reference_lists_every_export(module):
 
 
 @pytest.mark.slow
+@pytest.mark.notebook
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
     def outputs():

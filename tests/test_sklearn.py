@@ -132,7 +132,7 @@ def test_several_outputs_are_one_regressor_each(weights):
 @pytest.mark.parametrize("approximation", ["exact", "vecchia"])
 def test_weights_divide_the_noise_of_the_dense_gp(approximation):
     weights = np.random.default_rng(0).uniform(20, 90, len(X))
-    weights[::7], weights[3] = 2.5, 0
+    weights[::7], weights[3] = 0.02, 0
     is_fitted, is_kept = weights > 10, weights > 0
     options = {"robust": False, "approximation": approximation}
     found = plain(**options).fit(X, Y, weights)

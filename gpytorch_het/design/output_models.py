@@ -69,7 +69,8 @@ class OutputModels:
         sheet_rows: Index | None = None,
     ) -> ReplicatedGP:
         """Return the model of one output, after giving it any runs that it has not seen."""
-        names = RunNames(log.finished_runs, output, sheet_rows)
+        # The rows of a model of arrays are those of the history, and need no other names.
+        names = RunNames(log.finished_runs, output, sheet_rows) if space.schema.is_table else None
         log = log.of_output(output)
         model = self.models[output]
         num_seen = 0 if model is None else model.replicates.num_runs

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpytorch_het import DesignWarning, DuplicateWarning
+from gpytorch_het import DesignWarning, DuplicateWarning, Range
 from tests.design.sheets import (
     BOX,
     TWO_GOALS,
@@ -172,3 +172,10 @@ def test_an_unwatched_loop_goes_on_when_a_result_ties(value, form):
     with pytest.warns(DuplicateWarning, match="taken for the replicates"):
         design.tell(form(design.ask(fixed=BEST).assign(**{"yield": value})))
     assert (len(design.to_frame()), len(design.pending)) == (2, 0)
+
+
+@pytest.mark.filterwarnings("ignore:The zero in")
+def test_a_cancelled_row_whose_dose_was_rounded_to_zero_may_stay_in_the_sheet():
+    design = campaign({"dose": Range(1e-5, 1e-3, log=True), "temp": (20, 80)})
+    day = design.ask(3).round(1).assign(**{"yield": [1, 2, None], "status": ["ok", "ok", "cancel"]})
+    assert counts(design.tell(day).tell(day)) == {"done": 2}

@@ -129,7 +129,8 @@ def read_sheet(
     if runs is not None:
         X = _read_identified_inputs(space, log, table, runs)
     else:
-        X = read_inputs(space, log, table)
+        is_blank = np.isnan(Y).all(axis=1) if are_in_table else False
+        X = read_inputs(space, log, table, (statuses == "cancelled") & is_blank)
     if not are_in_table:
         order = None if run_ids is None else _order_by_id(run_ids, ids, outputs)
         Y = read_outputs(space, specs, X, outputs, "Y", order).numpy()
@@ -231,13 +232,20 @@ def _are_similar(name: str, column: str) -> bool:
     return bool(has_name or difflib.get_close_matches(name, [column], cutoff=0.7))
 
 
-def read_inputs(space: SearchSpace, log: RunLog, table: Table) -> Tensor:
+def read_inputs(
+    space: SearchSpace, log: RunLog, table: Table, is_cancelled: Mask | None = None
+) -> Tensor:
     """Return the coded inputs of a table's rows, ``(m, d)``."""
     X = space.schema.read(table, allow_zero=True)
     if X.isinf().any():
         # The runs that were told before count too, for a sheet that keeps growing.
         asked = log.pending_runs.followed_by(log.finished_runs, log.failed_runs)
-        X = _restore_zeros(space, table, X, asked, match_rows(space, X, asked.X).numpy())
+        runs = match_rows(space, X, asked.X)
+        if is_cancelled is not None:  # the record has forgotten what was asked of such a run
+            is_forgotten = torch.from_numpy(is_cancelled) & (runs < 0)
+            X = space.full_box[0].where(X.isinf() & is_forgotten[:, None], X)
+        if X.isinf().any():
+            X = _restore_zeros(space, table, X, asked, runs.numpy())
     return snap_to_known(space, log, X) if len(X) else X
 
 
