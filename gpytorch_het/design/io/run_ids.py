@@ -48,13 +48,10 @@ class RunIds:
 
     def read(self, table: Table) -> np.ndarray:
         """Return the ID in each row of a table, ``(m,)``, or raise if one is missing or spoilt."""
-        if not table.has(self.column):
-            raise ValueError(
-                f"There is no column {self.column!r} among {table.names}. Keep the IDs that ask() "
-                "gave, and give each run of your own a new one. If the names of the columns are "
-                "not in the file's first row, or were not split, read it again."
-            )
-        cells = table[self.column]
+        try:
+            cells = table[self.column]
+        except ValueError as error:
+            raise ValueError(f"{error} With run_id, every row needs the ID of its run.") from None
         if cells.empty.any():
             raise ValueError(
                 f"There is no ID in {cells.where(cells.empty)}. Fill in the one that ask() gave, "
