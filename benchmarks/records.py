@@ -1,6 +1,6 @@
 """How often a campaign's record goes wrong, when sheets with no IDs come back through CSV files.
 
-Usage: python -m benchmarks.records [--campaigns 40] [--run-id run]
+Usage: python -m benchmarks.records [--campaigns 40]
 """
 
 import argparse
@@ -26,10 +26,10 @@ def through_csv(table):
     return pd.read_csv(io.StringIO(table.to_csv(index=False)))
 
 
-def outcome(seed, reading, habit, options):
+def outcome(seed, reading, habit):
     """Return "right", "refused" or "wrong" for one campaign of 10 runs and then 5 days of 4."""
     random = np.random.default_rng(seed)
-    design = SequentialDesign(SPACE, "maximize", output="yield", seed=seed, **options)
+    design = SequentialDesign(SPACE, "maximize", output="yield", seed=seed)
     days, was_refused = [], False
     for size in (10, 4, 4, 4, 4, 4):
         day = through_csv(design.ask(size))
@@ -57,14 +57,12 @@ def outcome(seed, reading, habit, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--campaigns", type=int, default=40)
-    parser.add_argument("--run-id")
     arguments = parser.parse_args()
-    options = {"run_id": arguments.run_id} if arguments.run_id else {}
     warnings.simplefilter("ignore")
     for reading in READINGS:
         for habit in HABITS:
             seeds = range(arguments.campaigns)
-            counts = Counter(outcome(seed, reading, habit, options) for seed in seeds)
+            counts = Counter(outcome(seed, reading, habit) for seed in seeds)
             print(
                 f"{reading:14} {habit:18} {counts['wrong']} wrong, {counts['refused']} refused",
                 flush=True,

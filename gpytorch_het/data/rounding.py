@@ -69,8 +69,9 @@ def storage_error(first: Array, second: Array) -> Array:
 
 def written_step(values: Array) -> Array:
     """Return the place of each value's last decimal, such as 0.01 for 2.35; at most 1."""
-    exponents = [Decimal(f"{value:.13g}").as_tuple().exponent for value in np.nan_to_num(values)]
-    return 10.0 ** np.minimum(np.array(exponents), 0)
+    numbers = np.nan_to_num(values).ravel()
+    exponents = [Decimal(f"{number:.13g}").as_tuple().exponent for number in numbers]
+    return 10.0 ** np.minimum(np.array(exponents), 0).reshape(values.shape)
 
 
 def column_step(values: Array) -> Array:

@@ -12,8 +12,8 @@ from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.models.base import ReplicatedGP
 
 # A gain below these shares of the outputs' range and of their size is rounding error.
-_OF_RANGE = 1e-7
-_OF_SIZE = 1e-14
+_ERROR_SHARE_OF_RANGE = 1e-7
+_ERROR_SHARE_OF_SIZE = 1e-14
 
 
 @torch.no_grad()
@@ -24,7 +24,9 @@ def gain_from_pending(model: ReplicatedGP, context: PlanningContext, goal: str) 
     else:
         gain = _fall_in_error(model.snapshot, context)
     Y = context.log.Y
-    rounding_error = _OF_RANGE * (Y.max() - Y.min()) + _OF_SIZE * Y.abs().max()
+    rounding_error = (
+        _ERROR_SHARE_OF_RANGE * (Y.max() - Y.min()) + _ERROR_SHARE_OF_SIZE * Y.abs().max()
+    )
     return gain if gain > rounding_error else 0.0
 
 

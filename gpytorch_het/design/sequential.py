@@ -143,8 +143,7 @@ class SequentialDesign:
     @property
     def pending(self) -> Any:
         """Inputs that were asked for and neither told nor cancelled, as `ask` gives them."""
-        state = self._state
-        return state.behavior.exchange.give_pending(state.record, len(state.log.pending))
+        return self._state.last_pending(len(self._state.log.pending))
 
     @property
     def last_change(self) -> Change:
@@ -176,7 +175,7 @@ class SequentialDesign:
         """
         count = as_count(q, "q")
         self._commit(self._state.asked(count, fixed))
-        return self._state.behavior.exchange.give_pending(self._state.record, count)
+        return self._state.last_pending(count)
 
     def tell(self, X: ArrayLike, Y: ArrayLike = None, *, replace: bool = False) -> Self:
         """Add finished runs, asked for or not, and refit. ``X`` is ``(m, d)``, ``Y`` ``(m,)``.
@@ -190,7 +189,7 @@ class SequentialDesign:
             ValueError: If a row has no ID though ``run_id`` is set or, without ``run_id``, if a
                 row could be either of two runs. Nothing is changed.
         """
-        told = self._state.behavior.exchange.tell(self._state.record, X, Y, replace)
+        told = self._state.compared(X, Y, replace)
         self._commit(self._state.told(told))
         self._state.fit(told.rows)
         return self
@@ -200,7 +199,7 @@ class SequentialDesign:
 
         It raises and warns as `tell` would, but fits no model, and so finds no outliers.
         """
-        return self._state.behavior.exchange.tell(self._state.record, X, Y, replace).change
+        return self._state.compared(X, Y, replace).change
 
     def cancel(self, X: ArrayLike = None) -> Self:
         """Give up the pending runs at ``X``, ``(m, d)`` or a table, or all of them.

@@ -10,7 +10,8 @@ import numpy as np
 from gpytorch_het.data.change import Change
 from gpytorch_het.data.run_table import Status
 from gpytorch_het.data.undo_step import UndoStep
-from gpytorch_het.design.io.arrays_or_tables import Record, Told
+from gpytorch_het.design.io.arrays_or_tables import ExchangeContext
+from gpytorch_het.design.io.compare import Told
 from gpytorch_het.design.io.extras import Extras, extras_at
 from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.output_models import MODEL_CLASSES, OutputModels
@@ -69,9 +70,17 @@ class DesignState:
         return PlanningContext(space, self.log, self.behavior)
 
     @property
-    def record(self) -> Record:
+    def _exchange_context(self) -> ExchangeContext:
         """What is needed to read the user's runs, and to give runs to the user."""
-        return Record(self.space, self.log, self.specs, self.run_ids, self.num_steps)
+        return ExchangeContext(self.space, self.log, self.specs, self.run_ids, self.num_steps)
+
+    def last_pending(self, count: int) -> Any:
+        """Return the last ``count`` pending runs in the user's form."""
+        return self.behavior.exchange.give_pending(self._exchange_context, count)
+
+    def compared(self, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
+        """Return what the arguments of ``tell`` would change."""
+        return self.behavior.exchange.tell(self._exchange_context, X, Y, is_complete)
 
     def with_proposals(self, count: int, fixed: Mapping[str, Any] | None = None) -> Self:
         """Return the state with ``count`` more pending runs, in a step that is not yet complete."""
@@ -120,7 +129,7 @@ class DesignState:
         runs = self.log.runs
         is_cancelled = runs.status == Status.PENDING
         if X is not None:
-            rows = self.behavior.exchange.find_pending(self.record, X)
+            rows = self.behavior.exchange.find_pending(self._exchange_context, X)
             is_cancelled = np.isin(np.arange(len(runs)), rows)
         log = self.log.with_cancelled(is_cancelled)
         change = log.change(cancelled=self.log.names_of(is_cancelled))

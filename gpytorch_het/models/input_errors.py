@@ -29,7 +29,7 @@ def normal_scores(count: int) -> Array:
 
 
 @functools.lru_cache(maxsize=4)
-def standard_errors(dim: int) -> Array:
+def standard_normal_draws(dim: int) -> Array:
     """Return N draws for ``dim`` inputs, ``(N, dim)``, which are the same at every call.
 
     Their mean is zero and their covariance the identity, so a linear function of them has exactly

@@ -16,7 +16,7 @@ from gpytorch_het.models.output_columns import (
 )
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.saving import records
-from gpytorch_het.saving.archive import PathLike
+from gpytorch_het.saving.files import PathLike
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor
 from gpytorch_het.validation.label_alignment import require_aligned, require_output_order
 

@@ -10,7 +10,7 @@ from gpytorch_het.data.site_statistics import refuse_reports
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.reporting.summary import format_by_column, format_summary
 from gpytorch_het.saving import records
-from gpytorch_het.saving.archive import PathLike
+from gpytorch_het.saving.files import PathLike
 from gpytorch_het.saving.model_parts import ModelParts
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.transforms.model_units import Transforms

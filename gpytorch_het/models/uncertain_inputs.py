@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.frozen_gp import FrozenGP
-from gpytorch_het.models.input_errors import standard_errors, stratified_along
+from gpytorch_het.models.input_errors import standard_normal_draws, stratified_along
 from gpytorch_het.models.smooth_mixture import SmoothMixture
 from gpytorch_het.prediction import (
     Prediction,
@@ -34,7 +34,7 @@ def predict_with_input_noise(gp: FrozenGP, X: Tensor, sd: Tensor) -> Prediction:
     """
     if len(X) == 0:
         return gp.predict(X)
-    errors = X.new_tensor(standard_errors(X.shape[1]))
+    errors = X.new_tensor(standard_normal_draws(X.shape[1]))
     parts = []
     for rows in _chunks(len(X), errors):
         draws = gp.predict((X[rows] + errors[:, None] * sd[rows]).flatten(end_dim=1))
@@ -113,14 +113,14 @@ class UncertainInputPrediction(Prediction):
     @property
     def _num_draws(self) -> int:
         """The number N of draws at each point."""
-        return len(standard_errors(self.X.shape[1]))
+        return len(standard_normal_draws(self.X.shape[1]))
 
     def _mixtures(self, latent: bool) -> Iterator[tuple[slice, SmoothMixture, Prediction]]:
         """Yield each chunk of rows, with its mixture and the predictions at its draws.
 
         The mixture is of a run or of the latent function, after any outcome transform.
         """
-        errors = self.X.new_tensor(standard_errors(self.X.shape[1]))
+        errors = self.X.new_tensor(standard_normal_draws(self.X.shape[1]))
         for rows in _chunks(len(self.X), errors):
             # Most of the spread tends to be along the slopes. Even spacing steadies its tails.
             offsets = stratified_along(errors, self.slopes[rows]) * self.sd[rows]

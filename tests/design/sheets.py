@@ -6,20 +6,10 @@ import pandas as pd
 import pytest
 
 from gpytorch_het import Choice, Range, SequentialDesign
-from gpytorch_het.design.state import DesignState
 
 GRID = {"temp": Range(20, 80, step=10), "solvent": Choice(["water", "ethanol"])}
 BOX = {"temp": (20, 80), "time": (1, 5)}
 TWO_GOALS = {"yield": "maximize", "purity": "maximize"}
-
-
-@pytest.fixture
-def no_fits(monkeypatch):
-    """The record needs no model, so designs only fill space."""
-    monkeypatch.setattr(DesignState, "fit", lambda *_: None)
-    monkeypatch.setattr(
-        "gpytorch_het.design.planning.planner.Planner.is_filling_space", lambda *_: True
-    )
 
 
 def campaign(space=GRID, goal=None, **options):

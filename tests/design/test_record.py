@@ -14,7 +14,6 @@ from tests.design.sheets import (
     counts,
     first_day,
     measured,
-    no_fits,  # noqa: F401
     require_refusal,
 )
 from tests.helpers import close

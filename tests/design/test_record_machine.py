@@ -21,7 +21,6 @@ from hypothesis.stateful import (
 )
 
 from gpytorch_het import Choice, Range, SequentialDesign
-from tests.design.sheets import no_fits  # noqa: F401
 
 GRID = {"temp": Range(200, 400, step=100), "solvent": Choice(["water", "oil"])}  # many replicates
 BOX = {"temp": (200, 400), "solvent": Choice(["water", "oil"])}

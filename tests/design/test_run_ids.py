@@ -16,7 +16,6 @@ from tests.design.sheets import (
     counts,
     first_day,
     measured,
-    no_fits,  # noqa: F401
     require_refusal,
     through_csv,
     through_excel,

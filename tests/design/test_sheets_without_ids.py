@@ -12,7 +12,6 @@ from tests.design.sheets import (
     counts,
     first_day,
     measured,
-    no_fits,  # noqa: F401
     require_refusal,
     sheet,
     through_csv,

@@ -11,7 +11,7 @@ from gpytorch.means import Mean
 from scipy import stats
 
 from gpytorch_het import HetGP, HetTP, HomGP
-from gpytorch_het.models.input_errors import standard_errors
+from gpytorch_het.models.input_errors import standard_normal_draws
 from tests.helpers import close, points, runs, tensor
 
 pytestmark = pytest.mark.slow
@@ -40,7 +40,7 @@ def predicted(function, dim, rows=1):
 
 @pytest.mark.parametrize("dim", [1, 2, 12, 130])
 def test_the_errors_are_uncorrelated_and_have_normal_tails(dim):
-    errors = standard_errors(dim)
+    errors = standard_normal_draws(dim)
     close(errors.mean(axis=0), np.zeros(dim), 0, 1e-12)
     close(errors.T @ errors / len(errors), np.eye(dim), 0, 1e-12)
     close((errors**4).mean(axis=0), np.full(dim, 3), 0.05)

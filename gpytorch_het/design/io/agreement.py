@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.rounding import column_step, storage_error, within_rounding, written_step
+from gpytorch_het.data.rounding import column_step, same_stored_value, within_rounding, written_step
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.space.search_space import SearchSpace
 
@@ -37,7 +37,7 @@ class Written(NamedTuple):
     @classmethod
     def as_shown(cls, values: Array) -> Self:
         """Return ``values``, ``(m, k)``, each taken to be rounded to the digits that it shows."""
-        steps = written_step(values.ravel()).reshape(values.shape)
+        steps = written_step(values)
         return cls(values, steps, steps)
 
     @classmethod
@@ -51,7 +51,7 @@ class Written(NamedTuple):
 
         If it ``is_strict``, they are meant as they are, unless a file has cut off many decimals.
         """
-        own_steps, steps = cls.as_shown(values).own_steps, np.zeros(values.shape)
+        own_steps, steps = written_step(values), np.zeros(values.shape)
         for sheet in np.unique(sheets):
             rows = sheets == sheet
             steps[rows] = np.stack([column_step(each) for each in values[rows].T], axis=1)
@@ -76,7 +76,7 @@ def rounding_limits(recorded: Array) -> Array:
 
 def input_limits(space: SearchSpace, X: Tensor) -> Array:
     """Return the `rounding_limits` of each input, given the coded inputs ``X`` of the runs."""
-    box = space.full_box
+    box = space.full_box  # taken twice, so that it always counts as showing a range
     return rounding_limits(space.schema.decode(torch.cat([box, box, X])))
 
 
@@ -93,8 +93,7 @@ def are_same(first: Written, second: Written, limits: Array | float) -> Mask:
 
 def are_stored_alike(first: Array, second: Array) -> Mask:
     """Return where two arrays of one shape differ only by a spreadsheet's digits or by float32."""
-    error = storage_error(first.ravel(), second.ravel()).reshape(first.shape)
-    return within_rounding(first, second, error)
+    return same_stored_value(first.ravel(), second.ravel(), np.inf).reshape(first.shape)
 
 
 def rows_agree(told: Written, recorded: Written, limits: Array) -> Mask:

@@ -9,10 +9,9 @@ import torch
 from narwhals.dependencies import is_into_dataframe
 from torch import Tensor
 
-from gpytorch_het.data.change import Change
 from gpytorch_het.data.run_table import Status
 from gpytorch_het.design.io import sheet
-from gpytorch_het.design.io.compare import compare
+from gpytorch_het.design.io.compare import Told, compare
 from gpytorch_het.design.io.export import pending_to_frame, step_given_out
 from gpytorch_het.design.io.match_pending import match_rows, snap_to_known
 from gpytorch_het.design.io.run_ids import RunIds, find_ids
@@ -43,7 +42,7 @@ _TABLE_OF_INPUTS = "For a space with names, X"
 _MISUSED_REPLACE = "replace=True takes one table of inputs and outputs, for a named space."
 
 
-class Record(NamedTuple):
+class ExchangeContext(NamedTuple):
     """What an exchange needs to know of a design.
 
     Attributes:
@@ -61,35 +60,19 @@ class Record(NamedTuple):
     num_steps: int
 
 
-class Told(NamedTuple):
-    """What a call of ``tell`` changes.
-
-    Attributes:
-        space: The search space, which may have learned the column labels of arrays.
-        log: The run log, with the new and the corrected runs.
-        change: How that differs from the log before.
-        rows: The position of each finished run in what was told, or −1 if it was not there.
-    """
-
-    space: SearchSpace
-    log: RunLog
-    change: Change
-    rows: Index
-
-
 class Exchange(ABC):
     """The form in which a design's user and simulator give and get runs."""
 
     @abstractmethod
-    def tell(self, record: Record, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
+    def tell(self, context: ExchangeContext, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
         """Return what the arguments of `SequentialDesign.tell` change."""
 
     @abstractmethod
-    def give_pending(self, record: Record, count: int) -> Any:
+    def give_pending(self, context: ExchangeContext, count: int) -> Any:
         """Return the last ``count`` pending runs in the user's form."""
 
     @abstractmethod
-    def find_pending(self, record: Record, X: ArrayLike) -> Index:
+    def find_pending(self, context: ExchangeContext, X: ArrayLike) -> Index:
         """Return the rows of ``log.runs`` that the user's ``X`` names, which must be pending."""
 
     @abstractmethod
@@ -122,10 +105,10 @@ class Exchange(ABC):
 class ArrayExchange(Exchange):
     """Arrays with one output. Every row that is told is a new run, and a NaN is an error."""
 
-    def tell(self, record: Record, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
+    def tell(self, context: ExchangeContext, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
         if is_complete:
             raise ValueError(_MISUSED_REPLACE)
-        space, log = record.space, record.log
+        space, log = context.space, context.log
         require_aligned(X=X, Y=Y)
         inputs = self._read_inputs(space, log, X)
         outputs = as_outputs(Y, "Y", len(inputs), inputs.device).detach()
@@ -135,16 +118,15 @@ class ArrayExchange(Exchange):
             _warn_if_told_before(log, inputs, outputs, was_asked=pending_rows >= 0)
             labels = agreed_names(column_names(X), space.schema.column_labels, "X")
             space = space.with_array_labels(labels)
-        rows = np.r_[np.full(len(log.X), -1), np.arange(len(inputs))]
-        log = log.with_runs(inputs, outputs, pending_rows, step=record.num_steps + 1)
-        return Told(space, log, log.change(new=list(range(len(inputs)))), rows)
+        log = log.with_runs(inputs, outputs, pending_rows, step=context.num_steps + 1)
+        return Told(space, log, log.change(new=list(range(len(inputs)))))
 
-    def give_pending(self, record: Record, count: int) -> Any:
-        return record.log.pending[len(record.log.pending) - count :].clone()
+    def give_pending(self, context: ExchangeContext, count: int) -> Any:
+        return context.log.pending[len(context.log.pending) - count :].clone()
 
-    def find_pending(self, record: Record, X: ArrayLike) -> Index:
-        inputs = self._read_inputs(record.space, record.log, X)
-        return _pending_at(record, inputs, np.arange(len(inputs)))
+    def find_pending(self, context: ExchangeContext, X: ArrayLike) -> Index:
+        inputs = self._read_inputs(context.space, context.log, X)
+        return _pending_at(context, inputs, np.arange(len(inputs)))
 
     def _read_inputs(self, space: SearchSpace, log: RunLog, X: ArrayLike) -> Tensor:
         """Return the user's inputs, checked, ``(m, d)``."""
@@ -183,25 +165,27 @@ class ArrayExchange(Exchange):
 class TableExchange(Exchange):
     """Tables with named columns. A table may repeat or correct runs, and a NaN is a failed run."""
 
-    def tell(self, record: Record, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
+    def tell(self, context: ExchangeContext, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
         if is_complete and Y is not None:
             raise ValueError(_MISUSED_REPLACE)
-        space, log, specs, run_ids, num_steps = record
+        space, log, specs, run_ids, num_steps = context
         table = Table(X, _TABLE_OF_INPUTS)
         require_aligned(X=X, Y=Y)
         told = sheet.read_sheet(space, log, specs, run_ids, table, Y)
         told = replace(told, asked_at=step_given_out(X, num_steps), is_frame=is_into_dataframe(X))
-        return Told(space, *compare(space, log, told, num_steps + 1, is_complete))
+        return compare(space, log, told, num_steps + 1, is_complete)
 
-    def give_pending(self, record: Record, count: int) -> Any:
-        schema = record.space.schema
-        return pending_to_frame(schema, record.log, count, record.run_ids, record.num_steps)
+    def give_pending(self, context: ExchangeContext, count: int) -> Any:
+        schema = context.space.schema
+        return pending_to_frame(schema, context.log, count, context.run_ids, context.num_steps)
 
-    def find_pending(self, record: Record, X: ArrayLike) -> Index:
-        if record.run_ids is not None:
-            return _pending_with_ids(record.log, record.run_ids, X)
+    def find_pending(self, context: ExchangeContext, X: ArrayLike) -> Index:
+        if context.run_ids is not None:
+            return _pending_with_ids(context.log, context.run_ids, X)
         table = Table(X, _TABLE_OF_INPUTS)
-        return _pending_at(record, sheet.read_inputs(record.space, record.log, table), table.rows)
+        return _pending_at(
+            context, sheet.read_inputs(context.space, context.log, table), table.rows
+        )
 
     def simulator_argument(self, space: SearchSpace, X: Tensor) -> Any:
         return space.schema.to_frame(X)
@@ -225,15 +209,15 @@ class TableExchange(Exchange):
         return repr({spec.name: spec.goal for spec in specs if spec.goal})
 
 
-def _pending_at(record: Record, X: Tensor, rows: Index) -> Index:
+def _pending_at(context: ExchangeContext, X: Tensor, rows: Index) -> Index:
     """Return the pending runs at coded inputs ``X``, which are these ``rows`` of the user's."""
-    matches = match_rows(record.space, X, record.log.pending).cpu().numpy()
+    matches = match_rows(context.space, X, context.log.pending).cpu().numpy()
     if (matches < 0).any():
         raise ValueError(
             f"X has runs that are not pending, in {name_rows(rows[matches < 0])}. "
             "See design.pending."
         )
-    return np.flatnonzero(record.log.runs.status == Status.PENDING)[matches]
+    return np.flatnonzero(context.log.runs.status == Status.PENDING)[matches]
 
 
 def _pending_with_ids(log: RunLog, run_ids: RunIds, given: ArrayLike) -> Index:

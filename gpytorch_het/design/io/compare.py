@@ -26,23 +26,23 @@ from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.space.search_space import SearchSpace
 
 
-class Comparison(NamedTuple):
-    """What a sheet changes.
+class Told(NamedTuple):
+    """What a call of ``tell`` changes.
 
     Attributes:
-        log: The record once it has taken in the sheet.
-        change: How that differs from the record before.
-        rows: The position in the user's table of each finished run, or −1 if it has none.
+        space: The search space, which may have learned the column labels of arrays.
+        log: The run log, with the new and the corrected runs.
+        change: How that differs from the log before.
+        rows: The position in the user's table of each finished run, or −1. None for arrays.
     """
 
+    space: SearchSpace
     log: RunLog
     change: Change
-    rows: Index
+    rows: Index | None = None
 
 
-def compare(
-    space: SearchSpace, log: RunLog, sheet: Sheet, step: int, is_complete: bool
-) -> Comparison:
+def compare(space: SearchSpace, log: RunLog, sheet: Sheet, step: int, is_complete: bool) -> Told:
     """Return what ``sheet`` changes in ``log``, and warn of what may not be meant.
 
     Args:
@@ -86,7 +86,7 @@ def compare(
         sheet_warnings.warn_of_corrections(sheet, before, after, is_changed)
         sheet_warnings.warn_of_pairing(log, sheet, runs, after)
     sheet_warnings.warn_of_statuses(sheet, before, after, is_complete)
-    return Comparison(new_log, change, rows)
+    return Told(space, new_log, change, rows)
 
 
 def _updated_runs(
@@ -126,8 +126,8 @@ def _updated_inputs(
     """Return the coded inputs of each row's run, and whether the row changes them."""
     decode, written = space.schema.decode, Written.exactly if is_strict else Written.as_shown
     told, recorded = written(decode(sheet.X)), written(decode(before.X))
-    limits = input_limits(space, log.runs.X)
-    is_taken, is_changed = _compare_values(told, recorded, limits if is_strict else np.inf)
+    limits = input_limits(space, log.runs.X) if is_strict else np.inf
+    is_taken, is_changed = _compare_values(told, recorded, limits)
     sizes = [coded.stop - coded.start for coded in space.schema.coded_slices]
     X = sheet.X.where(torch.from_numpy(is_taken.repeat(sizes, axis=1)), before.X)
     return X, np.any(is_changed, axis=1)
@@ -153,7 +153,7 @@ def _compare_values(told: Written, recorded: Written, limits: Array | float) -> 
     Of two values that differ by rounding alone, the one with more digits is kept.
     """
     is_copy = are_stored_alike(told.values, recorded.values)
-    is_changed = ~is_copy & ~are_same(told, recorded, limits)
+    is_changed = ~are_same(told, recorded, limits)
     return is_changed | (~is_copy & (told.own_steps < recorded.own_steps)), is_changed
 
 

@@ -47,7 +47,7 @@ class RunIds:
         return replace(self, next_number=number), replace(runs, ids=ids)
 
     def read(self, table: Table) -> np.ndarray:
-        """Return the ID in each row of a table, ``(m,)``, or raise if one is missing or spoilt."""
+        """Return the ID in each row of a table, ``(m,)``, or raise if one is missing or invalid."""
         try:
             cells = table[self.column]
         except ValueError as error:
@@ -58,10 +58,10 @@ class RunIds:
                 "or a new one if it is a run of your own."
             )
         values = cells.exact()
-        is_spoilt = np.array([_is_spoilt(value) for value in values], dtype=bool)
-        if is_spoilt.any():
+        is_invalid = np.array([_is_invalid_id(value) for value in values], dtype=bool)
+        if is_invalid.any():
             cells.refuse(
-                is_spoilt,
+                is_invalid,
                 "is no ID: it is an error, or was turned into a date or a rounded number. Restore "
                 "it, and keep the column as text, as with read_csv(..., dtype=str).",
             )
@@ -79,7 +79,7 @@ def find_ids(ids: Iterable[RunId], among: Iterable[RunId | None]) -> Index:
     return np.array([positions.get(canonical_name(each), -1) for each in ids], dtype=np.int64)
 
 
-def _is_spoilt(cell: Any) -> bool:
+def _is_invalid_id(cell: Any) -> bool:
     """Return whether a cell holds what a spreadsheet or a reader leaves of a lost ID."""
     if isinstance(cell, str):
         is_error = cell.upper() in ("#N/A", "#REF!", "#VALUE!", "#NAME?", "NAN", "<NA>")

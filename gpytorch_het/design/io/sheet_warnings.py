@@ -49,7 +49,7 @@ def warn_of_inputs(
             )
 
     told, asked = space.schema.decode(after.X), space.schema.decode(before.X)
-    steps = written_step(told.ravel()).reshape(told.shape)
+    steps = written_step(told)
     is_rounded = is_known[:, None] & (np.abs(told - asked) < steps)
     _warn_of_broken_constraints(space, sheet, told, steps, has_new_inputs & ~is_rounded.all(axis=1))
 

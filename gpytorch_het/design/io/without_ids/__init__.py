@@ -14,7 +14,7 @@ whole sheet is refused.
 from gpytorch_het.design.io.sheet import Sheet
 from gpytorch_het.design.io.without_ids.corrections import pair_corrections
 from gpytorch_het.design.io.without_ids.pairing import Pairing
-from gpytorch_het.design.io.without_ids.repeats import check_changed_inputs, pair_repeats
+from gpytorch_het.design.io.without_ids.repeats import pair_by_outputs, pair_repeats
 from gpytorch_het.design.io.without_ids.ties import settle_ties
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Index
@@ -33,7 +33,7 @@ def pair_by_values(space: SearchSpace, log: RunLog, sheet: Sheet, is_complete: b
     else:
         pair_repeats(pairing)
         if not is_complete:
-            check_changed_inputs(pairing)
+            pair_by_outputs(pairing)
         pairing.answer_pending(~sheet.is_not_run)
         if not is_complete:
             settle_ties(pairing)

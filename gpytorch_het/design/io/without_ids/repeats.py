@@ -24,10 +24,10 @@ def pair_repeats(pairing: Pairing) -> None:
     pairing.runs = np.maximum(pairing.runs, pairing.best_pairs(repeats, is_identical))
 
 
-def check_changed_inputs(pairing: Pairing) -> None:
-    """Find the earlier sheets whose outputs are all here, but some beside other inputs.
+def pair_by_outputs(pairing: Pairing) -> None:
+    """Pair the rows of earlier sheets whose outputs are all here, but some beside other inputs.
 
-    Those rows repeat their runs if rounding, however coarse, explains that.
+    It raises unless rounding, however coarse, explains those inputs.
     """
     pending = Written.as_shown(pairing.space.schema.decode(pairing.log.pending))
     was_asked = np.any(rows_agree(pairing.inputs, pending, pairing.input_limits), axis=1)

@@ -17,7 +17,7 @@ from gpytorch_het.runtime.warnings import DuplicateWarning, warn
 # Results that new runs would repeat with less than this probability are the old ones.
 _NEGLIGIBLE_CHANCE = 1e-3
 # A value whose last digit is below this share of its size was computed, and not read off a scale.
-_COMPUTED = 1e-9
+_COMPUTED_PRECISION = 1e-9
 
 
 def settle_ties(pairing: Pairing) -> None:
@@ -75,7 +75,7 @@ def _are_ties_expected(pairing: Pairing, rows: Mask) -> bool:
     if pairing.sheet.asked_at is not None:  # the table was given out for other runs
         return False
     steps = pairing.outputs.own_steps[rows]
-    is_computed = np.all(steps < _COMPUTED * np.abs(pairing.sheet.Y[rows]))
+    is_computed = np.all(steps < _COMPUTED_PRECISION * np.abs(pairing.sheet.Y[rows]))
     finished = pairing.log.finished_runs
     has_replicates = not first_at_site(finished.X).all()
     is_noise_free = (is_computed or has_replicates) and not _replicate_sd(finished).any()
