@@ -25,15 +25,16 @@ def shared_row_labels(values: Any) -> Any:
         return row_labels(values)
     indexes = {f"column {name!r}": row_labels(column) for name, column in values.items()}
     found = [(name, index) for name, index in indexes.items() if index is not None]
-    for name, index in found[1:]:
-        if not index.to_flat_index().isin(found[0][1].to_flat_index()).any():
-            return None  # Series with no row in common can only be paired by position
-        if not _are_in_same_order(index, found[0][1]):
+    are_related = True
+    for (first, expected), (name, index) in itertools.combinations(found, 2):
+        if not index.to_flat_index().isin(expected.to_flat_index()).any():
+            are_related = False  # Series with no row in common can only be paired by position
+        elif not _are_in_same_order(index, expected):
             raise ValueError(
-                f"The Series in {name} and {found[0][0]} have different row labels, so their rows "
+                f"The Series in {name} and {first} have different row labels, so their rows "
                 "may not belong together. Join them in a DataFrame, which aligns them."
             )
-    return found[0][1] if found else None
+    return found[0][1] if found and are_related else None
 
 
 def _are_in_same_order(first: Any, second: Any) -> bool:

@@ -295,6 +295,9 @@ def test_a_dict_of_series_with_other_row_labels_is_refused():
 def test_series_with_no_row_in_common_go_by_position():
     table = Table({"a": pd.Series([1, 2], index=[0.1, 0.9]), "b": pd.Series([3, 4])})
     assert table["b"].exact() == [3, 4]
+    column = pd.Series([3, 4])
+    with pytest.raises(ValueError, match="different row labels"):
+        Table({"a": pd.Series([1, 2], index=[0.1, 0.9]), "b": column, "c": column[::-1]})
 
 
 @pytest.mark.parametrize(
