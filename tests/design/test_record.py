@@ -136,3 +136,12 @@ def test_rounding_error_is_no_expected_gain(scale):
         design.tell(day, scale * (day.temp + 10.0 * (day.solvent == "water")))
     assert design.expected_gain() == 0
     assert design.outlook().endswith("by next to nothing")
+
+
+@pytest.mark.usefixtures("no_fits")
+def test_few_digits_do_not_excuse_a_broken_constraint():
+    mixture = [({"a": 1, "b": 1, "c": 1}, "==", 1)]
+    design = campaign(dict.fromkeys("abc", (0, 1)), constraints=mixture)
+    design.preview({"a": 0.33, "b": 0.33, "c": 0.33, "yield": 5})
+    with pytest.warns(DataWarning, match=r"total of 0\.9 against 1"):
+        design.preview({"a": 0.5, "b": 0.3, "c": 0.1, "yield": 5})

@@ -267,3 +267,9 @@ def test_a_simulator_may_mark_runs_as_failed():
     design = campaign(BOX, run_id="run")
     design.run(lambda X: measured(X).assign(status=["failed", 0, "ok"]), 3)
     assert (design.last_change.new, design.last_change.failed) == ([2, 3], [1])
+
+
+def test_settings_rounded_at_the_bench_are_no_mix_up():
+    design, day = started(8)
+    day["temp"] = (day.temp / 5).round() * 5
+    close(design.tell(day).history.X.temp, day.temp, 0)

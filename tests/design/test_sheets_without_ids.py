@@ -178,3 +178,14 @@ def test_a_cancelled_row_whose_dose_was_rounded_to_zero_may_stay_in_the_sheet():
     design = campaign({"dose": Range(1e-5, 1e-3, log=True), "temp": (20, 80)})
     day = design.ask(3).round(1).assign(**{"yield": [1, 2, None], "status": ["ok", "ok", "cancel"]})
     assert counts(design.tell(day).tell(day)) == {"done": 2}
+
+
+def test_rounding_is_recognised_while_the_runs_are_too_few_to_show_a_range():
+    day = sheet((20, "water", 50.12345678), (30, "water", 50.13345678))
+    assert counts(campaign().tell(day).tell(day.round(2))) == {"done": 2}
+
+
+def test_a_run_elsewhere_with_an_earlier_result_is_a_new_run():
+    """Its 0 could be 0.3 rounded, and its result all of the earlier sheet's."""
+    design = campaign({"share": (0, 1)}).tell({"share": 0.3, "yield": 12.5})
+    assert counts(design.tell({"share": 0, "yield": 12.5})) == {"done": 2}
