@@ -16,6 +16,7 @@ from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.tables.dates import DATE_REMEDY, days_since_epoch, is_date
 from gpytorch_het.tables.parsing import (
     Label,
+    as_cell,
     canonical_name,
     cell_number,
     may_have_lost_digits,
@@ -36,6 +37,9 @@ _LABELS_READ_AS_EMPTY = ("None", "NA", "N/A", "null")
 _BOOLEAN_SYNONYMS = {"true": ("1", "yes"), "false": ("0", "no")}
 _POINT_BEFORE_COMMA = re.compile(r".*\..*,.*")
 _COMMA_BEFORE_POINT = re.compile(r".*,.*\..*")
+# A type with more unused labels than this, and than it has used ones, is taken to be left over from
+# a larger table. Each of them would cost a coded column.
+_MOST_UNUSED_LABELS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class Cells:
         values: An array of floats or of integers, or else of objects from `as_cell`, ``(m,)``.
         rows: The position of each cell in the user's table, ``(m,)``.
         is_categorical: Whether the column has a categorical type.
+        declared: The labels that this type lists, as the table holds them. Some may be unused.
         all_values: The ``values`` of the whole column if rows may have been left out, or None.
     """
 
@@ -54,6 +59,7 @@ class Cells:
     values: Any
     rows: Index
     is_categorical: bool = False
+    declared: Sequence[Any] = ()
     all_values: Any = None
 
     @cached_property
@@ -166,15 +172,24 @@ class Cells:
     def labels(self) -> list[Label]:
         """Return the sorted, distinct labels, each in its commonest spelling.
 
-        In a column with a categorical type, every spelling is a label of its own.
+        In a column with a categorical type, every spelling is a label of its own, and so is each
+        one that the type declares, unless far too many of those are unused.
         """
         counts = Counter(self.values[~self._is_missing(_MISSING_LABEL)].tolist())
+        if not self._declares_too_many(len(counts)):
+            values = np.array([as_cell(label) for label in self.declared], dtype=object)
+            declared = Cells(self.name, values, np.arange(len(values)))
+            counts.update(values[~declared._is_missing(_MISSING_LABEL)].tolist())
         commonest = {}
         for cell in sorted(counts, key=lambda cell: (counts[cell], str(cell))):  # the last one wins
             commonest[str(cell) if self.is_categorical else canonical_name(cell)] = cell
         names = sorted(commonest, key=lambda name: (canonical_name(name), name))
         labels = [commonest[name] for name in names]
         return [label if isinstance(label, str | int | float) else str(label) for label in labels]
+
+    def _declares_too_many(self, num_used: int) -> bool:
+        """Return whether the type has too many labels beside ``num_used`` for all to count."""
+        return len(self.declared) - num_used > max(_MOST_UNUSED_LABELS, num_used)
 
     def codes(self, labels: Sequence[Label]) -> Array:
         """Return the index of each cell among ``labels``, ``(m,)``, or NaN if it is missing."""
@@ -220,11 +235,17 @@ class Cells:
                 f"has too few digits to be one of its labels, {list(labels)}. Read the column as "
                 "text, as with read_csv(..., dtype=str).",
             )
-        self.refuse(
-            is_unknown,
-            f"is not among its labels, {list(labels)}. Correct it or, if it is new, build the "
-            "model or the design again with it.",
+        remedy = (
+            "Correct it or, if it is new, declare it and build the model or the design again: list "
+            "it in the column's type, as with pd.Categorical(column, categories=[...]) or "
+            "pl.Enum([...]), or in the design's Choice."
         )
+        if self._declares_too_many(len(labels)):
+            remedy += (
+                f" Declare only the labels that you need: this type has {len(self.declared):,}, "
+                f"and those without runs are ignored if they are over {_MOST_UNUSED_LABELS}."
+            )
+        self.refuse(is_unknown, f"is not among its labels, {list(labels)}. {remedy}")
 
     @property
     def _has_numeric_type(self) -> bool:

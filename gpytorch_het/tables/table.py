@@ -144,7 +144,7 @@ class Table:
 
 
 def _columns_by_name(table: Any) -> dict[str, Any]:
-    """Return the columns of a table, as Narwhals series or as lists of one length."""
+    """Return the columns of a table, as Narwhals series or lists, all of one length."""
     if nw.dependencies.is_into_dataframe(table):
         names = getattr(table, "column_names", None) or list(table.columns)
         for name, count in Counter(names).items():
@@ -163,13 +163,21 @@ def _columns_by_name(table: Any) -> dict[str, Any]:
     shared_row_labels(columns)  # raises if Series disagree
     num_rows = max(lengths, default=1)
     return {
-        name: _to_list(values) if np.ndim(values) else [values] * num_rows
+        name: _as_column(values) if np.ndim(values) else [values] * num_rows
         for name, values in columns.items()
     }
 
 
-def _to_list(values: Any) -> list[Any]:
-    """Return the values of a column that was given in a dict, with their types and units."""
+def _as_column(values: Any) -> Any:
+    """Return a column that was given in a dict as a list or, if categorical, a Narwhals series."""
+    pandas, arrow = nw.dependencies.get_pandas(), nw.dependencies.get_pyarrow()
+    if pandas and isinstance(values, pandas.Categorical | pandas.CategoricalIndex):
+        values = pandas.Series(values)
+    elif arrow and isinstance(values, arrow.DictionaryArray):
+        values = arrow.chunked_array([values])
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series) and series.dtype in (nw.Categorical, nw.Enum):
+        return series
     if hasattr(values, "to_pylist"):  # Arrow's own scalars are no numbers or dates
         return values.to_pylist()
     if nw.dependencies.is_polars_series(values):
@@ -198,4 +206,19 @@ def _to_cells(name: str, column: Any) -> Cells:
             return Cells(name, np.array(integers, dtype=np.int64), rows)
     values = [as_cell(value) for value in _series_values(column)]
     is_categorical = column.dtype in (nw.Categorical, nw.Enum)
-    return Cells(name, np.array(values, dtype=object), rows, is_categorical)
+    declared = _declared_labels(column) if is_categorical else []
+    return Cells(name, np.array(values, dtype=object), rows, is_categorical, declared)
+
+
+def _declared_labels(column: nw.Series[Any]) -> list[Any]:
+    """Return the labels that the type of a categorical column lists, in any order."""
+    if column.implementation.is_polars():
+        # A Polars Categorical lists none of its own: all such columns share one pool of texts.
+        return list(column.dtype.categories) if isinstance(column.dtype, nw.Enum) else []
+    native = column.to_native()
+    if hasattr(native, "cat"):
+        return native.cat.categories.tolist()
+    # This is Arrow's dictionary type, perhaps inside pandas. Each chunk has its own dictionary.
+    arrow = native if column.implementation.is_pyarrow() else column.to_arrow()
+    chunks = getattr(arrow, "chunks", [arrow])
+    return list({label for chunk in chunks for label in chunk.dictionary.to_pylist()})

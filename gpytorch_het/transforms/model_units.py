@@ -78,10 +78,12 @@ class Transforms:
     def with_inputs(self, given: Any, runs: Replicates, isotropic: bool, tasks: list[int]) -> Self:
         """Return a copy with the argument ``input_transform``, learned from the sites.
 
-        The default maps the sites to the unit cube, but leaves the columns ``tasks`` alone.
+        The default maps the sites to the unit cube, but leaves the columns ``tasks`` alone. A
+        column that is always 0 or always 1 keeps its origin, as it may code a label with no runs.
         """
         if given is DEFAULT:
             lower, width = runs.box(isotropic)
+            lower[(runs.sites == 1).all(dim=0)] = 0.0
             lower[tasks], width[tasks] = 0.0, 1.0
             box = torch.stack([lower, lower + width])
             return replace(self, inputs=Normalize(d=len(lower), bounds=box).eval())
