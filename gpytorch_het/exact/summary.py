@@ -6,7 +6,9 @@ from gpytorch_het.fitting.state import FitState
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.hyperparameters import HYPERPARAMETERS, is_lengthscale
 from gpytorch_het.linalg.skew_t import SkewStudentT
-from gpytorch_het.reporting.summary import format_by_column, format_numbers
+from gpytorch_het.reporting.fit_quality import describe_fit_quality
+from gpytorch_het.reporting.layout import Rows
+from gpytorch_het.reporting.summary import format_by_column, format_numbers, format_range
 from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.transforms.power import POWER_NAMES
 
@@ -14,12 +16,13 @@ from gpytorch_het.transforms.power import POWER_NAMES
 _SLIGHT_SKEW, _SLIGHT_TAIL = 0.1, 0.02
 
 
-def summary_rows(model: ExactModel) -> dict[str, str]:
+def summary_rows(model: ExactModel) -> Rows:
     """Return the text of each row by its label, in the user's units."""
     parameters = Parameters(model)
     gp, names = model.snapshot, parameters.names
     kernel = model.options.kernel if "lengthscale" in names else "custom"
-    rows = {"kernel": f"{kernel}, warped inputs" if "warp" in names else kernel}
+    rows = describe_fit_quality(gp) if model.last_fit.is_fitted and gp.fantasy_X is None else {}
+    rows["kernel"] = f"{kernel}, warped inputs" if "warp" in names else kernel
     rows["approximation"] = _describe_approximation(gp)
     rows |= _hyperparameter_rows(parameters)
     rows |= _noise_rows(gp, parameters)
@@ -39,16 +42,18 @@ def _describe_approximation(gp: FrozenGP) -> str:
     return f"vecchia, with {inducing} inducing points and {neighbours} neighbours"
 
 
-def _hyperparameter_rows(parameters: Parameters) -> dict[str, str]:
+def _hyperparameter_rows(parameters: Parameters) -> Rows:
     """Return a row for each hyperparameter that has a label."""
-    data, values, rows = parameters.model.training_data, parameters.in_user_units(), {}
+    data, values = parameters.model.training_data, parameters.in_user_units()
+    rows: Rows = {}
     for name, row in HYPERPARAMETERS.items():
         if row.label is None or name not in values:
             continue
-        value = values[name]
-        is_by_column = is_lengthscale(name) and len(value) == data.given.sites.shape[1]
-        text = format_by_column(value, data.schema) if is_by_column else format_numbers(value)
-        rows[row.label] = f"{text} (fixed)" if name in parameters.fixed else text
+        value, note = values[name], " (fixed)" if name in parameters.fixed else ""
+        if is_lengthscale(name) and len(value) == data.given.sites.shape[1]:
+            rows[row.label] = format_by_column(value, data.schema, note)
+        else:
+            rows[row.label] = format_numbers(value) + note
     return rows
 
 
@@ -60,8 +65,7 @@ def _noise_rows(gp: FrozenGP, parameters: Parameters) -> dict[str, str]:
         rows["fantasy runs"] = f"{gp.fantasy_X.shape[-2]}, batch {batch}"
     else:
         noise = gp.student_t_factor * (gp.site_noise + gp.site_effect)
-        least, most = map(format_numbers, (gp.data.transforms.scale * noise.sqrt()).aminmax())
-        rows["noise sd at the sites"] = least if least == most else f"{least} to {most}"
+        rows["noise sd at the sites"] = format_range(gp.data.transforms.scale * noise.sqrt())
     if gp.site_effect:
         sd = format_numbers(parameters.in_user_units()["site_effect"].sqrt())
         rows["site effect"] = f"the runs at a site share an error with sd {sd}, part of the noise"

@@ -19,6 +19,7 @@ from gpytorch_het.local.predictor import Chunk, LocalPredictor, LocalResults, Re
 from gpytorch_het.local.sites import SiteOutputs
 from gpytorch_het.models.surrogate import LargeSurrogate
 from gpytorch_het.prediction import StudentPrediction, with_row_labels
+from gpytorch_het.reporting.layout import Rows
 from gpytorch_het.reporting.summary import format_numbers
 from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.parallel import workers
@@ -390,15 +391,17 @@ class LocalGP(LargeSurrogate[LocalFit]):
 
     def __repr__(self) -> str:
         options = self._options
-        rows = {
+        rows: Rows = {
             "local designs": f"{options['size']} sites by {options['method']}",
             "kernel": options["kernel"],
         }
         if self._fitted is None:
             return self._format_summary(rows | {"fit": "not fitted"})
         for name, value in (self._user_values | self._initial_values()).items():
-            shown = self._format_by_column(value) if value.ndim else format_numbers(value)
-            rows[name] = shown + (" (fixed)" if name in self._fixed else " (start)")
+            note = " (fixed)" if name in self._fixed else " (start)"
+            rows[name] = (
+                self._format_by_column(value, note) if value.ndim else format_numbers(value) + note
+            )
         return self._format_summary(rows, self.predict)
 
 

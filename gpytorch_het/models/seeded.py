@@ -263,7 +263,7 @@ class SeededGP(Surrogate):
             name: self._format_by_column(value) if is_lengthscale(name) else format_numbers(value)
             for name, value in self._values.items()
         }
-        shown["noise"] += ", beside what the seeds add"
+        shown["noise"] = f"{shown['noise']}, beside what the seeds add"
         spread = self.noise(self.replicates.sites[:1]).sqrt()
         rows["sd of a run with a new seed"] = format_numbers(spread)
         return self._format_summary(rows | shown, self.predict)

@@ -1,6 +1,6 @@
 """The base classes of the models, which give each its data, its summary and ``save``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import refuse_reports
 from gpytorch_het.prediction import Prediction
+from gpytorch_het.reporting.layout import Listing
 from gpytorch_het.reporting.summary import format_by_column, format_summary
 from gpytorch_het.saving import records
 from gpytorch_het.saving.files import PathLike
@@ -47,12 +48,12 @@ class Surrogate:
         classes = type(self).__mro__
         return next(c.__name__ for c in classes if c.__module__.startswith("gpytorch_het."))
 
-    def _format_by_column(self, values: Tensor) -> str:
-        """Return the text for one number for each column."""
-        return format_by_column(values, self.training_data.schema)
+    def _format_by_column(self, values: Tensor, note: str = "") -> Listing:
+        """Return the text for one number for each column, and a ``note`` after it."""
+        return format_by_column(values, self.training_data.schema, note)
 
     def _format_summary(
-        self, rows: dict[str, str], predict: Callable[..., Any] | None = None
+        self, rows: Mapping[str, str | Listing], predict: Callable[..., Any] | None = None
     ) -> str:
         """Return the text of ``print(model)`` around its own ``rows``: see `format_summary`."""
         return format_summary(type(self).__name__, self.training_data, rows, predict)

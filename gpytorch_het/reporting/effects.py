@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.prediction import Prediction
+from gpytorch_het.reporting.layout import Listing, shorten
 from gpytorch_het.tables.schema import Schema
 
 _SAMPLED_SITES = 128
@@ -18,7 +19,7 @@ _SHARE_OF_LARGEST, _SHARE_OF_NOISE = 0.05, 0.1
 @torch.no_grad()
 def describe_effects(
     schema: Schema, sites: Tensor, predict: Callable[[Tensor], Prediction]
-) -> dict[str, str]:
+) -> dict[str, Listing]:
     """Return two rows of a summary, which rank the inputs by their effects.
 
     An input's effect is the sd of a prediction as that input alone is shuffled among the sites.
@@ -31,13 +32,13 @@ def describe_effects(
     found = predict(X.flatten(end_dim=1))
     noise_sd = found.noise.sqrt()
 
-    def ranking(values: Tensor, least: float, format_size: Callable[[float], str]) -> str:
+    def ranking(values: Tensor, least: float, format_size: Callable[[float], str]) -> Listing:
         blocks = values.reshape(len(X), -1)
         effects = ((blocks[1:] - blocks[0]).square().mean(dim=-1) / 2).sqrt().tolist()
         least = max(least, _SHARE_OF_LARGEST * max(effects))
         ranked = sorted(zip(effects, schema.names, strict=True), reverse=True)
-        listed = [f"{name} ({format_size(size)})" for size, name in ranked if size > least]
-        return ", ".join(listed) or "none"
+        listed = [f"{shorten(name)} ({format_size(size)})" for size, name in ranked if size > least]
+        return Listing(listed or ["none"])
 
     least_for_mean = _SHARE_OF_NOISE * noise_sd.median().item()
     return {

@@ -1,0 +1,109 @@
+"""How well a model predicts its own runs, with each site left out in turn, in plain words."""
+
+from dataclasses import replace
+
+import torch
+from botorch.exceptions import UnsupportedError
+from scipy.special import chdtrc, fdtrc, stdtrit
+from torch import Tensor
+
+from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.frozen_gp import FrozenGP
+from gpytorch_het.reporting.layout import Rows
+
+# With more sites, leaving each out takes too long for a summary.
+_MOST_EXACT_SITES, _MOST_APPROXIMATE_SITES = 3_000, 100_000
+# Sites differ if noise alone would spread them so far with less than this probability.
+_CHANCE = 1e-3
+_NO_SIGNAL = "the runs cannot yet tell signal from noise"
+
+
+@torch.no_grad()
+def describe_fit_quality(gp: FrozenGP) -> Rows:
+    """Return the rows of a summary on R² and coverage, and a caution if no signal shows.
+
+    Gross outliers and duplicates are not scored. Mild outliers are, as they may be real.
+    """
+    data = gp.data
+    if data.used.num_sites > (_MOST_EXACT_SITES if gp.is_exact else _MOST_APPROXIMATE_SITES):
+        return {"leave-one-out": "slow at this size: see diagnostics.leave_one_out"}
+    screening = replace(data.screening, outliers=data.screening.gross_outliers)
+    runs, kept = screening.apply(data.given)
+    rows = runs.rows
+    if data.used.num_sites < 2:
+        return {"caution": _NO_SIGNAL}
+    if (rows.means == rows.means[0]).all() and not rows.sum_squares.any():
+        return {"caution": f"all outputs are equal, so {_NO_SIGNAL}"}
+    try:
+        prediction = gp.leave_one_out()
+    except UnsupportedError:  # under a transform that predictions cannot undo
+        return {}
+
+    site_of_row = kept[rows.sites]
+    r_squared = 1 - _sum_squares(rows, prediction.mean[site_of_row]) / _sum_squares(rows)
+    shown = f"{r_squared:z.2f}" if r_squared >= -1 else "below -1"
+    found: Rows = {"leave-one-out R²": f"{shown} (1 is perfect, 0 no better than the mean)"}
+    if rows.num_sites == runs.num_runs:  # a summary does not say where its runs fell
+        lower, upper = (end[site_of_row] for end in prediction.interval(0.95))
+        share = ((lower <= rows.means) & (rows.means <= upper)).double().mean()
+        found["leave-one-out coverage"] = f"{share:.0%} of the runs are in their 95% intervals"
+
+    centre = prediction.mean
+    if data.transforms.is_nonlinear:  # judge on the model's scale, where no few runs dominate
+        runs, _ = screening.apply(data.transformed)
+        centre = data.transforms.outcome_map.forward(prediction.quantile(0.5))
+    if _beats_the_mean(runs, centre[kept], len(data.schema.columns)):
+        return found
+    if gp.site_effect or not _sites_differ(runs):  # a site effect is noise that makes sites differ
+        found["caution"] = _NO_SIGNAL
+    elif r_squared <= 0:
+        found["caution"] = "the sites differ, but do not predict one another"
+    return found
+
+
+def _sum_squares(rows: Replicates, centre: Tensor | None = None) -> Tensor:
+    """Return the sum of squares of all runs about the ``centre`` of each row, or their mean."""
+    deviations = rows.means - (rows.moments[0] if centre is None else centre)
+    return (rows.sum_squares + rows.counts * deviations.square()).sum()
+
+
+def _weights_and_mean(runs: Replicates) -> tuple[Tensor, Tensor]:
+    """Return each site's count or known precision, ``(n,)``, and the mean under those weights."""
+    weights = runs.counts if runs.reports is None else runs.reported_variances().precision
+    return weights, (weights * runs.means).sum() / weights.sum()
+
+
+def _beats_the_mean(runs: Replicates, predicted: Tensor, num_inputs: int) -> bool:
+    """Return whether predictions of the site means, ``(n,)``, beat their mean by more than chance.
+
+    The gain in squared error must pass a t-test, in which the mean, two variances and each input
+    cost a degree of freedom. It must also be worth a nat for each hyperparameter, as in Akaike's
+    criterion: they were fitted to all sites, so with many even pure noise seems predictable.
+    """
+    degrees = runs.num_sites - num_inputs - 3
+    if degrees < 1:
+        return False
+    weights, mean = _weights_and_mean(runs)
+    total, residual, explained = (
+        (weights * each.square()).sum()
+        for each in (runs.means - mean, runs.means - predicted, predicted - mean)
+    )
+    # The gain is linear in the errors of the site means, with slopes of 2 (predicted − mean).
+    standard_error = 2 * (explained * residual / degrees).sqrt()
+    is_significant = total - residual > float(stdtrit(degrees, 0.975)) * standard_error
+    num_lengthscales = (runs.sites != runs.sites[0]).any(dim=0).sum()
+    nats = runs.num_sites / 2 * (total / residual).log()
+    return bool(is_significant and nats > num_lengthscales + 3)
+
+
+def _sites_differ(runs: Replicates) -> bool:
+    """Return whether replicates or known variances show that the sites have different means."""
+    between_degrees, within_degrees = runs.num_sites - 1, runs.num_runs - runs.num_sites
+    weights, mean = _weights_and_mean(runs)
+    between = (weights * (runs.means - mean).square()).sum()
+    if runs.reports is not None:
+        return bool(chdtrc(between_degrees, between.item()) < _CHANCE)
+    if within_degrees == 0:
+        return False
+    ratio = (between / between_degrees) / (runs.sum_squares.sum() / within_degrees)
+    return bool(fdtrc(between_degrees, within_degrees, ratio.item()) < _CHANCE)
