@@ -15,7 +15,7 @@ from gpytorch_het.fitting.composite_likelihood import BLOCK_SIZE, BlockProblem, 
 from gpytorch_het.fitting.problem import CONSTANT_NAMES, Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.kernels.frozen import ProductForm, frozen_copy
-from gpytorch_het.linalg.blocks import split
+from gpytorch_het.linalg.blocks import split, spread_out, without_clusters
 from gpytorch_het.linalg.kriging import Kriging
 from gpytorch_het.linalg.types import Array, Index
 from gpytorch_het.linalg.vecchia import Mapper, Vecchia
@@ -102,9 +102,8 @@ class VecchiaFit:
         self._optional = optional
         is_warm = initial.is_fitted and not initial.needs_cold_start(self.problem.data.num_runs)
         with limit_blas_threads(), torch.no_grad():
-            sample = self._choose_sample(is_warm)
-            fitted = self._fit_sample(sample, max_iterations)
-            if "latents" not in fitted.values or len(sample.blocks) == 1:
+            fitted = self._fit_hyperparameters(is_warm, max_iterations)
+            if "latents" not in fitted.values or self.problem.data.num_sites <= BLOCK_SIZE:
                 self._finish_stage(fitted)
                 return
 
@@ -123,21 +122,43 @@ class VecchiaFit:
         self._state = state
         self._checkpoint = None
 
-    def _choose_sample(self, is_warm: bool) -> BlockProblem:
-        """Return the problem on the blocks that the hyperparameters are fitted to.
+    def _fit_hyperparameters(self, is_warm: bool, max_iterations: int) -> FitState:
+        """Return the best fit to a sample of blocks, with any latents at the sample's sites only.
 
         The present values, if ``is_warm``, or else a pilot fit say which sites are near each other.
         """
         rough = self._state.values if is_warm else self._fit_pilot()
-        sample = self._use_sample(sample_blocks(self._scaled_sites(rough)))
+        z = self._scaled_sites(rough)
+        even = without_clusters(z)
+        starts = [self._state]
+        fits_latents = "latents" in self._state.values and "latents" not in self._state.fixed
+        if len(even) < len(z) and fits_latents and not is_warm:
+            # A fit from scratch begins with constant noise. That is the clusters' noise, so any
+            # larger noise elsewhere passes for a rough signal. A start without them avoids that.
+            starts.append(self._fit_block(even[spread_out(z[even], BLOCK_SIZE)], max_iterations))
+
+        # Blocks count as independent, so many from one cluster would say that the mean and the
+        # noise are the same everywhere. Clusters get about as many sites as the rest, or one block.
+        rows = spread_out(z, 2 * max(len(even), BLOCK_SIZE))
+        sample = self._use_sample([rows[block] for block in sample_blocks(z[rows])])
         if self._checkpoint is not None:
             # The pilot's objective is on another sample, so any new point must outrank it.
             self._checkpoint = _Checkpoint(False, -math.inf, self._checkpoint.values)
-        return sample if is_warm else replace(sample, start=sample.start | rough)
+        if not is_warm:
+            sample = replace(sample, start=sample.start | rough)
+        fits = [self._fit_sample(sample, start, max_iterations) for start in starts]
+        return max(fits, key=lambda fit: fit.log_evidence)
 
-    def _fit_sample(self, sample: BlockProblem, max_iterations: int) -> FitState:
-        """Return the fit to ``sample``, with any latents at the sample's sites only."""
-        state = replace(self._state, values=self._restrict_to_sample(self._state.values))
+    def _fit_block(self, rows: Index, max_iterations: int) -> FitState:
+        """Return a fit from scratch to these sites alone, with its latents at all sites."""
+        # Its points are not recorded, since a checkpoint's latents must be those of the sample.
+        block = replace(self._use_sample([rows]), callback=lambda *_: self.advance())
+        fit = self._fit_sample(block, self._state, max_iterations)
+        return replace(fit, values=fit.values | {"latents": self._interpolate_latents(fit.values)})
+
+    def _fit_sample(self, sample: BlockProblem, state: FitState, max_iterations: int) -> FitState:
+        """Return the fit to ``sample`` from ``state``, with any latents at the sample's sites."""
+        state = replace(state, values=self._restrict_to_sample(state.values))
         if state.is_fitted:
             # Record the present values first, so that only a better point replaces them.
             self._is_recording = True

@@ -6,6 +6,7 @@ with the u inducing points, and R is the remainder of the kernel plus the noise.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ from gpytorch_het.linalg.types import Array, Index
 
 # The widest coordinate of a block is judged from at most this many of its sites.
 _MAX_SITES_FOR_WIDTH = 2048
-# Inducing points are drawn from at most this many sites.
+# The typical density is judged from at least this many cells, so that a few strays do not set it.
+_MIN_CELLS = 32
+# Inducing points are drawn from at most this many sites, which are spread out.
 _MAX_CANDIDATES = 8192
 # They are drawn in batches of this size, or of a sixth of those so far if that is more.
 _BATCH_SIZE = 48
@@ -52,6 +55,66 @@ def split(z: Array, size: int) -> list[Index]:
     return bisect(np.arange(len(z)), math.ceil(len(z) / size))
 
 
+def _finer_grids(z: Array) -> Iterator[tuple[Index, Index]]:
+    """Yield a random row from each occupied cell of a grid, and the cells' numbers of sites.
+
+    Each grid halves the cells of the one before across their widest side, and keeps its rows.
+    """
+    shuffled = np.random.default_rng(0).permutation(len(z))
+    offsets = np.ascontiguousarray((z - z.min(axis=0))[shuffled].T)  # from each cell's corner
+    widths = offsets.max(axis=1)
+    resolution = np.finfo(z.dtype).eps * widths.max()
+    cells = np.zeros(len(z), dtype=np.intp)
+    while True:
+        counts = np.bincount(cells)
+        cells, counts = (np.cumsum(counts > 0) - 1)[cells], counts[counts > 0]
+        first = np.full(len(counts), len(z))
+        np.minimum.at(first, cells, np.arange(len(z)))
+        yield shuffled[first], counts
+        widest = widths.argmax()
+        if not widths[widest] > resolution:  # also if it is NaN
+            return
+        widths[widest] /= 2
+        is_upper = offsets[widest] > widths[widest]
+        offsets[widest] -= is_upper * widths[widest]
+        cells = 2 * cells + is_upper
+
+
+def spread_out(z: Array, count: int) -> Index:
+    """Return the sorted rows of up to ``count`` sites, spread over the space that sites occupy.
+
+    A random sample would lie almost wholly in any dense cluster.
+    """
+    if len(z) <= count:
+        return np.arange(len(z))
+    num_grids = np.zeros(len(z), dtype=np.intp)  # the coarser a site's first grid, the more
+    for rows, _ in _finer_grids(z):
+        num_grids[rows] += 1
+        if len(rows) >= count:
+            break
+    ties = np.random.default_rng(1).random(len(z))
+    return np.sort(np.argpartition(ties - num_grids, count)[:count])
+
+
+def without_clusters(z: Array) -> Index:
+    """Return the rows that thinning out dense clusters leaves, or all rows if it leaves most.
+
+    The typical gap between sites is the cell width of the first grid in which most occupied cells
+    hold a single site. Each cell that is a quarter as wide keeps one site. Wider cells would also
+    take the bulk of skewed inputs for a cluster.
+    """
+    cuts_left = math.inf
+    for rows, counts in _finer_grids(z):
+        if len(rows) > len(z) / 2:
+            return np.arange(len(z))
+        if len(rows) >= _MIN_CELLS and np.median(counts) == 1:
+            cuts_left = min(cuts_left, 2 * z.shape[1])
+        if cuts_left == 0:
+            break
+        cuts_left -= 1
+    return np.sort(rows)
+
+
 class InducingPoints(NamedTuple):
     """The sites that serve as inducing points.
 
@@ -77,7 +140,7 @@ def choose_inducing(
     only for a smooth function with little noise, where neighbours cannot make up for it.
     """
     random = np.random.default_rng(0)
-    candidates = np.sort(random.permutation(len(z))[:_MAX_CANDIDATES])
+    candidates = spread_out(z, _MAX_CANDIDATES)
     points = z[candidates].T
     noise = noise[candidates]
     remainder = np.ones(len(candidates))  # the variance that is left at each candidate

@@ -15,6 +15,7 @@ from gpytorch_het.exact import approximation
 from gpytorch_het.fitting import vecchia_fit
 from gpytorch_het.fitting.composite_likelihood import sample_blocks
 from gpytorch_het.linalg import blocks, vecchia
+from gpytorch_het.linalg.families import FAMILIES
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_mean, true_noise
 
 PLAIN = {"warp": False, "site_effect": False, "shape": False}
@@ -187,6 +188,52 @@ def test_an_update_with_no_refit_crosses_too_and_a_state_dict_brings_a_noise_fie
     with pytest.warns(UserWarning, match="other data"):
         other.load_state_dict(model.state_dict())
     assert (other.noise(points(50)) / true_noise(points(50))).log().std() < 0.5  # flat has 1.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "spots"), [(HetGP, 1), (HetGP, 3), (HomGP, 1)])
+def test_crowded_spots_leave_the_rest_as_good_as_without_them(kind, spots):
+    random = np.random.default_rng(0)
+    corner, sides = np.array([-40, 900]), np.array([25, 3000])
+
+    def mean(U):
+        return 7000 + 400 * np.cos(7 * U[:, 0] + 1) * np.sin(4 * U[:, 1])
+
+    def run(U):  # the spots are where the noise is least
+        return random.normal(mean(U), 10 + 200 * U[:, 1] ** 2 if kind is HetGP else 40)
+
+    centers = np.array([[0.7, 0.15], [0.2, 0.1], [0.45, 0.2]])[:spots].repeat(12_000 // spots, 0)
+    U, V = np.r_[random.random((120, 2)), random.normal(centers, 0.004)], random.random((2000, 2))
+    X, Y, T, new = corner + sides * U, run(U), corner + sides * V, run(V)
+    alone, crowded = kind(X[:120], Y[:120]).fit(), kind(X, Y).fit()
+    nlpds = [diagnostics.evaluate(model, T, new).nlpd for model in (alone, crowded)]
+    errors = [diagnostics.evaluate(model, T, mean(V)).rmse for model in (alone, crowded)]
+    assert nlpds[1] < nlpds[0] + 0.1
+    assert errors[1] < 1.3 * errors[0]
+    assert diagnostics.evaluate(crowded, X[-500:], mean(U[-500:])).rmse < 3
+
+
+@pytest.mark.parametrize("dim", [1, 2, 6])
+def test_sites_are_chosen_by_the_space_that_they_cover(dim):
+    random = np.random.default_rng(0)
+    z = 50 + 20 * np.r_[random.random((200, dim)), random.normal(0.3, 1e-4, (9000, dim))]
+    z[0] = 1e4  # one stray must not make all the others a cluster
+    even, spread = blocks.without_clusters(z), blocks.spread_out(z, 400)
+    assert (even < 200).sum() > 130
+    assert (even >= 200).sum() < 70
+    assert len(set(spread)) == 400
+    assert (spread < 200).sum() > 180
+    for unclustered in (random.random((3000, dim)), random.exponential(size=(3000, dim))):
+        assert len(blocks.without_clusters(unclustered)) == 3000
+    assert len(set(blocks.spread_out(np.ones((30, dim)), 8))) == 8
+
+
+def test_inducing_points_reach_the_few_sites_beside_a_crowd(monkeypatch):
+    monkeypatch.setattr(blocks, "_MAX_CANDIDATES", 200)
+    random = np.random.default_rng(0)
+    z = np.r_[random.uniform(10, 14, (60, 2)), random.normal(11, 0.01, (5000, 2))]
+    inducing = blocks.choose_inducing(z, FAMILIES["matern52"], 96, 96, np.full(len(z), 1e-3))
+    assert (inducing.rows < 60).sum() > 45
 
 
 @pytest.mark.slow
