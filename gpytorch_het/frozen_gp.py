@@ -14,6 +14,7 @@ from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import exact_statistics
 from gpytorch_het.linalg import woodbury
 from gpytorch_het.linalg.kriging import Conditioned, Kriging, in_chunks, join_rows, whiten
+from gpytorch_het.linalg.mixture import Mixture
 from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.linalg.vecchia import Vecchia
 from gpytorch_het.noise.latent import NoiseField
@@ -47,11 +48,13 @@ class FrozenGP:
         site_effect: The variance that the runs at a site share, before `student_t_factor`.
         shape: The distribution of a standardised new run in `predict`.
         widening: The factor on the latent variance in `predict`, and the variance added to it.
+            Only a model that version 0.2 fitted to few runs has one.
         fantasy_X: The inputs of the runs that `condition_on` has appended, or None.
+        estimate: If it averages over draws of the hyperparameters, the GP at their best estimate.
     """
 
     data: TrainingData
-    signal: Kriging | Vecchia | Conditioned
+    signal: Kriging | Mixture | Vecchia | Conditioned
     noise_field: Callable[[Tensor], Tensor]
     site_noise: Tensor
     prior_df: float | None = None
@@ -59,6 +62,7 @@ class FrozenGP:
     shape: SkewStudentT = field(default_factory=SkewStudentT)
     widening: tuple[float, float] = (1.0, 0.0)
     fantasy_X: Tensor | None = None
+    estimate: "FrozenGP | None" = None
 
     @classmethod
     def build(
@@ -112,8 +116,13 @@ class FrozenGP:
 
     @property
     def base(self) -> Any:
-        """The `Kriging` or `Vecchia` posterior of `signal`, without any batch of fantasies."""
+        """The posterior that is `signal`, without any batch of fantasies."""
         return self.signal.base if isinstance(self.signal, Conditioned) else self.signal
+
+    @property
+    def row_length(self) -> int:
+        """The number of covariances with the sites that predicting one point takes."""
+        return self.base.noises.numel() if self.estimate else len(self.site_noise)
 
     @property
     def floor(self) -> float:
@@ -199,7 +208,7 @@ class FrozenGP:
             del at  # it holds a large matrix, and predicting the noise needs another
             return [mean, variance, self.noise(x)]
 
-        return in_chunks(moments, X, num_sites)
+        return in_chunks(moments, X, self.row_length)
 
     def _prediction(self, marginals: list[Tensor], student_t_factor: Tensor, df: Any) -> Prediction:
         """Return the prediction in the user's units for moments like those of `_marginals`.
@@ -270,8 +279,8 @@ class FrozenGP:
         flat = X.flatten(end_dim=-2)
         if transforms.is_nonlinear:
             return self.predict(flat).noise.reshape(X.shape[:-1])
-        num_sites = len(self.site_noise)
-        (noise,) = in_chunks(lambda part: [self.noise(self.data.transform(part))], flat, num_sites)
+        size = self.row_length
+        (noise,) = in_chunks(lambda part: [self.noise(self.data.transform(part))], flat, size)
         return (
             transforms.scale**2 * self.student_t_factor.unsqueeze(-1) * noise.reshape(X.shape[:-1])
         )
@@ -305,14 +314,16 @@ class FrozenGP:
         return self._prediction(marginals, student_t_factor, df)
 
     def log_likelihood(self) -> float:
-        """Return the log density of the runs in use, in the user's units."""
+        """Return the log density of the runs in use, in the user's units, at one estimate."""
+        if self.estimate:
+            return self.estimate.log_likelihood()
         runs = self.data.scaled
         within_quadratic, within_log_det = self._within_site_terms()
         if runs.reports is not None:  # the rows of a site have variances of their own
             _, mean_log_variance, _ = runs.reported_variances()
             excess = mean_log_variance - self.site_noise.log()
             within_log_det = within_log_det + runs.counts * excess
-        quadratic = self.signal.quadratic + within_quadratic.sum()
+        quadratic = self.base.quadratic + within_quadratic.sum()
         log_det = self.base.log_det + within_log_det.sum()
         value = woodbury.log_density(quadratic, log_det, runs.num_runs, self.prior_df).item()
         return value + self.data.log_jacobians(self.data.used).sum().item()
@@ -379,12 +390,13 @@ class FrozenGP:
     def merged(self, data: TrainingData) -> Self | None:
         """Return the GP of ``data``, which extend the present runs, by updating the factor.
 
-        Return None if the data do not extend them, or if factorising afresh is quicker.
+        Return None if the data do not extend them, or if factorising afresh is quicker or, for an
+        average over draws, needed.
         """
         runs = data.scaled
         signal = self.base
         num_old = len(self.site_noise)
-        if not torch.equal(runs.sites[:num_old], signal.points):
+        if self.estimate or not torch.equal(runs.sites[:num_old], signal.points):
             return None
         added = runs.counts[:num_old] - self.data.scaled.counts
         is_replicated = added > 0

@@ -90,7 +90,7 @@ HYPERPARAMETERS = {
     ),
     # The variance of the log noise variance.
     "noise_outputscale": Hyperparameter(
-        Unit.NONE, LogNormal(1.0, 2.0), module="noise_covar_module"
+        Unit.NONE, LogNormal(1.0, 1.0), module="noise_covar_module"
     ),
     # One log noise variance for each site.
     "latents": Hyperparameter(Unit.LOG_VARIANCE, lower_bound=None),
@@ -102,6 +102,10 @@ HYPERPARAMETERS = {
     "site_effect": Hyperparameter(Unit.VARIANCE, LogNormal(0.01, 3.0)),
     # The log ratios of a warp's slopes at neighbouring knots. The prior is on the ratios.
     "warp": Hyperparameter(Unit.NONE, LogNormal(1.0, 0.5), lower_bound=None),
+    # Only in the draws that predictions are averaged over: the variance of each input's main effect
+    # on the mean and on the log noise variance. The centres are shared out among the inputs.
+    "main_effects": Hyperparameter(Unit.VARIANCE, LogNormal(1.0, 2.0)),
+    "noise_main_effects": Hyperparameter(Unit.NONE, LogNormal(0.3, 1.0)),
     # For `SeededGP`: the kernel of what a seed adds, and the variance of a constant that it adds.
     "seed_lengthscale": Hyperparameter(Unit.INPUT, _LENGTHSCALE),
     "seed_outputscale": Hyperparameter(Unit.VARIANCE, LogNormal(0.1, 3.0)),

@@ -13,7 +13,7 @@ from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_v
 from gpytorch_het.acquisition.imspe_integrals import NUM_NODES, Features, overlap_for
 from gpytorch_het.acquisition.quadrature import box_or_rule
 from gpytorch_het.frozen_gp import frozen_gp_of
-from gpytorch_het.linalg.kriging import Projection, in_chunks
+from gpytorch_het.linalg.kriging import Kriging, Projection, in_chunks
 from gpytorch_het.validation.arguments import ArrayLike
 
 
@@ -63,7 +63,7 @@ class IMSPE(Criterion):
         gp = frozen_gp_of(self.model, "allocate replicates")
         self.refresh()
         signal = self._signal
-        if gp.is_exact:
+        if isinstance(signal, Kriging):
             inverse_root = signal.inverse_root()
             sensitivity = ((inverse_root @ self._overlap.whitened_gram) * inverse_root).sum(dim=-1)
         else:

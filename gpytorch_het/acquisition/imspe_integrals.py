@@ -14,10 +14,13 @@ from gpytorch_het.acquisition.quadrature import QuadratureRule, box_rule
 from gpytorch_het.kernels.frozen import ProductForm
 from gpytorch_het.kernels.integrals import box_integrals
 from gpytorch_het.linalg.kriging import Kriging, Projection, in_chunks, whiten
+from gpytorch_het.linalg.mixture import Mixture
 from gpytorch_het.training_data import TrainingData
 
 # Quadrature over a box uses at most this many nodes.
 NUM_NODES = 4096
+# An average over draws has a kernel for each draw to evaluate at each node, so it uses fewer.
+_MIXTURE_NODES = 512
 # The closed form is used while its rounding error is below this share of the IMSPE.
 _ROUNDING_LIMIT = 1e-5
 
@@ -152,5 +155,5 @@ def overlap_for(
             closed = ClosedOverlap(signal, signal.kernel, box)
             if closed.is_accurate:
                 return closed
-        domain = box_rule(domain, NUM_NODES)
+        domain = box_rule(domain, _MIXTURE_NODES if isinstance(signal, Mixture) else NUM_NODES)
     return NodeOverlap(signal, data.transform(domain.nodes), domain.weights)

@@ -7,6 +7,7 @@ from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.conditioning import Pending, Points, variances_at_nodes
 from gpytorch_het.acquisition.quadrature import QuadratureRule
 from gpytorch_het.linalg.kriging import Projection
+from gpytorch_het.noise.averaged import AveragedNoise
 from gpytorch_het.noise.latent import NoiseField
 
 # This share of the average noise is added to the noise at every node. Otherwise the region with
@@ -31,7 +32,7 @@ class PredictiveGain(Criterion):
         self._nodes, noise = self._project(x)
         self._node_noise = noise + _NOISE_FLOOR * noise.mean()
         field = self._gp.noise_field
-        self._noise_gp = field.log_noise if isinstance(field, NoiseField) else None
+        self._noise_gp = field.log_noise if isinstance(field, NoiseField | AveragedNoise) else None
         if self._noise_gp is not None:
             self._noise_gp_nodes = self._noise_gp.project(x)
 

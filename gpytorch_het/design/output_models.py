@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.design.io.run_names import RunNames
-from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, OutputSpec
+from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Index
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP
@@ -93,8 +93,6 @@ class OutputModels:
             model = self.models[output] = self._new_model(replace(data, run_names=names))
         else:
             model.update(runs)
-        if spec.goal in OPTIMIZATION_GOALS:
-            model.favor_signal()
         return model
 
     def _new_model(self, data: TrainingData) -> ReplicatedGP:

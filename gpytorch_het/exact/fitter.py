@@ -8,11 +8,12 @@ from typing import Any
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
+from gpytorch_het.exact.averaging import draw_hyperparameters
 from gpytorch_het.exact.before_fit import prepare_for_fit
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.exact.objectives import autograd_objective, joint_terms, suits_analytic_objective
 from gpytorch_het.exact.parameters import Parameters
-from gpytorch_het.exact.residuals import adjust_predictive_distribution
+from gpytorch_het.exact.residuals import learn_shape
 from gpytorch_het.fitting import driver, joint
 from gpytorch_het.fitting.convergence import ConvergenceWarning
 from gpytorch_het.fitting.problem import Problem
@@ -27,8 +28,6 @@ from gpytorch_het.transforms.power import PowerTransform
 # The least data that can bear a warp, and a site effect.
 _SITES_FOR_WARP = 10
 _REPLICATED_SITES_FOR_SITE_EFFECT = 5
-# A noise field whose variances span less than this ratio can hide no peak of the mean.
-_NEARLY_CONSTANT_NOISE = 1.5
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Fitter:
     progress: bool | None
 
     def fit(self, model: ExactModel) -> None:
-        """Fit the hyperparameters, then learn the shape of a run and widen for few runs.
+        """Fit the hyperparameters, draw others around them, and learn the shape of a run.
 
         Under ``outcome_transform="auto"`` the power is chosen too.
         """
@@ -56,7 +55,8 @@ class Fitter:
                 "Call fit() again, or raise max_iterations.",
                 ConvergenceWarning,
             )
-        adjust_predictive_distribution(model)
+        draw_hyperparameters(model)
+        learn_shape(model)
 
     def _optimize(self, model: ExactModel) -> None:
         """Optimise by the analytic objective if it suits the model, and else by autograd."""
@@ -131,25 +131,6 @@ class Fitter:
         return model.last_fit.log_evidence + data.log_jacobians(data.used).sum().item() - penalty
 
 
-def refit_favoring_signal(model: ExactModel) -> None:
-    """Prefer a fit that explains a peak as signal to one that takes it for local noise.
-
-    A design that seeks an optimum calls this after each fit: see `driver.favoring_signal`.
-    """
-    parameters = Parameters(model)
-    has_latents = "latents" in parameters.names
-    if model.is_approximate or not has_latents or model.options.objective == "joint":
-        return
-    noise = model.snapshot.site_noise
-    if noise.max() < _NEARLY_CONSTANT_NOISE * noise.min():
-        return
-    state, optional = parameters.state(), parameters.optional_components
-    found = driver.favoring_signal(parameters.problem(), state, optional)
-    if found is not state:
-        _write_fit(parameters, found, optional)
-        adjust_predictive_distribution(model)
-
-
 def _write_fit(parameters: Parameters, state: FitState, optional: Collection[str] = ()) -> None:
     """Write a fit into the model, with those of the ``optional`` components that it has kept."""
     parameters.switch({name: name in state.values for name in optional})
@@ -175,7 +156,7 @@ def _components_to_try(parameters: Parameters, state: FitState) -> tuple[str, ..
     if has_fixed_covariance or not state.needs_cold_start(runs.num_runs):
         return ()
     has_enough_data = {
-        "warp": runs.num_sites >= _SITES_FOR_WARP,
+        "warp": runs.num_sites >= _SITES_FOR_WARP and _has_inner_values(runs.sites),
         "site_effect": (runs.counts > 1).sum() >= _REPLICATED_SITES_FOR_SITE_EFFECT,
     }
     return tuple(
@@ -183,6 +164,12 @@ def _components_to_try(parameters: Parameters, state: FitState) -> tuple[str, ..
         for name in parameters.optional_components
         if has_enough_data[name] and name not in state.user_initialized
     )
+
+
+def _has_inner_values(sites: Tensor) -> bool:
+    """Return whether any column has a value between its ends, which are all that a warp keeps."""
+    lower, upper = sites.aminmax(dim=0)
+    return bool(((lower < sites) & (sites < upper)).any())
 
 
 def _must_choose_power(model: ExactModel) -> bool:

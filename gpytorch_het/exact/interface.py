@@ -24,8 +24,9 @@ class ExactModel(Protocol):
         input_steps: Its ``input_transform``, taken apart.
         default_transforms: The transform arguments that were left at their default.
         calibration: A buffer of ``(skew, tail, factor - 1, added variance)``. The first two shape
-            the distribution of a run, and the others widen the latent variance. Zeros change
-            nothing.
+            the distribution of a run, and the others widen the latent variance of a model that
+            version 0.2 fitted. Zeros change nothing.
+        draws: The `StoredDraws` of the hyperparameters that it averages over.
         snapshots: The `SnapshotCache` that holds its `FrozenGP`.
     """
 
@@ -37,6 +38,7 @@ class ExactModel(Protocol):
     input_steps: InputSteps
     default_transforms: list[str]
     calibration: Tensor
+    draws: Any
     snapshots: Any
     likelihood: ReplicatedLikelihood
 

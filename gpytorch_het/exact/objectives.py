@@ -15,6 +15,7 @@ from gpytorch_het.fitting.autograd import AutogradObjective
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.hyperparameters import is_lengthscale
 from gpytorch_het.mlls import WoodburyMarginalLogLikelihood
+from gpytorch_het.priors import PooledNormalPrior
 
 
 def suits_analytic_objective(parameters: Parameters, problem: Problem) -> bool:
@@ -27,7 +28,8 @@ def suits_analytic_objective(parameters: Parameters, problem: Problem) -> bool:
         has_built_in_modules
         and not {"noise_ratio", "smoothing"} & names
         and model.likelihood.noise_covar.kind in ("constant", "latent", "known")
-        and prior_types == [NormalPrior] * len(problem.priors)
+        and len(prior_types) == len(problem.priors)
+        and set(prior_types) <= {NormalPrior, PooledNormalPrior}
         and len(list(model.constraints())) == 2 * num_kernels  # a lengthscale and an outputscale
         and not list(model.added_loss_terms())
     )

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from gpytorch_het import priors
@@ -70,7 +69,9 @@ class Parameters:
     def problem(self, added: Collection[str] = ()) -> Problem:
         """Return what a fit must solve for these hyperparameters and any ``added`` components."""
         model, options = self.model, self.model.options
-        data = model.training_data.scaled
+        data, schema = model.training_data.scaled, model.training_data.schema
+        # A table says which columns are labels, unless an input transform has made other columns.
+        is_coded = schema.is_table and len(schema.coded_names) == data.sites.shape[1]
         return Problem.of(
             data,
             model.likelihood.noise_covar.kind,
@@ -79,6 +80,7 @@ class Parameters:
             names=dict.fromkeys([*self.registry.paths, *added]),
             warp=InputWarp(*data.box()) if "warp" in added else self.registry.warp(model),
             ordinary_kriging=options.ordinary_kriging,
+            inputs=schema.coded_slices if is_coded else None,
         )
 
     def reset(self, keep: Collection[str] = ()) -> None:
@@ -121,12 +123,13 @@ class Parameters:
                 priors.set_normal_prior(model, path, loc, term.scale)
             elif term.reference is None:
                 owner, _, name = path.rpartition(".")
-                priors.set_normal_prior(model.get_submodule(owner), name, loc, term.scale)
-            elif not hasattr(model, "ratio_prior"):
-                prior = NormalPrior(loc, torch.full_like(loc, term.scale), validate_args=False)
+                module = model.get_submodule(owner)
+                priors.set_normal_prior(module, name, loc, term.scale, term.whitening)
+            else:
+                prior = priors.normal_prior(loc, term.scale, term.whitening)
                 read = partial(_log_ratio, path, paths[term.reference])
                 write = partial(_set_log_ratio, path, paths[term.reference])
-                model.register_prior("ratio_prior", prior, read, write)
+                priors.set_prior(model, "ratio_prior", prior, read, write)
 
     def in_user_units(self) -> dict[str, Tensor]:
         """Return the named hyperparameters in the user's units."""

@@ -1,16 +1,12 @@
-"""Calibrating predictions after a fit: the shape of the residuals, and a widening for few runs."""
+"""Learning the shape of a run, its skew and its tails, from the residuals of a fit."""
 
-import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from gpytorch_het.data.site_statistics import has_zero_variance
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.exact.parameters import Parameters
 from gpytorch_het.exact.snapshots import with_calibration
-from gpytorch_het.fitting.hyperparameter_averaging import FEW_RUNS, averaged_moments
-from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.residual_shape import fit_shape
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.skew_t import SkewStudentT
@@ -19,30 +15,25 @@ from gpytorch_het.runtime.threads import limit_blas_threads
 _MOST_RESIDUALS = 4000
 # The least tail that the uncertainty of the fit calls for is never above this.
 _MAX_TAIL_FLOOR = 0.1
-# The widening is averaged over this many points in the sites' box.
-_WIDENING_POINTS = 32
-# Far from the runs the variance is the prior's, which a larger factor would make absurd.
-_LARGEST_FACTOR = 3
+# Fewer residuals than this show no shape.
+_FEWEST_RESIDUALS = 20
 
 
-def adjust_predictive_distribution(model: ExactModel) -> None:
-    """Set the model's ``calibration``, as its options ``shape`` and ``average`` ask."""
+def learn_shape(model: ExactModel) -> None:
+    """Set the model's ``calibration`` to the shape of a run, if its option ``shape`` asks."""
     options, parameters = model.options, Parameters(model)
     is_variational = "latents" in parameters.names and options.objective == "variational"
-    if model.is_student or not (is_variational and (options.shape or options.average)):
+    if model.is_student or not is_variational:
         return
-    gp, transforms = model.snapshot, model.training_data.transforms
-    shape, factor, added_variance = SkewStudentT(), 1.0, 0.0
-    with torch.no_grad(), limit_blas_threads():
-        if options.shape and (transforms.chosen_power is not None or not transforms.is_nonlinear):
-            count = sum(p.numel() for name, p in parameters.all.items() if name != "latents")
+    transforms = model.training_data.transforms
+    model.calibration = torch.zeros_like(model.calibration)
+    if options.shape and (transforms.chosen_power is not None or not transforms.is_nonlinear):
+        gp = model.snapshot
+        count = sum(p.numel() for name, p in parameters.all.items() if name != "latents")
+        with torch.no_grad(), limit_blas_threads():
             shape = residual_shape(gp, count)
-        is_free = "lengthscale" in parameters.names and parameters.fixed <= {"mean"}
-        if options.average and is_free:
-            factor, added_variance = widening(gp, options.kernel, options.isotropic)
-    values = [shape.skew, shape.tail, factor - 1, added_variance]
-    model.calibration = model.calibration.new_tensor(values)
-    model.snapshots.store(model, with_calibration(gp, model.calibration))
+        model.calibration = model.calibration.new_tensor([shape.skew, shape.tail, 0, 0])
+        model.snapshots.store(model, with_calibration(gp, model.calibration))
 
 
 def residual_shape(gp: FrozenGP, num_hyperparameters: int) -> SkewStudentT:
@@ -52,13 +43,12 @@ def residual_shape(gp: FrozenGP, num_hyperparameters: int) -> SkewStudentT:
     rows = all_rows.select(slice(None, None, 1 + all_rows.num_sites // _MOST_RESIDUALS))
     # A summary hides its runs, and noise-free runs have no shape.
     rows = rows.select((rows.counts == 1) & ~has_zero_variance(data.used)[rows.sites])
-    if rows.num_sites < FEW_RUNS[1]:
+    if rows.num_sites < _FEWEST_RESIDUALS:
         return SkewStudentT()
 
     # The site is left out of the noise GP too.
     mean, variance = gp.base.leave_one_out()
-    log_noise, log_noise_variance = gp.noise_field.log_noise.leave_one_out()  # type: ignore[attr-defined]
-    noise = (log_noise + log_noise_variance / 2).exp()
+    noise, log_noise_variance = gp.noise_field.leave_one_out()  # type: ignore[attr-defined]
     shared_variance = variance + gp.site_effect
     total_variance = (shared_variance + noise)[rows.sites]
     residuals = (_standardized(gp, rows.means) - mean[rows.sites]) / total_variance.sqrt()
@@ -89,29 +79,3 @@ def _mild_outlier_residuals(gp: FrozenGP) -> Tensor:
 def _standardized(gp: FrozenGP, outputs: Tensor) -> Tensor:
     """Return outputs that have been through any nonlinear transform in the model's units."""
     return (outputs - gp.data.transforms.offset) / gp.data.transforms.scale
-
-
-def widening(gp: FrozenGP, kernel: str, isotropic: bool) -> tuple[float, float]:
-    """Return the factor on the latent variance, and the variance to add, in the model's units.
-
-    They match what averaging over the hyperparameters would give, and fade as the runs grow.
-    """
-    data = gp.data.scaled
-    weight = np.interp(data.num_runs, FEW_RUNS, [1.0, 0.0])
-    if weight == 0 or has_zero_variance(data).any() or data.means.unique().numel() < 2:
-        return 1.0, 0.0
-    lower, upper = data.sites.aminmax(dim=0)
-    unit_points = qmc.Sobol(len(lower), seed=0).random(_WIDENING_POINTS)
-    x = lower.lerp(upper, torch.as_tensor(unit_points).to(lower))
-    mean, variances = gp.base.marginals(x)
-    variance, noise = variances.mean().item(), gp.noise(x).mean().item()
-    problem = Problem.of(data, "constant", kernel, isotropic)
-    averaged_variance, averaged_noise = averaged_moments(
-        problem, x.cpu().numpy(), mean.cpu().numpy()
-    )
-    factor = averaged_variance / variance
-    relative_increase = np.clip(factor - 1, 0, _LARGEST_FACTOR - 1)
-    # What the largest factor leaves out is added as a constant.
-    remainder = max(factor - _LARGEST_FACTOR, 0) * variance
-    added_variance = max(averaged_noise - noise + remainder, 0)
-    return 1 + weight * relative_increase, weight * added_variance

@@ -6,10 +6,12 @@ from typing import Any
 
 from botorch.exceptions import UnsupportedError
 
+from gpytorch_het.exact.draws import StoredDraws
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.exact.parameter_registry import MODULE_PATHS
 from gpytorch_het.exact.parameters import Parameters
 from gpytorch_het.exact.snapshots import require_unchanged_transforms
+from gpytorch_het.kernels.frozen import Fingerprint
 from gpytorch_het.saving.model_parts import ExactParts, ModelParts
 from gpytorch_het.training_data import TrainingData
 
@@ -31,6 +33,7 @@ def take_apart(model: ExactModel, kind: str) -> ModelParts:
             "lose them. Pass modules to the constructor, or pickle the model."
         )
     state, noise, warp = parameters.state(), model.likelihood.noise_covar, registry.warp(model)
+    draws = model.draws.current(model)
     parts = ExactParts(
         state=replace(state, values={name: state.values[name] for name in registry.paths}),
         modules=passed,
@@ -39,6 +42,7 @@ def take_apart(model: ExactModel, kind: str) -> ModelParts:
         knots=[noise.knots, noise.knot_weights] if noise.kind == "latent" else None,
         warp_box=None if warp is None else [warp.lower, warp.width],
         calibration=model.calibration,
+        draws={name: value for name, value in draws.items() if name != "estimate"} or None,
     )
     options = asdict(model.options)
     if "noise_ratio" in parameters.names:
@@ -83,5 +87,7 @@ def _restore_fit(model: ExactModel, data: TrainingData, parts: ExactParts) -> No
     parameters.assign(state.values)
     for name in state.fixed:
         parameters.named[name].requires_grad_(False)
+    if parts.draws is not None:
+        model.draws = StoredDraws(parts.draws | {"estimate": Fingerprint(model).values})
     model.last_fit, model.default_transforms = state, parts.default_transforms
     model.registry.initial_values = parts.initial_values

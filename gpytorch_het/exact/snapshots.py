@@ -10,6 +10,7 @@ from botorch.exceptions import UnsupportedError
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
+from gpytorch_het.exact.draws import averaged
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.kernels.frozen import Fingerprint, freeze, frozen_copy
@@ -71,6 +72,7 @@ def _build(model: ExactModel) -> FrozenGP:
             solver,
             float(noise.site_effect),
         )
+        gp = averaged(model, gp, gp.data.scaled.counts)
     gp = replace(gp, prior_df=None if df is None else df.item())
     return with_calibration(gp, model.calibration)
 

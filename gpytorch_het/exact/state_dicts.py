@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from gpytorch_het.exact.averaging import draw_hyperparameters
+from gpytorch_het.exact.draws import StoredDraws
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.exact.objectives import suits_analytic_objective
 from gpytorch_het.exact.parameter_registry import NOISE_PATH
@@ -23,7 +25,11 @@ _PER_SITE_KEYS = {f"{NOISE_PATH}.{name}" for name in ("knots", "knot_weights", "
 
 def require_same_kind(model: ExactModel, state_dict: Mapping[str, Any], strict: bool) -> None:
     """Raise if the state dict is from a model of another class, options or number of columns."""
-    own = model.state_dict()
+    # The number of draws, and which hyperparameters they have, is each fit's own.
+    own, state_dict = (
+        {key: value for key, value in each.items() if not key.startswith("draws.")}
+        for each in (model.state_dict(), state_dict)
+    )
     optional = [_COMPONENT_KEYS[name] for name in Parameters(model).optional_components]
     may_be_absent = re.compile("|".join([*optional, "calibration"]))
     unshared = sorted(set(own) ^ set(state_dict)) if strict else []
@@ -38,16 +44,15 @@ def require_same_kind(model: ExactModel, state_dict: Mapping[str, Any], strict: 
 
 
 def prepare_to_load(model: ExactModel, state_dict: dict[str, Any], prefix: str) -> None:
-    """Give the model the state dict's transforms and optional components.
+    """Give the model the state dict's transforms, optional components and draws.
 
     The transforms come first, so that the runs are in their units when the rest is loaded.
     """
     transforms = []
     for name in TRANSFORM_ARGUMENTS:
-        transform, start = copy.deepcopy(getattr(model, name, None)), f"{prefix}{name}."
+        transform = copy.deepcopy(getattr(model, name, None))
         if transform is not None:
-            part = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
-            transform.load_state_dict(part, strict=False)
+            transform.load_state_dict(_part(state_dict, f"{prefix}{name}."), strict=False)
         transforms.append(transform)
     model.set_data(model.training_data.with_transforms(Transforms(*transforms)))
     keys, parameters = [key for key in state_dict if key.startswith(prefix)], Parameters(model)
@@ -58,10 +63,21 @@ def prepare_to_load(model: ExactModel, state_dict: dict[str, Any], prefix: str) 
         }
     )
     state_dict.setdefault(f"{prefix}calibration", torch.zeros_like(model.calibration))
+    draws = _part(state_dict, f"{prefix}draws.")
+    like = model.calibration
+    model.draws = StoredDraws({name: each.to(like, copy=True) for name, each in draws.items()})
+
+
+def _part(state_dict: Mapping[str, Any], start: str) -> dict[str, Any]:
+    """Return the entries whose keys begin with ``start``, without that beginning."""
+    return {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
 
 
 def infer_latents_if_other_data(model: ExactModel, state_dict: Mapping[str, Any]) -> None:
-    """Fit the noise latents to the model's own runs, if the loaded state dict had other runs."""
+    """Fit the noise latents to the model's own runs, if the loaded state dict had other runs.
+
+    Any draws of the hyperparameters hold latents too, so they are made again.
+    """
     noise_model, signature = model.likelihood.noise_covar, state_dict.get(f"{NOISE_PATH}.signature")
     if noise_model.kind != "latent" or signature is None or noise_model.same_data(signature):
         return
@@ -71,3 +87,5 @@ def infer_latents_if_other_data(model: ExactModel, state_dict: Mapping[str, Any]
         parameters.assign(vecchia_fit.fit_latents(problem, parameters.values()))
     elif suits_analytic_objective(parameters, problem):
         parameters.assign(driver.fit_latents(problem, parameters.values()))
+        if "draws.weights" in state_dict:
+            draw_hyperparameters(model)

@@ -26,7 +26,9 @@ def summary_rows(model: ExactModel) -> Rows:
     rows["approximation"] = _describe_approximation(gp)
     rows |= _hyperparameter_rows(parameters)
     rows |= _noise_rows(gp, parameters)
-    if gp.widening != (1.0, 0.0):
+    if gp.estimate:
+        rows["intervals"] = f"averaged over {len(gp.base.weights)} draws of the hyperparameters"
+    elif gp.widening != (1.0, 0.0):
         rows["intervals"] = "widened, as so few runs leave the hyperparameters uncertain"
     rows |= _transform_rows(gp.data.transforms)
     if model.last_fit.kernels_held:

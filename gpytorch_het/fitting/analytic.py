@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,12 +38,15 @@ class NormalTerm:
         loc: The prior mean of each of its entries.
         scale: The prior standard deviation.
         reference: The name of another hyperparameter, if the prior is on the excess over that one.
+        whitening: If the entries are correlated, the symmetric matrix that turns their deviations
+            from ``loc`` into independent ones of the sd ``scale``.
     """
 
     name: str
     loc: Array
     scale: float
     reference: str | None = None
+    whitening: Array | None = None
 
 
 class SiteResiduals(NamedTuple):
@@ -103,7 +107,8 @@ class AnalyticObjective:
 
     Which model it is follows from the names in ``values``: with ``latents`` the noise is a GP
     about the level ``noise``, with ``df`` the process is Student-t, with ``warp`` the inputs
-    are warped, with ``site_effect`` the runs at a site share an error, and without ``noise`` the
+    are warped, with ``site_effect`` the runs at a site share an error, with ``main_effects`` or
+    ``noise_main_effects`` a kernel has a term for each of the ``inputs``, and without ``noise`` the
     sites have ``known_log_noise``. Names in ``fixed`` get no gradient.
 
     Attributes:
@@ -125,6 +130,7 @@ class AnalyticObjective:
         fixed: frozenset[str] = frozenset(),
         warp: InputWarp | None = None,
         known_log_noise: Array | None = None,
+        inputs: Sequence[slice] = (),
     ) -> None:
         sites = data.sites.cpu().numpy()
         self.sites = np.ascontiguousarray((sites - sites.mean(axis=0)).T)
@@ -135,6 +141,7 @@ class AnalyticObjective:
         self.floor = statistics.floor
         self.num_runs = len(self.means) + self.degrees.sum()
         self.family = family
+        self.inputs = inputs
         self.known_log_noise = known_log_noise
         self.warp = None if warp is None or "warp" not in values else _WarpBasis(warp, data.sites)
 
@@ -160,16 +167,18 @@ class AnalyticObjective:
         Under the priors, ``prior_rows @ x[:p] - prior_loc`` is standard normal.
         """
         to_raw = np.diag(self.units[: self.num_hyperparameters])
-        rows = []
+        rows, locs = [], []
+        self.prior_constant = 0.0
         for term in terms:
             term_rows = to_raw[self.slots[term.name]]
             if term.reference:
                 term_rows = term_rows - to_raw[self.slots[term.reference]]
-            rows.append(term_rows)
-        scales = np.concatenate([np.full(len(term.loc), term.scale) for term in terms])
-        self.prior_rows = np.concatenate(rows) / scales[:, None]
-        self.prior_loc = np.concatenate([term.loc for term in terms]) / scales
-        self.prior_constant = -np.log(scales).sum() - 0.5 * _LOG_2PI * len(scales)
+            size = len(term.loc)
+            whitening = (np.eye(size) if term.whitening is None else term.whitening) / term.scale
+            rows.append(whitening @ term_rows)
+            locs.append(whitening @ term.loc)
+            self.prior_constant += np.linalg.slogdet(whitening)[1] - 0.5 * _LOG_2PI * size
+        self.prior_rows, self.prior_loc = np.concatenate(rows), np.concatenate(locs)
         self.prior_curvature = self.prior_rows.T @ self.prior_rows
 
     def for_block(self, rows: slice, prior_share: float) -> AnalyticObjective:
@@ -212,7 +221,9 @@ class _FactorizedGP:
         diagonal: The noise variance of each of its targets, ``(n,)``.
         residual: Its targets minus its prior mean, ``(n,)``.
         input_scale: The factor that scales each input, ``(d, 1)``, or ``(1, 1)`` if isotropic.
-        gram: The kernel matrix K.
+        z: The scaled sites, ``(d, n)``.
+        terms: The matrices that add up to the kernel matrix K, each with the columns that it uses:
+            the product over all inputs, then any main effect of each input.
         factor: The factorised covariance.
         weights: The inverse covariance times ``residual``, ``(n,)``.
     """
@@ -227,8 +238,12 @@ class _FactorizedGP:
         family = point.objective.family
         self.input_scale = family.rate * np.exp(-point.values[prefix + "lengthscale"])[:, None]
         outputscale = math.exp(point.values[prefix + "outputscale"][0])
-        self.gram = Gram(point.sites * self.input_scale, outputscale, family)
-        self.factor = Factor(self.gram, diagonal)
+        self.z = point.sites * self.input_scale
+        self.terms = [(slice(None), Gram(self.z, outputscale, family))]
+        if (log_variances := point.values.get(prefix + "main_effects")) is not None:
+            for columns, variance in zip(self.objective.inputs, np.exp(log_variances), strict=True):
+                self.terms.append((columns, Gram(self.z[columns], variance, family)))
+        self.factor = Factor([gram for _, gram in self.terms], diagonal)
         self.weights = self.factor.solve(residual)
 
     def differentiate(self, twice_derivative: Array, gradient: Array) -> Array:
@@ -243,14 +258,23 @@ class _FactorizedGP:
         """
         slots, num_sites = self.objective.slots, len(self.weights)
         # Each scaled input depends on its log lengthscale (index 0), and on any bends of its warp.
-        jacobian = -self.gram.z[..., None]
+        jacobian = -self.z[..., None]
         if self.warp_jacobian is not None:
             by_bends = self.warp_jacobian * self.input_scale[..., None]
             jacobian = np.concatenate([jacobian, by_bends], axis=-1)
-        input_gradient, input_products = self.gram.differentiate(
-            twice_derivative, self.weights, jacobian
-        )
+        input_gradient, input_products = np.zeros_like(jacobian[:, 0]), np.zeros_like(jacobian)
         products = np.zeros((self.objective.num_hyperparameters, num_sites))
+        variances = [slots[self.prefix + "outputscale"].start]
+        if (main_effects := slots.get(self.prefix + "main_effects")) is not None:
+            variances += range(main_effects.start, main_effects.stop)
+        for (columns, gram), variance in zip(self.terms, variances, strict=True):
+            by_inputs = gram.differentiate(twice_derivative, self.weights, jacobian[columns])
+            input_gradient[columns] += by_inputs[0]
+            input_products[columns] += by_inputs[1]
+            # The derivative of a term in its log variance is the term itself.
+            gradient[variance] += np.vdot(twice_derivative, gram.upper)
+            gradient[variance] -= 0.5 * twice_derivative.diagonal() @ gram.upper.diagonal()
+            products[variance] = gram.times(self.weights)
 
         lengthscale = slots[self.prefix + "lengthscale"]
         is_isotropic = len(self.input_scale) < len(input_gradient)
@@ -264,13 +288,12 @@ class _FactorizedGP:
         if self.warp_jacobian is not None:
             gradient[slots["warp"]] += input_gradient[:, 1:].reshape(-1)
             products[slots["warp"]] = input_products[..., 1:].swapaxes(1, 2).reshape(-1, num_sites)
-
-        # The derivative of K in its log outputscale is K itself.
-        outputscale = slots[self.prefix + "outputscale"]
-        gradient[outputscale] += np.vdot(twice_derivative, self.gram.upper)
-        gradient[outputscale] -= 0.5 * twice_derivative.diagonal() @ self.gram.upper.diagonal()
-        products[outputscale] = self.residual - self.diagonal * self.weights
         return products
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Return each target's error and latent variance given the other targets, each ``(n,)``."""
+        precision = self.factor.invert().diagonal()
+        return self.weights / precision, np.abs(1 / precision - self.diagonal)
 
     def information(self, products: Array, mean_slot: slice, mean_unit: float = 1.0) -> Array:
         """Return the average of the observed and the expected information, ``(p, p)``.
@@ -354,6 +377,15 @@ class AnalyticPoint:
             standardized=beta / np.sqrt(np.abs(precision)),
             noise=self.noise,
         )
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Return the error of each site's mean, and the variance of a run there, given the others."""
+        errors, variances = self.signal.leave_one_out()
+        noise = self.noise
+        if "latents" in self.values:
+            log_errors, log_variances = self.field.leave_one_out()
+            noise = np.exp(self.values["latents"] - log_errors + log_variances / 2)
+        return errors, variances + noise + self.site_effect
 
     def derivatives(self) -> Derivatives:
         """Return the gradient, the hyperparameters' curvature and the latents' natural gradient."""

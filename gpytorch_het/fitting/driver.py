@@ -4,21 +4,18 @@ A default fit is `fit`, then `_fit_analytic`.
 """
 
 import math
-from collections.abc import Collection
 from dataclasses import replace
 
 from gpytorch_het.data.site_statistics import has_many_ties
 from gpytorch_het.fitting.autograd import AutogradObjective, optimize
-from gpytorch_het.fitting.problem import NOISE_FIELD_NAMES, SMOOTHER_NAMES, Problem
-from gpytorch_het.fitting.pruning import MIN_LOG_BAYES_FACTOR, noise_is_overfitted, prune
+from gpytorch_het.fitting.problem import SMOOTHER_NAMES, Problem
+from gpytorch_het.fitting.pruning import noise_is_overfitted, prune
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.runtime.threads import limit_blas_threads
 
 _MAX_ITERATIONS = 200
 _MAX_LATENT_ITERATIONS = 100
 _MAX_PILOT_ITERATIONS = 50
-# With more sites than this the data tell signal from noise, and a second fit is slow.
-_MAX_SITES_TO_FAVOR_SIGNAL = 300
 
 
 def fit(
@@ -172,29 +169,3 @@ def fit_latents(problem: Problem, values: Values) -> Values:
     latents_only = replace(problem, fixed=frozenset(values) - {"latents"})
     with limit_blas_threads(problem.data.num_sites):
         return latents_only.optimize(values, _MAX_LATENT_ITERATIONS).values
-
-
-def favoring_signal(problem: Problem, state: FitState, optional: Collection[str]) -> FitState:
-    """Return a fit whose mean keeps its constant-noise kernel, or ``state`` if that is far better.
-
-    A few runs on a narrow peak are explained as well by a flat mean with local noise. A search for
-    an optimum that took them for noise would never go back to find out. The new fit leaves out the
-    ``optional`` components.
-
-    ``state`` is also returned if its kernels were held, if a value is fixed, if there are many
-    sites, or if the new fit does not converge.
-    """
-    if state.kernels_held or state.fixed or problem.data.num_sites > _MAX_SITES_TO_FAVOR_SIGNAL:
-        return state
-    start = {name: problem.start[name] for name in state.values if name not in optional}
-    keep: frozenset[str] = frozenset()
-    with limit_blas_threads(problem.data.num_sites):
-        result = problem.optimize_from_scratch(
-            start, keep, _MAX_ITERATIONS, only=("mean", "noise", *NOISE_FIELD_NAMES)
-        )
-        is_plausible = result.objective > state.log_evidence - 2 * MIN_LOG_BAYES_FACTOR
-        if not (result.converged and is_plausible):
-            return state
-        if noise_is_overfitted(problem, result, start):
-            result = _fit_with_kernels_held(problem, start, keep, _MAX_ITERATIONS)
-    return state.after(result, state.runs_at_restart)

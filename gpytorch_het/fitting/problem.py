@@ -1,7 +1,7 @@
 """The data, priors and starting values of a fit, and its stages under the analytic objective."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -10,6 +10,7 @@ import torch
 from scipy.special import digamma
 
 from gpytorch_het import priors
+from gpytorch_het.data.inputs import input_slices
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import (
     constant_noise_statistics,
@@ -18,11 +19,11 @@ from gpytorch_het.data.site_statistics import (
     statistics_for,
     typical_log_noise,
 )
-from gpytorch_het.fitting import retries
 from gpytorch_het.fitting.analytic import AnalyticObjective, NormalTerm, SiteResiduals
 from gpytorch_het.fitting.optimizer import maximize, try_point
-from gpytorch_het.fitting.state import Fit, Values, best_of
-from gpytorch_het.hyperparameters import prior_of
+from gpytorch_het.fitting.starts import distinct_optima
+from gpytorch_het.fitting.state import Fit, Values
+from gpytorch_het.hyperparameters import is_lengthscale, prior_of
 from gpytorch_het.kernels.warp import KNOTS, InputWarp
 from gpytorch_het.linalg.families import FAMILIES, Family
 from gpytorch_het.linalg.types import Array
@@ -30,7 +31,7 @@ from gpytorch_het.linalg.woodbury import SiteStatistics
 
 # The parameters of a GP with constant noise, and those that a noise field adds to them.
 CONSTANT_NAMES = ("lengthscale", "outputscale", "mean", "noise")
-NOISE_FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale")
+NOISE_FIELD_NAMES = ("latents", "noise_lengthscale", "noise_outputscale", "noise_main_effects")
 # The hyperparameters of the GP that smooths known log variances, and a model's names for them.
 SMOOTHER_NAMES = {
     "lengthscale": "noise_lengthscale",
@@ -46,8 +47,6 @@ _ROUGH_TOLERANCE = 0.5
 # A warp loosens the tolerance by this factor. It adds many flat directions, along which the
 # predictions hardly change.
 _WARP_TOLERANCE_FACTOR = 5
-# A start with shorter lengthscales is skipped if it is this many nats below the best fit so far.
-_MAX_START_DEFICIT = 5
 
 # The first latents are corrected for this share of the bias of a log variance, since expected
 # squared residuals vary less than squared normals. At a site with one run, the correction is fixed.
@@ -72,24 +71,32 @@ def built_in_names(noise: str, data: Replicates) -> list[str]:
 
 
 def _default_priors(
-    data: Replicates, names: Collection[str], isotropic: bool, ordinary_kriging: bool
+    data: Replicates,
+    names: Collection[str],
+    inputs: Sequence[slice],
+    isotropic: bool,
+    ordinary_kriging: bool,
 ) -> tuple[list[NormalTerm], Values]:
     """Return the default priors of the named parameters, and their centres (zero with no prior)."""
-    defaults = priors.centres(data, isotropic)
+    defaults = priors.centres(data, isotropic, inputs)
     terms, centers = [], {}
     for name in names:
         center, sd = defaults.get(name, (0.0, None))
         loc = center.cpu().numpy() if isinstance(center, torch.Tensor) else np.array([center])
         if name == "warp":
             loc = loc.repeat(data.sites.shape[1] * (len(KNOTS) - 1))
+        elif name.endswith("main_effects"):
+            loc = loc.repeat(len(inputs)) - math.log(len(inputs))
         centers[name] = loc
         if sd is None or (name == "mean" and ordinary_kriging):
             continue
+        is_pooled = is_lengthscale(name) and len(loc) > 1
+        whitening = priors.pooled_whitening(inputs, sd) if is_pooled else None
+        reference = None
         if name == "noise_lengthscale" and {"lengthscale", "latents"} <= set(names):
             log_ratio, _ = defaults["noise_ratio"]
-            terms.append(NormalTerm(name, np.full_like(loc, log_ratio), sd, "lengthscale"))
-        else:
-            terms.append(NormalTerm(name, loc, sd))
+            loc, reference = np.full_like(loc, log_ratio), "lengthscale"
+        terms.append(NormalTerm(name, loc, sd, reference, whitening))
     return terms, centers
 
 
@@ -103,6 +110,7 @@ class Problem:
         family: The correlation function of both kernels.
         priors: The priors of the raw hyperparameters.
         start: Where a fit from scratch starts. Its names say which model this is.
+        inputs: The columns of each input: one, or one for each label of a category.
         noise: ``"constant"``, ``"latent"``, or ``"known"`` at the sites.
         isotropic: Whether all inputs share one lengthscale.
         warp: The input warp whose bends are the parameter ``"warp"``, if there is one.
@@ -115,6 +123,7 @@ class Problem:
     family: Family
     priors: list[NormalTerm]
     start: Values
+    inputs: Sequence[slice]
     noise: str = "constant"
     isotropic: bool = False
     warp: InputWarp | None = None
@@ -132,15 +141,17 @@ class Problem:
         names: Collection[str] | None = None,
         warp: InputWarp | None = None,
         ordinary_kriging: bool = False,
+        inputs: Sequence[slice] | None = None,
     ) -> Self:
         """Return the problem with the default priors and start.
 
         ``names`` lists its parameters, by default the `built_in_names`. With ``ordinary_kriging``
-        the mean has no prior.
+        the mean has no prior. By default the ``inputs`` are found from the sites.
         """
         names = names or built_in_names(noise, data)
         statistics = statistics_for(noise, data)
-        terms, start = _default_priors(data, names, isotropic, ordinary_kriging)
+        inputs = inputs or input_slices(data.sites)
+        terms, start = _default_priors(data, names, inputs, isotropic, ordinary_kriging)
         start["noise"] = np.array([typical_log_noise(data, statistics)])
         if noise == "latent":
             start["latents"] = empirical_latents(data, statistics).cpu().numpy()
@@ -148,13 +159,17 @@ class Problem:
         if noise == "known":
             known_log_noise = known_variances(data, statistics).variances.log().cpu().numpy()
         family = FAMILIES[kernel]
-        return cls(data, statistics, family, terms, start, noise, isotropic, warp, known_log_noise)
+        return cls(
+            data, statistics, family, terms, start, inputs, noise, isotropic, warp, known_log_noise
+        )
 
     def built_in(self) -> Self:
         """Return this problem with the built-in kernels and mean, and no warp."""
         names = built_in_names(self.noise, self.data)
         names += [name for name in ("df", "site_effect") if name in self.start]
-        return self.of(self.data, self.noise, self.family.name, self.isotropic, names)
+        return self.of(
+            self.data, self.noise, self.family.name, self.isotropic, names, inputs=self.inputs
+        )
 
     def smoother(self, model_names: dict[str, str]) -> Self:
         """Return the problem of the GP that smooths the known log variances.
@@ -185,6 +200,7 @@ class Problem:
                 self.fixed,
                 self.warp,
                 self.known_log_noise,
+                self.inputs,
             )
         return self._objectives[names]
 
@@ -240,7 +256,7 @@ class Problem:
                 their constant-noise fit or, in the noise kernel, their start.
         """
         if "latents" not in start:
-            return self.optimize_without_noise_gp(start, keep, max_iterations, _TOLERANCE)
+            return self.best_optimum(start, keep, max_iterations, _TOLERANCE)
 
         deferred = set(NOISE_FIELD_NAMES)
         if not only:
@@ -248,9 +264,7 @@ class Problem:
             deferred.add("warp")
         constant_start = {name: value for name, value in start.items() if name not in deferred}
         tolerance = _TOLERANCE if only else _ROUGH_TOLERANCE
-        constant_fit = self.optimize_without_noise_gp(
-            constant_start, keep, max_iterations, tolerance
-        )
+        constant_fit = self.best_optimum(constant_start, keep, max_iterations, tolerance)
         if not math.isfinite(constant_fit.objective):
             return replace(constant_fit, values=start)
 
@@ -258,37 +272,17 @@ class Problem:
         guess = self._guess_noise_field(constant_fit.values, start)
         guess = {name: value for name, value in guess.items() if name in free - keep}
         second_stage = replace(self, fixed=frozenset(start) - free) if only else self
-        fit = second_stage.optimize(start | constant_fit.values | guess, max_iterations)
-        if not only and keep <= {"mean", "df"}:
-            for other_start in retries.low_noise_signal_starts(
-                fit, self.data, self.residuals_at, self.start["lengthscale"]
-            ):
-                fit = best_of(fit, self.optimize(other_start, max_iterations))
+        start = start | constant_fit.values | guess
+        fit = second_stage.best_optimum(start, keep, max_iterations, _TOLERANCE)
         return replace(fit, iterations=fit.iterations + constant_fit.iterations)
 
-    def optimize_without_noise_gp(
+    def best_optimum(
         self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float
     ) -> Fit:
-        """Return the best fit of a model with no noise field, from ``start`` and any retries.
-
-        The retries have shorter lengthscales. There are none if the noise is known, or if the
-        lengthscale is in ``keep``.
-        """
-        fit = self.optimize(start, max_iterations, tolerance)
-        if "noise" not in start or "lengthscale" in keep:
-            return fit
-
-        _, variance = self.data.moments
-        tries_all = retries.jitter_acts_as_noise(fit, variance)
-        for shorter in retries.shorter_lengthscale_starts(fit, start, variance):
-            if tries_all or self.value(shorter) > fit.objective - _MAX_START_DEFICIT:
-                fit = best_of(fit, self.optimize(shorter, max_iterations, tolerance))
-
-        if math.exp(fit.values["noise"][0]) > retries.MAX_NOISE_SHARE * variance:
-            fine_start = retries.fine_scale_start(fit, self.data, self.residuals_at, self.fixed)
-            if fine_start is not None:
-                fit = best_of(fit, self.optimize(fine_start, max_iterations, tolerance))
-        return fit
+        """Return the best of the `distinct_optima`, or keep to ``start`` if its scale is given."""
+        if "lengthscale" in keep | self.fixed:
+            return self.optimize(start, max_iterations, tolerance)
+        return distinct_optima(self, start, max_iterations, tolerance)[0]
 
     def _guess_noise_field(self, constant_values: Values, start: Values) -> Values:
         """Return a first noise field, from the expected squared residuals under constant noise."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.fitting import driver, retries
+from gpytorch_het.fitting import driver, starts
 from gpytorch_het.fitting.composite_likelihood import BLOCK_SIZE, BlockProblem, sample_blocks
 from gpytorch_het.fitting.problem import CONSTANT_NAMES, Problem
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
@@ -178,8 +178,8 @@ class VecchiaFit:
         sample = self._use_sample(sample_blocks(self._scaled_sites(start)))
         rows = self._sample_rows
         fit = sample.optimize(start, _PILOT_ITERATIONS, _PILOT_TOLERANCE)
-        fine_start = retries.fine_scale_start(fit, sample.data, sample.residuals_at, sample.fixed)
-        if fine_start is None:
+        fine_start = max(starts.further_starts(sample, fit.values), key=sample.value)
+        if sample.value(fine_start) < fit.objective:
             return fit.values
 
         def refit(values: Values) -> Fit:

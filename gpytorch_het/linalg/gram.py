@@ -5,7 +5,7 @@ transpose of such an array, without a copy, as a lower triangle.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import blas
@@ -62,6 +62,10 @@ class Gram:
                 np.multiply(block, outputscale, out=self.upper[rows, columns])
         self.upper.reshape(-1)[:: size + 1] *= 1 + JITTER  # the diagonal
 
+    def times(self, vector: Array) -> Array:
+        """Return K times ``vector``, ``(n,)``."""
+        return blas.dsymv(1.0, self.upper.T, vector, lower=1)
+
     def differentiate(self, weights: Array, vector: Array, jacobian: Array) -> tuple[Array, Array]:
         """Return derivatives with respect to parameters that each move one coordinate of ``z``.
 
@@ -116,6 +120,8 @@ class Gram:
 class Factor:
     """The Cholesky factorisation of K + diag(``diagonal``), which `invert` turns into the inverse.
 
+    K is the sum of ``grams``.
+
     Attributes:
         log_det: The log determinant of the matrix.
         inverse: Its inverse, ``(n, n)``, or None until `invert` is called.
@@ -124,8 +130,10 @@ class Factor:
         numpy.linalg.LinAlgError: If the matrix is not positive definite.
     """
 
-    def __init__(self, gram: Gram, diagonal: Array) -> None:
-        matrix = gram.upper.copy()
+    def __init__(self, grams: Sequence[Gram], diagonal: Array) -> None:
+        matrix = grams[0].upper.copy()
+        for gram in grams[1:]:
+            matrix += gram.upper
         matrix.reshape(-1)[:: len(matrix) + 1] += diagonal
         self._root = lapack.factorize(matrix)
         self.log_det = 2 * np.log(self._root.diagonal()).sum()

@@ -27,7 +27,8 @@ from torch import Tensor
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.exact import conditioning, serialization, state_dicts
 from gpytorch_het.exact.approximation import can_approximate, wants_approximation
-from gpytorch_het.exact.fitter import Fitter, refit_favoring_signal
+from gpytorch_het.exact.draws import StoredDraws
+from gpytorch_het.exact.fitter import Fitter
 from gpytorch_het.exact.input_transforms import InputSteps
 from gpytorch_het.exact.modules import build_modules
 from gpytorch_het.exact.options import Options
@@ -194,6 +195,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         self.default_transforms = [name for name, given in arguments.items() if given is DEFAULT]
         self.snapshots, self.last_fit = SnapshotCache(), FitState()
         self.register_buffer("calibration", data.scaled.means.new_zeros(4))
+        self.draws = StoredDraws({})
         self._expose_transforms()
         self._expose_train_data()
         self.mean_module, self.covar_module = modules.mean, modules.kernel
@@ -293,10 +295,6 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         else:
             self.fit()
         return mll.eval()
-
-    def favor_signal(self) -> None:
-        """Refit so that a peak counts as signal rather than local noise, if the runs allow both."""
-        refit_favoring_signal(self)
 
     def refitted(self, sites: Tensor) -> Self:
         """Return a copy that is fitted from scratch to the sites that this mask marks, ``(n,)``."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.exact.draws import averaged
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.kernels.frozen import freeze
 from gpytorch_het.linalg.kriging import Kriging
@@ -87,7 +88,7 @@ def _add_light_runs(model: HetGP, X: Tensor, Y: Tensor, rows: Tensor) -> None:
 
 def _weighted_gp(model: HetGP, weights: Tensor) -> FrozenGP:
     """Return the model's GP with the noise of each of its N runs divided by ``weights``."""
-    gp, data = model.snapshot, model.training_data
+    gp, data = model.snapshot.estimate or model.snapshot, model.training_data
     is_used = torch.ones(len(weights), dtype=torch.bool)
     is_used[data.screening.outliers] = is_used[data.screening.duplicates] = False
     weights, runs = weights[is_used], data.used.rows
@@ -102,4 +103,5 @@ def _weighted_gp(model: HetGP, weights: Tensor) -> FrozenGP:
         signal = (
             Kriging.build(*arguments) if gp.is_exact else Vecchia.build(*arguments, thorough=True)
         )
-    return replace(gp, signal=signal)
+        weighted = replace(gp, signal=signal, shape=model.snapshot.shape)
+        return averaged(model, weighted, site_weights)

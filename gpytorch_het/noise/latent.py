@@ -39,6 +39,11 @@ class NoiseField:
         mean, variance = self.log_noise.marginals_at_sites(sites)
         return (mean + self.share * variance).exp()
 
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Return r and the variance of log r at each knot given the others, each ``(n,)``."""
+        mean, variance = self.log_noise.leave_one_out()
+        return (mean + self.share * variance).exp(), variance
+
 
 class LatentNoiseGP(SiteNoise):
     """Log noise variance as a GP with the constant mean ``level``, seen through ``latents``.
@@ -91,7 +96,7 @@ class LatentNoiseGP(SiteNoise):
         """Return the number of runs that count at each site, ``(n,)``."""
         return 1 + self.statistics.degrees
 
-    def _latent_noise(self, weights: Tensor) -> Tensor:
+    def latent_noise(self, weights: Tensor) -> Tensor:
         """Return D, the variance with which each latent observes log r."""
         if self.objective == "joint":
             return HYPERPARAMETERS["smoothing"].from_raw(self.raw_smoothing) / weights.double()
@@ -113,7 +118,7 @@ class LatentNoiseGP(SiteNoise):
                 return
             latents = self.frozen().log_noise.marginals_at_sites(self.data.sites)[0]
             if torch.equal(self.knots, self.data.sites[:count]):
-                share = self._latent_noise(weights[:count]) / self._latent_noise(self.knot_weights)
+                share = self.latent_noise(weights[:count]) / self.latent_noise(self.knot_weights)
                 latents[:count] += share * (self.latents - latents[:count])
         self.set_knots(self.data.sites.clone(), weights, latents)
 
@@ -137,7 +142,7 @@ class LatentNoiseGP(SiteNoise):
                     self.level.item(),
                     self.knots.double().clone(),
                     self.latents.double().clone(),
-                    self._latent_noise(self.knot_weights),
+                    self.latent_noise(self.knot_weights),
                 )
             share = 0.5 if self.objective == "variational" else 0.0
             cached = self.__dict__["_cached"] = (key, NoiseField(log_noise, share))
@@ -145,7 +150,7 @@ class LatentNoiseGP(SiteNoise):
 
     def training_terms(self) -> TrainingTerms:
         # The symbols are those of docs/maths.md: mu and v are the moments of log r at the sites.
-        D, residual = self._latent_noise(self.knot_weights), (self.latents - self.level).double()
+        D, residual = self.latent_noise(self.knot_weights), (self.latents - self.level).double()
         matrix = add_diagonal(self.covar_module(self.knots).to_dense().double(), D)
         alpha, inverse_diagonal, log_det = solve_terms(matrix, residual)
         if self._is_sites(self.knots):

@@ -22,6 +22,7 @@ class ExactParts:
         knots: The inputs of the noise latents, and the weight of each.
         warp_box: The lower corner and the widths of the box that the warp keeps in place.
         calibration: The skew and the tail of a run, and the two terms of the widening, ``(4,)``.
+        draws: The buffers of the `StoredDraws` but for ``estimate``, or None if there are none.
     """
 
     state: FitState
@@ -31,6 +32,7 @@ class ExactParts:
     knots: list[Tensor] | None
     warp_box: list[Tensor] | None
     calibration: Tensor | None
+    draws: dict[str, Tensor] | None
 
 
 @dataclass(frozen=True)

@@ -111,7 +111,12 @@ def _record_exact(parts: ExactParts, data: TrainingData) -> Record:
     if data.transforms.outcome is not None:
         modules["outcome_transform"] = record_module(data.transforms.outcome, None)
     state = parts.state
-    optional = {"knots": parts.knots, "warp_box": parts.warp_box, "calibration": parts.calibration}
+    optional = {
+        "knots": parts.knots,
+        "warp_box": parts.warp_box,
+        "calibration": parts.calibration,
+        "draws": parts.draws,
+    }
     return without_none(optional) | {
         "modules": modules,
         "raw_values": {name: torch.from_numpy(value) for name, value in state.values.items()},
@@ -157,6 +162,7 @@ def _restore_exact(
         knots=record.get("knots"),
         warp_box=record.get("warp_box"),
         calibration=record.get("calibration"),
+        draws=record.get("draws"),
     )
     return replace(data, transforms=Transforms(inputs, outcome)), parts
 

@@ -75,7 +75,7 @@ class Pilot:
             priors=[prior for prior in problem.priors if prior.name != "noise"],
             fixed=frozenset({"noise"}) if noise_free else frozenset(),
         )
-        fit = problem.optimize_without_noise_gp(start, frozenset(), _MAX_ITERATIONS, tolerance)
+        fit = problem.best_optimum(start, frozenset(), _MAX_ITERATIONS, tolerance)
         values = fit.values | {"noise": fit.values["noise"].clip(min=min_log_noise)}
         return cls(values, fit.objective, problem.family)
 
@@ -105,7 +105,7 @@ class Pilot:
         variance = np.empty(len(sites))
         for block in _spatial_blocks(points, np.arange(len(sites))):
             gram = Gram(np.ascontiguousarray(points[block].T), outputscale, self.family)
-            inverse = Factor(gram, noise[block]).invert()
+            inverse = Factor([gram], noise[block]).invert()
             precision = inverse.diagonal()
             weights = inverse @ centered[block]
             mean[block] = centered[block] - weights / precision

@@ -1,0 +1,94 @@
+"""The list of starts from which a model's distinct optima are found.
+
+The objective often has two kinds of optimum: a smooth mean with much noise, and a detailed mean
+with little. The usual start finds the first. Each further start asks whether part of what that fit
+calls noise is detail of some scale.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpytorch_het.fitting.state import Fit, Values
+
+if TYPE_CHECKING:
+    from gpytorch_het.fitting.problem import Problem
+
+# The further starts divide the usual lengthscales by these factors,
+_SHRINK_FACTORS = (4, 16, 64, 256)
+# and the noise variance of the first fit by this one.
+_NOISE_FACTOR = 2
+# A start is not followed if it is this many nats below the best optimum so far.
+_MAX_DEFICIT = 5
+# The start for a single input has a lengthscale of this many gaps between its values.
+_FINE_SCALE_GAPS = 14.0
+
+
+def distinct_optima(
+    problem: Problem, start: Values, max_iterations: int, tolerance: float
+) -> list[Fit]:
+    """Return the distinct optima that ``start`` and the further starts lead to, the best first."""
+    optima = [problem.optimize(start, max_iterations, tolerance)]
+    if not math.isfinite(optima[0].objective) or "noise" not in start:
+        return optima
+    for other in further_starts(problem, optima[0].values):
+        if problem.value(other) > optima[0].objective - _MAX_DEFICIT:
+            found = [*optima, problem.optimize(other, max_iterations, tolerance)]
+            found.sort(key=lambda fit: -fit.objective)
+            optima = [
+                fit
+                for rank, fit in enumerate(found)
+                if not any(_is_near(problem, fit, better) for better in found[:rank])
+            ]
+    return optima
+
+
+def further_starts(problem: Problem, fitted: Values) -> Iterator[Values]:
+    """Yield ``fitted`` with less noise and shorter lengthscales: all of them, then only one."""
+    quieter = {
+        name: fitted[name] - math.log(_NOISE_FACTOR)
+        for name in ("noise", "latents")
+        if name in fitted
+    }
+    usual = {name: problem.start[name] for name in ("outputscale", "mean")}
+    changes = [
+        usual | {"lengthscale": problem.start["lengthscale"] - math.log(factor)}
+        for factor in _SHRINK_FACTORS
+    ]
+    if len(fitted["lengthscale"]) > 1:
+        changes.append(_fine_scale(problem, fitted))
+    for change in changes:
+        free = {
+            name: value for name, value in (quieter | change).items() if name not in problem.fixed
+        }
+        yield fitted | free
+
+
+def _fine_scale(problem: Problem, fitted: Values) -> Values:
+    """Return a very short lengthscale for the input along which the residuals are most alike.
+
+    An input such as a day or a batch may act on a far finer scale than the others.
+    """
+    sites = problem.data.sites.cpu().numpy()
+    residuals = np.tanh(problem.residuals_at(fitted).standardized)  # outliers must not decide
+    along_inputs = residuals[sites.argsort(axis=0, kind="stable")]  # (n, d)
+    column = (along_inputs[1:] * along_inputs[:-1]).sum(axis=0).argmax()
+    gaps = np.diff(np.sort(sites[:, column]))
+    lengthscale = fitted["lengthscale"].copy()
+    if gaps.any():
+        num_gaps = max(1, _FINE_SCALE_GAPS * np.mean(gaps > 0))
+        lengthscale[column] = math.log(np.median(gaps[gaps > 0]) * num_gaps)
+    outputscale = np.logaddexp(fitted["outputscale"], fitted["noise"] - math.log(_NOISE_FACTOR))
+    return {"lengthscale": lengthscale, "outputscale": outputscale}
+
+
+def _is_near(problem: Problem, fit: Fit, better: Fit) -> bool:
+    """Return whether ``fit`` is within the bulk of the posterior around the ``better`` optimum."""
+    objective = problem.objective(better.values)
+    p = objective.num_hyperparameters
+    gap = (objective.flatten(fit.values) - objective.flatten(better.values))[:p]
+    return bool(gap @ better.curvature @ gap < p)
