@@ -185,6 +185,7 @@ class FrozenGP:
         if self.prior_df is None or self.df is None:
             return self.site_noise.new_ones(())
         within_quadratic, _ = self._within_site_terms()
+        assert not isinstance(self.signal, Mixture)  # a Student-t process is never averaged
         return (self.prior_df - 2 + self.signal.quadratic + within_quadratic.sum()) / (self.df - 2)
 
     def _marginals(self, X: Tensor) -> list[Tensor]:

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import constant_noise_statistics
 from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting.stages import optimize_from_scratch
 from gpytorch_het.fitting.state import Values
 from gpytorch_het.linalg.correlation import correlation
 from gpytorch_het.linalg.gram import Gram
@@ -57,7 +58,9 @@ def fit_cluster(problem: Problem, task: tuple[Index, Values | None]) -> Values:
             fit = subproblem.optimize(warm_start, _WARM_ITERATIONS, _WARM_TOLERANCE)
             if math.isfinite(fit.objective):
                 return fit.values
-        return subproblem.optimize_from_scratch(problem.start, frozenset(), _COLD_ITERATIONS).values
+        return optimize_from_scratch(
+            subproblem, problem.start, frozenset(), _COLD_ITERATIONS
+        ).values
 
 
 class SiteArrays(NamedTuple):

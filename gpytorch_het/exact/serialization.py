@@ -69,7 +69,7 @@ def rebuild(model_class: Callable[..., Any], parts: ModelParts) -> Any:
     return model.eval()
 
 
-def _restore_fit(model: ExactModel, data: TrainingData, parts: ExactParts) -> None:
+def _restore_fit(model: Any, data: TrainingData, parts: ExactParts) -> None:
     """Give a newly built model its saved runs, components and hyperparameters."""
     state = parts.state
     model.set_data(data)

@@ -328,7 +328,9 @@ class AnalyticPoint:
             self.sites, self.warp_jacobian = objective.warp(self.values["warp"])
         hyperparameters = x[: objective.num_hyperparameters]
         self.prior_z_scores = objective.prior_rows @ hyperparameters - objective.prior_loc
-        self.value = objective.prior_constant - 0.5 * self.prior_z_scores @ self.prior_z_scores
+        self.value: float = (
+            objective.prior_constant - 0.5 * self.prior_z_scores @ self.prior_z_scores
+        )
         if "latents" in self.values:
             log_noise = self._add_noise_field()
         elif objective.known_log_noise is None:
@@ -379,7 +381,7 @@ class AnalyticPoint:
         )
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """Return the error of each site's mean, and the variance of a run there, given the others."""
+        """Return the error of each site's mean and the variance of a run, given other sites."""
         errors, variances = self.signal.leave_one_out()
         noise = self.noise
         if "latents" in self.values:

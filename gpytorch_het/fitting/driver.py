@@ -10,6 +10,7 @@ from gpytorch_het.data.site_statistics import has_many_ties
 from gpytorch_het.fitting.autograd import AutogradObjective, optimize
 from gpytorch_het.fitting.problem import SMOOTHER_NAMES, Problem
 from gpytorch_het.fitting.pruning import noise_is_overfitted, prune
+from gpytorch_het.fitting.stages import optimize_from_scratch
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.runtime.threads import limit_blas_threads
 
@@ -75,7 +76,7 @@ def _fit_analytic(
         fits = []
         if restart:
             with_optional = start | {name: problem.start[name] for name in optional}
-            fits.append(problem.optimize_from_scratch(with_optional, keep, max_iterations))
+            fits.append(optimize_from_scratch(problem, with_optional, keep, max_iterations))
         # The present values are a second start if a fit found them, or if they score higher.
         # Unfitted ones often do, since they lack the optional components and their priors.
         if not restart or state.is_fitted or problem.value(state.values) > fits[0].objective:
@@ -98,7 +99,7 @@ def _fit_with_kernels_held(
 
     The mean's GP keeps its constant-noise fit, and the noise kernel keeps its start.
     """
-    result = problem.optimize_from_scratch(start, keep, max_iterations, only=("noise", "latents"))
+    result = optimize_from_scratch(problem, start, keep, max_iterations, only=("noise", "latents"))
     return replace(result, kernels_held=True)
 
 

@@ -1,4 +1,4 @@
-"""The data, priors and starting values of a fit, and its stages under the analytic objective."""
+"""The data, priors and starting values of a fit, and one optimisation of its objective."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.special import digamma
 
 from gpytorch_het import priors
 from gpytorch_het.data.inputs import input_slices
@@ -21,9 +20,8 @@ from gpytorch_het.data.site_statistics import (
 )
 from gpytorch_het.fitting.analytic import AnalyticObjective, NormalTerm, SiteResiduals
 from gpytorch_het.fitting.optimizer import maximize, try_point
-from gpytorch_het.fitting.starts import distinct_optima
 from gpytorch_het.fitting.state import Fit, Values
-from gpytorch_het.hyperparameters import is_lengthscale, prior_of
+from gpytorch_het.hyperparameters import is_lengthscale
 from gpytorch_het.kernels.warp import KNOTS, InputWarp
 from gpytorch_het.linalg.families import FAMILIES, Family
 from gpytorch_het.linalg.types import Array
@@ -41,21 +39,10 @@ SMOOTHER_NAMES = {
 }
 
 # An optimisation stops once a step is expected to gain fewer nats than this per hundred sites.
-_TOLERANCE = 1e-3
-# The tolerance, in nats, of a constant-noise fit that only provides a start.
-_ROUGH_TOLERANCE = 0.5
+TOLERANCE = 1e-3
 # A warp loosens the tolerance by this factor. It adds many flat directions, along which the
 # predictions hardly change.
 _WARP_TOLERANCE_FACTOR = 5
-
-# The first latents are corrected for this share of the bias of a log variance, since expected
-# squared residuals vary less than squared normals. At a site with one run, the correction is fixed.
-_LOG_BIAS_SHARE = 0.7
-_SINGLE_RUN_LOG_BIAS = 0.3
-_MIN_INITIAL_NOISE_OUTPUTSCALE = 0.3
-# The first noise lengthscales follow the mean's, but only up to this far above their own start, in
-# logs: a mean that is nearly linear says nothing about how fast the noise varies.
-_MAX_LOG_LENGTHSCALE_EXCESS = 0.7
 
 
 def built_in_names(noise: str, data: Replicates) -> list[str]:
@@ -218,9 +205,9 @@ class Problem:
     @property
     def min_tolerance(self) -> float:
         """The smallest expected gain, in nats, for which an optimisation takes another step."""
-        return _TOLERANCE * max(1, self.data.num_sites / 100)
+        return TOLERANCE * max(1, self.data.num_sites / 100)
 
-    def optimize(self, values: Values, max_iterations: int, tolerance: float = _TOLERANCE) -> Fit:
+    def optimize(self, values: Values, max_iterations: int, tolerance: float = TOLERANCE) -> Fit:
         """Return the result of one optimisation that starts at ``values``.
 
         If the objective cannot be computed there, the result has those values and minus infinity.
@@ -238,68 +225,3 @@ class Problem:
             iterations=result.iterations,
             curvature=result.curvature,
         )
-
-    def optimize_from_scratch(
-        self,
-        start: Values,
-        keep: frozenset[str],
-        max_iterations: int,
-        only: Collection[str] | None = None,
-    ) -> Fit:
-        """Return the best fit in two stages: with constant noise, then with any noise field.
-
-        Args:
-            start: The starting values. Their names say which model this is.
-            keep: The parameters whose start no guess may replace.
-            max_iterations: The limit on the steps of each optimisation.
-            only: If given, the only parameters that move in the second stage. The others keep
-                their constant-noise fit or, in the noise kernel, their start.
-        """
-        if "latents" not in start:
-            return self.best_optimum(start, keep, max_iterations, _TOLERANCE)
-
-        deferred = set(NOISE_FIELD_NAMES)
-        if not only:
-            # Under constant noise a warp would bend to the noisy runs, and stay in that basin.
-            deferred.add("warp")
-        constant_start = {name: value for name, value in start.items() if name not in deferred}
-        tolerance = _TOLERANCE if only else _ROUGH_TOLERANCE
-        constant_fit = self.best_optimum(constant_start, keep, max_iterations, tolerance)
-        if not math.isfinite(constant_fit.objective):
-            return replace(constant_fit, values=start)
-
-        free = set(only or start) - self.fixed
-        guess = self._guess_noise_field(constant_fit.values, start)
-        guess = {name: value for name, value in guess.items() if name in free - keep}
-        second_stage = replace(self, fixed=frozenset(start) - free) if only else self
-        start = start | constant_fit.values | guess
-        fit = second_stage.best_optimum(start, keep, max_iterations, _TOLERANCE)
-        return replace(fit, iterations=fit.iterations + constant_fit.iterations)
-
-    def best_optimum(
-        self, start: Values, keep: frozenset[str], max_iterations: int, tolerance: float
-    ) -> Fit:
-        """Return the best of the `distinct_optima`, or keep to ``start`` if its scale is given."""
-        if "lengthscale" in keep | self.fixed:
-            return self.optimize(start, max_iterations, tolerance)
-        return distinct_optima(self, start, max_iterations, tolerance)[0]
-
-    def _guess_noise_field(self, constant_values: Values, start: Values) -> Values:
-        """Return a first noise field, from the expected squared residuals under constant noise."""
-        degrees = self.statistics.degrees.cpu().numpy()
-        runs = 1 + degrees
-        sum_squares = self.residuals_at(constant_values).expected_sum_squares
-        log_bias = np.log(runs / 2) - digamma(runs / 2)
-        correction = np.where(degrees > 0, _LOG_BIAS_SHARE * log_bias, _SINGLE_RUN_LOG_BIAS)
-        latents = np.log(sum_squares / runs) + correction
-        level = np.average(latents, weights=runs)
-        # Each latent has a sampling variance of about 2 / runs, which is not the field's.
-        variance = np.average((latents - level) ** 2 - 2 / runs, weights=runs)
-        longest = start["noise_lengthscale"] + _MAX_LOG_LENGTHSCALE_EXCESS
-        lengthscale = np.minimum(constant_values["lengthscale"], longest)
-        return {
-            "latents": latents,
-            "noise": np.array([level]),
-            "noise_outputscale": np.log([max(variance, _MIN_INITIAL_NOISE_OUTPUTSCALE)]),
-            "noise_lengthscale": lengthscale + math.log(prior_of("noise_ratio").centre),
-        }

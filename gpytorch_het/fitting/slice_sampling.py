@@ -23,7 +23,7 @@ def slice_chain(
 
     def excess(u: Array) -> float:
         """Return the log of the density over that of the standard normal, up to a constant."""
-        return log_density(u) + 0.5 * u @ u
+        return log_density(u) + 0.5 * float(u @ u)
 
     state = np.zeros(size)
     value = excess(state)

@@ -5,18 +5,13 @@ with little. The usual start finds the first. Each further start asks whether pa
 calls noise is detail of some scale.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import Fit, Values
-
-if TYPE_CHECKING:
-    from gpytorch_het.fitting.problem import Problem
 
 # The further starts divide the usual lengthscales by these factors,
 _SHRINK_FACTORS = (4, 16, 64, 256)

@@ -37,7 +37,7 @@ class AveragedNoise:
         return noise
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Return the mean of r and the variance of log r at each knot given the others, ``(n,)``."""
+        """Return r and the variance of log r at each knot given the others, each ``(n,)``."""
         means, variances = self.log_noise.left_out_under_each_draw()
         noise = self.weights @ self._from_log_moments(means, variances)
         return noise, self.log_noise.weights @ variances

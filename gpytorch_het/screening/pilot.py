@@ -12,6 +12,7 @@ import torch
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import MEAN_NOISE_FLOOR, has_zero_variance
 from gpytorch_het.fitting.problem import Problem
+from gpytorch_het.fitting.starts import distinct_optima
 from gpytorch_het.fitting.state import Values
 from gpytorch_het.linalg.families import Family
 from gpytorch_het.linalg.gram import Factor, Gram
@@ -75,7 +76,7 @@ class Pilot:
             priors=[prior for prior in problem.priors if prior.name != "noise"],
             fixed=frozenset({"noise"}) if noise_free else frozenset(),
         )
-        fit = problem.best_optimum(start, frozenset(), _MAX_ITERATIONS, tolerance)
+        fit = distinct_optima(problem, start, _MAX_ITERATIONS, tolerance)[0]
         values = fit.values | {"noise": fit.values["noise"].clip(min=min_log_noise)}
         return cls(values, fit.objective, problem.family)
 
