@@ -34,10 +34,10 @@ def draw_hyperparameters(model: ExactModel) -> None:
 
 def _can_average(parameters: Parameters) -> bool:
     """Return whether the model is small enough, and all built in, with a free covariance."""
-    model = parameters.model
-    is_small = model.training_data.used.num_sites <= averaging.MAX_SITES
+    model, runs = parameters.model, parameters.model.training_data.used
     return (
-        is_small
+        runs.num_sites <= averaging.MAX_SITES
+        and len(runs.means.unique()) > 1  # equal outputs have no scale for the priors
         and not (model.is_student or model.is_approximate)
         and parameters.fixed <= {"mean"}
         and suits_analytic_objective(parameters, parameters.problem())

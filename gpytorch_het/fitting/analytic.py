@@ -328,9 +328,7 @@ class AnalyticPoint:
             self.sites, self.warp_jacobian = objective.warp(self.values["warp"])
         hyperparameters = x[: objective.num_hyperparameters]
         self.prior_z_scores = objective.prior_rows @ hyperparameters - objective.prior_loc
-        self.value: float = (
-            objective.prior_constant - 0.5 * self.prior_z_scores @ self.prior_z_scores
-        )
+        self.value: float = objective.prior_constant - 0.5 * np.square(self.prior_z_scores).sum()
         if "latents" in self.values:
             log_noise = self._add_noise_field()
         elif objective.known_log_noise is None:

@@ -23,7 +23,7 @@ from gpytorch_het.linalg.types import Array, Index
 _MAX_SITES_FOR_WIDTH = 2048
 # The typical density is judged from at least this many cells, so that a few strays do not set it.
 _MIN_CELLS = 32
-# Inducing points are drawn from at most this many sites, which are spread out.
+# Inducing points are drawn from at most this many sites.
 _MAX_CANDIDATES = 8192
 # They are drawn in batches of this size, or of a sixth of those so far if that is more.
 _BATCH_SIZE = 48
@@ -140,7 +140,9 @@ def choose_inducing(
     only for a smooth function with little noise, where neighbours cannot make up for it.
     """
     random = np.random.default_rng(0)
-    candidates = spread_out(z, _MAX_CANDIDATES)
+    candidates = np.sort(random.permutation(len(z))[:_MAX_CANDIDATES])
+    if len(without_clusters(z[candidates])) < len(candidates):  # most would be in a cluster
+        candidates = spread_out(z, _MAX_CANDIDATES)
     points = z[candidates].T
     noise = noise[candidates]
     remainder = np.ones(len(candidates))  # the variance that is left at each candidate

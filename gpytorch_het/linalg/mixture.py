@@ -63,7 +63,11 @@ class Mixture:
     @torch.inference_mode(False)
     def _white(self) -> Tensor:
         """L⁻¹ times the targets minus the prior mean, ``(K, n, 1)``."""
-        return whiten(self._roots, (self.targets - self.prior_means[:, None])[:, None]).mT
+        return self.whiten((self.targets - self.prior_means[:, None])[:, None]).mT
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        """Return each draw's L⁻¹ times its ``rows``, ``(K, m, n)``."""
+        return whiten(self._roots, rows)
 
     @property
     def noise(self) -> Tensor:
@@ -81,7 +85,7 @@ class Mixture:
         The third result is the rows L⁻¹k(x), ``(K, m, n)``.
         """
         cross = self.kernel.between(self.kernel.scaled(x), self._scaled_points)
-        explained = whiten(self._roots, cross)
+        explained = self.whiten(cross)
         means = self.prior_means[:, None] + (explained @ self._white)[..., 0]
         prior = self.kernel.prior_variance[:, None]
         variances = (1 + JITTER) * prior - explained.square().sum(dim=-1)
@@ -133,7 +137,7 @@ class Mixture:
 
     def left_out_under_each_draw(self) -> tuple[Tensor, Tensor]:
         """Return the latent mean and variance at each point given the others, each ``(K, n)``."""
-        inverse_roots = whiten(self._roots, torch.diag_embed(torch.ones_like(self.noises)))
+        inverse_roots = self.whiten(torch.diag_embed(torch.ones_like(self.noises)))
         precisions = inverse_roots.square().sum(dim=-1)
         means = self.targets - (inverse_roots @ self._white)[..., 0] / precisions
         min_variance = MIN_VARIANCE * self.kernel.prior_variance[:, None]

@@ -16,14 +16,30 @@ from botorch.sampling.pathwise.utils import (
     FeatureSelector,
     InverseLengthscaleTransform,
     SineCosineTransform,
+    get_output_transform,
 )
 from botorch.utils.sampling import draw_sobol_normal_samples
 from gpytorch.models import ExactGP
 from scipy.special import ndtr, stdtrit
+from torch import Tensor
 
 from gpytorch_het.kernels import ProductKernel
 from gpytorch_het.kernels.warp import WarpedKernel, WarpedProductKernel
 from gpytorch_het.likelihoods import ReplicatedLikelihood
+from gpytorch_het.linalg.families import Family
+from gpytorch_het.linalg.mixture import Mixture
+from gpytorch_het.posteriors.mixture_paths import mixture_paths
+
+# The paths of an average have this many frequencies for each draw and each term of its kernel.
+_FREQUENCIES_PER_DRAW = 128
+
+
+def _frequencies(family: Family, num_inputs: int, count: int) -> Tensor:
+    """Return draws from the spectrum of a product kernel of unit lengthscales, ``(count, d)``."""
+    normal = draw_sobol_normal_samples(num_inputs, count, dtype=torch.float64)
+    if math.isinf(family.smoothness):
+        return normal
+    return torch.from_numpy(stdtrit(2 * family.smoothness, ndtr(normal.cpu().numpy())))
 
 
 @GenKernelFeatures.register(ProductKernel)
@@ -38,10 +54,7 @@ def _product_features(
         num_inputs = len(kernel.active_dims)
         scaling = ChainedTransform(scaling, FeatureSelector(indices=kernel.active_dims))
     like = kernel.lengthscale.detach()
-    frequencies = draw_sobol_normal_samples(num_inputs, num_outputs // 2, dtype=torch.float64)
-    if math.isfinite(kernel.family.smoothness):
-        student = stdtrit(2 * kernel.family.smoothness, ndtr(frequencies.cpu().numpy()))
-        frequencies = torch.from_numpy(student)
+    frequencies = _frequencies(kernel.family, num_inputs, num_outputs // 2)
     return KernelFeatureMap(
         kernel=kernel,
         weight=frequencies.to(like),
@@ -81,7 +94,18 @@ def _matheron_paths(model: Any, **options: Any) -> MatheronPath:
     """Return BoTorch's posterior sample paths for a copy of the model."""
     _require_gaussian(model)
     # Paths hold on to their model's kernel, so they get one that an update will not change.
-    return DrawMatheronPaths.dispatch(ExactGP)(model.clone().eval(), **options)
+    signal, model = model.snapshot.signal, model.clone().eval()
+    if not isinstance(signal, Mixture):
+        return DrawMatheronPaths.dispatch(ExactGP)(model, **options)
+    num_draws, num_inputs = signal.kernel.lengthscale.shape
+    frequencies = _frequencies(signal.kernel.family, num_inputs, num_draws * _FREQUENCIES_PER_DRAW)
+    return mixture_paths(
+        signal,
+        frequencies.to(signal.points).unflatten(0, (num_draws, -1)).mT,
+        options["sample_shape"],
+        input_transform=model.training_data.transform,
+        output_transform=get_output_transform(model),
+    )
 
 
 def _prior_paths(model: Any, **options: Any) -> Any:
