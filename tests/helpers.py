@@ -32,6 +32,11 @@ MODELS = {
 }
 
 
+def unaveraged(kind):
+    """The options with which a model of this class predicts as one GP, at its hyperparameters."""
+    return {"average": False} if kind is gpytorch_het.HetGP else {}
+
+
 def tensor(values):
     return torch.as_tensor(np.asarray(values), dtype=torch.float64)
 

@@ -49,9 +49,10 @@ def test_leave_one_out_equals_leaving_each_site_out(ordinary):
 
 def test_log_likelihood_equals_the_dense_gp_also_of_logs():
     X, Y = runs()
-    model = HetGP(X, Y).fit()
+    model = HetGP(X, Y, average=False).fit()
     close(log_likelihood(model), DenseGP.like(model, X, Y).log_likelihood())
-    model = HetGP(X, Y, outcome_transform=Log()).fit()
+    close(log_likelihood(HetGP(X, Y).fit()), log_likelihood(model))  # it ignores the draws
+    model = HetGP(X, Y, outcome_transform=Log(), average=False).fit()
     dense = DenseGP.like(model, X, Y.log(), model.predict(X).transformed.noise)
     close(log_likelihood(model), dense.log_likelihood() - Y.log().sum())
 
@@ -91,10 +92,13 @@ def test_cross_validation_equals_fitting_without_each_site():
     gains = 0.0
     for site in X.unique(dim=0):
         held = (site == X).all(dim=-1)
-        for sign, options in ((1, {}), (-1, {"outcome_transform": Log()})):
-            model = HetGP(X[~held], Y[~held], **options).fit()
-            after = model.condition_on_observations(X[held], Y[held, None])
-            gains += sign * (log_likelihood(after) - log_likelihood(model))
+        plain, of_logs = (
+            HetGP(X[~held], Y[~held], **options).fit().posterior(X[held], observation_noise=True)
+            for options in ({}, {"outcome_transform": Log()})
+        )
+        logs = Y[held].log()
+        gains += plain.distribution.log_prob(Y[held])
+        gains -= of_logs._posterior.distribution.log_prob(logs) - logs.sum()
     result = compare(HetGP(X, Y).fit(), HetGP(X, Y, outcome_transform=Log()).fit())
     close(result.difference, gains / len(Y), atol=1e-5)
 

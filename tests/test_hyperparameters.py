@@ -44,4 +44,7 @@ def test_the_table_holds_the_hyperparameters_of_all_models_and_no_others():
         MODELS["LocalGP"](),
         MODELS["SeededGP"](),
     ]
-    assert {name for model in models for name in model.hyperparameters} == set(HYPERPARAMETERS)
+    names = {name for model in models for name in model.hyperparameters}
+    only_in_draws = {"main_effects", "noise_main_effects"}
+    assert names == set(HYPERPARAMETERS) - only_in_draws
+    assert only_in_draws <= MODELS["HetGP"]().fit().draws.state_dict().keys()

@@ -71,7 +71,7 @@ BOXES = {
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("box", BOXES)
 def test_imspe_equals_quadrature_of_the_dense_gp(kernel, box):
-    (X, Y), model = runs(), fitted(kernel=kernel)
+    (X, Y), model = runs(), fitted(kernel=kernel, average=False)
     nodes, weights = grid_rule(BOXES[box])
     new_X = torch.cat([points(2), X[:1], X[:1]])
     dense = DenseGP.like(model, X, Y).given(new_X, np.zeros(4), model.noise(new_X))
@@ -94,7 +94,8 @@ def test_imspe_equals_quadrature_of_the_dense_gp(kernel, box):
     ],
 )
 def test_imspe_of_other_models_equals_conditioning(options):
-    model, (nodes, weights) = HetGP(*runs(), **options()).fit(), grid_rule(BOUNDS, 400)
+    model = HetGP(*runs(), average=False, **options()).fit()
+    nodes, weights = grid_rule(BOUNDS, 400)
     after = model.condition_on_observations(points(2), torch.zeros(2, 1))
     close(-IMSPE(model, BOUNDS)(points(2)), [weights @ after.predict(nodes).variance], 3e-5)
 
@@ -159,7 +160,7 @@ def test_gradients_also_at_sites_and_edges(name, warp):
 
 @every_criterion
 def test_a_pending_run_is_a_run_at_the_posterior_mean(name):
-    model, pending, X = fitted(), points(2, seed=3), points(5, 1)
+    model, pending, X = fitted(average=False), points(2, seed=3), points(5, 1)
     conditioned = model.condition_on_observations(pending, model.predict(pending).mean[:, None])
     close(CRITERIA[name](model, X_pending=pending)(X), CRITERIA[name](conditioned)(X), 1e-7)
 
@@ -229,7 +230,8 @@ def test_relative_imspe_makes_optimize_acqf_independent_of_the_units_of_y():
 
 def test_a_users_criterion_sees_predictions_in_the_users_units():
     model, X = fitted(), points(3)
-    conditioned = model.condition_on_observations(X[:1], model.predict(X[:1]).mean[:, None])
-    after = conditioned.predict(X[1:])
+    # Like a pending run, a batch conditions the Gaussian posterior rather than each draw.
+    conditioned = model.condition_on_observations(X[None, :1], model.posterior(X[None, :1]).mean)
+    variance = conditioned.posterior(X[1:]).variance.flatten()
     found = CRITERIA["own"](model, X_pending=X[:1])(X[1:, None])
-    close(found, after.variance**2 / after.total_variance)
+    close(found, variance**2 / (variance + model.noise(X[1:])))

@@ -32,7 +32,7 @@ def test_the_rise_of_a_maximum_of_lines_with_ties(lines):
 @pytest.mark.parametrize("maximize", [True, False])
 @pytest.mark.parametrize("num_pending", [0, 2])
 def test_equals_the_average_over_outcomes_of_the_dense_gp(maximize, num_pending):
-    model, pending, sign = fitted(), points(num_pending, seed=4), 1 if maximize else -1
+    model, pending, sign = fitted(average=False), points(num_pending, seed=4), 1 if maximize else -1
     dense = DenseGP.like(model, *runs())
     dense = dense.given(pending, dense.posterior(pending)[0], model.noise(pending))
     criterion = KnowledgeGradient(model, maximize, X_pending=pending if num_pending else None)

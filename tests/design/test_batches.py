@@ -72,8 +72,9 @@ def test_the_expected_gain_is_the_average_rise_of_the_best_mean():
     design = SequentialDesign(BOUNDS, "minimize", candidates=grid).tell(X, Y)
     expected, model = design.expected_gain(6), design.model
     assert len(design.pending) == 0
-    batch, dense = design.ask(6), DenseGP.like(model, X, Y)
-    mean, covariance = dense.posterior(torch.cat([batch, grid]))
+    batch = design.ask(6)
+    joint = model.posterior(torch.cat([batch, grid])).distribution
+    mean, covariance = joint.mean.numpy(), joint.covariance_matrix.numpy()
     observed = covariance[:6, :6] + np.diag(model.noise(batch))
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(6), observed, 50_000)
     after = mean + np.r_[draws, -draws] @ np.linalg.solve(observed, covariance[:6])
@@ -84,14 +85,13 @@ def test_the_expected_gain_is_the_average_rise_of_the_best_mean():
 def test_the_expected_gain_of_the_other_goals_is_a_fall_in_error():
     X, Y = runs()
     design, nodes = SequentialDesign(BOUNDS, "predict").tell(X, Y), points(4000)
-    expected, batch, dense = (
-        design.expected_gain(6),
-        design.ask(6),
-        DenseGP.like(design.model, X, Y),
-    )
-    after = dense.given(batch, np.zeros(6), design.model.noise(batch))
-    errors = [each.variance(nodes).mean() ** 0.5 for each in (dense, after)]
-    close(expected, errors[0] - errors[1], 0.1)
+    expected, batch, model = design.expected_gain(6), design.ask(6), design.model
+    with_batch = torch.cat([nodes[:, None], batch.expand(len(nodes), -1, -1)], dim=1)
+    covariance = model.posterior(with_batch).distribution.covariance_matrix
+    before, cross = covariance[:, 0, 0], covariance[:, 0, 1:]
+    observed = covariance[0, 1:, 1:] + model.noise(batch).diag()
+    after = before - (cross @ observed.inverse() * cross).sum(dim=-1)
+    close(expected, before.mean().sqrt() - after.mean().sqrt(), 0.1)
 
 
 @pytest.mark.slow

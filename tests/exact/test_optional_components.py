@@ -98,10 +98,11 @@ def test_an_addition_survives_copying_and_updating(words, tmp_path):
 
 
 @pytest.mark.slow
-def test_ordinary_runs_get_the_published_model():
+def test_without_averaging_ordinary_runs_get_the_published_model():
     def is_published(seed):
         X, Y = runs(30, seed=seed)
-        found = [HetGP(X, Y, **each).fit().predict(X).interval()[0] for each in ({}, PUBLISHED)]
+        models = HetGP(X, Y, average=False), HetGP(X, Y, **PUBLISHED)
+        found = [model.fit().predict(X).interval()[0] for model in models]
         return torch.allclose(*found, rtol=0, atol=3)
 
     assert sum(map(is_published, range(6))) >= 4
@@ -185,15 +186,15 @@ def test_mild_outliers_are_listed_and_do_not_move_the_mean():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 6, 10])
-def test_few_runs_widen_the_intervals(count):
+def test_averaging_raises_the_coverage_after_few_runs(count):
     def coverage(seed, average):
         X = np.random.default_rng(seed).uniform(100, 300, count + 100)
         Y = 5000 + 300 * np.sin(X / 30) + np.random.default_rng(seed + 50).normal(0, 60, len(X))
         model = HetGP(X[:count], Y[:count], average=average, robust=False).fit()
         return evaluate(model, X[count:], Y[count:]).coverage
 
-    wide, narrow = (np.mean([coverage(s, each) for s in range(20)]) for each in (True, False))
-    assert wide > max(0.78, narrow)
+    averaged, single = (np.mean([coverage(s, each) for s in range(20)]) for each in (True, False))
+    assert averaged > max(0.78, single)
 
 
 @pytest.mark.slow

@@ -7,14 +7,14 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch_het import HetGP, HomGP
 from gpytorch_het.linalg.kriging import Kriging
 from gpytorch_het.problems import Bumps
-from tests.helpers import DenseGP, close, objective, points, runs, simulate, true_noise
+from tests.helpers import DenseGP, close, objective, points, runs, simulate, true_noise, unaveraged
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [HomGP, HetGP])
 def test_hundreds_of_updates_equal_the_dense_gp_without_factorising(kind, monkeypatch):
     X, Y = runs()
-    model = kind(X, Y).fit()
+    model = kind(X, Y, **unaveraged(kind)).fit()
     noise, random = model.noise(points(5)), np.random.default_rng(0)
     monkeypatch.setattr(Kriging, "build", None)
     for step in range(300):
@@ -30,7 +30,7 @@ def test_hundreds_of_updates_equal_the_dense_gp_without_factorising(kind, monkey
 
 def test_a_large_batch_without_refit():
     X, Y = runs()
-    model = HetGP(X, Y).fit()
+    model = HetGP(X, Y, average=False).fit()
     model.predict(X)
     model.update(X, Y + 5, refit=False)
     dense = DenseGP.like(model, X.repeat(2, 1), torch.cat([Y, Y + 5]))
@@ -48,9 +48,14 @@ def test_the_objective_stays_a_lower_bound_until_the_refit():
 def test_a_refit_reaches_the_fresh_fit(options):
     X, Y = runs(30)
     model = HetGP(X[:5], Y[:5], **options).fit().update(X[5:], Y[5:])
-    found, expected = (each.predict(points(9)) for each in (model, HetGP(X, Y, **options).fit()))
+    models = model, HetGP(X, Y, **options).fit()
+    found, expected = (each.snapshot.estimate.predict(points(9)) for each in models)
     close(found.mean, expected.mean, 1e-3)
     close(found.total_variance, expected.total_variance, 0.05)
+    # Chains from slightly different optima part ways, so the averages differ by Monte Carlo error.
+    found, expected = (each.predict(points(9)) for each in models)
+    assert ((found.mean - expected.mean).abs() < expected.variance.sqrt()).all()
+    close(found.total_variance.log(), expected.total_variance.log(), rtol=0, atol=0.4)
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def test_the_warp_stays_near_the_identity_where_it_is_not_needed():
 
 def test_predictions_and_updates_equal_the_dense_gp_beyond_the_data():
     (X, Y), new_X = runs(), points(2) + 0.4
-    model = HetGP(X, Y, warp=True).fit()
+    model = HetGP(X, Y, warp=True, average=False).fit()
     model.predict(X)
     model.update(new_X, [5000, 5100], refit=False)
     kernel, values = model.covar_module, model.hyperparameters

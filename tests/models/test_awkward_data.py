@@ -20,7 +20,7 @@ CASES = {
     "constant output": (x, np.full(60, 1e6 + 0.1), 1e-6),
     "constant output, no replicates": (x[::3], np.zeros(20), 1e-6),
     "constant column": (np.c_[x, np.full(60, 1e20)], noisy, 3),
-    "noise-free": (x[::3], smooth[::3], 0.03),
+    "noise-free": (x[::3], smooth[::3], 0.06),
     "noise-free with replicates": (x, smooth, 1e-3),
     "identical replicates at one site": (x, np.where(x == 0, 0, noisy), 3),
     "sites 1e-12 apart": (x + 1e-12 * np.tile([0, 1, 2], 20), noisy, 3),

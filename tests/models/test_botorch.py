@@ -21,7 +21,17 @@ from botorch.utils.evaluation import compute_in_sample_model_fit_metric
 from gpytorch import mlls
 
 from gpytorch_het import HetGP, HomGP, StochasticKriging
-from tests.helpers import BOUNDS, KERNELS, DenseGP, close, objective, points, runs, simulate
+from tests.helpers import (
+    BOUNDS,
+    KERNELS,
+    DenseGP,
+    close,
+    objective,
+    points,
+    runs,
+    simulate,
+    unaveraged,
+)
 
 TRANSFORMS = {
     "default": dict,
@@ -44,11 +54,12 @@ def kind(request):
 
 
 class Case:
-    """A fitted model, and the dense GP on the scale where the model is Gaussian."""
+    """A model fitted as one GP, and the dense GP on the scale where the model is Gaussian."""
 
     def __init__(self, kind, transforms="default", seed=0):
         self.X, self.Y = runs(12, fewest=2, seed=seed)
-        self.model = kind(self.X, self.Y[:, None], **TRANSFORMS[transforms]()).fit()
+        options = TRANSFORMS[transforms]() | unaveraged(kind)
+        self.model = kind(self.X, self.Y[:, None], **options).fit()
         self.is_log = "log" in transforms
         standardised = transforms not in ("none", "log")
         self.unit = self.link(self.Y).var() if standardised else 1.0
@@ -176,6 +187,11 @@ def test_a_given_optimizer_is_run(kind):
     assert len(steps) == 3
 
 
+def default_model(kind):
+    X, Y = runs(12, fewest=2)
+    return kind(X, Y[:, None]).fit()
+
+
 def stock_criterion(name, model):
     sampler = SobolQMCNormalSampler(torch.Size([8]), seed=0)
     if name == "qLogNEI":
@@ -198,7 +214,7 @@ def stock_criterion(name, model):
 def test_stock_criteria_are_optimised(kind, name, monkeypatch):
     # BoTorch would spend a minute compiling an optional extension.
     monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True)
-    criterion = stock_criterion(name, Case(kind).model)
+    criterion = stock_criterion(name, default_model(kind))
     X, value = optimize_acqf(
         criterion, BOUNDS, q=2, num_restarts=2, raw_samples=16, options={"maxiter": 15}
     )
@@ -209,7 +225,7 @@ def test_stock_criteria_are_optimised(kind, name, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["qKG", "qNIPV"])
 def test_gradients_pass_through_fantasies(kind, name):
-    criterion = stock_criterion(name, Case(kind).model)
+    criterion = stock_criterion(name, default_model(kind))
     unit = torch.rand(2, 3, 2).double().requires_grad_()
     assert torch.autograd.gradcheck(lambda u: criterion(torch.lerp(*BOUNDS, u)), unit, atol=1e-4)
 

@@ -74,7 +74,9 @@ def test_several_outputs_of_a_table():
 @pytest.mark.parametrize("training", [False, True])
 def test_loo_cv_leaves_out_whole_sites(training):
     model = HetGP(X, Y, site_effect=False, shape=False).fit()
-    expected, data = diagnostics.leave_one_out(model), model.replicates
+    # BoTorch reads the kernel and the likelihood, so it sees the estimate and not the draws.
+    single = HetGP(X, Y, site_effect=False, shape=False, average=False).fit()
+    expected, data = diagnostics.leave_one_out(single), model.replicates
     for noisy in (False, True):
         found = loo_cv(model.train(training), observation_noise=noisy)
         close(found.observed_Y.flatten(), data.means)
@@ -97,8 +99,10 @@ def test_batch_cross_validation_fits_each_fold(outputs):
     close(found.posterior.variance[0, :, -1], expected.total_variance)
 
 
-def test_set_train_data_keeps_the_hyperparameters_and_takes_the_new_replicates():
-    model, (new_X, new_Y) = HetGP(X, Y, warp=False, site_effect=False).fit(), runs(9, seed=3)
+@pytest.mark.parametrize("average", [False, True])
+def test_set_train_data_keeps_the_hyperparameters_and_takes_the_new_replicates(average):
+    model = HetGP(X, Y, warp=False, site_effect=False, average=average).fit()
+    new_X, new_Y = runs(9, seed=3)
     before, spread = model.predict(T), model.replicates.sum_squares
     model.set_train_data(model.train_inputs, model.train_targets + 1)
     close(model.replicates.sum_squares, spread)
@@ -108,7 +112,8 @@ def test_set_train_data_keeps_the_hyperparameters_and_takes_the_new_replicates()
         model.set_train_data(new_X[:5], targets[:5])
     model.set_train_data(new_X, targets, strict=False)
     close(model.noise(T), before.noise)
-    close(model.posterior(T).mean[:, 0], DenseGP.like(model, new_X, new_Y).posterior(T)[0])
+    if not average:
+        close(model.posterior(T).mean[:, 0], DenseGP.like(model, new_X, new_Y).posterior(T)[0])
     with pytest.warns(UserWarning, match="look like raw outputs"):
         model.set_train_data(new_X, new_Y)
 

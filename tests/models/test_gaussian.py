@@ -28,6 +28,7 @@ from tests.helpers import (
     tensor,
     true_mean,
     true_noise,
+    unaveraged,
 )
 
 both = pytest.mark.parametrize("kind", [HomGP, HetGP])
@@ -39,7 +40,7 @@ both = pytest.mark.parametrize("kind", [HomGP, HetGP])
 @pytest.mark.parametrize("isotropic", [False, True])
 def test_posterior_equals_the_dense_gp(kind, kernel, isotropic):
     X, Y = runs()
-    model = kind(X, Y, kernel=kernel, isotropic=isotropic).fit()
+    model = kind(X, Y, kernel=kernel, isotropic=isotropic, **unaveraged(kind)).fit()
     test_X = torch.cat([points(5), X[:2]])
     mean, covariance = DenseGP.like(model, X, Y).posterior(test_X)
     found = model.posterior(test_X).distribution
@@ -84,7 +85,7 @@ def test_ordinary_kriging_equals_r(name):
 
 def test_ordinary_kriging_is_the_limit_of_a_vague_constant():
     X, Y = runs()
-    model = HetGP(X, Y, ordinary_kriging=True).fit()
+    model = HetGP(X, Y, ordinary_kriging=True, average=False).fit()
     dense = DenseGP.like(model, X, Y)
     vague = DenseGP(lambda a, b: dense.kernel(a, b) + 1e11, dense.mean, X, Y, dense.noise)
     close(

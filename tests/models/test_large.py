@@ -16,7 +16,17 @@ from gpytorch_het.fitting import vecchia_fit
 from gpytorch_het.fitting.composite_likelihood import sample_blocks
 from gpytorch_het.linalg import blocks, vecchia
 from gpytorch_het.linalg.families import FAMILIES
-from tests.helpers import BOUNDS, DenseGP, close, points, runs, simulate, true_mean, true_noise
+from tests.helpers import (
+    BOUNDS,
+    DenseGP,
+    close,
+    points,
+    runs,
+    simulate,
+    true_mean,
+    true_noise,
+    unaveraged,
+)
 
 PLAIN = {"warp": False, "site_effect": False, "shape": False}
 
@@ -33,7 +43,7 @@ def all_neighbors(monkeypatch):
 )
 def test_with_all_sites_as_neighbours_it_is_exact(all_neighbors, kind, options):
     X, Y = runs(40)
-    exact = kind(X, Y, **options).fit()
+    exact = kind(X, Y, **options, **unaveraged(kind)).fit()
     model = kind(X, Y, approximation="vecchia", **options).fit()
     assert "vecchia, with 7 inducing points" in str(model)
     assert "exact" in str(exact)

@@ -21,7 +21,8 @@ def test_reports_are_extended_to_new_inputs(scatter):
 def test_rows_of_mixed_precision_equal_the_dense_gp():
     X, Y = runs(30, most=3)
     reports = torch.where(torch.rand(len(Y)) < 0.5, 1.0, 1e4).double()
-    model = HetGP(X[:-5], Y[:-5], reports[:-5]).fit().update(X[-5:], Y[-5:], reports[-5:])
+    model = HetGP(X[:-5], Y[:-5], reports[:-5], average=False).fit()
+    model.update(X[-5:], Y[-5:], reports[-5:])
     dense = DenseGP.like(model, X, Y, reports)
     mean, covariance = dense.posterior(points(5))
     close(model.predict(points(5)).mean, mean)

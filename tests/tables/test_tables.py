@@ -47,7 +47,7 @@ def test_a_table_is_the_dense_gp_on_one_column_for_each_label():
         days = (table.day - pd.Timestamp("1970-01-01")).dt.days
         return np.column_stack([table.temp, *labels, table.stirred, days]).astype(float)
 
-    model = HetGP(RUNS, "toughness", warp=False, site_effect=False).fit()
+    model = HetGP(RUNS, "toughness", warp=False, site_effect=False, average=False).fit()
     values = {name: torch.tensor(np.asarray(each)) for name, each in model.hyperparameters.items()}
     plain = HetGP(coded(RUNS), RUNS.toughness, warp=False).fix(**values)
     dense = DenseGP.like(plain, coded(RUNS), RUNS.toughness.to_numpy())
