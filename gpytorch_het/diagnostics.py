@@ -140,7 +140,8 @@ def leave_one_out(model: Surrogate) -> Prediction:
 def log_likelihood(model: Surrogate) -> float:
     """Return the exact log density of the runs in use, in Y's units, at the fitted noise function.
 
-    It has no penalty for the flexibility of that function: to choose a model, use `compare`.
+    It is at the best estimate of the hyperparameters, and has no penalty for the flexibility of
+    that function: to choose a model, use `compare`.
     """
     return frozen_gp_of(model, "give a likelihood").log_likelihood()
 

@@ -243,7 +243,7 @@ class FrozenGP:
             len(X) < _LAZY_FROM
             or X.requires_grad
             or transforms.is_nonlinear
-            or not isinstance(self.signal, Kriging)
+            or not isinstance(self.signal, Kriging | Mixture)
         ):
             return self._predict(X)
         mean = transforms.offset + transforms.scale * self.base.mean(self.data.transform(X))

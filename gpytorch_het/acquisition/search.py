@@ -86,7 +86,7 @@ def maximize(objective: Objective, starts: Array) -> tuple[Array, Array]:
 
         # Tighter tolerances and longer line searches would be spent on rounding errors.
         max_steps = 20 + 10 * dim
-        options: dict[str, Any] = {"maxiter": max_steps, "factr": 1e11, "pgtol": 1e-6, "maxls": 4}
+        options: dict[str, Any] = {"maxiter": max_steps, "factr": 1e11, "pgtol": 1e-6, "maxls": 8}
         final, final_losses, _ = fmin_l_bfgs_b_batched(
             losses, initial, [limits] * dim, pass_batch_indices=True, **options
         )

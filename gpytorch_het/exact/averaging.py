@@ -17,8 +17,7 @@ def draw_hyperparameters(model: ExactModel) -> None:
     parameters, data = Parameters(model), model.training_data.scaled
     if not (model.options.average and _can_average(parameters)):
         return
-    has_several_inputs = len(parameters.problem().inputs) > 1
-    added = ["main_effects", "noise_main_effects"] if has_several_inputs else []
+    added = ["main_effects", "noise_main_effects"] if len(parameters.inputs) > 1 else []
     problem = replace(parameters.problem(added), fixed=parameters.fixed)
     fitted = parameters.values()
     if problem.known_log_noise is not None:  # the GP that smooths the known noise is fitted apart

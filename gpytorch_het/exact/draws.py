@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpytorch_het.fitting.averaging import Draws
 from gpytorch_het.fitting.problem import Problem
@@ -16,6 +17,7 @@ from gpytorch_het.kernels.draws import KernelDraws
 from gpytorch_het.kernels.frozen import Fingerprint
 from gpytorch_het.kernels.warp import InputWarp
 from gpytorch_het.linalg.families import FAMILIES, Family
+from gpytorch_het.linalg.kriging import Conditioned
 from gpytorch_het.linalg.mixture import Mixture
 from gpytorch_het.linalg.woodbury import mean_noise
 from gpytorch_het.noise.averaged import AveragedNoise
@@ -27,7 +29,8 @@ class StoredDraws(torch.nn.Module):
     Each raw hyperparameter has a row for each draw that has it; those with a noise GP come first.
     The other buffers are ``weights``, ``(K,)``; ``edges``, the first column of each input and then
     the number of columns; ``warp_box``, the lower corner and the widths of any warp, ``(2, d)``;
-    and ``estimate``, the model's parameters when the draws were made. With no draws it is empty.
+    ``sites``, ``means`` and ``counts``, the runs that the draws were made from; and ``estimate``,
+    the model's parameters at that time. With no draws it is empty.
     """
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
@@ -44,6 +47,8 @@ class StoredDraws(torch.nn.Module):
             for name in draws.values[0]
         }
         tensors["weights"] = sites.new_tensor(draws.weights)
+        tensors |= {"sites": sites.clone(), "means": problem.data.means.clone()}
+        tensors["counts"] = problem.data.counts.double()
         edges = [0, *(columns.stop for columns in problem.inputs)]
         tensors["edges"] = sites.new_tensor(edges)
         if problem.warp is not None:
@@ -81,14 +86,52 @@ def averaged(model: Any, estimate: FrozenGP, counts: Tensor) -> FrozenGP:
         estimate.base.targets,
         mean_noise(noises, counts, estimate.floor, site_effects),
     )
+    site_noise, site_effect = weights @ noises, (weights @ site_effects).item()
+    if _has_later_runs(draws, signal, counts):
+        size = len(draws["sites"])
+        earlier_noises = mean_noise(noises[:, :size], draws["counts"], estimate.floor, site_effects)
+        earlier = replace(
+            signal, points=draws["sites"], targets=draws["means"], noises=earlier_noises
+        )
+        x, targets, noise = _later_values(draws, signal, counts, site_noise, site_effect)
+        noise = mean_noise(noise, 1, estimate.floor)
+        signal = replace(signal, updated=Conditioned(earlier, x, targets, noise))
     return replace(
         estimate,
         signal=signal,
         noise_field=noise_field,
-        site_noise=weights @ noises,
-        site_effect=(weights @ site_effects).item(),
+        site_noise=site_noise,
+        site_effect=site_effect,
         estimate=estimate,
     )
+
+
+def _has_later_runs(draws: Mapping[str, Tensor], signal: Mixture, counts: Tensor) -> bool:
+    """Return whether the present runs are those that the draws were made from, and some more."""
+    size = len(draws["sites"])
+    if not torch.equal(signal.points[:size], draws["sites"]):
+        return False
+    added = counts[:size] - draws["counts"]
+    is_unchanged = torch.isclose(signal.targets[:size], draws["means"])
+    keeps_earlier = ((added > 0) | (added == 0) & is_unchanged).all()
+    return bool(keeps_earlier and counts.sum() > draws["counts"].sum())
+
+
+def _later_values(
+    draws: Mapping[str, Tensor], signal: Mixture, counts: Tensor, noise: Tensor, site_effect: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the input, the value and the noise variance of one observation for each changed site.
+
+    It adds to the precision of the site's mean, count / (noise + count · site effect), what the
+    later runs there do.
+    """
+    padding = (0, len(counts) - len(draws["counts"]))
+    earlier_counts, earlier_means = (pad(draws[name], padding) for name in ("counts", "means"))
+    before, after = (each / (noise + each * site_effect) for each in (earlier_counts, counts))
+    rows = counts > earlier_counts
+    gain = (after - before)[rows]
+    values = (after * signal.targets - before * earlier_means)[rows] / gain
+    return signal.points[rows], values, 1 / gain
 
 
 def _averaged_noise(draws: Mapping[str, Tensor], family: Family, noise_model: Any) -> AveragedNoise:

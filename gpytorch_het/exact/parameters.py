@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het import priors
+from gpytorch_het.data.inputs import input_slices
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.fitting import autograd
 from gpytorch_het.fitting.analytic import NormalTerm
@@ -66,12 +67,20 @@ class Parameters:
         """Return the present values, with what the model remembers of its last fit."""
         return replace(self.model.last_fit, values=self.values(), fixed=self.fixed)
 
+    @property
+    def inputs(self) -> list[slice]:
+        """The columns of each input, in the model's units: one, or one for each label."""
+        data = self.model.training_data
+        if data.scaled.sites.shape != data.used.sites.shape:  # a transform has made other columns
+            return input_slices(data.scaled.sites)
+        # Only a table can say which category a label belongs to that no run has yet.
+        has_labels = len(data.schema.columns) < data.used.sites.shape[1]
+        return data.schema.coded_slices if has_labels else input_slices(data.used.sites)
+
     def problem(self, added: Collection[str] = ()) -> Problem:
         """Return what a fit must solve for these hyperparameters and any ``added`` components."""
         model, options = self.model, self.model.options
-        data, schema = model.training_data.scaled, model.training_data.schema
-        # A table says which columns are labels, unless an input transform has made other columns.
-        is_coded = schema.is_table and len(schema.coded_names) == data.sites.shape[1]
+        data = model.training_data.scaled
         return Problem.of(
             data,
             model.likelihood.noise_covar.kind,
@@ -80,7 +89,7 @@ class Parameters:
             names=dict.fromkeys([*self.registry.paths, *added]),
             warp=InputWarp(*data.box()) if "warp" in added else self.registry.warp(model),
             ordinary_kriging=options.ordinary_kriging,
-            inputs=schema.coded_slices if is_coded else None,
+            inputs=self.inputs,
         )
 
     def reset(self, keep: Collection[str] = ()) -> None:

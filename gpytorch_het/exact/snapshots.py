@@ -73,6 +73,7 @@ def _build(model: ExactModel) -> FrozenGP:
             float(noise.site_effect),
         )
         gp = averaged(model, gp, gp.data.scaled.counts)
+    noise.average = (Fingerprint(noise), gp.noise) if gp.estimate else None
     gp = replace(gp, prior_df=None if df is None else df.item())
     return with_calibration(gp, model.calibration)
 

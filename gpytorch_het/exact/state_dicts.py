@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from gpytorch_het.exact.averaging import draw_hyperparameters
 from gpytorch_het.exact.draws import StoredDraws
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.exact.objectives import suits_analytic_objective
@@ -74,10 +73,7 @@ def _part(state_dict: Mapping[str, Any], start: str) -> dict[str, Any]:
 
 
 def infer_latents_if_other_data(model: ExactModel, state_dict: Mapping[str, Any]) -> None:
-    """Fit the noise latents to the model's own runs, if the loaded state dict had other runs.
-
-    Any draws of the hyperparameters hold latents too, so they are made again.
-    """
+    """Fit the noise latents to the model's own runs, if the loaded state dict had other runs."""
     noise_model, signature = model.likelihood.noise_covar, state_dict.get(f"{NOISE_PATH}.signature")
     if noise_model.kind != "latent" or signature is None or noise_model.same_data(signature):
         return
@@ -87,5 +83,3 @@ def infer_latents_if_other_data(model: ExactModel, state_dict: Mapping[str, Any]
         parameters.assign(vecchia_fit.fit_latents(problem, parameters.values()))
     elif suits_analytic_objective(parameters, problem):
         parameters.assign(driver.fit_latents(problem, parameters.values()))
-        if "draws.weights" in state_dict:
-            draw_hyperparameters(model)

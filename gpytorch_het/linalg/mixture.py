@@ -1,7 +1,8 @@
 """The posterior of a GP, averaged over K draws of its hyperparameters. Instances never change.
 
 The average is a mixture of GPs. It is presented as the GP with the mixture's mean and covariance:
-the mean of the draws' covariances, plus the covariance of their means.
+the mean of the draws' covariances, plus the covariance of their means. Values that come after the
+draws were made condition that GP, as they would any other.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.linalg.families import JITTER
-from gpytorch_het.linalg.kriging import MIN_VARIANCE, Projection, in_chunks, whiten
+from gpytorch_het.linalg.kriging import MIN_VARIANCE, Conditioned, Projection, in_chunks, whiten
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
 
 # Covariances are computed for as many draws at a time as give about this many entries.
@@ -32,6 +33,8 @@ class Mixture:
         points: The inputs, ``(n, d)``.
         targets: The values there, ``(n,)``, or ``(K, n)`` if each draw has its own.
         noises: Their noise variances under each draw, ``(K, n)``.
+        updated: If some of the values came after the draws, the earlier average conditioned on
+            them, which is then the posterior. Leaving one out still takes each draw in turn.
     """
 
     ordinary: ClassVar[bool] = False  # the draws carry the uncertainty of the prior mean
@@ -42,6 +45,7 @@ class Mixture:
     points: Tensor
     targets: Tensor
     noises: Tensor
+    updated: Conditioned | None = None
 
     def __deepcopy__(self, memo: object) -> Mixture:
         return self
@@ -97,6 +101,8 @@ class Mixture:
         ``explained`` has the rows of all draws side by side, ``(..., m, K·n)``, and ``added`` the
         deviations of their means, ``(..., m, K)``. Both are times the roots of the weights.
         """
+        if self.updated:
+            return self.updated.project(x)
         means, variances, explained = self.under_each_draw(x.flatten(end_dim=-2))
         mean, roots = self.weights @ means, self.weights.sqrt()
         added = (means - mean).T * roots
@@ -111,11 +117,22 @@ class Mixture:
 
     def mean(self, x: Tensor) -> Tensor:
         """Return the latent mean, ``(m,)``, at the points ``(m, d)``."""
-        mean, _ = self.marginals(x)
+        if self.updated:
+            mean, _ = self.marginals(x)
+            return mean
+        coefficients = torch.linalg.solve_triangular(self._roots.mT, self._white, upper=True)
+
+        def chunk_mean(chunk: Tensor) -> list[Tensor]:
+            cross = self.kernel.between(self.kernel.scaled(chunk), self._scaled_points)
+            return [self.weights @ (self.prior_means[:, None] + (cross @ coefficients)[..., 0])]
+
+        (mean,) = in_chunks(chunk_mean, x, self.noises.numel())
         return mean
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
         """Return the posterior covariances between two sets of points, ``(..., m1, m2)``."""
+        if self.updated:
+            return self.updated.covariance(first, second)
         prior = self._average_prior(first.x, second.x)
         return prior - first.explained @ second.explained.mT + first.added @ second.added.mT
 
@@ -157,10 +174,16 @@ class Mixture:
         return mean, (weights * (variances + (means - mean).square())).sum(dim=0)
 
     def extended(self, x: Tensor, targets: Tensor, noise: Tensor) -> Mixture:
-        """Return the average in which each draw is also given values at q more points ``x``."""
+        """Return the posterior that is also given values at q more points ``x``."""
+        earlier, later = self, (x, targets, noise)
+        if (updated := self.updated) is not None:
+            earlier = updated.base
+            pairs = zip((updated.x, updated.targets, updated.noise), later, strict=True)
+            later = tuple(map(torch.cat, pairs))  # type: ignore[assignment]
         return replace(
             self,
             points=torch.cat([self.points, x]),
             targets=torch.cat([self.targets, targets]),
             noises=torch.cat([self.noises, noise.expand(len(self.weights), -1)], dim=-1),
+            updated=Conditioned(earlier, *later),
         )

@@ -47,11 +47,12 @@ class HetGP(ReplicatedGP):
         site_effect: Let the runs at a site share an error, whose variance is the hyperparameter
             ``site_effect``. For a new run it is part of the noise. By default the evidence decides.
         shape: Learn the skew and the tails of a run, if they are clearly not the normal's.
-        average: With under 20 runs, widen `predict` for the uncertainty of the hyperparameters.
+        average: Average all predictions over the uncertainty of the hyperparameters, with a main
+            effect for each input. It fades as runs accumulate. False gives one best estimate.
 
-    ``warp``, ``site_effect``, ``shape`` and ``average`` are chosen only under the default objective
-    and without ``train_Yvar``; the first two only with the built-in kernels and mean. With all four
-    False it is the published model.
+    ``warp``, ``site_effect``, ``shape`` and ``average`` act only under the default objective; all
+    but ``average`` only without ``train_Yvar``; and all but ``shape`` only with the built-in kernels
+    and mean. With all four False it is the published model.
     """
 
     def __init__(

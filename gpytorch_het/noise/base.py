@@ -14,6 +14,7 @@ from torch import Tensor
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.site_statistics import statistics_for, typical_log_noise
 from gpytorch_het.hyperparameters import prior_of
+from gpytorch_het.kernels.frozen import Fingerprint
 from gpytorch_het.linalg.kriging import join_rows
 from gpytorch_het.linalg.woodbury import SiteStatistics, mean_noise
 from gpytorch_het.priors import set_log_normal_prior
@@ -50,12 +51,15 @@ class SiteNoise(Noise):
         kind: ``"constant"``, ``"latent"`` or ``"known"``.
         statistics: The sufficient statistics of ``data``, without outliers and duplicates.
         signature: A few numbers by which a state dict from other data is recognised.
+        average: If its model averages over draws of the hyperparameters, the `Fingerprint` that
+            this module had then, and the average variance of a run.
     """
 
     kind: ClassVar[str]
     data: Replicates
     statistics: SiteStatistics
     signature: Tensor
+    average: tuple[Fingerprint, NoiseFunction] | None = None
 
     def __init__(self, data: Replicates, robust: bool = True) -> None:
         if not isinstance(data, Replicates):
@@ -150,6 +154,10 @@ class SiteNoise(Noise):
         """
         x = x.unsqueeze(-1) if x.ndim == 1 else x
         require_columns(x, self.data.sites.shape[1], "x")
+        if self.average is not None:
+            fingerprint, noise = self.average
+            if fingerprint == Fingerprint(self):
+                return noise(x.double())
         effect = self.site_effect
         return self.frozen()(x.double()) + (effect.item() if torch.is_tensor(effect) else effect)
 

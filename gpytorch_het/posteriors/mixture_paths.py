@@ -11,7 +11,9 @@ from botorch.sampling.pathwise import GeneralizedLinearPath, MatheronPath
 from botorch.sampling.pathwise.features import FeatureMap
 from torch import Tensor
 
+from gpytorch_het.linalg.kriging import Projection
 from gpytorch_het.linalg.mixture import Mixture
+from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
 
 
 class _PriorFeatures(FeatureMap):
@@ -50,10 +52,32 @@ class _UpdateFeatures(FeatureMap):
         return torch.cat([at.explained, at.added, at.mean.unsqueeze(-1)], dim=-1)
 
 
-def mixture_paths(
-    signal: Mixture, frequencies: Tensor, sample_shape: torch.Size, **transforms: object
-) -> MatheronPath:
+class _CovarianceFeatures(FeatureMap):
+    """The covariances of a posterior with fixed points."""
+
+    def __init__(self, signal: Mixture, points: Projection) -> None:
+        super().__init__()
+        self.signal, self.points = signal, points
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.signal.covariance(self.signal.project(x), self.points)
+
+
+def mixture_paths(signal: Mixture, frequencies: Tensor, sample_shape: torch.Size) -> MatheronPath:
     """Return posterior sample paths. ``frequencies`` are as for `_PriorFeatures`."""
+    if (later := signal.updated) is not None:  # the earlier paths are the prior for later values
+        paths, at = (
+            mixture_paths(later.base, frequencies, sample_shape),
+            later.base.project(later.x),
+        )
+        values = paths(later.x)
+        residuals = later.targets - values - later.noise.sqrt() * torch.randn_like(values)
+        root = cholesky(add_diagonal(later.base.covariance(at, at), later.noise))
+        weights = torch.cholesky_solve(residuals.unsqueeze(-1), root).squeeze(-1)
+        return MatheronPath(
+            paths, GeneralizedLinearPath(_CovarianceFeatures(later.base, at), weights)
+        )
+
     features, count = _PriorFeatures(signal, frequencies), math.prod(sample_shape)
     at_sites = features.under_each_draw(signal.points)
     num_draws, num_sites, num_features = at_sites.shape
@@ -75,5 +99,4 @@ def mixture_paths(
     return MatheronPath(
         GeneralizedLinearPath(features, by_sample(prior_weights)),
         GeneralizedLinearPath(_UpdateFeatures(signal), torch.cat(update_weights, dim=-1)),
-        **transforms,  # type: ignore[arg-type]
     )

@@ -99,13 +99,11 @@ def _matheron_paths(model: Any, **options: Any) -> MatheronPath:
         return DrawMatheronPaths.dispatch(ExactGP)(model, **options)
     num_draws, num_inputs = signal.kernel.lengthscale.shape
     frequencies = _frequencies(signal.kernel.family, num_inputs, num_draws * _FREQUENCIES_PER_DRAW)
-    return mixture_paths(
-        signal,
-        frequencies.to(signal.points).unflatten(0, (num_draws, -1)).mT,
-        options["sample_shape"],
-        input_transform=model.training_data.transform,
-        output_transform=get_output_transform(model),
-    )
+    frequencies = frequencies.to(signal.points).unflatten(0, (num_draws, -1)).mT
+    paths = mixture_paths(signal, frequencies, options["sample_shape"])
+    paths.input_transform = model.training_data.transform
+    paths.output_transform = get_output_transform(model)
+    return paths
 
 
 def _prior_paths(model: Any, **options: Any) -> Any:
