@@ -1,15 +1,22 @@
-"""How often screening finds exactly the spoiled rows, and how often it warns of a clean table."""
+"""How often screening finds exactly the spoiled rows, and how often it warns of a clean table.
+
+The last table shows what `HetGP` loses without the pass for gross outliers, or that for mild ones.
+"""
 
 import warnings
+from contextlib import ExitStack
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import torch
 from botorch import test_functions
 
-from benchmarks.common import parser, print_table
-from gpytorch_het import HomGP
+from benchmarks.common import parser, print_tables
+from benchmarks.lab_tables import LEVELS, quantiles
+from gpytorch_het import HetGP, HomGP, OutlierWarning, diagnostics
 from gpytorch_het.problems import SIR
+from gpytorch_het.screening import outliers
 
 SIZES = (10, 20, 50, 200)
 
@@ -63,6 +70,22 @@ SPOILED = {
     "Three runs of −999": (1, 3, lambda y: -999),
     "Three runs of 0": (1, 3, lambda y: 0),
 }
+# The passes that are left out.
+VARIANTS = {
+    "Both passes": (),
+    "No mild pass": ("find_mild_outliers",),
+    "No gross pass": ("find_gross_outliers",),
+    "Neither": ("find_mild_outliers", "find_gross_outliers"),
+}
+# The noise, the runs, the runs per site, the number of spoiled rows, and their error in noise sds.
+CONTAMINATED = {
+    "1 of 20 runs off by 50 sd": (normal, 20, 1, 1, 50),
+    "1 of 15 × 2 runs off by 50 sd": (normal, 30, 2, 1, 50),
+    "3 of 100 runs off by 200 sd": (normal, 100, 1, 3, 200),
+    "5 of 100 runs off by 12 sd": (normal, 100, 1, 5, 12),
+    "10 of 50 × 4 runs off by 10 sd": (normal, 200, 4, 10, 10),
+    "100 clean runs, Student-t noise": (lambda r, X: r.standard_t(3, len(X)), 100, 1, 0, 0),
+}
 
 
 def warnings_of(X, Y):
@@ -94,16 +117,61 @@ def shares(trial, seeds):
         yield f"{np.mean(outcomes):.0%}"
 
 
+def found_rows(seeds, **_):
+    """Yield, for each way to spoil a table, how often exactly the spoiled rows are named."""
+    for name, how in SPOILED.items():
+        yield name, *shares(partial(is_found, *how), seeds)
+
+
+def false_alarm_rows(seeds, **_):
+    """Yield, for each kind of clean table, how often it gives a warning."""
+    for name, table in CLEAN.items():
+        yield name, *shares(partial(is_false_alarm, table), seeds)
+
+
+def fit_without(passes, X, Y):
+    """Return a fitted `HetGP` for which these passes find nothing."""
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.simplefilter("ignore", OutlierWarning)
+        for name in passes:
+            stack.enter_context(
+                patch.object(outliers, name, lambda sample, *_: np.zeros(len(sample), dtype=bool))
+            )
+        return HetGP(X, Y).fit()
+
+
+def variant_scores(random, noise, size, replicates, count, error):
+    """Yield each variant's NLPD and CRPS on clean runs, its outliers found and its false alarms."""
+    X, Y = sine(noise, replicates)(random, size)
+    test_X, test_Y = sine(noise)(random, 400)
+    rows = random.choice(size, count, replace=False)
+    Y[rows] += 2 * error * random.choice([-1, 1], count)
+    for passes in VARIANTS.values():
+        model = fit_without(passes, X, Y)
+        prediction = model.predict(test_X)
+        nlpd = -prediction.log_prob(torch.from_numpy(test_Y)).mean().item()
+        errors = test_Y[:, None] - quantiles(prediction)
+        crps = 2 * np.maximum(LEVELS * errors, (LEVELS - 1) * errors).mean()
+        is_spoiled = np.isin(diagnostics.outliers(model).rows.numpy(), rows)
+        yield nlpd, crps, is_spoiled.sum(), (~is_spoiled).sum()
+
+
+def pass_rows(fits, **_):
+    """Yield, for each kind of contamination, the mean scores of each variant."""
+    for name, how in CONTAMINATED.items():
+        scores = [list(variant_scores(np.random.default_rng([8, s]), *how)) for s in range(fits)]
+        cell = "{:.2f} / {:.2f} ({:.1f}, {:.1f})"
+        yield name, *(cell.format(*means) for means in np.mean(scores, axis=0))
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__, cases=False)
     arguments.add_argument("--seeds", type=int, default=50)
-    seeds = arguments.parse_args().seeds
+    arguments.add_argument("--fits", type=int, default=20, help="seeds for the table of passes")
     columns = [f"{size} runs" for size in SIZES]
-    print_table(
-        ["Found", *columns],
-        ((name, *shares(partial(is_found, *how), seeds)) for name, how in SPOILED.items()),
-    )
-    print_table(
-        ["False alarms", *columns],
-        ((name, *shares(partial(is_false_alarm, table), seeds)) for name, table in CLEAN.items()),
-    )
+    tables = {
+        "found": (["Found", *columns], found_rows),
+        "false_alarms": (["False alarms", *columns], false_alarm_rows),
+        "passes": (["NLPD / CRPS (found, false alarms)", *VARIANTS], pass_rows),
+    }
+    print_tables(arguments, tables)

@@ -64,24 +64,22 @@ def _score_without_suspects(sample: Sample, max_outliers: int) -> tuple[RowPredi
     is_suspect = np.zeros(len(sample), dtype=bool)
     is_suspect[_initial_suspects(sample)[:max_outliers]] = True
 
-    for attempt in range(_MAX_PILOT_FITS):
+    for _ in range(_MAX_PILOT_FITS):
         predictions = sample.leave_one_out(is_suspect)
-        global_scores = _global_scores(sample, predictions)
-        local_scores = _local_scores(sample, predictions, global_scores)
+        scores = _local_scores(sample, predictions, _global_scores(sample, predictions))
 
-        priority = np.where(global_scores > 3 * _SUSPECT_SCORE, global_scores, local_scores)
-        priority[is_suspect] = 0.0
+        priority = np.where(is_suspect, 0.0, scores)
         # An outlier also raises its neighbours' scores, though not as far as its own.
         new_suspects = np.flatnonzero(priority > max(threshold, 0.7 * priority.max()))
         room = max_outliers + 1 - is_suspect.sum()
         new_suspects = new_suspects[np.argsort(-priority[new_suspects])[:room]]
 
-        is_clean_after_refit = attempt > 0 and global_scores.max() < _SUSPECT_SCORE
-        is_large_and_clean = is_large and priority.max() < 6 and local_scores.max() < 10
-        if len(new_suspects) == 0 or is_clean_after_refit or is_large_and_clean:
+        # This only saves time: a large table has a few suspects by chance.
+        is_large_and_clean = is_large and priority.max() < 6 and scores.max() < 10
+        if len(new_suspects) == 0 or is_large_and_clean:
             break
         is_suspect[new_suspects] = True
-    return predictions, local_scores
+    return predictions, scores
 
 
 def _initial_suspects(sample: Sample) -> Index:

@@ -24,9 +24,9 @@ _MAX_SCORE = 100.0
 _MAX_OUTLIER_SHARE = 1 / 8
 _MIN_RUNS = 40
 # Each pass has the score above which a run is a candidate, and the log odds that the candidates
-# need. The first is lenient, as outliers hide each other. The later ones are biased against a heavy
-# tail, as they are fitted without it.
-_PASSES = ((_MIN_SCORE - 1, 1), (_MIN_SCORE, 3), (_MIN_SCORE, 3))
+# need. The first is lenient, as outliers hide each other. The second is biased against a heavy
+# tail, as it is fitted without it.
+_PASSES = ((_MIN_SCORE - 1, 1), (_MIN_SCORE, 3))
 # The distributions that the residuals may have, each at several scales.
 _DISTRIBUTIONS = [
     SkewStudentT(skew, tail)
@@ -54,12 +54,9 @@ def find_mild_outliers(sample: Sample, is_gross: Mask) -> Mask:
         is_held_out[rows[is_candidate]] = True
         predictions = sample.leave_one_out(is_held_out)
         z = _standardized_residuals(sample, predictions, rows, ~is_candidate)
-        was_candidate = is_candidate
         is_candidate = np.abs(z) > threshold
         if _mixture_log_odds(z, is_candidate) < min_log_odds:
             return is_mild
-        if (is_candidate == was_candidate).all():
-            break
 
     candidates = rows[is_candidate]
     for row in candidates:
