@@ -20,10 +20,10 @@ from gpytorch_het.linalg.types import Array
 _MEAN_SPREAD = 2.0
 # The prior's centre for the lengthscale of a label, whose column has a width of 1.
 _LABEL_LENGTHSCALE = 2.0
-# A log lengthscale is the sum of a part that all inputs share, a part of its input with this sd
-_INPUT_SPREAD = 0.7
-# and, in a category, a part of its label with this sd.
+# A label's log lengthscale is its input's, plus a part of its own with this sd.
 _LABEL_SPREAD = 0.6
+# In an average, an input's is one that all inputs share, plus a part of its own with this sd.
+INPUT_SPREAD = 0.7
 
 
 def log_scale() -> Positive:
@@ -45,15 +45,16 @@ def log_lengthscale_centre(width: Tensor, isotropic: bool, inputs: Sequence[slic
     return centre.mean().reshape(1) if isotropic else centre
 
 
-def pooled_whitening(inputs: Sequence[slice], spread: float) -> Array:
+def pooled_whitening(inputs: Sequence[slice], spread: float, input_spread: float) -> Array:
     """Return the matrix that makes pooled log lengthscales independent with the sd ``spread``.
 
-    That is also the sd of each that is not a label's. The matrix is symmetric, ``(d, d)``.
+    That is also the sd of an input's log lengthscale. Of it, ``input_spread`` is the input's own,
+    and the rest is shared by all inputs. The matrix is symmetric, ``(d, d)``.
     """
     size = inputs[-1].stop
-    covariance = np.full((size, size), spread**2 - _INPUT_SPREAD**2)
+    covariance = np.full((size, size), spread**2 - input_spread**2)
     for columns in inputs:
-        covariance[columns, columns] += _INPUT_SPREAD**2
+        covariance[columns, columns] += input_spread**2
         if (labels := columns.stop - columns.start) > 1:
             covariance[columns, columns] += _LABEL_SPREAD**2 * np.eye(labels)
     variances, directions = np.linalg.eigh(covariance)

@@ -71,7 +71,7 @@ class DenseMixture:
     def __init__(self, model, X, Y, inputs, Yvar=None):
         stored = {name: value.numpy() for name, value in model.draws.named_buffers()}
         self.weights = stored.pop("weights")
-        for name in ("edges", "estimate", "warp_box"):
+        for name in ("edges", "estimate", "warp_box", "sites", "means", "counts"):
             stored.pop(name, None)
         self.draws = [
             {name: rows[k] for name, rows in stored.items() if k < len(rows)}

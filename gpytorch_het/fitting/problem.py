@@ -77,9 +77,11 @@ def _default_priors(
         centers[name] = loc
         if sd is None or (name == "mean" and ordinary_kriging):
             continue
-        is_pooled = is_lengthscale(name) and len(loc) > 1
-        whitening = priors.pooled_whitening(inputs, sd) if is_pooled else None
-        reference = None
+        reference = whitening = None
+        if is_lengthscale(name) and len(loc) > 1:
+            # Without main effects, only its lengthscale can set an input apart from the others.
+            input_spread = priors.INPUT_SPREAD if "main_effects" in names else sd
+            whitening = priors.pooled_whitening(inputs, sd, input_spread)
         if name == "noise_lengthscale" and {"lengthscale", "latents"} <= set(names):
             log_ratio, _ = defaults["noise_ratio"]
             loc, reference = np.full_like(loc, log_ratio), "lengthscale"

@@ -141,8 +141,8 @@ def choose_inducing(
     """
     random = np.random.default_rng(0)
     candidates = np.sort(random.permutation(len(z))[:_MAX_CANDIDATES])
-    if len(without_clusters(z[candidates])) < len(candidates):  # most would be in a cluster
-        candidates = spread_out(z, _MAX_CANDIDATES)
+    if len(z) > len(candidates) and len(without_clusters(z)) < len(z):
+        candidates = spread_out(z, _MAX_CANDIDATES)  # a random sample would lie in the clusters
     points = z[candidates].T
     noise = noise[candidates]
     remainder = np.ones(len(candidates))  # the variance that is left at each candidate

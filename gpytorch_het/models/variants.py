@@ -51,8 +51,8 @@ class HetGP(ReplicatedGP):
             effect for each input. It fades as runs accumulate. False gives one best estimate.
 
     ``warp``, ``site_effect``, ``shape`` and ``average`` act only under the default objective; all
-    but ``average`` only without ``train_Yvar``; and all but ``shape`` only with the built-in kernels
-    and mean. With all four False it is the published model.
+    but ``average`` only without ``train_Yvar``; and all but ``shape`` only with the built-in
+    kernels and mean. With all four False it is the published model.
     """
 
     def __init__(

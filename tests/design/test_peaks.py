@@ -5,10 +5,11 @@ import pytest
 import torch
 from scipy.stats import qmc
 
-from gpytorch_het import HetGP, HomGP, SequentialDesign, load
+from gpytorch_het import HetGP, HomGP, SequentialDesign
 from tests.helpers import close, tensor
 
 SIGNS = pytest.mark.parametrize(("goal", "sign"), [("maximize", 1), ("minimize", -1)])
+PEAK_X = 20 + 50 * qmc.Halton(3, scramble=False).random(41)[1:]
 LINE = np.linspace(100, 400, 61)
 
 
@@ -17,18 +18,29 @@ def wobble(count, rate=6):
     return 2**0.5 * np.sin(rate * np.arange(count) ** 2)
 
 
+def narrow_peak(X):
+    """A slope, with a peak of height 1,000 at `PEAK_X[22]`. No other run is in its upper half."""
+    peak = np.exp(-(((X - PEAK_X[22]) / 10) ** 2).sum(axis=1) / 2)
+    return 1e3 * (4 + peak - 0.01 * (X[:, 0] - 20))
+
+
+def test_a_peak_that_one_run_has_seen_stays_open():
+    mean = narrow_peak(PEAK_X)
+    for average in (True, False):
+        model = HetGP(PEAK_X, mean + 100 * wobble(40), average=average).fit()
+        _, upper = model.predict(PEAK_X[22:23]).interval(latent=True)
+        assert (upper > mean[22]) == average  # one estimate takes the run for noise
+
+
+@pytest.mark.slow
 @SIGNS
-def test_a_peak_that_few_runs_have_seen_stays_in_the_mean(goal, sign, tmp_path):
-    unit = qmc.Halton(3, scramble=False).random(41)[1:]
-    peak = np.exp(-(((unit - unit[22]) / 0.2) ** 2).sum(axis=1) / 2)
-    X, mean = 20 + 50 * unit, sign * 1e3 * (4 + peak - 0.5 * unit[:, 0])
-    Y, top = mean + sign * 100 * wobble(40), slice(22, 23)
-    assert (peak > 0.5).sum() == 1  # only one run is in the upper half of the peak
-    design = SequentialDesign([[20] * 3, [70] * 3], goal).tell(X, Y)
-    design.save(tmp_path / "design")
-    for each in (design, load(tmp_path / "design")):
-        close(each.best().X, X[top])
-        assert abs(each.best().prediction.mean - mean[22]) < 250
+def test_a_design_goes_back_to_such_a_peak(goal, sign):
+    design = SequentialDesign([[20] * 3, [70] * 3], goal)
+    design.tell(PEAK_X, sign * (narrow_peak(PEAK_X) + 100 * wobble(40)))
+    X = design.ask(10).numpy()
+    best = design.tell(X, sign * (narrow_peak(X) + 100 * wobble(10, 5))).best()
+    assert narrow_peak(best.X.numpy()) > narrow_peak(PEAK_X).max() - 100
+    assert abs(sign * best.prediction.mean.item() - narrow_peak(best.X.numpy())) < 250
 
 
 @pytest.mark.slow

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 import torch
 from botorch.models import ModelListGP
+from botorch.sampling.pathwise import draw_matheron_paths
 from scipy import stats
-from scipy.linalg import block_diag
 
 import gpytorch_het as het
 from gpytorch_het import HetGP
@@ -19,7 +19,7 @@ from gpytorch_het.acquisition import IMSPE, KnowledgeGradient, LogNoisyEI
 from gpytorch_het.diagnostics import leave_one_out
 from gpytorch_het.sklearn import HetGPRegressor
 from tests.acquisition.criteria import grid_rule
-from tests.dense_draws import DenseMixture
+from tests.dense_draws import DenseMixture, conditioned
 from tests.helpers import BOUNDS, DenseGP, close, points, runs, tensor, true_mean, true_noise
 
 PLAIN = {"robust": False, "warp": False, "site_effect": False, "shape": False}
@@ -158,36 +158,63 @@ def test_batched_fantasies_condition_the_normal_with_the_mixtures_moments(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LEARNED)
-def test_real_runs_condition_each_draw_with_its_own_noise(name):
+def test_real_runs_condition_the_averaged_posterior(name):
     model, dense, X = case(name)
     new_X, new_Y = torch.cat([X[:2], X[:1], tensor(dense.X[:1])]), tensor([5100, 5200, 5130, 0])
     new_Y[-1] = dense.Y[0] + 20
-    expected = dense.posterior(X, np.r_[dense.X, new_X], np.r_[dense.Y, new_Y])
+    # Given the earlier runs at its site, a run's error is partly known, as they share its effect.
+    rows = np.r_[dense.X[(dense.X[0] == dense.X).all(axis=1)], new_X]
+    outputs = np.r_[dense.Y[(dense.X[0] == dense.X).all(axis=1)], new_Y]
+    errors = np.tensordot(dense.weights, [dense.errors(each, rows) for each in dense.draws], 1)
+    old, new = slice(len(rows) - 4), slice(-4, None)
+    gain = np.linalg.solve(errors[old, old], errors[old, new]).T
+    share = 1 - gain.sum(axis=1)
+    values = (outputs[new] - gain @ outputs[old]) / share
+    noise = (errors[new, new] - gain @ errors[old, new]) / np.outer(share, share)
+    expected = conditioned(*dense.posterior(np.r_[new_X, X]), values, noise)
     updated = copy.deepcopy(model).update(new_X, new_Y, refit=False)
-    for found in (updated, model.condition_on_observations(new_X, new_Y[:, None])):
+    in_steps = model.condition_on_observations(new_X[:1], new_Y[:1, None])
+    for found in (updated, in_steps.condition_on_observations(new_X[1:], new_Y[1:, None])):
         assert_posterior(found.posterior(X), expected)
         close(found.noise(X), dense.noise(X))
 
 
-def test_reported_runs_condition_each_draw_with_their_variances():
+def test_reported_runs_condition_it_with_their_variances():
     model, dense, X = case("reported")
     new_Y, new_Yvar = np.array([5100.0, 5200]), np.array([400.0, 2500])
-    errors = np.diag(np.r_[dense.Yvar, new_Yvar])
-    expected = dense.posterior(X, np.r_[dense.X, X[:2]], np.r_[dense.Y, new_Y], lambda *_: errors)
     updated = copy.deepcopy(model).update(X[:2], new_Y, new_Yvar, refit=False)
-    assert_posterior(updated.posterior(X), expected)
+    assert_posterior(updated.posterior(X), dense.fantasy(X, X[:2], new_Y, new_Yvar))
 
 
-def test_an_unbatched_fantasy_conditions_each_draw():
+def test_unbatched_fantasies_condition_it_too():
     model, dense, X = case("warp and site effect")
     new_Y, noise = tensor([5100, 5200]), tensor([400, 2500])
+    for row in (slice(1), slice(1, 2)):
+        scaled_noise = noise[row, None] / dense.scale**2
+        model = model.condition_on_observations(X[row], new_Y[row, None], scaled_noise)
+    assert_posterior(model.posterior(X), dense.fantasy(X, X[:2], new_Y, noise))
 
-    def errors(values, _):
-        return block_diag(dense.errors(values, dense.X), np.diag(noise))
 
-    found = model.condition_on_observations(X[:2], new_Y[:, None], noise[:, None] / dense.scale**2)
-    expected = dense.posterior(X, np.r_[dense.X, X[:2]], np.r_[dense.Y, new_Y], errors)
-    assert_posterior(found.posterior(X), expected)
+def test_other_outputs_are_given_to_each_draw():
+    model, dense, X = case("plain")
+    moved = copy.deepcopy(model)
+    moved.set_train_data(targets=model.train_targets + 0.5)
+    assert_posterior(moved.posterior(X), dense.posterior(X, dense.X, dense.Y + dense.scale / 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("later_runs", [0, 2])
+@pytest.mark.parametrize("name", ["warp and site effect", "labels"])
+def test_sample_paths_have_the_mean_and_the_covariance_of_the_posterior(name, later_runs):
+    model, _, X = case(name)
+    if later_runs:
+        model = model.condition_on_observations(X[:2], tensor([[5100], [5200]]))
+    posterior = model.posterior(X).distribution
+    # Each call has frequencies of its own, whose error does not fall with more paths.
+    samples = torch.cat([draw_matheron_paths(model, torch.Size([200]))(X) for _ in range(10)])
+    sd = posterior.variance.sqrt()
+    close((samples.mean(dim=0) - posterior.mean) / sd, 0 * sd, atol=0.15)
+    close(samples.T.cov() / sd.outer(sd), posterior.covariance_matrix / sd.outer(sd), 0.3)
 
 
 @pytest.mark.parametrize("site_effect", [False, True])

@@ -25,9 +25,10 @@ def labelled_runs():
     return torch.cat([X[:, :1], labels, X[:, 1:]], dim=-1), Y + labels @ tensor([0, 150, -90])
 
 
-def pooled_covariance(spread):
+def pooled_covariance(spread, has_main_effects=False):
     """Of the log lengthscales of `INPUTS`: a part for all, one per input and one per label."""
-    by_input, by_label = priors._INPUT_SPREAD**2, priors._LABEL_SPREAD**2
+    by_input = (priors.INPUT_SPREAD if has_main_effects else spread) ** 2
+    by_label = priors._LABEL_SPREAD**2
     same_input = same_site(np.array([[0], [1], [1], [1], [2]]))
     return spread**2 - by_input + by_input * same_input + by_label * np.diag([0, 1, 1, 1, 0])
 
@@ -38,7 +39,8 @@ def dense_objective(problem, values, x, y):
     for term in problem.priors:
         if term.name in values:
             is_pooled = term.name.endswith("lengthscale") and len(term.loc) > 1
-            covariance = pooled_covariance(term.scale) if is_pooled else term.scale**2
+            pooled = pooled_covariance(term.scale, "main_effects" in problem.start)
+            covariance = pooled if is_pooled else term.scale**2
             excess = values[term.name] - (values[term.reference] if term.reference else 0)
             total += stats.multivariate_normal.logpdf(excess, term.loc, covariance)
 

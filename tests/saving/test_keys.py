@@ -16,7 +16,7 @@ CHANGE = "new known corrected failed pending cancelled dropped"
 KEYS = {
     "any model": "kind options data column_names verdict schema table_rows output_names",
     "exact": "modules raw_values fixed default_transforms first_values progress knots warp_box "
-    "calibration transformed_data",
+    "calibration draws transformed_data",
     "other models": "fitted given seeds values models",
     "design": "goal aims rule horizon seed threshold target_ratio initial_sites model_name "
     "model_options candidates proposals filled asked batch_size ledger model other_models "

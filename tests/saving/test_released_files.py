@@ -127,6 +127,17 @@ def as_format_2(design, earlier_ledger):
     return kept | {"ledger": ledger | {"is_probing": False}}
 
 
+def differences_from_release(found, name):
+    """A file that holds no fit gets today's, whose mean must be within the interval of 0.2."""
+    expected = EXPECTED[name]["readings"]
+    if name in ("LocalGP_unfitted", "design_checkpoint"):
+        (now,), (before,) = found["models"], expected["models"]
+        assert (tensor(before["lower"]) < tensor(now["mean"])).all()
+        assert (tensor(now["mean"]) < tensor(before["upper"])).all()
+        now |= {key: before[key] for key in before.keys() - {"runs", "outliers"}}
+    return differences(found, expected, 1e-6)
+
+
 def with_slow(names, *endings):
     return [pytest.param(n, marks=pytest.mark.slow) if n.endswith(endings) else n for n in names]
 
@@ -142,7 +153,7 @@ def test_the_files_are_the_released_ones():
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_file_gives_what_it_did(name):
     found = readings(load(name), inputs_of(name))
-    assert differences(found, EXPECTED[name]["readings"], 1e-6) == []
+    assert differences_from_release(found, name) == []
 
 
 @pytest.mark.slow
@@ -196,6 +207,6 @@ def test_a_checkpoint_is_resumed_in_a_wider_space(tmp_path):
     }
     design = het.SequentialDesign(space, goal="maximize", output="yield", checkpoint=path)
     found = readings(design, inputs_of("design_checkpoint"))
-    assert differences(found, EXPECTED["design_checkpoint"]["readings"], 1e-6) == []
+    assert differences_from_release(found, "design_checkpoint") == []
     design.ask(2)
     assert columns(het.load(path).to_frame()) == columns(design.to_frame())
