@@ -387,16 +387,25 @@ class AnalyticPoint:
             noise = np.exp(self.values["latents"] - log_errors + log_variances / 2)
         return errors, variances + noise + self.site_effect
 
-    def derivatives(self) -> Derivatives:
-        """Return the gradient, the hyperparameters' curvature and the latents' natural gradient."""
-        objective = self.objective
+    def derivatives(self, level_moves_latents: bool = False) -> Derivatives:
+        """Return the gradient, the hyperparameters' curvature and the latents' natural gradient.
+
+        With ``level_moves_latents``, the curvature in ``noise`` is that of adding one number to it
+        and to all latents, which scales the noise everywhere.
+        """
+        objective, slots = self.objective, self.objective.slots
         gradient = np.zeros_like(self.x)
         gradient[: objective.num_hyperparameters] = -self.prior_z_scores @ objective.prior_rows
-        by_log_noise, curvature = self._differentiate_likelihood(gradient)
+        scales_noise = "noise" in slots and (level_moves_latents or "latents" not in slots)
+        by_log_noise, curvature = self._differentiate_likelihood(gradient, scales_noise)
         natural_gradient = np.zeros(0)
-        if "latents" in objective.slots:
+        if "latents" in slots:
             natural_gradient, information = self._differentiate_noise_field(gradient, by_log_noise)
+            if scales_noise:  # the noise GP's residuals then stay as they are
+                information[slots["noise"], slots["noise"]] = 0
             curvature += information
+        elif "noise" in slots:
+            gradient[slots["noise"]] += by_log_noise.sum()
         curvature += objective.prior_curvature
         return Derivatives(gradient, curvature, natural_gradient, objective.free)
 
@@ -414,8 +423,10 @@ class AnalyticPoint:
         gradient[slot] += 0.5 * (weight * self.quadratic - num_runs)
         return weight
 
-    def _differentiate_likelihood(self, gradient: Array) -> tuple[Array, Array]:
-        """Add to ``gradient`` the likelihood's terms, but for those that act through a noise GP.
+    def _differentiate_likelihood(self, gradient: Array, scales_noise: bool) -> tuple[Array, Array]:
+        """Add to ``gradient`` the likelihood's terms, but for those that act through the noise.
+
+        ``scales_noise`` says whether the curvature takes ``noise`` for a factor on every variance.
 
         Returns:
             The likelihood's derivative in the log noise at each site, ``(n,)``, and its curvature
@@ -435,9 +446,7 @@ class AnalyticPoint:
         diagonal_by_log_noise = noise_of_mean * diagonal_by_variance
         within_part = weight * self.within_quadratic - objective.degrees
         by_log_noise = 0.5 * (within_part + diagonal_by_log_noise * twice_derivative.diagonal())
-        has_constant_noise = "noise" in slots and "latents" not in slots
-        if has_constant_noise:
-            gradient[slots["noise"]] += by_log_noise.sum()
+        if scales_noise:
             products[slots["noise"]] = diagonal_by_log_noise * beta
         if "site_effect" in slots:
             slot = slots["site_effect"]
@@ -446,7 +455,7 @@ class AnalyticPoint:
             products[slot] = diagonal_by_log_effect * beta
 
         curvature = weight * signal.information(products, slots["mean"], objective.mean_unit)
-        if has_constant_noise:
+        if scales_noise:
             within_sum = weight * self.within_quadratic.sum() + objective.degrees.sum()
             curvature[slots["noise"], slots["noise"]] += 0.25 * within_sum
         return by_log_noise, curvature

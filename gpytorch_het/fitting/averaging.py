@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpytorch_het.fitting.analytic import AnalyticObjective
 from gpytorch_het.fitting.optimizer import try_point
 from gpytorch_het.fitting.problem import NOISE_FIELD_NAMES, Problem
 from gpytorch_het.fitting.slice_sampling import slice_chain
@@ -26,8 +27,6 @@ MAX_SITES = 1000
 _DRAWS_PER_SHARE = 100
 # up to the second of these. Fewer than the first would scatter by more than they gain.
 _MIN_DRAWS, _MAX_DRAWS = 4, 16
-# A chain takes this many steps from one draw to the next.
-_STEPS_PER_DRAW = 6
 # An optimum with a smaller weight is left out.
 _MIN_WEIGHT = 0.01
 _MAX_ITERATIONS = 50
@@ -62,11 +61,13 @@ def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
         problem = replace(problem, priors=priors, fixed=problem.fixed | held)
     optima = _optima(problem, problem.start | fitted)
     weights = _weights(problem, optima)
+    # The more the uncertainty matters, the less normal the posterior, and the slower a chain mixes.
+    steps = count // 2
     values, shares = [], []
     for fit, weight in zip(optima, weights, strict=True):
         if weight > _MIN_WEIGHT or fit is optima[0]:
             size = max(1, round(count * weight))
-            values += _draws_near(problem, fit, size)
+            values += _draws_near(problem, fit, size, steps)
             shares += [weight / size] * size
     return Draws(values, np.array(shares) / sum(shares))
 
@@ -78,9 +79,8 @@ def _number_of_draws(problem: Problem, values: Values) -> int:
     number of hyperparameters per site.
     """
     objective = problem.objective(values)
-    curvature = _free_curvature(problem, problem.optimize(values, max_iterations=0))
-    is_free = objective.free[: objective.num_hyperparameters]
-    prior = objective.prior_curvature[np.ix_(is_free, is_free)]
+    curvature = _free_part(objective, objective(objective.flatten(values)).derivatives().curvature)
+    prior = _free_part(objective, objective.prior_curvature)
     effective = np.trace(np.linalg.solve(curvature, curvature - prior))
     return min(_MAX_DRAWS, round(_DRAWS_PER_SHARE * effective / problem.data.num_sites))
 
@@ -102,28 +102,28 @@ def _weights(problem: Problem, optima: list[Fit]) -> Array:
     """Return the weight of each optimum, with its evidence by Laplace's method."""
     log_evidences, left_out = [], []
     for fit in optima:
-        _, log_det = np.linalg.slogdet(_free_curvature(problem, fit) / (2 * math.pi))
-        log_evidences.append(fit.objective - 0.5 * log_det)
         objective = problem.objective(fit.values)
+        _, log_det = np.linalg.slogdet(_free_part(objective, fit.curvature) / (2 * math.pi))
+        log_evidences.append(fit.objective - 0.5 * log_det)
         left_out.append(objective(objective.flatten(fit.values)).leave_one_out())
     errors, variances = np.stack(left_out, axis=1)
     spreads = (problem.data.sum_squares / problem.data.counts).cpu().numpy()
     return stacking_weights(np.array(log_evidences), errors, variances, spreads)
 
 
-def _free_curvature(problem: Problem, fit: Fit) -> Array:
-    """Return the curvature at ``fit`` in the hyperparameters that are not fixed."""
-    objective = problem.objective(fit.values)
+def _free_part(objective: AnalyticObjective, matrix: Array) -> Array:
+    """Return the rows and columns of ``matrix``, ``(p, p)``, of the free hyperparameters."""
     is_free = objective.free[: objective.num_hyperparameters]
-    return fit.curvature[np.ix_(is_free, is_free)]
+    return matrix[np.ix_(is_free, is_free)]
 
 
-def _draws_near(problem: Problem, fit: Fit, count: int) -> list[Values]:
-    """Return ``count`` draws from a chain that starts at the optimum ``fit``."""
+def _draws_near(problem: Problem, fit: Fit, count: int, steps: int) -> list[Values]:
+    """Return ``count`` draws, ``steps`` apart, from a chain that starts at the optimum ``fit``."""
     objective = problem.objective(fit.values)
     mode, p = objective.flatten(fit.values), objective.num_hyperparameters
     # Under Laplace's approximation the hyperparameters are mode + basis u, for a standard normal u.
-    root = np.linalg.cholesky(_free_curvature(problem, fit))
+    curvature = objective(mode).derivatives(level_moves_latents=True).curvature
+    root = np.linalg.cholesky(_free_part(objective, curvature))
     basis = np.zeros((len(mode), len(root)))
     basis[np.flatnonzero(objective.free[:p])] = np.linalg.inv(root).T
     if "latents" in fit.values:  # they move with the level, or they would hold it in place
@@ -134,5 +134,5 @@ def _draws_near(problem: Problem, fit: Fit, count: int) -> list[Values]:
         return -math.inf if point is None else point.value
 
     chain = slice_chain(log_density, len(root), np.random.default_rng(0))
-    states = itertools.islice(chain, _STEPS_PER_DRAW - 1, count * _STEPS_PER_DRAW, _STEPS_PER_DRAW)
+    states = itertools.islice(chain, steps - 1, count * steps, steps)
     return [objective.unflatten(mode + basis @ u) for u in states]
