@@ -56,7 +56,7 @@ def ours(**options):
 
 
 def botorch(train, test):
-    seconds, prediction = timed(lambda: single_task(*one_hot(train, test)))
+    seconds, prediction = timed(lambda: single_task(*one_hot(train, test), most_runs=3000))
     return quantiles(prediction), seconds
 
 

@@ -32,8 +32,8 @@ def hetgpy(X, Y, new_X):
     return normal(*peers.hetgpy_predict(model, (new_X - lower) / width))
 
 
-def single_task(X, Y, new_X):
-    if len(X) > 2000:
+def single_task(X, Y, new_X, most_runs=2000):
+    if len(X) > most_runs:
         raise RuntimeError("too many runs")
     X, Y, new_X = map(torch.from_numpy, (X, Y[:, None], new_X))
     model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1]))
@@ -61,6 +61,7 @@ METHODS = {
     "no warp": ours(warp=False),
     "no site effect": ours(site_effect=False),
     "no shape": ours(shape=False),
+    "no averaging": ours(average=False),
     "no screening": ours(robust=False),
     "published model": ours(**PUBLISHED),
     "HomGP": ours(HomGP),
@@ -92,16 +93,6 @@ def rows(cases, names, methods):
             yield name, label, f"{nlpd:.3f}", f"{crps:.4g}", f"{rmse:.4g}", f"{coverage:.1%}"
 
 
-def few_runs(count, seed, average):
-    """The coverage of a sine wave of random period and phase, with an sd of 5 to 30% of its own."""
-    random = np.random.default_rng(seed)
-    rate, phase, sd = random.uniform(3, 9), random.uniform(0, 6), random.choice([1, 2, 6])
-    X = random.random(count + 200)
-    Y = torch.from_numpy(100 + 20 * np.sin(rate * X + phase) + random.normal(0, sd, len(X)))
-    lower, upper = ours(average=average)(X[:count], Y[:count], X[count:]).interval()
-    return ((lower <= Y[count:]) & (Y[count:] <= upper)).double().mean()
-
-
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--names", nargs="+", choices=CASES, default=CASES)
@@ -110,10 +101,3 @@ if __name__ == "__main__":
     with peers.threads(1):
         header = ["Case", "Method", "NLPD", "CRPS", "RMSE", "Coverage"]
         print_table(header, rows(**vars(arguments.parse_args())))
-        print_table(
-            ["Runs", "Coverage", "With average=False"],
-            (
-                (n, *(f"{np.mean([few_runs(n, s, on) for s in range(100)]):.1%}" for on in (1, 0)))
-                for n in (4, 6, 10, 20)
-            ),
-        )

@@ -15,6 +15,7 @@ from torch import Tensor
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg import woodbury
 from gpytorch_het.linalg.skew_t import SkewStudentT
+from gpytorch_het.runtime.warnings import ModelWarning, warn
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     Seed,
@@ -213,6 +214,19 @@ class TransformedPrediction(Prediction):
 
     def log_density(self, Y: Tensor) -> Tensor:
         return log_density_of_outputs(Y, self.outcome_map, self.transformed.log_prob)
+
+
+def warn_if_mean_is_in_tail(prediction: Prediction) -> None:
+    """Warn if an outcome transform puts the mean of a run above its own 95% interval."""
+    if isinstance(prediction, TransformedPrediction):
+        _, upper = prediction.interval()
+        if (prediction.mean > upper).any():
+            warn(
+                "The transformed output is so uncertain that the predicted mean and variance come "
+                "from its far tail, and mean little. Read quantile(0.5) and interval(), add runs, "
+                'or pass outcome_transform="auto".',
+                ModelWarning,
+            )
 
 
 def log_density_of_outputs(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpytorch_het.fitting.averaging import Draws
+from gpytorch_het.fitting.averaging import MAX_SITES, Draws
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.kernels.draws import KernelDraws
@@ -56,9 +56,9 @@ class StoredDraws(torch.nn.Module):
         return cls(tensors | {"estimate": Fingerprint(model).values})
 
     def current(self, model: Any) -> dict[str, Tensor]:
-        """Return the buffers, or none if the model's parameters have been changed since."""
+        """Return the buffers, or none if the parameters have changed or the sites are too many."""
         tensors = dict(self.named_buffers())
-        if not tensors or model.is_approximate:
+        if not tensors or model.training_data.used.num_sites > MAX_SITES:
             return {}
         present = Fingerprint(model).values
         return tensors if torch.equal(tensors["estimate"].to(present), present) else {}

@@ -1,8 +1,8 @@
 """Drawing hyperparameters from their posterior, for predictions to be averaged over.
 
-The distinct optima, with and without a noise field, are weighted by `stacking`. Around each, a
-Markov chain draws from the posterior itself, guided by Laplace's approximation. The model that is
-drawn from also has a main effect for each input. ``docs/maths.md`` has the formulas.
+The distinct optima, with a noise field and with constant noise, are weighted by `stacking`. Around
+each, a Markov chain draws from the posterior itself, guided by Laplace's approximation. The model
+that is drawn from also has a main effect for each input. ``docs/maths.md`` has the formulas.
 """
 
 import itertools
@@ -27,6 +27,10 @@ MAX_SITES = 1000
 _DRAWS_PER_SHARE = 100
 # up to the second of these. Fewer than the first would scatter by more than they gain.
 _MIN_DRAWS, _MAX_DRAWS = 4, 16
+# Under constant noise, the likelihood has the power 1 / (1 + this multiple of that number),
+_TEMPERING = 4
+# and the prior of the log noise variance has this sd. Noise-free runs are left to the noise field.
+_CONSTANT_NOISE_SPREAD = 2.0
 # An optimum with a smaller weight is left out.
 _MIN_WEIGHT = 0.01
 _MAX_ITERATIONS = 50
@@ -46,63 +50,87 @@ class Draws(NamedTuple):
     weights: Array
 
 
+class _Optimum(NamedTuple):
+    """A ``fit`` of an ``objective``, which is a log posterior once multiplied by ``power``."""
+
+    objective: AnalyticObjective
+    fit: Fit
+    power: float
+
+
 def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
     """Return draws of the parameters of ``problem``, or None if the ``fitted`` values will do.
 
     Parameters that ``fitted`` lacks start where the problem says. With ``kernels_held`` the noise
     kernel stays as it is.
     """
-    count = _number_of_draws(problem, fitted)
+    share = _hyperparameters_per_site(problem, fitted)
+    count = _number_of_draws(share)
     if count < _MIN_DRAWS:
         return None
     if kernels_held:
         held = set(NOISE_FIELD_NAMES) - {"latents"}
         priors = [term for term in problem.priors if term.name not in held]
         problem = replace(problem, priors=priors, fixed=problem.fixed | held)
-    optima = _optima(problem, problem.start | fitted)
-    weights = _weights(problem, optima)
+    optima = _optima(problem, problem.start | fitted, power=1.0)
+    if "latents" in fitted:
+        optima += _constant_noise_optima(problem, fitted, power=1 / (1 + _TEMPERING * share))
+
     # The more the uncertainty matters, the less normal the posterior, and the slower a chain mixes.
     steps = count // 2
-    values, shares = [], []
-    for fit, weight in zip(optima, weights, strict=True):
-        if weight > _MIN_WEIGHT or fit is optima[0]:
+    values, weights = [], []
+    for optimum, weight in zip(optima, _weights(problem, optima), strict=True):
+        if weight > _MIN_WEIGHT or optimum is optima[0]:
             size = max(1, round(count * weight))
-            values += _draws_near(problem, fit, size, steps)
-            shares += [weight / size] * size
-    return Draws(values, np.array(shares) / sum(shares))
+            values += _draws_near(optimum, size, steps)
+            weights += [weight / size] * size
+    return Draws(_with_unseen_labels_alike(problem, values), np.array(weights) / sum(weights))
 
 
-def _number_of_draws(problem: Problem, values: Values) -> int:
-    """Return a number of draws in proportion to how much the hyperparameters' uncertainty matters.
+def _hyperparameters_per_site(problem: Problem, values: Values) -> float:
+    """Return the effective number of hyperparameters over the number of sites.
 
-    To first order, it adds to the predictive variance a share that is proportional to the effective
-    number of hyperparameters per site.
+    To first order, their uncertainty adds to the predictive variance in proportion to this.
     """
     objective = problem.objective(values)
     curvature = _free_part(objective, objective(objective.flatten(values)).derivatives().curvature)
     prior = _free_part(objective, objective.prior_curvature)
-    effective = np.trace(np.linalg.solve(curvature, curvature - prior))
-    return min(_MAX_DRAWS, round(_DRAWS_PER_SHARE * effective / problem.data.num_sites))
+    return np.trace(np.linalg.solve(curvature, curvature - prior)) / problem.data.num_sites
 
 
-def _optima(problem: Problem, start: Values) -> list[Fit]:
-    """Return the distinct optima of the model of ``start``, then any with constant noise."""
-    optima = distinct_optima(problem, start, _MAX_ITERATIONS, _TOLERANCE)
-    if "latents" in start:
-        constant = {
-            name: value if name in problem.fixed else problem.start[name]
-            for name, value in start.items()
-            if name not in NOISE_FIELD_NAMES
-        }
-        optima += distinct_optima(problem, constant, _MAX_ITERATIONS, _TOLERANCE)
-    return optima
+def _number_of_draws(share: float) -> int:
+    """Return the number of draws for this many effective hyperparameters per site."""
+    return min(_MAX_DRAWS, round(_DRAWS_PER_SHARE * share))
 
 
-def _weights(problem: Problem, optima: list[Fit]) -> Array:
+def _optima(problem: Problem, start: Values, power: float) -> list[_Optimum]:
+    """Return the distinct optima of the model whose parameters ``start`` names."""
+    fits = distinct_optima(problem, start, _MAX_ITERATIONS, _TOLERANCE)
+    return [_Optimum(problem.objective(start), fit, power) for fit in fits]
+
+
+def _constant_noise_optima(problem: Problem, fitted: Values, power: float) -> list[_Optimum]:
+    """Return the optima with constant noise, whose likelihood is raised to ``power``.
+
+    With few runs a likelihood can be fitted closely by chance, above all if many outputs tie. This
+    model trusts it less, so that the average has a cautious alternative to turn to.
+    """
+    priors = []
+    for term in problem.priors:
+        scale = _CONSTANT_NOISE_SPREAD if term.name == "noise" else term.scale
+        priors.append(replace(term, scale=scale * math.sqrt(power)))
+    start = {
+        name: fitted[name] if name in problem.fixed else value
+        for name, value in problem.start.items()
+        if name not in NOISE_FIELD_NAMES
+    }
+    return _optima(replace(problem, priors=priors), start, power)
+
+
+def _weights(problem: Problem, optima: list[_Optimum]) -> Array:
     """Return the weight of each optimum, with its evidence by Laplace's method."""
     log_evidences, left_out = [], []
-    for fit in optima:
-        objective = problem.objective(fit.values)
+    for objective, fit, _ in optima:
         _, log_det = np.linalg.slogdet(_free_part(objective, fit.curvature) / (2 * math.pi))
         log_evidences.append(fit.objective - 0.5 * log_det)
         left_out.append(objective(objective.flatten(fit.values)).leave_one_out())
@@ -117,12 +145,12 @@ def _free_part(objective: AnalyticObjective, matrix: Array) -> Array:
     return matrix[np.ix_(is_free, is_free)]
 
 
-def _draws_near(problem: Problem, fit: Fit, count: int, steps: int) -> list[Values]:
-    """Return ``count`` draws, ``steps`` apart, from a chain that starts at the optimum ``fit``."""
-    objective = problem.objective(fit.values)
+def _draws_near(optimum: _Optimum, count: int, steps: int) -> list[Values]:
+    """Return ``count`` draws, ``steps`` apart, from a chain that starts at the optimum."""
+    objective, fit, power = optimum
     mode, p = objective.flatten(fit.values), objective.num_hyperparameters
     # Under Laplace's approximation the hyperparameters are mode + basis u, for a standard normal u.
-    curvature = objective(mode).derivatives(level_moves_latents=True).curvature
+    curvature = power * objective(mode).derivatives(level_moves_latents=True).curvature
     root = np.linalg.cholesky(_free_part(objective, curvature))
     basis = np.zeros((len(mode), len(root)))
     basis[np.flatnonzero(objective.free[:p])] = np.linalg.inv(root).T
@@ -131,8 +159,26 @@ def _draws_near(problem: Problem, fit: Fit, count: int, steps: int) -> list[Valu
 
     def log_density(u: Array) -> float:
         point = try_point(objective, mode + basis @ u)
-        return -math.inf if point is None else point.value
+        return -math.inf if point is None else power * point.value
 
     chain = slice_chain(log_density, len(root), np.random.default_rng(0))
     states = itertools.islice(chain, steps - 1, count * steps, steps)
     return [objective.unflatten(mode + basis @ u) for u in states]
+
+
+def _with_unseen_labels_alike(problem: Problem, draws: list[Values]) -> list[Values]:
+    """Return the draws with one lengthscale for all of a category's labels that no run has.
+
+    Those labels have one posterior, so only the chance of a few draws would set them apart.
+    """
+    if problem.isotropic:
+        return draws
+    is_constant = np.ptp(problem.data.sites.cpu().numpy(), axis=0) == 0
+    source = np.arange(len(is_constant))
+    for columns in problem.inputs:
+        unseen = source[columns][is_constant[columns]]
+        source[unseen] = unseen[:1]
+    return [
+        each | {name: value[source] for name, value in each.items() if name.endswith("lengthscale")}
+        for each in draws
+    ]

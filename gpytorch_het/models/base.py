@@ -49,7 +49,7 @@ from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.models.uncertain_inputs import predict_with_input_noise
 from gpytorch_het.posteriors.joint import joint_normal, joint_posterior
 from gpytorch_het.posteriors.pathwise import register_for_pathwise_sampling
-from gpytorch_het.prediction import Prediction, with_row_labels
+from gpytorch_het.prediction import Prediction, warn_if_mean_is_in_tail, with_row_labels
 from gpytorch_het.runtime import botorch_callers
 from gpytorch_het.runtime.memory import require_memory
 from gpytorch_het.runtime.parallel import require_executor
@@ -240,7 +240,10 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
         return self
 
     def fix(self, **values: ArrayLike) -> Self:
-        """Set `hyperparameters` that `fit` leaves alone, as in ``fix(mean=0.0)``."""
+        """Set `hyperparameters` that `fit` leaves alone, as in ``fix(mean=0.0)``.
+
+        Until the next fit, as after `start_from`, predictions are at these values and not averaged.
+        """
         if "mean" in values and self.options.ordinary_kriging:
             raise ValueError("A known mean has no uncertainty. Use ordinary_kriging=False.")
         self._require_no_fantasy("be changed")
@@ -252,7 +255,7 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
     ) -> Self:
         """Optimise the hyperparameters, and return the model in eval mode.
 
-        The fit is deterministic. It never lowers the objective, except to give up a noise field
+        `HetGP` then draws the others that it averages over. The fit is deterministic. It never lowers the objective, except to give up a noise field
         that follows ties or outliers, or a warp or site effect that has too little evidence. It
         warns if it does not converge within ``max_iterations`` steps; calling it again goes on
         from there.
@@ -335,7 +338,9 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
             )
         gp, labels = self.snapshot, self.training_data.schema.row_labels(X)
         if input_sd is None:
-            return with_row_labels(gp.predict(points), labels)
+            prediction = gp.predict(points)
+            warn_if_mean_is_in_tail(prediction)
+            return with_row_labels(prediction, labels)
         sd = as_input_sd(input_sd, self.training_data, points, labels)
         return with_row_labels(predict_with_input_noise(gp, points, sd), labels)
 
@@ -425,7 +430,8 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
             refit: Fit again from the current values, and also from scratch whenever the data
                 have grown by a quarter. If False, the hyperparameters and the noise function
                 stay as they are, and each new site or replicate costs O(n²). Reported or
-                sample variances do change the noise function, which costs O(n³).
+                sample variances do change the noise function, which costs O(n³). So does a model
+                with so few runs that it averages over its hyperparameters.
         """
         self._require_no_fantasy("be updated")
         new = self.training_data.new_runs(new_X, new_Y, new_Yvar)

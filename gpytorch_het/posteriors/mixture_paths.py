@@ -15,6 +15,17 @@ from gpytorch_het.linalg.kriging import Projection
 from gpytorch_het.linalg.mixture import Mixture
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
 
+# Paths are evaluated at this many points at a time, since each point has thousands of features.
+_CHUNK_POINTS = 32
+
+
+class _ChunkedPath(GeneralizedLinearPath):
+    """A linear path that holds the features of only a few points at a time."""
+
+    def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
+        evaluate = super().forward
+        return torch.cat([evaluate(part) for part in x.split(_CHUNK_POINTS, dim=-2)], dim=-1)
+
 
 class _PriorFeatures(FeatureMap):
     """Random Fourier features of each draw's kernel, times the root of its weight."""
@@ -97,6 +108,6 @@ def mixture_paths(signal: Mixture, frequencies: Tensor, sample_shape: torch.Size
         at_sites.new_ones(*sample_shape, 1),
     ]
     return MatheronPath(
-        GeneralizedLinearPath(features, by_sample(prior_weights)),
-        GeneralizedLinearPath(_UpdateFeatures(signal), torch.cat(update_weights, dim=-1)),
+        _ChunkedPath(features, by_sample(prior_weights)),
+        _ChunkedPath(_UpdateFeatures(signal), torch.cat(update_weights, dim=-1)),
     )

@@ -31,7 +31,7 @@ from gpytorch_het.linalg.mixture import Mixture
 from gpytorch_het.posteriors.mixture_paths import mixture_paths
 
 # The paths of an average have this many frequencies for each draw and each term of its kernel.
-_FREQUENCIES_PER_DRAW = 128
+_FREQUENCIES_PER_DRAW = 64
 
 
 def _frequencies(family: Family, num_inputs: int, count: int) -> Tensor:
