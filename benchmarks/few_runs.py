@@ -1,6 +1,7 @@
 """How often 95% intervals hold the truth when runs are few, with and without averaging."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ import torch
 from benchmarks import peers
 from benchmarks.common import parser, print_table
 from gpytorch_het import HetGP, SequentialDesign
+from gpytorch_het.fitting import driver
 
 NEW_RUNS = 200
 
@@ -100,6 +102,29 @@ def best_rows(seeds, budgets=(40, 120)):
         yield f"average={average}", *(f"{share:.0%}" for share in shares)
 
 
+def awkward_scores(draw, seed):
+    """The NLPD of 100 runs that are far from normal, and the largest variance over Y's."""
+    random = np.random.default_rng(seed)
+    X = random.random((100 + NEW_RUNS, 2))
+    Y = torch.from_numpy(draw(random, 3 + 2 * np.sin(4 * X[:, 0]) + X[:, 1]))
+    found = HetGP(X[:100], Y[:100]).fit().predict(X[100:])
+    return -found.log_prob(Y[100:]).mean(), found.total_variance.max() / Y.var()
+
+
+def held_rows(seeds):
+    """With and without the rule that holds the noise kernel."""
+    outputs = {
+        "Log-normal": lambda random, mean: mean * np.exp(random.normal(-0.5, 1, len(mean))),
+        "Rare events": lambda random, mean: 1.0 * (random.random(len(mean)) < mean / 30),
+    }
+    never = dict.fromkeys(["has_many_ties", "noise_is_overfitted"], lambda *_: False)
+    for name, draw in outputs.items():
+        held = [awkward_scores(draw, seed) for seed in seeds]
+        with mock.patch.multiple(driver, **never):
+            free = [awkward_scores(draw, seed) for seed in seeds]
+        yield name, *("{:.2f} / {:.2g}".format(*np.mean(each, axis=0)) for each in (held, free))
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__, cases=False)
     arguments.add_argument("--repeats", type=int, default=40)
@@ -108,4 +133,5 @@ if __name__ == "__main__":
     with peers.threads(1):
         header = ["Function", "Runs", "Inputs", "Runs / mean / NLPD", "With average=False"]
         print_table(header, prediction_rows(seeds))
+        print_table(["NLPD / largest variance", "Held", "Never held"], held_rows(seeds))
         print_table(["The best mean", "After 40 runs", "After 120"], best_rows(seeds))

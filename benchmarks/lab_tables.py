@@ -1,7 +1,7 @@
 """Lab tables with 50 or 300 sites: the default beside ``SingleTaskGP`` and a quantile forest.
 
-The priors were chosen on the tables in `TUNED`, with the splits from 10 on. The tables in
-`SET_ASIDE`, and the splits 0 to 2 that are reported, played no part in that.
+The priors were chosen on the tables in `TUNED`, with the splits 0 to 2 and 10 to 17. The tables in
+`SET_ASIDE`, and the splits from 20 on, played no part in that.
 """
 
 import warnings

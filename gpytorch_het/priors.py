@@ -21,7 +21,7 @@ _MEAN_SPREAD = 2.0
 # The prior's centre for the lengthscale of a label, whose column has a width of 1.
 _LABEL_LENGTHSCALE = 2.0
 # A label's log lengthscale is its input's, plus a part of its own with this sd.
-_LABEL_SPREAD = 0.6
+_LABEL_SPREAD = 0.8
 # In an average, an input's is one that all inputs share, plus a part of its own with this sd.
 INPUT_SPREAD = 0.7
 

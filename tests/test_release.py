@@ -151,5 +151,12 @@ def test_a_saved_campaign_keeps_its_ids_extras_and_steps():
     assert design.ask().run.item() == expected["next_id"]
 
 
+def test_a_saved_average_predicts_what_it_did():
+    expected = json.loads((DATA / "format_3/more/averaged.json").read_text())
+    model = het.load(DATA / "format_3/more/averaged.npz")
+    close(model.predict(expected["inputs"]).to_frame(), expected["prediction"], 1e-6)
+    assert "averaged over" in str(model)
+
+
 def test_saved_outputs_keep_their_names():
     assert "output 'cost'" in str(het.load(DATA / "format_3/more/outputs.npz"))

@@ -255,10 +255,10 @@ class ReplicatedGP(SplitsData, Surrogate, BatchedMultiOutputGPyTorchModel, Exact
     ) -> Self:
         """Optimise the hyperparameters, and return the model in eval mode.
 
-        `HetGP` then draws the others that it averages over. The fit is deterministic. It never lowers the objective, except to give up a noise field
-        that follows ties or outliers, or a warp or site effect that has too little evidence. It
-        warns if it does not converge within ``max_iterations`` steps; calling it again goes on
-        from there.
+        `HetGP` then draws those that it averages over. The fit is deterministic. It never lowers
+        the objective, except to give up a noise field that follows ties or outliers, or a warp or
+        site effect that has too little evidence. It warns if it does not converge within
+        ``max_iterations`` steps; calling it again goes on from there.
 
         Args:
             max_iterations: For the optimisation from each starting point.

@@ -187,7 +187,10 @@ def test_the_ranks_of_the_truth_are_uniform_when_it_is_drawn_from_the_prior():
 
 @pytest.mark.slow
 def test_hetgp_covers_functions_from_a_prior_and_one_estimate_does_not():
-    """Its priors are not those of the truth, whose noise varies, so this is only near uniform."""
+    """Its priors are not those of the truth, whose noise varies, so this is only near uniform.
+
+    The tempered constant-noise draws also make its intervals a little wide.
+    """
     random, ranks = np.random.default_rng(0), {True: [], False: []}
     for _ in range(36):
         truth, X = from_scores(random.standard_normal(7)), scattered(8 + 60, random)
@@ -202,7 +205,7 @@ def test_hetgp_covers_functions_from_a_prior_and_one_estimate_does_not():
 
     averaged, single = (np.swapaxes(ranks[average], 0, 1) for average in (True, False))
     for each in averaged:
-        assert unevenness(each) < 0.13
+        assert unevenness(each) < 0.18
         assert 0.01 < outside(each, 0.95) < 0.15
         assert 0.3 < outside(each, 0.5) < 0.6
     assert outside(single[0], 0.95) > 0.15

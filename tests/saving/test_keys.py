@@ -53,7 +53,7 @@ NESTED_KEYS = {
 }
 # Their keys are public names of hyperparameters or options, or the state of GPyTorch's modules.
 BY_NAME = {"raw_values", "first_values", "values", "fixed", "given", "model_options"}
-BY_NAME |= {"module.state", "module.recipe"}
+BY_NAME |= {"module.state", "module.recipe", "draws"}
 MODELS = {"model", "other_models", "models"}
 
 
@@ -78,6 +78,7 @@ def test_files_have_exactly_these_keys(tmp_path):
     saved += [het.HomGP(summaries, robust=False), het.LocalGP(X, Y, size=6).fit()]
     saved += [het.HomGP(X, pd.DataFrame({"a": Y, "b": -Y}), robust=False)]
     saved += [het.load(ROOT / "tests/data/format_3/more/campaign.npz")]
+    saved += [het.load(ROOT / "tests/data/format_3/more/averaged.npz")]
     found = set()
     for each in saved:
         each.save(tmp_path / "again.npz")
