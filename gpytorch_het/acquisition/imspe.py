@@ -20,8 +20,9 @@ from gpytorch_het.validation.arguments import ArrayLike
 class IMSPE(Criterion):
     """Minus the average latent variance that would be left after runs at X, in Y's units squared.
 
-    The built-in kernels have a closed form over any box. Other kernels, and data so nearly
-    noise-free that rounding would swamp the closed form, are integrated on 4,096 nodes at most.
+    The built-in kernels have a closed form over any box. Other kernels, averages over draws of the
+    hyperparameters, and data so nearly noise-free that rounding would swamp the closed form, are
+    integrated on 4,096 nodes at most.
 
     Args:
         model: The model. Under a ``Log`` outcome transform the variance is that of log Y.

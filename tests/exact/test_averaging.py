@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 import torch
 from botorch.models import ModelListGP
+from botorch.models.transforms import Log
 from botorch.sampling.pathwise import draw_matheron_paths
 from scipy import stats
 
 import gpytorch_het as het
-from gpytorch_het import HetGP
+from gpytorch_het import HetGP, ModelWarning
 from gpytorch_het.acquisition import IMSPE, KnowledgeGradient, LogNoisyEI
 from gpytorch_het.diagnostics import leave_one_out
 from gpytorch_het.sklearn import HetGPRegressor
@@ -413,3 +414,20 @@ def test_a_state_dict_replaces_the_draws_even_at_equal_hyperparameters():
         model.predict(TEST_X)
         model.load_state_dict(source.state_dict())
         close(moments(model), moments(source), 1e-10)
+
+
+def test_a_mean_that_comes_from_the_far_tail_brings_a_warning():
+    X, Y = [[10.0], [50.0], [90.0]], [1.0, 1e6, 1e3]
+    model = HetGP(X, Y, outcome_transform=Log(), robust=False).fit()
+    with pytest.warns(ModelWarning, match="far tail"):
+        found = model.predict([[30.0]])
+    assert Y[0] < found.quantile(0.5) < Y[1] < found.mean
+
+
+@pytest.mark.slow
+def test_draws_are_not_kept_for_more_sites_than_a_fit_would_average(monkeypatch):
+    model, _, X = case("plain")
+    monkeypatch.setattr("gpytorch_het.exact.draws.MAX_SITES", model.replicates.num_sites + 1)
+    for count, is_averaged in ((1, True), (2, False)):
+        updated = model.condition_on_observations(X[:count], tensor([[5100]] * count))
+        assert ("averaged over" in str(updated)) == is_averaged

@@ -164,3 +164,13 @@ def test_forty_labels_are_learned_from_fifty_rows():
     lower, upper = (end.numpy() for end in found.interval())
     assert error < 0.65 * effects.std()  # which is the least error if the labels are ignored
     assert np.mean((lower < new.strength) & (new.strength < upper)) > 0.65
+
+
+@pytest.mark.slow
+def test_labels_without_runs_are_all_predicted_alike():
+    random = np.random.default_rng(0)
+    table, _ = kilns(np.arange(30) % 5, random.normal(0, 1000, 5), 9, random)
+    model = HetGP(table, "strength", robust=False).fit()
+    found = model.predict({"heat": 1000.0, "kiln": [f"kiln {k}" for k in range(5, 9)]})
+    for values in (found.mean, found.variance, found.noise):
+        close(values, values[:1].expand(4))
