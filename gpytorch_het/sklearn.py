@@ -141,6 +141,7 @@ class HetGPRegressor(RegressorMixin, BaseEstimator):
         site_effect: Whether the runs at a site share an error. None lets the marginal likelihood
             decide.
         shape: Learn the skew and the tails of a run.
+        average: Average over the uncertainty of the hyperparameters.
         transform_output: Choose among no transform, a square root and a logarithm.
         robust: Leave out outliers, with a warning.
         approximation: ``"auto"``, ``"exact"`` or ``"vecchia"``.
@@ -161,6 +162,7 @@ class HetGPRegressor(RegressorMixin, BaseEstimator):
         warp: bool | None = None,
         site_effect: bool | None = None,
         shape: bool = True,
+        average: bool = True,
         transform_output: bool = False,
         robust: bool = True,
         approximation: str = "auto",
@@ -170,6 +172,7 @@ class HetGPRegressor(RegressorMixin, BaseEstimator):
         self.warp = warp
         self.site_effect = site_effect
         self.shape = shape
+        self.average = average
         self.transform_output = transform_output
         self.robust = robust
         self.approximation = approximation

@@ -130,12 +130,11 @@ def test_several_outputs_are_one_regressor_each(weights):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("approximation", ["exact", "vecchia"])
-def test_weights_divide_the_noise_of_the_dense_gp(approximation, monkeypatch):
-    monkeypatch.setattr("gpytorch_het.fitting.averaging.MAX_SITES", 0)  # one GP, with no draws
+def test_weights_divide_the_noise_of_the_dense_gp(approximation):
     weights = np.random.default_rng(0).uniform(20, 90, len(X))
     weights[::7], weights[3] = 0.02, 0
     is_fitted, is_kept = weights > 10, weights > 0
-    options = {"robust": False, "approximation": approximation}
+    options = {"robust": False, "average": False, "approximation": approximation}
     found = plain(**options).fit(X, Y, weights)
 
     model = plain(**options).fit(X[is_fitted], Y[is_fitted]).model_

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.fitting import driver, starts
+from gpytorch_het.fitting import driver
 from gpytorch_het.fitting.composite_likelihood import BLOCK_SIZE, BlockProblem, sample_blocks
 from gpytorch_het.fitting.problem import CONSTANT_NAMES, Problem
+from gpytorch_het.fitting.starts import further_starts
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.kernels.frozen import ProductForm, frozen_copy
 from gpytorch_het.linalg.blocks import split, spread_out, without_clusters
@@ -178,7 +179,7 @@ class VecchiaFit:
         sample = self._use_sample(sample_blocks(self._scaled_sites(start)))
         rows = self._sample_rows
         fit = sample.optimize(start, _PILOT_ITERATIONS, _PILOT_TOLERANCE)
-        fine_start = max(starts.further_starts(sample, fit.values), key=sample.value)
+        fine_start = max(further_starts(sample, fit.values), key=sample.value)
         if sample.value(fine_start) < fit.objective:
             return fit.values
 
