@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import digamma
 
 from gpytorch_het.fitting.problem import NOISE_FIELD_NAMES, TOLERANCE, Problem
-from gpytorch_het.fitting.starts import distinct_optima
-from gpytorch_het.fitting.state import Fit, Values
+from gpytorch_het.fitting.starts import distinct_optima, is_detailed
+from gpytorch_het.fitting.state import Fit, Values, best_of
 from gpytorch_het.hyperparameters import prior_of
 
 # The tolerance, in nats, of a constant-noise fit that only provides a start.
@@ -56,11 +56,21 @@ def optimize_from_scratch(
         return replace(constant_fit, values=start)
 
     free = set(only or start) - problem.fixed
-    guess = _guess_noise_field(problem, constant_fit.values, start)
-    guess = {name: value for name, value in guess.items() if name in free - keep}
     second_stage = replace(problem, fixed=frozenset(start) - free) if only else problem
-    start = start | constant_fit.values | guess
-    fit = _best_optimum(second_stage, start, keep, max_iterations, TOLERANCE)
+
+    def with_noise_field(values: Values) -> Values:
+        guess = _guess_noise_field(problem, values, start)
+        return start | values | {name: guess[name] for name in guess.keys() & free - keep}
+
+    first = with_noise_field(constant_fit.values)
+    fit = _best_optimum(second_stage, first, keep, max_iterations, TOLERANCE)
+    if "lengthscale" in free - keep and is_detailed(problem, constant_fit.values):
+        # Constant noise is that of any dense cluster, so more noise elsewhere passes for detail.
+        usual = {
+            name: problem.start[name] for name in ("lengthscale", "outputscale") if name in free
+        }
+        smooth = with_noise_field(constant_fit.values | usual)
+        fit = best_of(fit, second_stage.optimize(smooth, max_iterations))
     return replace(fit, iterations=fit.iterations + constant_fit.iterations)
 
 

@@ -63,6 +63,12 @@ def further_starts(problem: Problem, fitted: Values) -> Iterator[Values]:
         yield fitted | free
 
 
+def is_detailed(problem: Problem, fitted: Values) -> bool:
+    """Return whether any lengthscale of ``fitted`` is as short as those of the further starts."""
+    longest = problem.start["lengthscale"] - math.log(_SHRINK_FACTORS[0])
+    return bool((fitted["lengthscale"] < longest).any())
+
+
 def _fine_scale(problem: Problem, fitted: Values) -> Values:
     """Return a very short lengthscale for the input along which the residuals are most alike.
 

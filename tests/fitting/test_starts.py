@@ -41,3 +41,18 @@ def test_each_optimum_is_kept_once_and_the_best_comes_first(ripple, count):
     assert len(optima) == count
     assert optima[0].objective == max(fit.objective for fit in optima)
     assert np.exp(optima[0].values["noise"] / 2) < 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_quiet_cluster_does_not_turn_the_noise_elsewhere_into_detail(seed):
+    random = np.random.default_rng(seed)
+    X = np.r_[random.uniform(20, 70, (100, 2)), random.normal([30, 35], 0.5, (400, 2))]
+    T = random.uniform(20, 70, (400, 2))
+
+    def mean(X):
+        return 900 + 80 * np.sin(X[:, 0] / 8) * np.cos(X[:, 1] / 10)
+
+    Y = random.normal(mean(X), 2 + ((X[:, 0] - 20) / 8) ** 2)
+    alone, crowded = (HetGP(X[:n], Y[:n]).fit().predict(T).mean.numpy() for n in (100, 500))
+    assert (crowded - mean(T)).std() < 1.4 * (alone - mean(T)).std()
