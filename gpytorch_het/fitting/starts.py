@@ -17,8 +17,9 @@ from gpytorch_het.fitting.state import Fit, Values
 _SHRINK_FACTORS = (4, 16, 64, 256)
 # and the noise variance of the first fit by this one.
 _NOISE_FACTOR = 2
-# A start is not followed if it is this many nats below the best optimum so far.
-_MAX_DEFICIT = 5
+# A start is followed if it is within this many nats of the best optimum so far, or this many above
+# the start with the next longer lengthscales, which is a sign of detail near its scale.
+_MARGIN = 5
 # The start for a single input has a lengthscale of this many gaps between its values.
 _FINE_SCALE_GAPS = 14.0
 
@@ -30,8 +31,11 @@ def distinct_optima(
     optima = [problem.optimize(start, max_iterations, tolerance)]
     if not math.isfinite(optima[0].objective) or "noise" not in start:
         return optima
-    for other in further_starts(problem, optima[0].values):
-        if problem.value(other) > optima[0].objective - _MAX_DEFICIT:
+    others = list(further_starts(problem, optima[0].values))
+    values = [problem.value(other) for other in others]
+    for index, (other, value) in enumerate(zip(others, values, strict=True)):
+        beats_longer = 0 < index < len(_SHRINK_FACTORS) and value > values[index - 1] + _MARGIN
+        if beats_longer or value > optima[0].objective - _MARGIN:
             found = [*optima, problem.optimize(other, max_iterations, tolerance)]
             found.sort(key=lambda fit: -fit.objective)
             optima = [

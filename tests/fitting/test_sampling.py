@@ -189,7 +189,7 @@ def test_the_ranks_of_the_truth_are_uniform_when_it_is_drawn_from_the_prior():
 def test_hetgp_covers_functions_from_a_prior_and_one_estimate_does_not():
     """Its priors are not those of the truth, whose noise varies, so this is only near uniform.
 
-    The tempered constant-noise draws also make its intervals a little wide.
+    A normal with the variance of a heavy-tailed mixture is also too wide in the middle.
     """
     random, ranks = np.random.default_rng(0), {True: [], False: []}
     for _ in range(36):
@@ -207,7 +207,7 @@ def test_hetgp_covers_functions_from_a_prior_and_one_estimate_does_not():
     for each in averaged:
         assert unevenness(each) < 0.18
         assert 0.01 < outside(each, 0.95) < 0.15
-        assert 0.3 < outside(each, 0.5) < 0.6
+        assert 0.2 < outside(each, 0.5) < 0.6
     assert outside(single[0], 0.95) > 0.15
 
 
