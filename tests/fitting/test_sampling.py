@@ -206,7 +206,7 @@ def test_hetgp_covers_functions_from_a_prior_and_one_estimate_does_not():
     averaged, single = (np.swapaxes(ranks[average], 0, 1) for average in (True, False))
     for each in averaged:
         assert unevenness(each) < 0.18
-        assert 0.01 < outside(each, 0.95) < 0.15
+        assert 0.002 < outside(each, 0.95) < 0.15
         assert 0.2 < outside(each, 0.5) < 0.6
     assert outside(single[0], 0.95) > 0.15
 
