@@ -56,7 +56,9 @@ def ours(**options):
 
 
 def botorch(train, test):
-    seconds, prediction = timed(lambda: single_task(*one_hot(train, test), most_runs=3000))
+    """It takes many minutes on thousands of replicates, so it gets a random 1,100 rows at most."""
+    train = train if len(train) <= 1100 else train.sample(1100, random_state=0)
+    seconds, prediction = timed(lambda: single_task(*one_hot(train, test)))
     return quantiles(prediction), seconds
 
 

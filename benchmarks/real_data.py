@@ -32,8 +32,8 @@ def hetgpy(X, Y, new_X):
     return normal(*peers.hetgpy_predict(model, (new_X - lower) / width))
 
 
-def single_task(X, Y, new_X, most_runs=2000):
-    if len(X) > most_runs:
+def single_task(X, Y, new_X):
+    if len(X) > 2000:
         raise RuntimeError("too many runs")
     X, Y, new_X = map(torch.from_numpy, (X, Y[:, None], new_X))
     model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1]))

@@ -17,10 +17,12 @@ from gpytorch_het.fitting.state import Fit, Values
 _SHRINK_FACTORS = (4, 16, 64, 256)
 # and the noise variance of the first fit by this one.
 _NOISE_FACTOR = 2
-# A start is followed if it is within this many nats of the best optimum so far, or this many above
-# the start with the next longer lengthscales, which is a sign of detail near its scale.
+# Such a start is followed if it is within this many nats of the first fit, or this many above the
+# start with the next longer lengthscales, which is a sign of detail near its scale.
 _MARGIN = 5
-# The start for a single input has a lengthscale of this many gaps between its values.
+# A single input gets a start if the residuals are alike along it by this many standard errors,
+_FINE_SCALE_Z_SCORE = 6.0
+# with a lengthscale of this many median gaps, or fewer if sites share values of that input.
 _FINE_SCALE_GAPS = 14.0
 
 
@@ -28,67 +30,70 @@ def distinct_optima(
     problem: Problem, start: Values, max_iterations: int, tolerance: float
 ) -> list[Fit]:
     """Return the distinct optima that ``start`` and the further starts lead to, the best first."""
-    optima = [problem.optimize(start, max_iterations, tolerance)]
-    if not math.isfinite(optima[0].objective) or "noise" not in start:
-        return optima
-    others = list(further_starts(problem, optima[0].values))
-    values = [problem.value(other) for other in others]
-    for index, (other, value) in enumerate(zip(others, values, strict=True)):
-        beats_longer = 0 < index < len(_SHRINK_FACTORS) and value > values[index - 1] + _MARGIN
-        if beats_longer or value > optima[0].objective - _MARGIN:
-            found = [*optima, problem.optimize(other, max_iterations, tolerance)]
-            found.sort(key=lambda fit: -fit.objective)
-            optima = [
-                fit
-                for rank, fit in enumerate(found)
-                if not any(_is_near(problem, fit, better) for better in found[:rank])
-            ]
+    first = problem.optimize(start, max_iterations, tolerance)
+    if not math.isfinite(first.objective) or "noise" not in start:
+        return [first]
+    fits = [problem.optimize(each, max_iterations, tolerance) for each in _starts(problem, first)]
+    optima: list[Fit] = []
+    for fit in sorted([first, *fits], key=lambda fit: -fit.objective):
+        if math.isfinite(fit.objective) and not any(
+            _is_near(problem, fit, better) for better in optima
+        ):
+            optima.append(fit)
     return optima
 
 
-def further_starts(problem: Problem, fitted: Values) -> Iterator[Values]:
-    """Yield ``fitted`` with less noise and shorter lengthscales: all of them, then only one."""
-    quieter = {
-        name: fitted[name] - math.log(_NOISE_FACTOR)
-        for name in ("noise", "latents")
-        if name in fitted
-    }
+def _starts(problem: Problem, fit: Fit) -> Iterator[Values]:
+    """Yield the further starts that are worth following: all lengthscales shorter, then one."""
     usual = {name: problem.start[name] for name in ("outputscale", "mean")}
-    changes = [
-        usual | {"lengthscale": problem.start["lengthscale"] - math.log(factor)}
-        for factor in _SHRINK_FACTORS
-    ]
-    if len(fitted["lengthscale"]) > 1:
-        changes.append(_fine_scale(problem, fitted))
-    for change in changes:
-        free = {
-            name: value for name, value in (quieter | change).items() if name not in problem.fixed
-        }
-        yield fitted | free
+    longer_value = math.inf
+    for factor in _SHRINK_FACTORS:
+        lengthscale = problem.start["lengthscale"] - math.log(factor)
+        start = _with_less_noise(problem, fit.values, usual | {"lengthscale": lengthscale})
+        value = problem.value(start)
+        if value > min(fit.objective - _MARGIN, longer_value + _MARGIN):
+            yield start
+        longer_value = value
+    if (fine_start := fine_scale_start(problem, fit)) is not None:
+        yield fine_start
+
+
+def fine_scale_start(problem: Problem, fit: Fit) -> Values | None:
+    """Return a start with one very short lengthscale, or None if no input calls for one.
+
+    An input such as a day or a batch may act on a far finer scale than the others. The residuals of
+    a smooth ``fit`` are then alike along it, though the start itself may score far worse.
+    """
+    sites, lengthscale = problem.data.sites.cpu().numpy(), fit.values["lengthscale"].copy()
+    if len(lengthscale) < sites.shape[1] or not math.isfinite(fit.objective):
+        return None
+    residuals = np.tanh(problem.residuals_at(fit.values).standardized)  # outliers must not decide
+    along_inputs = residuals[sites.argsort(axis=0, kind="stable")]  # (n, d)
+    # For independent residuals, the sd of each score is their mean square.
+    scores = (along_inputs[1:] * along_inputs[:-1]).sum(axis=0) / math.sqrt(len(sites))
+    column = scores.argmax()
+    gaps = np.diff(np.sort(sites[:, column]))
+    if scores[column] <= _FINE_SCALE_Z_SCORE * np.mean(residuals**2) or not gaps.any():
+        return None
+    num_gaps = max(1, _FINE_SCALE_GAPS * np.mean(gaps > 0))
+    lengthscale[column] = math.log(np.median(gaps[gaps > 0]) * num_gaps)
+    to_signal = fit.values["noise"] - math.log(_NOISE_FACTOR)
+    outputscale = np.logaddexp(fit.values["outputscale"], to_signal)
+    changes = {"lengthscale": lengthscale, "outputscale": outputscale}
+    return _with_less_noise(problem, fit.values, changes)
+
+
+def _with_less_noise(problem: Problem, values: Values, changes: Values) -> Values:
+    """Return ``values`` with less noise and these ``changes``, except for those that are fixed."""
+    shift = math.log(_NOISE_FACTOR)
+    changes = changes | {name: values[name] - shift for name in {"noise", "latents"} & set(values)}
+    return values | {name: value for name, value in changes.items() if name not in problem.fixed}
 
 
 def is_detailed(problem: Problem, fitted: Values) -> bool:
     """Return whether any lengthscale of ``fitted`` is as short as those of the further starts."""
     longest = problem.start["lengthscale"] - math.log(_SHRINK_FACTORS[0])
     return bool((fitted["lengthscale"] < longest).any())
-
-
-def _fine_scale(problem: Problem, fitted: Values) -> Values:
-    """Return a very short lengthscale for the input along which the residuals are most alike.
-
-    An input such as a day or a batch may act on a far finer scale than the others.
-    """
-    sites = problem.data.sites.cpu().numpy()
-    residuals = np.tanh(problem.residuals_at(fitted).standardized)  # outliers must not decide
-    along_inputs = residuals[sites.argsort(axis=0, kind="stable")]  # (n, d)
-    column = (along_inputs[1:] * along_inputs[:-1]).sum(axis=0).argmax()
-    gaps = np.diff(np.sort(sites[:, column]))
-    lengthscale = fitted["lengthscale"].copy()
-    if gaps.any():
-        num_gaps = max(1, _FINE_SCALE_GAPS * np.mean(gaps > 0))
-        lengthscale[column] = math.log(np.median(gaps[gaps > 0]) * num_gaps)
-    outputscale = np.logaddexp(fitted["outputscale"], fitted["noise"] - math.log(_NOISE_FACTOR))
-    return {"lengthscale": lengthscale, "outputscale": outputscale}
 
 
 def _is_near(problem: Problem, fit: Fit, better: Fit) -> bool:

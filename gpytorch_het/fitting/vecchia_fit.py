@@ -13,7 +13,7 @@ from torch import Tensor
 from gpytorch_het.fitting import driver
 from gpytorch_het.fitting.composite_likelihood import BLOCK_SIZE, BlockProblem, sample_blocks
 from gpytorch_het.fitting.problem import CONSTANT_NAMES, Problem
-from gpytorch_het.fitting.starts import further_starts
+from gpytorch_het.fitting.starts import fine_scale_start
 from gpytorch_het.fitting.state import Fit, FitState, Values, best_of
 from gpytorch_het.kernels.frozen import ProductForm, frozen_copy
 from gpytorch_het.linalg.blocks import split, spread_out, without_clusters
@@ -179,8 +179,8 @@ class VecchiaFit:
         sample = self._use_sample(sample_blocks(self._scaled_sites(start)))
         rows = self._sample_rows
         fit = sample.optimize(start, _PILOT_ITERATIONS, _PILOT_TOLERANCE)
-        fine_start = max(further_starts(sample, fit.values), key=sample.value)
-        if sample.value(fine_start) < fit.objective:
+        fine_start = fine_scale_start(sample, fit)
+        if fine_start is None:
             return fit.values
 
         def refit(values: Values) -> Fit:
