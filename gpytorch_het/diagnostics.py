@@ -169,7 +169,10 @@ def compare(
     folds: int = 10,
     seed: Seed = 0,
 ) -> Comparison:
-    """Compare two models on unseen runs. ``compare(het, hom)`` asks if the noise really varies.
+    """Compare two models on unseen runs.
+
+    To ask if the noise really varies, compare ``HetGP(X, Y, average=False)`` with `HomGP`. With few
+    runs, averaging can make `HetGP` the better one even under constant noise.
 
     Args:
         first: Any model.

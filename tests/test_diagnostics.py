@@ -78,7 +78,7 @@ def test_compare_tells_whether_the_noise_varies(kinds, held_out):
 
     for draw, winners in ((simulate, ["first"]), (constant, [None, "second"])):
         Y = draw(X, 0)
-        models = [kind(X, Y).fit() for kind in kinds]
+        models = [kinds[0](X, Y, average=False).fit(), kinds[1](X, Y).fit()]
         before = str(models[0])
         result = compare(*models, *((test_X, draw(test_X, 1)) if held_out else ()), folds=4)
         assert result.winner in winners

@@ -58,7 +58,7 @@ class StoredDraws(torch.nn.Module):
     def current(self, model: Any) -> dict[str, Tensor]:
         """Return the buffers, or none if the parameters have changed or the sites are too many."""
         tensors = dict(self.named_buffers())
-        if not tensors or model.training_data.used.num_sites > MAX_SITES:
+        if not tensors or model.training_data.used.num_sites > MAX_SITES or model.is_approximate:
             return {}
         present = Fingerprint(model).values
         return tensors if torch.equal(tensors["estimate"].to(present), present) else {}

@@ -299,7 +299,8 @@ def test_the_last_bit_does_not_steer_the_fit(options, sd):
     X = points(40)
     Y = true_mean(X) + sd * (simulate(X) - true_mean(X))
     first, second = (
-        HetGP(X, outputs, **options()).fit().predict(points(20, seed=2))
+        # Without noise, rounding can change the draws, and so the average by its own error.
+        HetGP(X, outputs, average=sd > 0, **options()).fit().predict(points(20, seed=2))
         for outputs in (Y, Y.nextafter(Y + torch.randn(40)))
     )
     assert ((first.mean - second.mean).abs() < 0.1 * first.total_variance.sqrt()).all()
