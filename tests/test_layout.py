@@ -101,7 +101,7 @@ def test_only_one_file_asks_who_is_calling():
 def test_everything_imported_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    wanted = [*project["dependencies"], *extras["plot"], *extras["ax"]]
+    wanted = [*project["dependencies"], *extras["plot"], *extras["ax"], *extras["dask"]]
     declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in wanted}
     providers = importlib.metadata.packages_distributions()
     modules = {name.split(".")[0] for tree in TREES.values() for name in imported(tree)}

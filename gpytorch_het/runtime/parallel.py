@@ -7,8 +7,9 @@ import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +17,6 @@ import torch
 
 from gpytorch_het.runtime.threads import limit_blas_threads
 
-# How often the shared data are sent again after the workers have lost them or cannot read them.
-_MAX_RESENDS = 3
 # How long a finished task waits for others, so that a quick batch is handled as one.
 _GRACE_SECONDS = 0.05
 # In a worker process, this holds the shared data of the last job under the path of that job's file.
@@ -165,34 +164,33 @@ class Workers:
     Args:
         executor: A ``concurrent.futures`` executor, a Dask client, or None for the calling thread.
         shared: The first argument of every call.
-        stack: The context that deletes the temporary file of ``shared``, if one is needed.
+        stack: The context that removes ``shared`` from the cluster, or deletes its temporary file.
     """
 
     def __init__(self, executor: Any, shared: Any, stack: ExitStack) -> None:
         self._executor = executor
         self._shared = shared
-        self._scattered: Any = None  # Dask's future of the shared data
+        self._on_dask: Callable[..., Any] | None = None  # calls a function with the shared data
         self._path = ""  # the file of the shared data, for worker processes
         if shared is None:
             return
         if _is_dask(executor):
-            self._scatter()
+            from gpytorch_het.runtime import dask_plugin
+
+            name = stack.enter_context(dask_plugin.on_every_worker(executor, shared))
+            self._on_dask = partial(dask_plugin.call_with_shared_data, name)
         elif executor is not None and not isinstance(executor, ThreadPoolExecutor):
             # Such an executor cannot address its workers, so each reads one private file.
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             self._path = str(Path(folder, uuid.uuid4().hex))
             Path(self._path).write_bytes(pickle.dumps(shared))
 
-    def _scatter(self) -> None:
-        """Send the shared data to every worker of the Dask cluster."""
-        (self._scattered,) = self._executor.scatter([self._shared], broadcast=True, hash=False)
-
-    def _submit(self, function: Callable[..., Any], item: Any, is_retry: bool) -> Any:
-        """Return the future of one call. A retry attaches shared data that are otherwise a file."""
-        if self._scattered is not None:
-            return self._executor.submit(function, self._scattered, item, pure=False)
+    def _submit(self, function: Callable[..., Any], item: Any, attach: bool) -> Any:
+        """Return the future of one call. ``attach`` sends shared data that are otherwise a file."""
+        if self._on_dask is not None:
+            return self._executor.submit(self._on_dask, function, item, pure=False)
         if self._path:
-            attached = self._shared if is_retry else None
+            attached = self._shared if attach else None
             return self._executor.submit(
                 _call_with_shared_file, function, self._path, attached, item
             )
@@ -201,24 +199,21 @@ class Workers:
     def map(self, function: Callable[[Any, Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """Yield ``function(shared, item)`` for each item, in order.
 
-        If the workers lose the shared data, it sends them again and resubmits the remaining items.
+        If a worker cannot see the file of the shared data, the remaining items carry those data.
         """
         if self._executor is None:
             yield from (function(self._shared, item) for item in items)
             return
         num_done = 0
-        for attempt in range(_MAX_RESENDS + 1):
-            futures = [self._submit(function, item, attempt > 0) for item in items[num_done:]]
+        for attach in (False, True):
+            futures = [self._submit(function, item, attach) for item in items[num_done:]]
             try:
                 for future in futures:
                     yield future.result()
                     num_done += 1
                 return
-            except (CancelledError, _SharedFileNotFoundError):
-                if attempt == _MAX_RESENDS:
-                    raise
-                if self._scattered is not None:
-                    self._scatter()
+            except _SharedFileNotFoundError:
+                continue
             finally:
                 for future in futures:
                     _cancel(future)

@@ -149,10 +149,24 @@ def test_results_are_equal_when_a_worker_dies(client, local, tmp_path):
 
 
 @pytest.mark.slow
-def test_lost_data_are_sent_again(client):
+def test_shared_data_outlast_the_memory_manager_of_dask(client):
+    with parallel.workers(client, Shared()) as pool:
+        seen = set(pool.map(which_copy, range(20)))
+        client.amm.run_once()  # drops all but one copy of any scattered data
+        seen |= set(pool.map(which_copy, range(20)))
+    assert len(seen) == len({process for process, _ in seen})
+
+
+@pytest.mark.slow
+def test_shared_data_outlast_every_worker_and_end_with_the_job(client):
+    def plugins(dask_scheduler):
+        return set(dask_scheduler.worker_plugins)
+
+    before = client.run_on_scheduler(plugins)
     with parallel.workers(client, np.arange(3)) as pool:
-        client.cancel(pool._scattered)
+        client.restart()
         assert list(pool.map(np.take, [2, 1])) == [2, 1]
+    assert client.run_on_scheduler(plugins) == before
 
 
 class Inline:
