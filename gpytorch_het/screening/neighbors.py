@@ -56,7 +56,4 @@ def check_against_neighbors(
         num_distances = 2 + points.shape[1] // 2
         radius = np.unique(distance)[:num_distances].max()
         return NeighborCheck(stands_out, is_unconfirmed=not confirms[distance <= radius].any())
-    # One equal replicate may be a duplicate row. A control has more of them, or a round value.
-    has_one_equal_replicate = sample.outputs[is_replicate].tolist() == [output]
-    may_be_duplicate = has_one_equal_replicate and output % 1 != 0 and not sample.has_real_ties
-    return NeighborCheck(stands_out, is_unconfirmed=bool(may_be_duplicate))
+    return NeighborCheck(stands_out, is_unconfirmed=False)

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.screening_result import ScreeningResult
+from gpytorch_het.data.site_statistics import has_zero_variance
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.screening.gross_outliers import find_gross_outliers
 from gpytorch_het.screening.mild_outliers import find_mild_outliers
@@ -29,6 +31,33 @@ def find_outliers(data: Replicates, raw_outputs: Array) -> tuple[Mask, Mask]:
         data: The runs, on the CPU.
         raw_outputs: The output of each row before any transform, ``(N,)``.
     """
+    # A row that was entered twice would predict itself, and so make all other errors look huge.
+    copies, originals = _possible_copies(data)
+    if len(copies) == 0:
+        return _find_among_distinct_rows(data, raw_outputs)
+    once, _ = ScreeningResult(torch.from_numpy(copies)).apply(data)
+    is_kept = np.ones(len(raw_outputs), dtype=bool)
+    is_kept[copies] = False
+    is_gross, is_mild = _find_among_distinct_rows(once, raw_outputs[is_kept])
+    source = is_kept.cumsum() - 1
+    source[copies] = source[originals]
+    return is_gross[source], is_mild[source]
+
+
+def _possible_copies(data: Replicates) -> tuple[Index, Index]:
+    """Return the second and the first row of each site whose two runs may be one entered twice.
+
+    A longer tie, or one at a whole number, is more likely real.
+    """
+    is_pair = has_zero_variance(data) & (data.counts == 2) & (data.means % 1 != 0)
+    rows = data.rows
+    paired = np.flatnonzero(is_pair[rows.sites] & (rows.counts == 1) & (not data.has_real_ties))
+    paired = paired[rows.sites.numpy()[paired].argsort(kind="stable")]
+    return paired[1::2], paired[::2]
+
+
+def _find_among_distinct_rows(data: Replicates, raw_outputs: Array) -> tuple[Mask, Mask]:
+    """Return what `find_outliers` does, taking every row for a run of its own."""
     outputs = data.rows.means.numpy()
     is_gross = np.zeros(len(outputs), dtype=bool)
     is_mild = np.zeros(len(outputs), dtype=bool)

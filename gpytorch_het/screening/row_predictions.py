@@ -48,7 +48,6 @@ class Sample:
         resolution: The smallest gap between two distinct outputs.
         relative_sd: Each row's reported noise sd over the median one, but at least 1, ``(m,)``.
             It is 1 if no variances are reported.
-        has_real_ties: Whether equal outputs are known to come from separate runs.
     """
 
     def __init__(self, data: Replicates, chosen: Index) -> None:
@@ -59,7 +58,6 @@ class Sample:
         self.outputs = rows.means.numpy()
         self.counts = rows.counts.numpy()
         self.sum_squares = rows.sum_squares.numpy()
-        self.has_real_ties = data.has_real_ties
 
         distinct, value_index, frequencies = np.unique(
             self.outputs, return_inverse=True, return_counts=True

@@ -203,6 +203,21 @@ def test_a_duplicated_outlier_does_not_confirm_itself():
         het.HetGP(np.r_[x, x[25]], np.r_[y, y[25]])
 
 
+@pytest.mark.filterwarnings("ignore::gpytorch_het.OutlierWarning")
+@pytest.mark.filterwarnings("ignore::gpytorch_het.DuplicateWarning")
+@pytest.mark.parametrize(("seed", "factor"), [(0, 1000), (3, 1), (4, 1), (10, 1)])
+def test_a_table_entered_twice_has_the_outliers_of_one_copy(seed, factor):
+    random = np.random.default_rng(seed)
+    X = random.uniform(200, 300, (50, 4))
+    Y = 700 * np.exp(np.sin(X[:, 0] / 10) + np.sin(X[:, 1] / 10) + X[:, 2] / 100)
+    Y[Y.argmax()] *= factor
+    rows = random.permutation(100) % 50
+    once = het.HetGP(X, Y).training_data.screening.outliers
+    twice = het.HetGP(X[rows], Y[rows]).training_data.screening.outliers
+    assert twice.tolist() == np.flatnonzero(np.isin(rows, once)).tolist()
+    assert factor == 1 or Y.argmax() in once
+
+
 @pytest.mark.parametrize(("last", "replicates"), [(200, 3), (225, 1)])
 def test_a_control_or_a_dead_zone_is_no_code(last, replicates):
     x, y = table(40, replicates)
