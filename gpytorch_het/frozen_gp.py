@@ -17,6 +17,7 @@ from gpytorch_het.linalg.kriging import Conditioned, Kriging, in_chunks, join_ro
 from gpytorch_het.linalg.mixture import Mixture
 from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.linalg.vecchia import Vecchia
+from gpytorch_het.noise.averaged import AveragedNoise
 from gpytorch_het.noise.latent import NoiseField
 from gpytorch_het.prediction import Prediction, StudentPrediction, deferred
 from gpytorch_het.training_data import TrainingData
@@ -286,14 +287,30 @@ class FrozenGP:
             transforms.scale**2 * self.student_t_factor.unsqueeze(-1) * noise.reshape(X.shape[:-1])
         )
 
-    def leave_one_out(self) -> Prediction:
-        """Return the prediction of each site that the user gave from all the other sites."""
+    def left_out_noise(self) -> Tensor:
+        """Return `site_noise`, ``(n,)``, with each site left out of any noise GP."""
+        if not isinstance(self.noise_field, NoiseField | AveragedNoise):
+            return self.site_noise
+        sites, knots = self.data.scaled.sites, self.noise_field.log_noise.points
+        noise, _ = self.noise_field.leave_one_out()
+        # Runs may have been added or left out since the noise GP was fitted.
+        _, groups = torch.cat([sites, knots]).unique(dim=0, return_inverse=True)
+        of_site, of_knot = groups.split([len(sites), len(knots)])
+        by_group = noise.new_empty(len(groups)).index_copy(0, of_site, self.site_noise)
+        return by_group.index_copy(0, of_knot, noise)[of_site]
+
+    def leave_one_out(self, site_noise: Tensor | None = None) -> Prediction:
+        """Return the prediction of each site that the user gave from all the other sites.
+
+        The runs that are predicted have the variance ``site_noise``, by default the GP's own.
+        """
+        site_noise = self.site_noise if site_noise is None else site_noise
         runs = self.data.scaled
         all_sites = self.data.given.sites
         if self.base.ordinary and runs.num_sites == 1:
             raise ValueError("Ordinary kriging cannot predict from no site. Add a second one.")
         mean, variance = self.base.leave_one_out()
-        marginals = [mean, variance, self.site_noise + self.site_effect]
+        marginals = [mean, variance, site_noise + self.site_effect]
         # Leaving a site out takes these from a Student-t's quadratic form and degrees of freedom.
         within_quadratic, _ = self._within_site_terms()
         quadratic = (runs.means - mean).square() / (variance + self.base.noise) + within_quadratic

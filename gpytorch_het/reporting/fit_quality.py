@@ -35,7 +35,8 @@ def describe_fit_quality(gp: FrozenGP) -> Rows:
     if (rows.means == rows.means[0]).all() and not rows.sum_squares.any():
         return {"caution": f"all outputs are equal, so {_NO_SIGNAL}"}
     try:
-        prediction = gp.leave_one_out()
+        # A noise GP that has seen a run widens its interval to hold it.
+        prediction = gp.leave_one_out(gp.left_out_noise())
     except UnsupportedError:  # under a transform that predictions cannot undo
         return {}
 

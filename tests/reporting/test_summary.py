@@ -1,6 +1,7 @@
 """``print(model)`` fits on a screen, and says how well the runs are predicted."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,25 @@ from botorch.models.transforms import Log
 from gpytorch_het import HetGP, HomGP, HomTP, Replicates, diagnostics
 from gpytorch_het.reporting import fit_quality
 from gpytorch_het.reporting.layout import Listing
+from tests.helpers import close
 
 NO_SIGNAL = "cannot yet tell signal from noise"
 
 
 def text_of(model):
     return " ".join(str(model).split())
+
+
+def noise_given_other_sites(model):
+    """The noise at each knot of a model with one estimate, from a dense GP on the other knots."""
+    log_noise, level = model.snapshot.noise_field.log_noise, model.likelihood.noise_covar.level
+    knots, latents, variances = (each.numpy() for each in log_noise.rows)
+    K, found = log_noise.kernel(*2 * [torch.tensor(knots)]).numpy(), []
+    for i, others in enumerate(~np.eye(len(K), dtype=bool)):
+        weights = np.linalg.solve((K + np.diag(variances))[others][:, others], K[others, i])
+        mean = level.item() + weights @ (latents[others] - level.item())
+        found.append(np.exp(mean + (K[i, i] - weights @ K[others, i]) / 2))
+    return np.array(found) * model.training_data.transforms.scale**2
 
 
 def wave(sites=30, each=1, height=1.0, columns=1, seed=0):
@@ -68,7 +82,7 @@ def test_a_list_that_is_cut_counts_the_rest_and_keeps_its_note():
 @pytest.mark.parametrize(
     ("model_class", "options"),
     [
-        (HetGP, {}),
+        (HetGP, {"average": False, "warp": False, "site_effect": False}),
         (HomTP, {}),
         (HomGP, {"outcome_transform": Log()}),
         (HomGP, {"approximation": "vecchia"}),
@@ -79,12 +93,27 @@ def test_the_figures_are_those_of_single_runs(model_class, options):
     Y = torch.tensor(Y + 2)
     model = model_class(X, Y, robust=False, **options).fit()
     left_out = diagnostics.leave_one_out(model)
+    if model_class is HetGP:
+        left_out = replace(left_out, noise=Y.new_tensor(noise_given_other_sites(model)))
     mean, lower, upper = (v.repeat_interleave(3) for v in (left_out.mean, *left_out.interval()))
     r_squared = 1 - (Y - mean).square().mean() / Y.var(correction=0)
     coverage = ((lower <= Y) & (upper >= Y)).double().mean()
     assert f"R² {r_squared:.2f} " in text_of(model)
     assert f"coverage {coverage:.0%} of the runs" in text_of(model)
     assert "caution" not in text_of(model)
+
+
+@pytest.mark.parametrize("approximation", ["exact", "vecchia"])
+def test_a_site_is_left_out_of_the_noise_too(approximation):
+    X, Y = wave(15, each=3)
+    options = {"average": False, "robust": False, "warp": False, "approximation": "exact"}
+    model = HetGP(200 + 50 * X, 900 * Y * np.exp(3 * X[:, 0]), **options).fit()
+    expected = noise_given_other_sites(model)
+    other = HetGP(model.replicates, **options | {"approximation": approximation})
+    other.start_from(**model.hyperparameters)
+    gp = other.update([[190.0]], [0.0], refit=False).snapshot
+    close(gp.left_out_noise()[:15] * gp.data.transforms.scale**2, expected, 1e-5)
+    assert gp.left_out_noise()[15] == gp.site_noise[15]  # the noise GP has not seen this one
 
 
 def test_summaries_of_runs_give_the_same_r_squared_and_no_coverage():
