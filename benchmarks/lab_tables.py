@@ -6,6 +6,7 @@ The priors were chosen on the tables in `TUNED`, with the splits 0 to 2 and 10 t
 
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from benchmarks import peers
 from benchmarks.common import parser, print_table, timed
 from benchmarks.real_data import single_task
 from gpytorch_het import HetGP
+from gpytorch_het.fitting import averaging
 
 TUNED = (
     *("arylation", "suzuki_edbo", "redoxmers", "perovskites"),
@@ -104,16 +106,53 @@ def rows(tables, names, sites, seeds):
     yield "Over the better peer", *cells, f"{seconds[:, -1].mean():.1f}"
 
 
+def plain_leave_one_out(objective, fit):
+    return objective(objective.flatten(fit.values)).leave_one_out()
+
+
+# Each variant replaces these names in `averaging`.
+VARIANTS = {
+    "The default": {},
+    "No tempering": {"_TEMPERING": 0},
+    "Stacking on plain leave-one-out errors": {"_leave_one_out": plain_leave_one_out},
+    "The usual prior on constant noise": {"_CONSTANT_NOISE_SPREAD": 5.0},
+    "Draws around every optimum": {"_MIN_WEIGHT": 0},
+    "Four times the draws": {"_DRAWS_PER_SHARE": 400, "_MAX_DRAWS": 64},
+}
+
+
+def variant_rows(tables, sites, seeds):
+    """The CRPS over the first variant's, the mean and the least coverage, and the seconds."""
+    frames = [pd.read_csv(tables / f"{name}.csv") for name in TUNED + SET_ASIDE]
+    first = None
+    for label, changes in VARIANTS.items():
+        with mock.patch.dict(vars(averaging), changes):
+            crps, coverage, seconds = np.transpose(
+                [scores(ours(), t, sites, seeds) for t in frames]
+            )
+        first = crps if first is None else first
+        ratio = np.exp(np.log(crps / first).mean())
+        cells = f"{coverage.mean():.1%}", f"{coverage.min():.1%}", f"{seconds.mean():.2f}"
+        yield label, f"{ratio:.3f}", *cells
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__, cases=False)
     text = "folder of <table>.csv files whose last column is the output"
     arguments.add_argument("--tables", type=Path, required=True, help=text)
     arguments.add_argument("--sites", nargs="+", type=int, default=[50, 300])
     arguments.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    arguments.add_argument(
+        "--variants", action="store_true", help="switch off parts of the average"
+    )
     options = arguments.parse_args()
     warnings.simplefilter("ignore")  # the peers are talkative
     with peers.threads(1):
         for sites in options.sites:
+            if options.variants:
+                header = [f"{sites} sites", "CRPS", "Coverage", "Least coverage", "Seconds"]
+                print_table(header, variant_rows(options.tables, sites, options.seeds))
+                continue
             for names in (TUNED, SET_ASIDE):
                 header = [f"{sites} sites", *METHODS, "Seconds"]
                 print_table(header, rows(options.tables, names, sites, options.seeds))

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.linalg import woodbury
+from gpytorch_het.linalg.mixture import mixture_moments
 from gpytorch_het.linalg.skew_t import SkewStudentT
 from gpytorch_het.runtime.warnings import ModelWarning, warn
 from gpytorch_het.validation.arguments import (
@@ -254,8 +255,7 @@ class MixturePrediction(Prediction):
     @classmethod
     def from_components(cls, weights: Tensor, components: Prediction) -> MixturePrediction:
         """Return the mixture, with its moments computed from those of the components."""
-        mean = (weights * components.mean).sum(dim=0)
-        variance = (weights * (components.variance + (components.mean - mean).square())).sum(dim=0)
+        mean, variance = mixture_moments(weights, components.mean, components.variance)
         noise = (weights * components.noise).sum(dim=0)
         return cls(mean, variance, noise, weights, components)
 

@@ -13,7 +13,7 @@ from gpytorch_het import priors
 from gpytorch_het.data.inputs import input_slices
 from gpytorch_het.exact.interface import ExactModel
 from gpytorch_het.fitting import autograd
-from gpytorch_het.fitting.analytic import NormalTerm
+from gpytorch_het.fitting.normal_priors import NormalTerm
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import FitState, Values
 from gpytorch_het.hyperparameters import HYPERPARAMETERS, Unit, checked_values, is_lengthscale

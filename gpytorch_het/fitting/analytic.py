@@ -10,43 +10,22 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.special import digamma
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.fitting.factorized_gp import FactorizedGP, KernelArguments
+from gpytorch_het.fitting.normal_priors import JointPrior, NormalTerm
 from gpytorch_het.fitting.optimizer import Derivatives
 from gpytorch_het.fitting.state import Values
-from gpytorch_het.kernels.warp import KNOTS, InputWarp, along_pieces, pieces_for
+from gpytorch_het.fitting.warp_basis import WarpBasis
+from gpytorch_het.kernels.warp import InputWarp
 from gpytorch_het.linalg.families import Family
-from gpytorch_het.linalg.gram import Factor, Gram, add_outer, add_sandwich
+from gpytorch_het.linalg.gram import add_outer, add_sandwich
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.linalg.woodbury import SiteStatistics, log_density, mean_noise, within_terms
-
-_LOG_2PI = math.log(2 * math.pi)
-
-
-@dataclass(frozen=True)
-class NormalTerm:
-    """A normal prior on one raw hyperparameter.
-
-    Attributes:
-        name: The name of the hyperparameter.
-        loc: The prior mean of each of its entries.
-        scale: The prior standard deviation.
-        reference: The name of another hyperparameter, if the prior is on the excess over that one.
-        whitening: If the entries are correlated, the symmetric matrix that turns their deviations
-            from ``loc`` into independent ones of the sd ``scale``.
-    """
-
-    name: str
-    loc: Array
-    scale: float
-    reference: str | None = None
-    whitening: Array | None = None
 
 
 class SiteResiduals(NamedTuple):
@@ -61,45 +40,6 @@ class SiteResiduals(NamedTuple):
     expected_sum_squares: Array
     standardized: Array
     noise: Array
-
-
-class _WarpBasis:
-    """An input warp at fixed sites, as a function of its bends.
-
-    Before it is normalised, the warp is linear in its slopes at the knots. So their coefficients,
-    ``basis``, are found once. They are ``(d, n + 1, knots)``, with the box's upper corner last.
-    """
-
-    def __init__(self, warp: InputWarp, sites: torch.Tensor) -> None:
-        self.width = warp.width.cpu().numpy()
-        unit_sites = ((sites - warp.lower) / warp.width).cpu()
-        positions = torch.cat([unit_sites, torch.ones_like(unit_sites[:1])])
-        num_knots, num_inputs = len(KNOTS), positions.shape[1]
-        unit_slopes = torch.eye(num_knots, dtype=positions.dtype).repeat(num_inputs, 1)
-        basis = along_pieces(positions.repeat_interleave(num_knots, dim=1), pieces_for(unit_slopes))
-        self.basis = basis.reshape(-1, num_inputs, num_knots).transpose(0, 1).contiguous().numpy()
-
-    def select(self, rows: slice) -> _WarpBasis:
-        """Return the basis at these sites alone."""
-        selected = copy.copy(self)
-        selected.basis = np.concatenate([self.basis[:, rows], self.basis[:, -1:]], axis=1)
-        return selected
-
-    def __call__(self, bends: Array) -> tuple[Array, Array]:
-        """Return the warped sites and their derivatives in the bends.
-
-        The sites are ``(d, n)``, up to a shift, and the derivatives are ``(d, n, knots - 1)``.
-        """
-        log_slopes = np.pad(bends.reshape(len(self.width), -1).cumsum(axis=1), ((0, 0), (1, 0)))
-        by_knot = self.basis * np.exp(log_slopes)[:, None, :]
-        # A bend scales all later slopes, so its derivative is the sum from its knot on. The sum
-        # from the first knot is the warp itself, which is scaled to be 1 at the upper corner.
-        sums = by_knot[..., ::-1].cumsum(axis=-1)[..., ::-1]
-        sums = sums / sums[:, -1:, :1]
-        at_sites, at_corner = sums[:, :-1], sums[:, -1:]
-        warped = at_sites[..., 0]
-        jacobian = at_sites[..., 1:] - warped[..., None] * at_corner[..., 1:]
-        return self.width[:, None] * warped, self.width[:, None, None] * jacobian
 
 
 class AnalyticObjective:
@@ -118,6 +58,7 @@ class AnalyticObjective:
         num_hyperparameters: The length p of the vector without the latents.
         free: Which entries of the vector may move.
         units: The raw value of one unit of each entry.
+        prior: The prior of the hyperparameters.
     """
 
     def __init__(
@@ -143,7 +84,7 @@ class AnalyticObjective:
         self.family = family
         self.inputs = inputs
         self.known_log_noise = known_log_noise
-        self.warp = None if warp is None or "warp" not in values else _WarpBasis(warp, data.sites)
+        self.warp = None if warp is None or "warp" not in values else WarpBasis(warp, data.sites)
 
         self.slots: dict[str, slice] = {}
         length = 0
@@ -159,27 +100,8 @@ class AnalyticObjective:
         self.mean_unit = math.sqrt(variance)
         self.units = np.ones(length)
         self.units[self.slots["mean"]] = self.mean_unit
-        self._set_priors([term for term in priors if term.name in self.slots])
-
-    def _set_priors(self, terms: list[NormalTerm]) -> None:
-        """Store the priors as one linear map.
-
-        Under the priors, ``prior_rows @ x[:p] - prior_loc`` is standard normal.
-        """
-        to_raw = np.diag(self.units[: self.num_hyperparameters])
-        rows, locs = [], []
-        self.prior_constant = 0.0
-        for term in terms:
-            term_rows = to_raw[self.slots[term.name]]
-            if term.reference:
-                term_rows = term_rows - to_raw[self.slots[term.reference]]
-            size = len(term.loc)
-            whitening = (np.eye(size) if term.whitening is None else term.whitening) / term.scale
-            rows.append(whitening @ term_rows)
-            locs.append(whitening @ term.loc)
-            self.prior_constant += np.linalg.slogdet(whitening)[1] - 0.5 * _LOG_2PI * size
-        self.prior_rows, self.prior_loc = np.concatenate(rows), np.concatenate(locs)
-        self.prior_curvature = self.prior_rows.T @ self.prior_rows
+        terms = [term for term in priors if term.name in self.slots]
+        self.prior = JointPrior.of(terms, self.slots, self.units[: self.num_hyperparameters])
 
     def for_block(self, rows: slice, prior_share: float) -> AnalyticObjective:
         """Return the objective of these sites alone, with this share of the log priors."""
@@ -194,10 +116,7 @@ class AnalyticObjective:
             block.warp = self.warp.select(rows)
         block.free = np.concatenate([self.free[:p], self.free[p:][rows]])
         block.units = np.concatenate([self.units[:p], self.units[p:][rows]])
-        block.prior_rows = prior_share**0.5 * self.prior_rows
-        block.prior_loc = prior_share**0.5 * self.prior_loc
-        block.prior_constant = prior_share * self.prior_constant
-        block.prior_curvature = prior_share * self.prior_curvature
+        block.prior = self.prior.to_power(prior_share)
         return block
 
     def flatten(self, values: Values) -> Array:
@@ -213,99 +132,6 @@ class AnalyticObjective:
         return AnalyticPoint(self, x)
 
 
-class _FactorizedGP:
-    """The mean's GP or the noise GP at the sites, with its covariance K + diag(``diagonal``).
-
-    Attributes:
-        prefix: What the names of its hyperparameters begin with: ``""`` or ``"noise_"``.
-        diagonal: The noise variance of each of its targets, ``(n,)``.
-        residual: Its targets minus its prior mean, ``(n,)``.
-        input_scale: The factor that scales each input, ``(d, 1)``, or ``(1, 1)`` if isotropic.
-        z: The scaled sites, ``(d, n)``.
-        terms: The matrices that add up to the kernel matrix K, each with the columns that it uses:
-            the product over all inputs, then any main effect of each input.
-        factor: The factorised covariance.
-        weights: The inverse covariance times ``residual``, ``(n,)``.
-    """
-
-    def __init__(self, point: AnalyticPoint, prefix: str, diagonal: Array, residual: Array) -> None:
-        # No reference to the point: a cycle would keep its matrices until the next collection.
-        self.objective = point.objective
-        self.warp_jacobian = point.warp_jacobian
-        self.prefix = prefix
-        self.diagonal = diagonal
-        self.residual = residual
-        family = point.objective.family
-        self.input_scale = family.rate * np.exp(-point.values[prefix + "lengthscale"])[:, None]
-        outputscale = math.exp(point.values[prefix + "outputscale"][0])
-        self.z = point.sites * self.input_scale
-        self.terms = [(slice(None), Gram(self.z, outputscale, family))]
-        if (log_variances := point.values.get(prefix + "main_effects")) is not None:
-            for columns, variance in zip(self.objective.inputs, np.exp(log_variances), strict=True):
-                self.terms.append((columns, Gram(self.z[columns], variance, family)))
-        self.factor = Factor([gram for _, gram in self.terms], diagonal)
-        self.weights = self.factor.solve(residual)
-
-    def differentiate(self, twice_derivative: Array, gradient: Array) -> Array:
-        """Add to ``gradient`` the terms that act through K, and return the products (∂K) weights.
-
-        Args:
-            twice_derivative: Twice the objective's derivative in K, upper triangle, ``(n, n)``.
-            gradient: The gradient in the flat vector, which is changed in place.
-
-        Returns:
-            One product for each hyperparameter, ``(p, n)``; zero for those that K does not use.
-        """
-        slots, num_sites = self.objective.slots, len(self.weights)
-        # Each scaled input depends on its log lengthscale (index 0), and on any bends of its warp.
-        jacobian = -self.z[..., None]
-        if self.warp_jacobian is not None:
-            by_bends = self.warp_jacobian * self.input_scale[..., None]
-            jacobian = np.concatenate([jacobian, by_bends], axis=-1)
-        input_gradient, input_products = np.zeros_like(jacobian[:, 0]), np.zeros_like(jacobian)
-        products = np.zeros((self.objective.num_hyperparameters, num_sites))
-        variances = [slots[self.prefix + "outputscale"].start]
-        if (main_effects := slots.get(self.prefix + "main_effects")) is not None:
-            variances += range(main_effects.start, main_effects.stop)
-        for (columns, gram), variance in zip(self.terms, variances, strict=True):
-            by_inputs = gram.differentiate(twice_derivative, self.weights, jacobian[columns])
-            input_gradient[columns] += by_inputs[0]
-            input_products[columns] += by_inputs[1]
-            # The derivative of a term in its log variance is the term itself.
-            gradient[variance] += np.vdot(twice_derivative, gram.upper)
-            gradient[variance] -= 0.5 * twice_derivative.diagonal() @ gram.upper.diagonal()
-            products[variance] = gram.times(self.weights)
-
-        lengthscale = slots[self.prefix + "lengthscale"]
-        is_isotropic = len(self.input_scale) < len(input_gradient)
-        if is_isotropic:
-            gradient[lengthscale] += input_gradient[:, 0].sum()
-            products[lengthscale] = input_products[..., 0].sum(axis=0)
-        else:
-            gradient[lengthscale] += input_gradient[:, 0]
-            products[lengthscale] = input_products[..., 0]
-
-        if self.warp_jacobian is not None:
-            gradient[slots["warp"]] += input_gradient[:, 1:].reshape(-1)
-            products[slots["warp"]] = input_products[..., 1:].swapaxes(1, 2).reshape(-1, num_sites)
-        return products
-
-    def leave_one_out(self) -> tuple[Array, Array]:
-        """Return each target's error and latent variance given the other targets, each ``(n,)``."""
-        precision = self.factor.invert().diagonal()
-        return self.weights / precision, np.abs(1 / precision - self.diagonal)
-
-    def information(self, products: Array, mean_slot: slice, mean_unit: float = 1.0) -> Array:
-        """Return the average of the observed and the expected information, ``(p, p)``.
-
-        It takes O(n²) for each row of ``products``, which come from `differentiate`. The GP's
-        constant mean is at ``mean_slot`` in the flat vector, in units of ``mean_unit``.
-        """
-        information = 0.5 * products @ self.factor.solve(products.T)
-        information[mean_slot, mean_slot] += self.factor.invert().sum() * mean_unit**2
-        return information
-
-
 class AnalyticPoint:
     """An `AnalyticObjective` evaluated at one vector. Derivatives are computed only on request.
 
@@ -313,7 +139,6 @@ class AnalyticPoint:
         x: The flat vector.
         values: Its named raw values.
         value: The objective, in nats.
-        sites: The sites after any warp, ``(d, n)``.
         noise: The noise variance of one run at each site, ``(n,)``.
         signal: The mean's GP.
         field: The noise GP. Only a model with latents has it.
@@ -323,12 +148,19 @@ class AnalyticPoint:
         self.objective = objective
         self.x = x
         self.values = objective.unflatten(x)
-        self.sites, self.warp_jacobian = objective.sites, None
+        sites, warp_jacobian, p = objective.sites, None, objective.num_hyperparameters
         if objective.warp is not None:
-            self.sites, self.warp_jacobian = objective.warp(self.values["warp"])
-        hyperparameters = x[: objective.num_hyperparameters]
-        self.prior_z_scores = objective.prior_rows @ hyperparameters - objective.prior_loc
-        self.value: float = objective.prior_constant - 0.5 * np.square(self.prior_z_scores).sum()
+            sites, warp_jacobian = objective.warp(self.values["warp"])
+        self._kernel_arguments = KernelArguments(
+            sites,
+            warp_jacobian,
+            objective.inputs,
+            objective.family,
+            self.values,
+            objective.slots,
+            p,
+        )
+        self.value = objective.prior.log_density(x[:p])
         if "latents" in self.values:
             log_noise = self._add_noise_field()
         elif objective.known_log_noise is None:
@@ -341,7 +173,7 @@ class AnalyticPoint:
         """Add the noise GP's terms to ``value``, and return the log noise for the likelihood."""
         latents, level = self.values["latents"], self.values["noise"]
         D = 2 / (1 + self.objective.degrees)
-        self.field = _FactorizedGP(self, "noise_", D, latents - level)
+        self.field = FactorizedGP(self._kernel_arguments, "noise_", D, latents - level)
         alpha = self.field.weights
         precision = self.field.factor.invert().diagonal()
         mu = latents - D * alpha
@@ -357,7 +189,8 @@ class AnalyticPoint:
         self.noise = np.exp(log_noise)
         self.site_effect = math.exp(values["site_effect"][0]) if "site_effect" in values else 0.0
         diagonal = mean_noise(self.noise, objective.counts, objective.floor, self.site_effect)
-        self.signal = _FactorizedGP(self, "", diagonal, objective.means - values["mean"])
+        residual = objective.means - values["mean"]
+        self.signal = FactorizedGP(self._kernel_arguments, "", diagonal, residual)
         self.within_quadratic, within_log_det = within_terms(
             self.noise, objective.counts, objective.degrees, objective.sum_squares
         )
@@ -395,7 +228,8 @@ class AnalyticPoint:
         """
         objective, slots = self.objective, self.objective.slots
         gradient = np.zeros_like(self.x)
-        gradient[: objective.num_hyperparameters] = -self.prior_z_scores @ objective.prior_rows
+        p = objective.num_hyperparameters
+        gradient[:p] = objective.prior.gradient(self.x[:p])
         scales_noise = "noise" in slots and (level_moves_latents or "latents" not in slots)
         by_log_noise, curvature = self._differentiate_likelihood(gradient, scales_noise)
         natural_gradient = np.zeros(0)
@@ -406,7 +240,7 @@ class AnalyticPoint:
             curvature += information
         elif "noise" in slots:
             gradient[slots["noise"]] += by_log_noise.sum()
-        curvature += objective.prior_curvature
+        curvature += objective.prior.curvature
         return Derivatives(gradient, curvature, natural_gradient, objective.free)
 
     def _differentiate_df(self, gradient: Array) -> float:

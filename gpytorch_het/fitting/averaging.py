@@ -28,7 +28,7 @@ _DRAWS_PER_SHARE = 100
 # up to the second of these. Fewer than the first would scatter by more than they gain.
 _MIN_DRAWS, _MAX_DRAWS = 4, 16
 # Under constant noise, the likelihood has the power 1 / (1 + this multiple of that number),
-_TEMPERING = 4
+_TEMPERING = 2
 # and the prior of the log noise variance has this sd. Noise-free runs are left to the noise field.
 _CONSTANT_NOISE_SPREAD = 2.0
 # An optimum with a smaller weight is left out.
@@ -61,20 +61,26 @@ class _Optimum(NamedTuple):
 def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
     """Return draws of the parameters of ``problem``, or None if the ``fitted`` values will do.
 
-    Parameters that ``fitted`` lacks start where the problem says. With ``kernels_held`` the noise
+    The names in ``problem.start`` say which model is drawn from. With ``kernels_held`` the noise
     kernel stays as it is.
     """
-    share = _hyperparameters_per_site(problem, fitted)
+    objective = problem.objective(fitted)
+    curvature = objective(objective.flatten(fitted)).derivatives().curvature
+    share = _hyperparameters_per_site(objective, curvature)
     count = _number_of_draws(share)
     if count < _MIN_DRAWS:
         return None
+    usual = problem.start | {name: fitted[name] for name in problem.fixed}
+    start = usual | fitted
     if kernels_held:
         held = set(NOISE_FIELD_NAMES) - {"latents"}
         priors = [term for term in problem.priors if term.name not in held]
         problem = replace(problem, priors=priors, fixed=problem.fixed | held)
-    optima = _optima(problem, problem.start | fitted, power=1.0)
+        # Such a fit has the noise that a constant-noise fit left over, which may be next to none.
+        start |= {name: usual[name] for name in ("noise", "latents")}
+    optima = _optima(problem, start, power=1.0)
     if "latents" in fitted:
-        optima += _constant_noise_optima(problem, fitted, power=1 / (1 + _TEMPERING * share))
+        optima += _constant_noise_optima(problem, usual, power=1 / (1 + _TEMPERING * share))
 
     # The more the uncertainty matters, the less normal the posterior, and the slower a chain mixes.
     steps = count // 2
@@ -87,15 +93,14 @@ def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
     return Draws(_with_unseen_labels_alike(problem, values), np.array(weights) / sum(weights))
 
 
-def _hyperparameters_per_site(problem: Problem, values: Values) -> float:
+def _hyperparameters_per_site(objective: AnalyticObjective, curvature: Array) -> float:
     """Return the effective number of hyperparameters over the number of sites.
 
     To first order, their uncertainty adds to the predictive variance in proportion to this.
     """
-    objective = problem.objective(values)
-    curvature = _free_part(objective, objective(objective.flatten(values)).derivatives().curvature)
-    prior = _free_part(objective, objective.prior_curvature)
-    return np.trace(np.linalg.solve(curvature, curvature - prior)) / problem.data.num_sites
+    curvature = _free_part(objective, curvature)
+    prior = _free_part(objective, objective.prior.curvature)
+    return np.trace(np.linalg.solve(curvature, curvature - prior)) / len(objective.means)
 
 
 def _number_of_draws(share: float) -> int:
@@ -109,7 +114,7 @@ def _optima(problem: Problem, start: Values, power: float) -> list[_Optimum]:
     return [_Optimum(problem.objective(start), fit, power) for fit in fits]
 
 
-def _constant_noise_optima(problem: Problem, fitted: Values, power: float) -> list[_Optimum]:
+def _constant_noise_optima(problem: Problem, start: Values, power: float) -> list[_Optimum]:
     """Return the optima with constant noise, whose likelihood is raised to ``power``.
 
     With few runs a likelihood can be fitted closely by chance, above all if many outputs tie. This
@@ -119,11 +124,7 @@ def _constant_noise_optima(problem: Problem, fitted: Values, power: float) -> li
     for term in problem.priors:
         scale = _CONSTANT_NOISE_SPREAD if term.name == "noise" else term.scale
         priors.append(replace(term, scale=scale * math.sqrt(power)))
-    start = {
-        name: fitted[name] if name in problem.fixed else value
-        for name, value in problem.start.items()
-        if name not in NOISE_FIELD_NAMES
-    }
+    start = {name: value for name, value in start.items() if name not in NOISE_FIELD_NAMES}
     return _optima(replace(problem, priors=priors), start, power)
 
 
@@ -133,10 +134,20 @@ def _weights(problem: Problem, optima: list[_Optimum]) -> Array:
     for objective, fit, _ in optima:
         _, log_det = np.linalg.slogdet(_free_part(objective, fit.curvature) / (2 * math.pi))
         log_evidences.append(fit.objective - 0.5 * log_det)
-        left_out.append(objective(objective.flatten(fit.values)).leave_one_out())
+        left_out.append(_leave_one_out(objective, fit))
     errors, variances = np.stack(left_out, axis=1)
     spreads = (problem.data.sum_squares / problem.data.counts).cpu().numpy()
     return stacking_weights(np.array(log_evidences), errors, variances, spreads)
+
+
+def _leave_one_out(objective: AnalyticObjective, fit: Fit) -> tuple[Array, Array]:
+    """Return the errors and the variances, each ``(n,)``, to expect of a fit at new sites.
+
+    The hyperparameters have seen the site that is left out, which flatters the more flexible model.
+    So the errors are enlarged, as in Akaike's final prediction error.
+    """
+    errors, variances = objective(objective.flatten(fit.values)).leave_one_out()
+    return errors * (1 + _hyperparameters_per_site(objective, fit.curvature)), variances
 
 
 def _free_part(objective: AnalyticObjective, matrix: Array) -> Array:

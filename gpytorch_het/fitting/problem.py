@@ -18,7 +18,8 @@ from gpytorch_het.data.site_statistics import (
     statistics_for,
     typical_log_noise,
 )
-from gpytorch_het.fitting.analytic import AnalyticObjective, NormalTerm, SiteResiduals
+from gpytorch_het.fitting.analytic import AnalyticObjective, SiteResiduals
+from gpytorch_het.fitting.normal_priors import NormalTerm
 from gpytorch_het.fitting.optimizer import maximize, try_point
 from gpytorch_het.fitting.state import Fit, Values
 from gpytorch_het.hyperparameters import is_lengthscale

@@ -26,6 +26,10 @@ def fit_shape(residuals: Array, weights: Array, tail_floor: float) -> SkewStuden
         weights: The share of an independent run that each residual is worth, ``(N,)``.
         tail_floor: The least ``tail`` of a result that is not the normal.
     """
+    # Residuals are too small if the hyperparameters have seen them. A heavy tail would fit that by
+    # its narrow centre, and so narrow the intervals.
+    if 0 < (mean_square := np.average(residuals**2, weights=weights)) < 1:
+        residuals = residuals / np.sqrt(mean_square)
 
     def loss(skew_and_tail: Array) -> float:
         penalty = 0.5 * np.sum((skew_and_tail / _PRIOR_SDS) ** 2)

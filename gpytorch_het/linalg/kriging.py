@@ -22,7 +22,7 @@ from gpytorch_het.linalg.woodbury import add_diagonal, cholesky, log_det
 # Rounding leaves about this share of the prior variance in a posterior variance.
 MIN_VARIANCE = 1e-16
 # Predictions are made for this many pairs of points and sites at a time, or this many points.
-_CHUNK_ENTRIES = 2**18
+CHUNK_ENTRIES = 2**18
 _MIN_CHUNK_POINTS = 128
 # From this many pairs on, predictions with no gradient are made by a `BulkPredictor`.
 _BULK_ENTRIES = 2**23
@@ -60,7 +60,7 @@ def in_chunks(
 
     That keeps the function's matrices small, if they have ``num_sites`` entries for each row.
     """
-    size = max(_MIN_CHUNK_POINTS, _CHUNK_ENTRIES // num_sites)
+    size = max(_MIN_CHUNK_POINTS, CHUNK_ENTRIES // num_sites)
     if len(X) <= size:
         return list(function(X))
     # Results go straight into place: small survivors between large temporaries fragment the heap.

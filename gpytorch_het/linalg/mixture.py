@@ -15,11 +15,21 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.linalg.families import JITTER
-from gpytorch_het.linalg.kriging import MIN_VARIANCE, Conditioned, Projection, in_chunks, whiten
+from gpytorch_het.linalg.kriging import (
+    CHUNK_ENTRIES,
+    MIN_VARIANCE,
+    Conditioned,
+    Projection,
+    in_chunks,
+    whiten,
+)
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
 
-# Covariances are computed for as many draws at a time as give about this many entries.
-_CHUNK_ENTRIES = 2**18
+
+def mixture_moments(weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance, each ``(m,)``, of mixtures whose parts are ``(K, m)``."""
+    mean = (weights * means).sum(dim=0)
+    return mean, (weights * (variances + (means - mean).square())).sum(dim=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +155,7 @@ class Mixture:
         else:
             x1, x2 = x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)
         z1, z2 = self.kernel.scaled(x1), self.kernel.scaled(x2)
-        step = 1 + _CHUNK_ENTRIES // (1 + shape.numel())
+        step = 1 + CHUNK_ENTRIES // (1 + shape.numel())
         total = x1.new_zeros(shape.numel())
         for start in range(0, len(self.weights), step):
             draws = slice(start, start + step)
@@ -170,8 +180,7 @@ class Mixture:
         total = variances + self.noises
         surprise = 0.5 * ((self.targets - means).square() / total + total.log())
         weights = (self.weights.log()[:, None] + surprise).softmax(dim=0)
-        mean = (weights * means).sum(dim=0)
-        return mean, (weights * (variances + (means - mean).square())).sum(dim=0)
+        return mixture_moments(weights, means, variances)
 
     def extended(self, x: Tensor, targets: Tensor, noise: Tensor) -> Mixture:
         """Return the posterior that is also given values at q more points ``x``."""

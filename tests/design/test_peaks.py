@@ -37,10 +37,12 @@ def test_a_peak_that_one_run_has_seen_stays_open():
 def test_a_design_goes_back_to_such_a_peak(goal, sign):
     design = SequentialDesign([[20] * 3, [70] * 3], goal)
     design.tell(PEAK_X, sign * (narrow_peak(PEAK_X) + 100 * wobble(40)))
-    X = design.ask(10).numpy()
-    best = design.tell(X, sign * (narrow_peak(X) + 100 * wobble(10, 5))).best()
-    assert narrow_peak(best.X.numpy()) > narrow_peak(PEAK_X).max() - 100
-    assert narrow_peak(X).max() > narrow_peak(PEAK_X).max() - 500  # a run in its upper half
+    # Under random noise, one batch settles it seven times in ten, and three did all forty times.
+    for rate in (5, 7, 8):
+        X = design.ask(10).numpy()
+        design.tell(X, sign * (narrow_peak(X) + 100 * wobble(10, rate)))
+        assert narrow_peak(X).max() > narrow_peak(PEAK_X).max() - 500  # a run in its upper half
+    assert narrow_peak(design.best().X.numpy()) > narrow_peak(PEAK_X).max() - 100
 
 
 @pytest.mark.slow

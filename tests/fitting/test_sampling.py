@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from gpytorch_het import HetGP, Replicates
 from gpytorch_het.fitting import averaging
-from gpytorch_het.fitting.analytic import NormalTerm
+from gpytorch_het.fitting.normal_priors import NormalTerm
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.slice_sampling import slice_chain
 from gpytorch_het.fitting.stacking import normal_crps, stacking_weights

@@ -8,23 +8,28 @@ from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.starts import distinct_optima
 
 
-def field_plots(count, seed):
+def field_plots(count, seed, size=1):
     """Soil readings in six plots of a large farm: a trend between plots, and ridges within each."""
     random = np.random.default_rng(seed)
     plots = random.uniform(2000, 7000, (6, 2))
-    X = plots[np.arange(count) % 6] + random.normal(0, 15, (count, 2))
+    X = plots[np.arange(count) % 6] + random.normal(0, 15 * size, (count, 2))
     mean = 900 + 0.08 * X[:, 0] + 100 * np.cos(X[:, 1] / 900)
-    mean += 40 * np.sin(X[:, 0] / 7) * np.sin(X[:, 1] / 8)
+    mean += 40 * np.sin(X[:, 0] / (7 * size)) * np.sin(X[:, 1] / (8 * size))
     return X, mean, random.normal(mean, 8)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "count", "approximation"),
-    [(HetGP, 350, "exact"), (HomGP, 350, "exact"), (HetGP, 1200, "vecchia")],
+    ("kind", "count", "approximation", "size"),
+    [
+        (HetGP, 350, "exact", 1),
+        (HomGP, 350, "exact", 1),
+        (HetGP, 1200, "vecchia", 1),
+        (HetGP, 350, "exact", 0.2),  # only the shortest start finds these ridges
+    ],
 )
-def test_detail_within_clusters_is_signal(kind, count, approximation):
-    X, mean, Y = field_plots(count + 200, seed=0)
+def test_detail_within_clusters_is_signal(kind, count, approximation, size):
+    X, mean, Y = field_plots(count + 200, seed=0, size=size)
     found = kind(X[:count], Y[:count], approximation=approximation).fit().predict(X[count:])
     lower, upper = (end.numpy() for end in found.interval(latent=True))
     assert np.mean((lower < mean[count:]) & (mean[count:] < upper)) > 0.85

@@ -43,7 +43,8 @@ def test_gives_a_finite_sensible_fit(kind, kernel, case):
         assert found.mean.dtype == torch.float64
         close(found.mean, Y, rtol=0, atol=error)
         assert ((found.variance > 0) & (found.noise > 0)).all()
-        assert found.total_variance.max() <= 3 * np.var(np.asarray(Y, dtype=float)) + 1
+        sample_variance = np.var(np.asarray(Y, dtype=float), ddof=min(1, len(Y) - 1))
+        assert found.total_variance.max() <= 3 * sample_variance + 1
     assert model.predict(2 * model.replicates.sites + 1).total_variance.isfinite().all()
 
 
