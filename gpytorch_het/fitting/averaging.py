@@ -61,7 +61,7 @@ class _Optimum(NamedTuple):
 def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
     """Return draws of the parameters of ``problem``, or None if the ``fitted`` values will do.
 
-    The names in ``problem.start`` say which model is drawn from. With ``kernels_held`` the noise
+    Parameters that ``fitted`` lacks start at ``problem.start``. With ``kernels_held`` the noise
     kernel stays as it is.
     """
     objective = problem.objective(fitted)
@@ -70,17 +70,18 @@ def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
     count = _number_of_draws(share)
     if count < _MIN_DRAWS:
         return None
-    usual = problem.start | {name: fitted[name] for name in problem.fixed}
-    start = usual | fitted
+    from_scratch = problem.start | {name: fitted[name] for name in problem.fixed}
+    start = from_scratch | fitted
     if kernels_held:
         held = set(NOISE_FIELD_NAMES) - {"latents"}
         priors = [term for term in problem.priors if term.name not in held]
         problem = replace(problem, priors=priors, fixed=problem.fixed | held)
         # Such a fit has the noise that a constant-noise fit left over, which may be next to none.
-        start |= {name: usual[name] for name in ("noise", "latents")}
+        start |= {name: from_scratch[name] for name in ("noise", "latents")}
     optima = _optima(problem, start, power=1.0)
     if "latents" in fitted:
-        optima += _constant_noise_optima(problem, usual, power=1 / (1 + _TEMPERING * share))
+        power = 1 / (1 + _TEMPERING * share)
+        optima += _constant_noise_optima(problem, from_scratch, power)
 
     # The more the uncertainty matters, the less normal the posterior, and the slower a chain mixes.
     steps = count // 2

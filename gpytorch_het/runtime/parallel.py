@@ -213,7 +213,8 @@ class Workers:
                     num_done += 1
                 return
             except _SharedFileNotFoundError:
-                continue
+                if attach:
+                    raise
             finally:
                 for future in futures:
                     _cancel(future)

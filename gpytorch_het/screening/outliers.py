@@ -31,32 +31,37 @@ def find_outliers(data: Replicates, raw_outputs: Array) -> tuple[Mask, Mask]:
         data: The runs, on the CPU.
         raw_outputs: The output of each row before any transform, ``(N,)``.
     """
-    # A row that was entered twice would predict itself, and so make all other errors look huge.
-    copies, originals = _possible_copies(data)
+    # A copy must not confirm its original, so only that is examined, and the copy follows it.
+    copies, originals = _possible_copies(data, raw_outputs)
     if len(copies) == 0:
-        return _find_among_distinct_rows(data, raw_outputs)
+        return _find_in_rows(data, raw_outputs)
     once, _ = ScreeningResult(torch.from_numpy(copies)).apply(data)
     is_kept = np.ones(len(raw_outputs), dtype=bool)
     is_kept[copies] = False
-    is_gross, is_mild = _find_among_distinct_rows(once, raw_outputs[is_kept])
+    is_gross, is_mild = _find_in_rows(once, raw_outputs[is_kept])
     source = is_kept.cumsum() - 1
     source[copies] = source[originals]
     return is_gross[source], is_mild[source]
 
 
-def _possible_copies(data: Replicates) -> tuple[Index, Index]:
+def _possible_copies(data: Replicates, raw_outputs: Array) -> tuple[Index, Index]:
     """Return the second and the first row of each site whose two runs may be one entered twice.
 
-    A longer tie, or one at a whole number, is more likely real.
+    A longer tie is more likely real. So is one at a whole number, such as a count or a control,
+    unless most sites are tied and no replicates differ.
     """
-    is_pair = has_zero_variance(data) & (data.counts == 2) & (data.means % 1 != 0)
-    rows = data.rows
-    paired = np.flatnonzero(is_pair[rows.sites] & (rows.counts == 1) & (not data.has_real_ties))
+    rows, is_tied = data.rows, has_zero_variance(data)
+    is_paired = ((is_tied & (data.counts == 2))[rows.sites] & (rows.counts == 1)).numpy()
+    is_table_repeated = torch.equal(is_tied, data.counts > 1) and is_tied.double().mean() > 0.5
+    if not is_table_repeated:
+        is_whole = np.bincount(rows.sites.numpy(), raw_outputs % 1 == 0) > 0
+        is_paired &= ~is_whole[rows.sites.numpy()]
+    paired = np.flatnonzero(is_paired & (not data.has_real_ties))
     paired = paired[rows.sites.numpy()[paired].argsort(kind="stable")]
     return paired[1::2], paired[::2]
 
 
-def _find_among_distinct_rows(data: Replicates, raw_outputs: Array) -> tuple[Mask, Mask]:
+def _find_in_rows(data: Replicates, raw_outputs: Array) -> tuple[Mask, Mask]:
     """Return what `find_outliers` does, taking every row for a run of its own."""
     outputs = data.rows.means.numpy()
     is_gross = np.zeros(len(outputs), dtype=bool)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.site_statistics import has_zero_variance
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.screening.pilot import Pilot
 
@@ -70,6 +71,7 @@ class Sample:
             log_variances = rows.reported_variances().log_mean.numpy()
             self.relative_sd = np.exp((log_variances - np.median(log_variances)).clip(min=0) / 2)
 
+        self._is_tied = has_zero_variance(data).numpy()[rows.sites.numpy()]
         self._rows = replace(rows, reports=None)
         self._predictions: dict[bytes, RowPredictions] = {}
 
@@ -105,9 +107,11 @@ class Sample:
         mean, variance = pilot.leave_one_out(self.sites, site_means, site_counts)
         mean, variance = mean[site], variance[site]
 
-        # Then condition on the other runs at its own site.
+        # Then condition on the other runs at its own site. Runs that tie would predict each other
+        # exactly, and so make all other errors look huge.
         noise = pilot.noise + self.resolution**2 / 12
         own_counts = np.where(is_held_out, 0, self.counts)
+        own_counts = np.where(self._is_tied, site_counts[site], own_counts)
         other_counts = site_counts[site] - own_counts
         site_residual_sum = site_counts[site] * (site_means[site] - mean)
         other_residual_sum = site_residual_sum - own_counts * (self.outputs - mean)

@@ -10,6 +10,7 @@ from botorch.models.transforms import Log
 
 import gpytorch_het as het
 from gpytorch_het import acquisition, diagnostics
+from gpytorch_het.screening.row_predictions import Sample
 from tests.helpers import MODELS, UserGP, close
 
 GRID = np.linspace(200, 300, 21)
@@ -216,6 +217,25 @@ def test_a_table_entered_twice_has_the_outliers_of_one_copy(seed, factor):
     twice = het.HetGP(X[rows], Y[rows]).training_data.screening.outliers
     assert twice.tolist() == np.flatnonzero(np.isin(rows, once)).tolist()
     assert factor == 1 or Y.argmax() in once
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch_het.DuplicateWarning")
+@pytest.mark.parametrize("copied", [60, 48])
+def test_copies_of_whole_numbers_do_not_hide_an_outlier(copied):
+    x, y, _ = spoiled({7: 590}, sites=60, replicates=1)
+    rows = np.r_[:60, :copied]
+    with warns_of_outliers([7, 67]):
+        het.HetGP(x[rows], (100 * y[rows]).round())
+
+
+def test_tied_runs_do_not_predict_each_other():
+    x, y = table(sites=30, replicates=1)
+    rows = np.r_[:30, :20, :20]
+    sample = Sample(het.Replicates.from_runs(x[rows], y[rows]), np.arange(70))
+    errors = sample.leave_one_out(np.zeros(70, dtype=bool)).mean - y[rows]
+    once = Sample(het.Replicates.from_runs(x, y), np.arange(30))
+    expected = once.leave_one_out(np.zeros(30, dtype=bool)).mean - y
+    close(errors[:20].std(), expected[:20].std(), 0.15)
 
 
 @pytest.mark.parametrize(("last", "replicates"), [(200, 3), (225, 1)])
