@@ -70,7 +70,19 @@ def draw(results, q, path):
     figure.savefig(path, dpi=80)
 
 
-def main(cases, seeds, q, picture, seconds):
+def further_rows(chosen, seeds, q):
+    """Our design on 40 further seeds of the fixed problems, beside the peer on the usual ones."""
+    ratios = []
+    for name, (problem, part) in chosen.items():
+        if part == "fixed":
+            own = [campaign(problem, seed, q)[-1][1] for seed in range(100, 140)]
+            peer = [stored_botorch(name, problem, seed, q)[-1][1] for seed in range(seeds)]
+            ratios.append(np.mean(own) / np.mean(peer))
+            yield name, mean_and_error(own), f"{ratios[-1]:.2f}"
+    yield "Geometric mean", "", f"{np.exp(np.log(ratios).mean()):.2f}"
+
+
+def main(cases, seeds, q, picture, seconds, further):
     chosen, results, ratios = problems(cases), {}, {}
 
     def times():
@@ -87,6 +99,9 @@ def main(cases, seeds, q, picture, seconds):
 
     if seconds:
         return print_table(["Problem", "Seconds", "BoTorch"], times())
+    if further:
+        header = ["Problem", "Anywhere", "Over BoTorch's"]
+        return print_table(header, further_rows(chosen, seeds, q))
     header = ["Problem", "Part", "Best site", "Anywhere", "BoTorch: site", "BoTorch: anywhere"]
     print_table([*header, "Space-filling"], rows())
     means = {part: np.exp(np.log(each).mean(axis=0)) for part, each in ratios.items()}
@@ -103,6 +118,7 @@ if __name__ == "__main__":
     arguments.add_argument("--q", type=int, choices=[1, 10], default=10, help="runs in a batch")
     arguments.add_argument("--picture", type=Path, help="where to draw regret against runs")
     arguments.add_argument("--seconds", action="store_true", help="time one campaign instead")
+    arguments.add_argument("--further", action="store_true", help="run 40 further seeds instead")
     warnings.simplefilter("ignore")  # the peer is talkative
     with peers.threads(1):
         main(**vars(arguments.parse_args()))
