@@ -15,6 +15,8 @@ from gpytorch_het.space.search_space import SearchSpace
 
 # Padding among the pending runs gets a mean this far below all others, so it is never chosen.
 _PADDING_PENALTY = 1e6
+# Slopes that differ by less than this share of their size are equal.
+_SLOPE_ROUNDING = 1e-6
 
 
 def log_rise_of_maximum(intercepts: Tensor, slopes: Tensor, df: float | None) -> Tensor:
@@ -26,8 +28,10 @@ def log_rise_of_maximum(intercepts: Tensor, slopes: Tensor, df: float | None) ->
     intercepts, slopes = torch.broadcast_tensors(intercepts, slopes)
     envelope = _upper_envelope(intercepts, slopes)
     intercept_steps = intercepts.gather(-1, envelope).diff()
-    slope_steps = slopes.gather(-1, envelope).diff()
-    is_corner = slope_steps > 1e-100
+    envelope_slopes = slopes.gather(-1, envelope)
+    slope_steps = envelope_slopes.diff()
+    # A run at a choice gives that line twice. Only jitter and rounding part the two copies.
+    is_corner = slope_steps > (_SLOPE_ROUNDING * envelope_slopes[..., 1:].abs()).clamp(min=1e-100)
     slope_steps = slope_steps.where(is_corner, 1.0)
     terms = slope_steps.log() + log_improvement(-(intercept_steps / slope_steps).abs(), df)
     return terms.where(is_corner, -1e12).logsumexp(dim=-1)

@@ -17,6 +17,13 @@ LEVELS = (np.arange(200_000) + 0.5) / 200_000
 NORMAL, STUDENT = stats.norm.ppf(LEVELS), stats.t.ppf(LEVELS, 9, scale=(7 / 9) ** 0.5)
 
 
+def test_a_line_that_is_there_twice_adds_no_gain_and_no_gradient():
+    intercepts, slopes = tensor([-6, 0, 0]), tensor([0, 1, 1 + 1e-8]).requires_grad_()
+    rise = log_rise_of_maximum(intercepts, slopes, None).exp()
+    close(rise, stats.norm.pdf(6) - 6 * stats.norm.sf(6), 1e-5)
+    assert torch.autograd.grad(rise, slopes)[0].abs().max() < 1e-8
+
+
 @pytest.mark.slow
 @given(st.lists(st.tuples(st.integers(-4, 4), st.integers(-3, 3)), min_size=1, max_size=8))
 def test_the_rise_of_a_maximum_of_lines_with_ties(lines):
