@@ -1,6 +1,6 @@
 """Lab tables with 50 or 300 sites: the default beside ``SingleTaskGP`` and a quantile forest.
 
-The defaults were chosen on the tables in `TUNED`, with the splits 0 to 2 and 10 to 17. The tables in
+The defaults were chosen on the tables in `TUNED`, with the splits 0 to 2 and 10 to 17. Those in
 `SET_ASIDE`, and the splits from 20 on, played no part in that.
 """
 
