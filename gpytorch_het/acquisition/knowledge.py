@@ -30,7 +30,7 @@ def log_rise_of_maximum(intercepts: Tensor, slopes: Tensor, df: float | None) ->
     intercept_steps = intercepts.gather(-1, envelope).diff()
     envelope_slopes = slopes.gather(-1, envelope)
     slope_steps = envelope_slopes.diff()
-    # A run at a choice gives that line twice. Only jitter and rounding part the two copies.
+    # A run at a choice gives that line twice. The copies differ only by jitter and rounding.
     is_corner = slope_steps > (_SLOPE_ROUNDING * envelope_slopes[..., 1:].abs()).clamp(min=1e-100)
     slope_steps = slope_steps.where(is_corner, 1.0)
     terms = slope_steps.log() + log_improvement(-(intercept_steps / slope_steps).abs(), df)

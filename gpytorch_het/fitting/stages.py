@@ -66,10 +66,10 @@ def optimize_from_scratch(
     fit = _best_optimum(second_stage, first, keep, max_iterations, TOLERANCE)
     if "lengthscale" in free - keep and is_detailed(problem, constant_fit.values):
         # Constant noise is that of any dense cluster, so more noise elsewhere passes for detail.
-        usual = {
+        centres = {
             name: problem.start[name] for name in ("lengthscale", "outputscale") if name in free
         }
-        smooth = with_noise_field(constant_fit.values | usual)
+        smooth = with_noise_field(constant_fit.values | centres)
         fit = best_of(fit, second_stage.optimize(smooth, max_iterations))
     return replace(fit, iterations=fit.iterations + constant_fit.iterations)
 

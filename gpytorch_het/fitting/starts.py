@@ -45,11 +45,11 @@ def distinct_optima(
 
 def _starts(problem: Problem, fit: Fit) -> Iterator[Values]:
     """Yield the further starts that are worth following: all lengthscales shorter, then one."""
-    usual = {name: problem.start[name] for name in ("outputscale", "mean")}
+    centres = {name: problem.start[name] for name in ("outputscale", "mean")}
     longer_value = math.inf
     for factor in _SHRINK_FACTORS:
         lengthscale = problem.start["lengthscale"] - math.log(factor)
-        start = _with_less_noise(problem, fit.values, usual | {"lengthscale": lengthscale})
+        start = _with_less_noise(problem, fit.values, centres | {"lengthscale": lengthscale})
         value = problem.value(start)
         if value > min(fit.objective - _MARGIN, longer_value + _MARGIN):
             yield start

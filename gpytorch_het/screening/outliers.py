@@ -51,14 +51,13 @@ def _possible_copies(data: Replicates, raw_outputs: Array) -> tuple[Index, Index
     unless most sites are tied and no replicates differ.
     """
     rows, is_tied = data.rows, has_zero_variance(data)
-    is_paired = ((is_tied & (data.counts == 2))[rows.sites] & (rows.counts == 1)).numpy()
+    is_pair = is_tied & (data.counts == 2) & (not data.has_real_ties)
+    paired = np.flatnonzero(is_pair[rows.sites] & (rows.counts == 1))
+    pairs = paired[rows.sites.numpy()[paired].argsort(kind="stable")].reshape(-1, 2)
     is_table_repeated = torch.equal(is_tied, data.counts > 1) and is_tied.double().mean() > 0.5
     if not is_table_repeated:
-        is_whole = np.bincount(rows.sites.numpy(), raw_outputs % 1 == 0) > 0
-        is_paired &= ~is_whole[rows.sites.numpy()]
-    paired = np.flatnonzero(is_paired & (not data.has_real_ties))
-    paired = paired[rows.sites.numpy()[paired].argsort(kind="stable")]
-    return paired[1::2], paired[::2]
+        pairs = pairs[(raw_outputs[pairs] % 1 != 0).all(axis=1)]
+    return pairs[:, 1], pairs[:, 0]
 
 
 def _find_in_rows(data: Replicates, raw_outputs: Array) -> tuple[Mask, Mask]:
