@@ -19,7 +19,7 @@ from gpytorch_het.fitting.slice_sampling import slice_chain
 from gpytorch_het.fitting.stacking import stacking_weights
 from gpytorch_het.fitting.starts import distinct_optima
 from gpytorch_het.fitting.state import Fit, Values
-from gpytorch_het.linalg.types import Array
+from gpytorch_het.linalg.types import Array, Mask
 
 # Beyond this many sites one estimate serves, and the draws would be slow.
 MAX_SITES = 1000
@@ -67,7 +67,7 @@ def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
     objective = problem.objective(fitted)
     curvature = objective(objective.flatten(fitted)).derivatives().curvature
     share = _hyperparameters_per_site(objective, curvature)
-    count = _number_of_draws(share)
+    count = _number_of_draws(max(share, _share_for_unseen_labels(problem)))
     if count < _MIN_DRAWS:
         return None
     from_scratch = problem.start | {name: fitted[name] for name in problem.fixed}
@@ -83,8 +83,7 @@ def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
         power = 1 / (1 + _TEMPERING * share)
         optima += _constant_noise_optima(problem, from_scratch, power)
 
-    # The more the uncertainty matters, the less normal the posterior, and the slower a chain mixes.
-    steps = count // 2
+    steps = _steps_between_draws(share)
     values, weights = [], []
     for optimum, weight in zip(optima, _weights(problem, optima), strict=True):
         if weight > _MIN_WEIGHT or optimum is optima[0]:
@@ -104,9 +103,33 @@ def _hyperparameters_per_site(objective: AnalyticObjective, curvature: Array) ->
     return np.trace(np.linalg.solve(curvature, curvature - prior)) / len(objective.means)
 
 
+def _share_for_unseen_labels(problem: Problem) -> float:
+    """Return one over the fewest labels with runs, among categories that have labels without.
+
+    It is 0 if there are no such categories. How far labels differ is one hyperparameter, for which
+    each label counts as a single site, however many runs it has.
+    """
+    varies = _varying_columns(problem)
+    categories = [varies[columns] for columns in problem.inputs if len(varies[columns]) > 1]
+    return max((1 / max(1, seen.sum()) for seen in categories if not seen.all()), default=0.0)
+
+
+def _varying_columns(problem: Problem) -> Mask:
+    """Return which columns differ among the sites, ``(d,)``. That of an unseen label does not."""
+    return np.ptp(problem.data.sites.cpu().numpy(), axis=0) > 0
+
+
 def _number_of_draws(share: float) -> int:
     """Return the number of draws for this many effective hyperparameters per site."""
     return min(_MAX_DRAWS, round(_DRAWS_PER_SHARE * share))
+
+
+def _steps_between_draws(share: float) -> int:
+    """Return the steps of a chain between two draws, for this many hyperparameters per site.
+
+    The more there are, the less normal is their posterior, and the slower a chain mixes.
+    """
+    return max(_MIN_DRAWS, _number_of_draws(share)) // 2
 
 
 def _optima(problem: Problem, start: Values, power: float) -> list[_Optimum]:
@@ -185,7 +208,7 @@ def _with_unseen_labels_alike(problem: Problem, draws: list[Values]) -> list[Val
     """
     if problem.isotropic:
         return draws
-    is_constant = np.ptp(problem.data.sites.cpu().numpy(), axis=0) == 0
+    is_constant = ~_varying_columns(problem)
     source = np.arange(len(is_constant))
     for columns in problem.inputs:
         unseen = source[columns][is_constant[columns]]

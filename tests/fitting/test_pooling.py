@@ -154,6 +154,24 @@ def test_a_label_without_runs_is_predicted_as_a_typical_one():
 
 
 @pytest.mark.slow
+def test_many_runs_of_two_labels_do_not_make_it_sure_of_a_third():
+    """The two labels are one sample of how far labels differ, however often they are run."""
+    random, ratios = np.random.default_rng(0), []
+    for _ in range(4):
+        table, _ = kilns(np.arange(160) % 2, np.array([-500, 500]), 3, random)
+        averaged, single = (
+            HetGP(table, "strength", robust=False, average=average)
+            .fit()
+            .predict({"heat": 1050.0, "kiln": ["kiln 0", "kiln 2"]})
+            for average in (True, False)
+        )
+        ratios.append((averaged.variance / single.variance).sqrt().numpy())
+    seen, unseen = np.median(ratios, axis=0)
+    assert 0.7 < seen < 1.4
+    assert unseen > 1.1
+
+
+@pytest.mark.slow
 def test_forty_labels_are_learned_from_fifty_rows():
     random = np.random.default_rng(0)
     effects = random.normal(0, 1000, 40)

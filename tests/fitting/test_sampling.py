@@ -253,7 +253,8 @@ def test_the_average_agrees_with_a_long_metropolis_run(monkeypatch):
         return np.abs([(found[0] - mean) / variance**0.5, found[1] / variance - 1]).mean(axis=1)
 
     estimate, usual = estimate_and_draws(X, y)
-    monkeypatch.setattr(averaging, "_number_of_draws", lambda *_: 500)
+    monkeypatch.setattr(averaging, "_number_of_draws", lambda _: 500)
+    monkeypatch.setattr(averaging, "_steps_between_draws", lambda _: 8)  # as in the usual fit
     _, many = estimate_and_draws(X, y)
     # The limits are in standard errors of independent draws, which those of a chain are not quite.
     assert (gaps(*usual) < 3 * scatter * np.linalg.norm(usual[1])).all()
