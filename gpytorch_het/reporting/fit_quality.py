@@ -53,7 +53,9 @@ def describe_fit_quality(gp: FrozenGP) -> Rows:
     if data.transforms.is_nonlinear:  # judge on the model's scale, where no few runs dominate
         runs, _ = screening.apply(data.transformed)
         centre = data.transforms.outcome_map.forward(prediction.quantile(0.5))
-    if _beats_the_mean(runs, centre[kept], len(data.schema.columns)):
+    # One estimate has seen every site, whereas an average reweights its draws for the one left out.
+    num_fitted = 0 if gp.estimate else int((runs.sites != runs.sites[0]).any(dim=0).sum())
+    if _beats_the_mean(runs, centre[kept], len(data.schema.columns), num_fitted):
         return found
     if gp.site_effect or not _sites_differ(runs):  # a site effect is noise that makes sites differ
         found["caution"] = _NO_SIGNAL
@@ -74,12 +76,15 @@ def _weights_and_mean(runs: Replicates) -> tuple[Tensor, Tensor]:
     return weights, (weights * runs.means).sum() / weights.sum()
 
 
-def _beats_the_mean(runs: Replicates, predicted: Tensor, num_inputs: int) -> bool:
+def _beats_the_mean(
+    runs: Replicates, predicted: Tensor, num_inputs: int, num_lengthscales: int
+) -> bool:
     """Return whether predictions of the site means, ``(n,)``, beat their mean by more than chance.
 
     The gain in squared error must pass a t-test, in which the mean, two variances and each input
-    cost a degree of freedom. It must also be worth a nat for each hyperparameter, as in Akaike's
-    criterion: they were fitted to all sites, so with many even pure noise seems predictable.
+    cost a degree of freedom. It must also be worth a nat for each of those three and for each
+    lengthscale that was fitted to all sites, as in Akaike's criterion: with many of them, even pure
+    noise seems predictable.
     """
     degrees = runs.num_sites - num_inputs - 3
     if degrees < 1:
@@ -92,7 +97,6 @@ def _beats_the_mean(runs: Replicates, predicted: Tensor, num_inputs: int) -> boo
     # The gain is linear in the errors of the site means, with slopes of 2 (predicted − mean).
     standard_error = 2 * (explained * residual / degrees).sqrt()
     is_significant = total - residual > float(stdtrit(degrees, 0.975)) * standard_error
-    num_lengthscales = (runs.sites != runs.sites[0]).any(dim=0).sum()
     nats = runs.num_sites / 2 * (total / residual).log()
     return bool(is_significant and nats > num_lengthscales + 3)
 

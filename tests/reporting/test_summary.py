@@ -149,6 +149,15 @@ def test_a_clear_signal_among_many_inputs_gets_no_caution():
     assert "caution" not in text_of(HomGP(*wave(40, columns=10), robust=False).fit())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("slope", [0, 300])
+def test_labels_without_effect_neither_hide_a_signal_nor_pass_for_one(slope):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"dose": random.random(80), "lot": pd.Categorical(np.arange(80) % 40)})
+    table["y"] = 5000 + slope * table.dose + random.normal(0, 80, 80)
+    assert (NO_SIGNAL in text_of(HetGP(table, "y", robust=False).fit())) == (slope == 0)
+
+
 def test_replicates_or_known_variances_show_a_signal_on_few_sites():
     X, Y = wave(3, each=10, height=0.0)
     table = pd.DataFrame(
