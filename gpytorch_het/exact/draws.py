@@ -56,9 +56,10 @@ class StoredDraws(torch.nn.Module):
         return cls(tensors | {"estimate": Fingerprint(model).values})
 
     def current(self, model: Any) -> dict[str, Tensor]:
-        """Return the buffers, or none if the parameters have changed or the sites are too many."""
+        """Return the buffers, or none if the model takes one estimate or has new parameters."""
         tensors = dict(self.named_buffers())
-        if not tensors or model.training_data.used.num_sites > MAX_SITES or model.is_approximate:
+        is_large = model.training_data.used.num_sites > MAX_SITES or model.is_approximate
+        if not (tensors and model.options.average) or is_large:
             return {}
         present = Fingerprint(model).values
         return tensors if torch.equal(tensors["estimate"].to(present), present) else {}

@@ -416,6 +416,13 @@ def test_a_state_dict_replaces_the_draws_even_at_equal_hyperparameters():
         close(moments(model), moments(source), 1e-10)
 
 
+def test_a_model_with_one_estimate_ignores_the_draws_of_a_state_dict():
+    single = HetGP(*runs(12, most=3), **PLAIN, average=False).fit()
+    expected = moments(single)
+    single.load_state_dict(case("plain").model.state_dict())
+    close(moments(single), expected, 1e-10)
+
+
 def test_a_mean_that_comes_from_the_far_tail_brings_a_warning():
     X, Y = [[10.0], [50.0], [90.0]], [1.0, 1e6, 1e3]
     model = HetGP(X, Y, outcome_transform=Log(), robust=False).fit()
