@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpytorch_het.linalg.types import Index
+from gpytorch_het.linalg.types import Index, Mask
 from gpytorch_het.screening.row_predictions import RowPredictions, Sample
 
 NUM_NEIGHBORS = 16
@@ -17,8 +17,8 @@ class NeighborCheck(NamedTuple):
 
     Attributes:
         stands_out: Whether it is further from those runs than they are from each other.
-        is_unconfirmed: Whether its replicates, or else its nearest neighbours, fail to confirm it
-            by being far out on the same side.
+        is_unconfirmed: Whether other runs fail to confirm it by being far out on the same side.
+            Its replicates decide or, if it has none, a nearest neighbour or all runs of its label.
     """
 
     stands_out: bool
@@ -55,5 +55,17 @@ def check_against_neighbors(
     if not is_replicate.any():
         num_distances = 2 + points.shape[1] // 2
         radius = np.unique(distance)[:num_distances].max()
-        return NeighborCheck(stands_out, is_unconfirmed=not confirms[distance <= radius].any())
+        is_confirmed = confirms[distance <= radius].any() or _label_confirms(sample, row, confirms)
+        return NeighborCheck(stands_out, is_unconfirmed=not is_confirmed)
     return NeighborCheck(stands_out, is_unconfirmed=False)
+
+
+def _label_confirms(sample: Sample, row: int, confirms: Mask) -> bool:
+    """Return whether ``row`` shares a label or a level of an input only with rows that confirm it.
+
+    A pilot GP that has seen none of those rows cannot know that they are neighbours.
+    """
+    inputs = sample.sites[sample.site_index]
+    is_shared = inputs == inputs[row]  # (m, d)
+    is_shared[row] = False
+    return bool((is_shared.any(axis=0) & ~is_shared[~confirms].any(axis=0)).any())

@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
@@ -251,3 +252,18 @@ def test_a_whole_site_in_other_units_is_recommended_only_with_a_warning():
     with pytest.warns(het.OutlierWarning, match="far from all others"):
         best = design.best()
     assert best.X.item() == x[30]
+
+
+@pytest.mark.parametrize("temps", [[30, 45, 60, 75], [25, 75]])
+def test_the_runs_of_a_label_confirm_each_other_unless_one_disagrees(temps):
+    random = np.random.default_rng(0)
+    solvents = ["water", "oil", "wax"] * 10 + ["glycol"] * len(temps)
+    runs = pd.DataFrame({"temp": np.r_[random.uniform(20, 80, 30), temps], "solvent": solvents})
+    runs["y"] = 10 * runs.temp + random.normal(0, 30, len(runs))
+    runs.loc[30:, "y"] += 3000
+    found = het.HomGP(runs, "y").fit().predict(runs[30:])
+    close(found.mean, runs.y[30:], 0.1)
+
+    runs.loc[31:, "y"] -= 3000
+    with warns_of_outliers([30]):
+        het.HomGP(runs, "y").fit()
