@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.outcome import Bilog, Log, Power
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from gpytorch_het.linalg.skew_t import SkewStudentT
@@ -17,8 +18,10 @@ from gpytorch_het.prediction import Prediction, SkewStudentPrediction, Transform
 from gpytorch_het.transforms.power import PowerTransform, moments_by_quadrature
 
 _TINY = 1e-100
-# The Gauss-Hermite rule of order 3. The weights are in sixths.
-_HERMITE_NODES, _HERMITE_WEIGHTS = (-(3**0.5), 0, 3**0.5), (1, 4, 1)
+# The orders of two Gauss-Hermite rules over the latent function. Saved models must predict as they
+# did, so the noise from the first stands as long as it is within this factor of the second's.
+_COARSE_ORDER, _FINE_ORDER = 3, 12
+_MAX_COARSE_ERROR = 1.25
 
 
 class OutcomeMap:
@@ -119,13 +122,26 @@ class OutcomeMap:
         if self.is_linear and self.floor == -math.inf:
             return Prediction(mean, variance, noise) if shape == SkewStudentT() else of_Z
         mean_of_Y, total = moments_by_quadrature(self.inverse, mean, of_Z.total_variance, shape)
-        # The latent variance is that of the mean of a run, as the latent function varies.
-        latents = mean + variance.sqrt() * mean.new_tensor(_HERMITE_NODES)[:, None]
-        means = self.expected_output(latents, noise, shape)
-        weights = mean.new_tensor(_HERMITE_WEIGHTS) / 6
-        variance_of_Y = (weights @ (means - weights @ means).square()).minimum(total)
-        noise_of_Y = total - variance_of_Y
-        return TransformedPrediction(mean_of_Y, variance_of_Y, noise_of_Y, of_Z, shape, self)
+        coarse_variance, _ = self._variance_and_noise(of_Z, _COARSE_ORDER)
+        fine_variance, fine_noise = self._variance_and_noise(of_Z, _FINE_ORDER)
+        fine_total = (fine_variance + fine_noise).clamp_min(torch.finfo(total.dtype).tiny)
+        fine_noise = total * (fine_noise / fine_total)
+        # Where the noise is a small part of the total, this difference is mostly the rule's error.
+        noise_of_Y = (total - coarse_variance).clamp(
+            fine_noise / _MAX_COARSE_ERROR, fine_noise * _MAX_COARSE_ERROR
+        )
+        return TransformedPrediction(mean_of_Y, total - noise_of_Y, noise_of_Y, of_Z, shape, self)
+
+    def _variance_and_noise(self, of_Z: SkewStudentPrediction, order: int) -> tuple[Tensor, Tensor]:
+        """Return the variance of a run's mean, and the mean of its variance, in Y's units.
+
+        Both are ``(m,)``, and are taken over the latent function by a rule of this ``order``.
+        """
+        nodes, weights = map(of_Z.mean.new_tensor, hermegauss(order))
+        weights = weights / weights.sum()
+        latents = of_Z.mean + of_Z.variance.sqrt() * nodes[:, None]
+        means, noises = moments_by_quadrature(self.inverse, latents, of_Z.noise, of_Z.shape)
+        return weights @ (means - weights @ means).square(), weights @ noises
 
 
 class _LogMap(OutcomeMap):

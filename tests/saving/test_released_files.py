@@ -127,9 +127,20 @@ def as_format_2(design, earlier_ledger):
     return kept | {"ledger": ledger | {"is_probing": False}}
 
 
+def accept_corrected_noise(now, before):
+    """Where an interval reaches zero, 0.2 gave the noise too large a part of a run's variance."""
+    close(*(np.hypot(each["sd"], each["noise_sd"]) for each in (now, before)), 1e-6)
+    for row in np.flatnonzero(np.equal(before["lower"], 0)):
+        assert now["noise_sd"][row] < 0.7 * before["noise_sd"][row]
+        for key in ("sd", "noise_sd"):
+            now[key][row] = before[key][row]
+
+
 def differences_from_release(found, name):
     """A file that holds no fit gets today's, whose mean must be within the interval of 0.2."""
     expected = EXPECTED[name]["readings"]
+    if name == "HetGP_auto":
+        accept_corrected_noise(found["models"][0], expected["models"][0])
     if name in ("LocalGP_unfitted", "design_checkpoint"):
         (now,), (before,) = found["models"], expected["models"]
         assert (tensor(before["lower"]) < tensor(now["mean"])).all()

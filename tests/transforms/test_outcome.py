@@ -12,7 +12,7 @@ from gpytorch_het.transforms.power import PowerTransform
 from tests.helpers import close, tensor
 
 Y = tensor([350.0, 2100.0, 9000.0])
-_, SQUARE_ROOT, LOGARITHM = PowerTransform.choices_for(tensor([0.0, 30.0, 5e4]))
+FLOOR, SQUARE_ROOT, LOGARITHM = PowerTransform.choices_for(tensor([0.0, 30.0, 5e4]))
 STEPS = {
     "none": [],
     "log": [Log()],
@@ -64,3 +64,20 @@ def test_an_impossible_output_has_no_density(name):
     mean = mapping.forward(Y)
     found = mapping.predict(mean, 0.01 * mean, 0.01 * mean, SkewStudentT())
     assert found.log_prob([-1.0, 2000.0, 9100.0]).isfinite().tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize("step", [FLOOR, SQUARE_ROOT, LOGARITHM, Bilog()])
+def test_a_small_noise_beside_a_large_latent_variance_equals_its_integral(step):
+    """The latent function reaches below zero, and beyond the largest output."""
+    mapping = outcome_map([step])
+    mean = mapping.forward(tensor([350.0, 9000.0, 4e4]))
+    variance, noise = (0.15 * mean[-1]) ** 2 + 0 * mean, (0.005 * mean[-1]) ** 2 + 0 * mean
+    found = mapping.predict(mean, variance, noise, SkewStudentT())
+
+    z = tensor(np.linspace(-8, 8, 321))
+    weights = (-(z**2) / 2).softmax(dim=0)
+    runs = mapping.inverse(mean + z[:, None, None] * variance.sqrt() + z[:, None] * noise.sqrt())
+    means = weights @ runs
+    expected_noise = weights @ (weights @ (runs - means[:, None]) ** 2)
+    close((found.noise / expected_noise).sqrt(), np.ones(3), 0.2)
+    close(found.variance / (weights @ (means - weights @ means) ** 2), np.ones(3), 0.02)
