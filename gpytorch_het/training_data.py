@@ -147,7 +147,20 @@ class TrainingData:
     def as_points(self, X: ArrayLike, name: str = "X") -> Tensor:
         """Return the argument ``name`` as checked inputs, ``(m, d)``, in the user's units."""
         sites = self.given.sites
-        return as_inputs(self.schema.as_matrix(X, name), name, sites.shape[1], sites.device)
+        points = as_inputs(self.schema.as_matrix(X, name), name, device=sites.device)
+        self._require_coded_columns(points, name)
+        return points
+
+    def _require_coded_columns(self, X: Tensor, name: str) -> None:
+        """Raise unless the argument ``name`` has the columns of the sites, ``(..., m, d)``."""
+        count = self.given.sites.shape[1]
+        if X.shape[-1:] != (count,) and any(each.labels for each in self.schema.columns):
+            raise ValueError(
+                f"{name} has shape {tuple(X.shape)}, but {count} column(s) are expected: "
+                f"{self.schema.coded_names}. Labels that a categorical type declares count even "
+                "without runs; to drop those, use remove_unused_categories() on the training table."
+            )
+        require_columns(X, count, name)
 
     def as_box(self, bounds: ArrayLike) -> Tensor:
         """Return checked bounds, ``(2, d)``, in the user's units."""
@@ -155,7 +168,7 @@ class TrainingData:
 
     def transform(self, X: Tensor) -> Tensor:
         """Return inputs ``(..., m, d)`` in the model's units, in float64."""
-        require_columns(X, self.given.sites.shape[1], "X")
+        self._require_coded_columns(X, "X")
         transform = self.transforms.inputs
         return X.double() if transform is None else transform(X.double())
 

@@ -152,3 +152,13 @@ def test_a_label_that_was_never_declared_is_refused_with_the_remedy():
     model = HomGP(beams(declared=None), "sag")
     with pytest.raises(ValueError, match=r"'oak' .* declare it .*pd\.Categorical.*Choice"):
         model.update(beams(["oak"], 2))
+
+
+@pytest.mark.parametrize("method", ["predict", "posterior"])
+def test_a_tensor_without_the_column_of_an_unseen_label_is_refused_with_the_remedy(method):
+    table, point = beams(), torch.tensor([[0.4, 0, 1, 0]]).double()
+    with pytest.raises(ValueError, match=r"'wood=oak'.*remove_unused_categories"):
+        getattr(HomGP(table, "sag").fit(), method)(point)
+    model = HomGP(table.assign(wood=table.wood.cat.remove_unused_categories()), "sag").fit()
+    expected = model.predict({"load": 0.4, "wood": ["birch"]}).mean
+    close(getattr(model, method)(point).mean.flatten(), expected)
