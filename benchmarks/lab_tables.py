@@ -77,6 +77,7 @@ METHODS = {
     "SingleTaskGP": botorch,
     "Forest": forest,
     "average=False": ours(average=False),
+    '"auto"': ours(outcome_transform="auto"),
     "HetGP": ours(),
 }
 
