@@ -53,9 +53,11 @@ def describe_fit_quality(gp: FrozenGP) -> Rows:
     if data.transforms.is_nonlinear:  # judge on the model's scale, where no few runs dominate
         runs, _ = screening.apply(data.transformed)
         centre = data.transforms.outcome_map.forward(prediction.quantile(0.5))
-    # One estimate has seen every site, whereas an average reweights its draws for the one left out.
-    num_fitted = 0 if gp.estimate else int((runs.sites != runs.sites[0]).any(dim=0).sum())
-    if _beats_the_mean(runs, centre[kept], len(data.schema.columns), num_fitted):
+    num_inputs = len(data.schema.columns)
+    num_lengthscales = int((runs.sites != runs.sites[0]).any(dim=0).sum())
+    if gp.estimate:  # an average does not fit the pooled lengthscales of labels one by one
+        num_lengthscales = min(num_lengthscales, num_inputs)
+    if _beats_the_mean(runs, centre[kept], num_inputs, num_lengthscales):
         return found
     if gp.site_effect or not _sites_differ(runs):  # a site effect is noise that makes sites differ
         found["caution"] = _NO_SIGNAL
