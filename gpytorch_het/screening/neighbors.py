@@ -55,17 +55,23 @@ def check_against_neighbors(
     if not is_replicate.any():
         num_distances = 2 + points.shape[1] // 2
         radius = np.unique(distance)[:num_distances].max()
-        is_confirmed = confirms[distance <= radius].any() or _label_confirms(sample, row, confirms)
+        is_confirmed = confirms[distance <= radius].any() or _label_confirms(
+            sample, predictions, row, confirms
+        )
         return NeighborCheck(stands_out, is_unconfirmed=not is_confirmed)
     return NeighborCheck(stands_out, is_unconfirmed=False)
 
 
-def _label_confirms(sample: Sample, row: int, confirms: Mask) -> bool:
-    """Return whether ``row`` shares a label or a level of an input only with rows that confirm it.
+def _label_confirms(sample: Sample, predictions: RowPredictions, row: int, confirms: Mask) -> bool:
+    """Return whether all other rows of a label of ``row`` confirm it, and one is about as far out.
 
-    A pilot GP that has seen none of those rows cannot know that they are neighbours.
+    Labels are the values of the columns that hold only 0 and 1. A pilot GP that has seen none of
+    a label's rows cannot know that they are neighbours.
     """
     inputs = sample.sites[sample.site_index]
-    is_shared = inputs == inputs[row]  # (m, d)
-    is_shared[row] = False
-    return bool((is_shared.any(axis=0) & ~is_shared[~confirms].any(axis=0)).any())
+    labels = inputs[:, np.isin(inputs, (0, 1)).all(axis=0)]
+    has_label = labels == labels[row]  # (m, labels)
+    has_label[row] = False
+    sizes = np.abs(sample.outputs - predictions.mean)
+    is_alike = np.abs(sizes - sizes[row]) < np.minimum(sizes, sizes[row])
+    return bool((has_label[is_alike].any(axis=0) & ~has_label[~confirms].any(axis=0)).any())

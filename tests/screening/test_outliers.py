@@ -254,12 +254,17 @@ def test_a_whole_site_in_other_units_is_recommended_only_with_a_warning():
     assert best.X.item() == x[30]
 
 
-@pytest.mark.parametrize("temps", [[30, 45, 60, 75], [25, 75]])
-def test_the_runs_of_a_label_confirm_each_other_unless_one_disagrees(temps):
+def runs_with_rare_label(temps):
+    """Thirty runs of three solvents, and then runs of a fourth at these temperatures."""
     random = np.random.default_rng(0)
     solvents = ["water", "oil", "wax"] * 10 + ["glycol"] * len(temps)
     runs = pd.DataFrame({"temp": np.r_[random.uniform(20, 80, 30), temps], "solvent": solvents})
-    runs["y"] = 10 * runs.temp + random.normal(0, 30, len(runs))
+    return runs.assign(y=10 * runs.temp + random.normal(0, 30, len(runs)))
+
+
+@pytest.mark.parametrize("temps", [[30, 45, 60, 75], [25, 75]])
+def test_the_runs_of_a_label_confirm_each_other_unless_one_disagrees(temps):
+    runs = runs_with_rare_label(temps)
     runs.loc[30:, "y"] += 3000
     found = het.HomGP(runs, "y").fit().predict(runs[30:])
     close(found.mean, runs.y[30:], 0.1)
@@ -267,3 +272,20 @@ def test_the_runs_of_a_label_confirm_each_other_unless_one_disagrees(temps):
     runs.loc[31:, "y"] -= 3000
     with warns_of_outliers([30]):
         het.HomGP(runs, "y").fit()
+
+
+def test_errors_of_unlike_size_in_one_label_do_not_confirm_each_other():
+    runs = runs_with_rare_label([25, 75])
+    runs.loc[30:, "y"] += [3000, 30000]
+    with warns_of_outliers([30, 31]):
+        het.HomGP(runs, "y").fit()
+
+
+def test_errors_that_share_a_number_by_chance_do_not_confirm_each_other():
+    random = np.random.default_rng(0)
+    X = random.uniform(20, 80, (60, 3))
+    X[:2] = [[63.8, 25, 25], [63.8, 75, 75]]
+    y = X.sum(axis=1) + random.normal(0, 2, 60)
+    y[:2] += 3000
+    with warns_of_outliers([0, 1]):
+        het.HomGP(X, y).fit()
