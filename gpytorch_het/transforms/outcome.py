@@ -122,15 +122,22 @@ class OutcomeMap:
         if self.is_linear and self.floor == -math.inf:
             return Prediction(mean, variance, noise) if shape == SkewStudentT() else of_Z
         mean_of_Y, total = moments_by_quadrature(self.inverse, mean, of_Z.total_variance, shape)
-        coarse_variance, _ = self._variance_and_noise(of_Z, _COARSE_ORDER)
+        # Where the noise is a small part of the total, this difference is mostly the rule's error.
+        noise_of_Y = total - self._variance_and_noise(of_Z, _COARSE_ORDER)[0]
+        with torch.no_grad():  # the fine rule's graph is large, and few points need it
+            is_off = noise_of_Y != self._limit_noise(noise_of_Y, total, of_Z)
+        if is_off.any():
+            part = SkewStudentPrediction(mean[is_off], variance[is_off], noise[is_off], shape)
+            limited = self._limit_noise(noise_of_Y[is_off], total[is_off], part)
+            noise_of_Y = noise_of_Y.masked_scatter(is_off, limited)
+        return TransformedPrediction(mean_of_Y, total - noise_of_Y, noise_of_Y, of_Z, shape, self)
+
+    def _limit_noise(self, noise: Tensor, total: Tensor, of_Z: SkewStudentPrediction) -> Tensor:
+        """Return the ``noise`` of Y, kept near the fine rule's share of its ``total`` variance."""
         fine_variance, fine_noise = self._variance_and_noise(of_Z, _FINE_ORDER)
         fine_total = (fine_variance + fine_noise).clamp_min(torch.finfo(total.dtype).tiny)
-        fine_noise = total * (fine_noise / fine_total)
-        # Where the noise is a small part of the total, this difference is mostly the rule's error.
-        noise_of_Y = (total - coarse_variance).clamp(
-            fine_noise / _MAX_COARSE_ERROR, fine_noise * _MAX_COARSE_ERROR
-        )
-        return TransformedPrediction(mean_of_Y, total - noise_of_Y, noise_of_Y, of_Z, shape, self)
+        expected = total * (fine_noise / fine_total)
+        return noise.clamp(expected / _MAX_COARSE_ERROR, expected * _MAX_COARSE_ERROR)
 
     def _variance_and_noise(self, of_Z: SkewStudentPrediction, order: int) -> tuple[Tensor, Tensor]:
         """Return the variance of a run's mean, and the mean of its variance, in Y's units.

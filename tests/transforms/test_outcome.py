@@ -81,3 +81,12 @@ def test_a_small_noise_beside_a_large_latent_variance_equals_its_integral(step):
     expected_noise = weights @ (weights @ (runs - means[:, None]) ** 2)
     close((found.noise / expected_noise).sqrt(), np.ones(3), 0.2)
     close(found.variance / (weights @ (means - weights @ means) ** 2), np.ones(3), 0.02)
+
+
+def test_the_gradient_of_the_noise_equals_finite_differences_also_where_it_is_corrected():
+    """The first point's noise is corrected, as its latent variance is large."""
+    mapping = outcome_map([Bilog()])
+    moments = tensor([[2.0, 8.0], [2.5, 0.01], [0.003, 0.02]]).requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda moments: mapping.predict(*moments, SkewStudentT()).noise, moments
+    )
