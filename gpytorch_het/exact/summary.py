@@ -32,7 +32,7 @@ def summary_rows(model: ExactModel) -> Rows:
         rows["intervals"] = "widened, as so few runs leave the hyperparameters uncertain"
     rows |= _transform_rows(gp.data.transforms)
     if model.last_fit.kernels_held:
-        rows["noise field"] = "held smooth, as the outputs have many ties or outliers"
+        rows["noise field"] = "held smooth, so that it does not follow ties or single runs"
     return rows | {"fit": _describe_ending(model.last_fit)}
 
 
