@@ -76,7 +76,9 @@ def test_imspe_equals_quadrature_of_the_dense_gp(kernel, box):
     new_X = torch.cat([points(2), X[:1], X[:1]])
     dense = DenseGP.like(model, X, Y).given(new_X, np.zeros(4), model.noise(new_X))
     criterion = IMSPE(model, BOXES[box])
-    close(-criterion(new_X), [weights.numpy() @ dense.variance(nodes)], 1e-6)
+    # A flat box is integrated by a Gauss-Legendre rule, which the kinks of Matérn 3/2 disturb.
+    tolerance = 1e-4 if (box, kernel) == ("flat", "matern32") else 1e-6
+    close(-criterion(new_X), [weights.numpy() @ dense.variance(nodes)], tolerance)
     assert isinstance(criterion._overlap, ClosedOverlap)
     assert torch.autograd.gradcheck(criterion, new_X.requires_grad_(), atol=1e-2, eps=1e-5)
 
