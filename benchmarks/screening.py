@@ -52,12 +52,20 @@ def normal(random, X):
     return random.standard_normal(len(X))
 
 
+def rare_label(random, size):
+    """Return a table from the sine with four one-hot labels, of which two runs have a far one."""
+    X, Y = sine(normal)(random, size)
+    labels = np.r_[3, 3, np.arange(size - 2) % 3]
+    return np.c_[X, np.eye(4)[labels]], Y + 200 * (labels == 3)
+
+
 CLEAN = {
     "Normal noise": sine(normal),
     "Noise sd over two decades": sine(lambda r, X: 100 ** (X[:, 1] - 0.5) * normal(r, X), 2),
     "Student-t noise, 3 degrees": sine(lambda r, X: r.standard_t(3, len(X))),
     "Log-normal noise": sine(lambda r, X: np.exp(normal(r, X))),
     "Epidemic": epidemic,
+    "A label of two runs, 100 sd from the rest": rare_label,
     "Hartmann 6, no noise": exact(test_functions.Hartmann(6)),
     "Shekel's narrow peaks, no noise": exact(test_functions.Shekel()),
     "Beale's steep corners, no noise": exact(test_functions.Beale()),
