@@ -75,8 +75,9 @@ def problems(folder):
         "Michalewicz 2, noisy optimum": Function(
             tf.Michalewicz(2), 1, lambda _, regret: 0.05 + 0.4 * (-2 * regret).exp()
         ),
-    }
-    held_out = {
+        "Levy 6, constant noise, off centre": Function(
+            tf.Levy(6, bounds=[(-2.0, 10.0)] * 6), 30, lambda x, _: 0.2
+        ),
         "Levy 12, constant noise": Function(tf.Levy(12), 50, lambda x, _: 0.2),
         "Ackley 3, noisy optimum": Function(
             tf.Ackley(3, bounds=[(-3.0, 7.0)] * 3), 4, lambda _, regret: 0.05 + 0.4 / (1 + regret)
@@ -85,7 +86,26 @@ def problems(folder):
             tf.StyblinskiTang(4), 50, lambda _, regret: 0.03 + 0.25 * regret
         ),
     }
-    parts = {"fixed": fixed, "tuning": tuning, "held out": held_out}
+    set_aside = {
+        "Six-hump camel 2, noise along an input": Function(
+            tf.SixHumpCamel(bounds=[(-2.0, 2.0), (-1.0, 1.5)]), 2, lambda x, _: 0.05 + 0.6 * x[1]
+        ),
+        "Rosenbrock 4, quiet optimum": Function(
+            tf.Rosenbrock(4, bounds=[(-2.0, 2.0)] * 4), 500, lambda _, regret: 0.02 + 0.2 * regret
+        ),
+        "Dixon-Price 5, noisy optimum": Function(
+            tf.DixonPrice(5, bounds=[(-1.0, 2.5)] * 5),
+            200,
+            lambda _, regret: 0.05 + 0.3 / (1 + regret),
+        ),
+        "Griewank 6, constant noise, off centre": Function(
+            tf.Griewank(6, bounds=[(-20.0, 60.0)] * 6), 1, lambda x, _: 0.2
+        ),
+        "Rastrigin 3, constant noise, off centre": Function(
+            tf.Rastrigin(3, bounds=[(-0.8, 2.2)] * 3), 20, lambda x, _: 0.2
+        ),
+    }
+    parts = {"fixed": fixed, "tuning": tuning, "set aside": set_aside}
     return {name: (each, part) for part, group in parts.items() for name, each in group.items()}
 
 

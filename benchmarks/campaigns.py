@@ -3,7 +3,6 @@
 BoTorch's regrets are slow to find, so they are kept in ``stored/``; missing ones are added there.
 """
 
-import json
 import warnings
 from pathlib import Path
 
@@ -12,10 +11,8 @@ import torch
 
 from benchmarks import peers
 from benchmarks.campaign_problems import CHECKS, START, botorch_campaign, problems, start
-from benchmarks.common import mean_and_error, parser, print_table, timed
+from benchmarks.common import geometric_mean, mean_and_error, parser, print_table, stored, timed
 from gpytorch_het import SequentialDesign
-
-STORED = Path(__file__).parent / "stored" / "botorch_regrets.json"
 
 
 def campaign(problem, seed, q, fills_space=False):
@@ -36,11 +33,8 @@ def campaign(problem, seed, q, fills_space=False):
 
 
 def stored_botorch(name, problem, seed, q):
-    known, key = json.loads(STORED.read_text()), f"{name}|{q}|{seed}"
-    if key not in known:
-        known[key] = np.round(botorch_campaign(problem, seed, q), 6).tolist()
-        STORED.write_text(json.dumps(known, sort_keys=True).replace("]], ", "]],\n") + "\n")
-    return known[key]
+    key = f"{name}|{q}|{seed}"
+    return stored("botorch_regrets", key, lambda: botorch_campaign(problem, seed, q))
 
 
 def regrets_of(name, problem, seeds, q):
@@ -79,7 +73,7 @@ def further_rows(chosen, seeds, q):
             peer = [stored_botorch(name, problem, seed, q)[-1][1] for seed in range(seeds)]
             ratios.append(np.mean(own) / np.mean(peer))
             yield name, mean_and_error(own), f"{ratios[-1]:.2f}"
-    yield "Geometric mean", "", f"{np.exp(np.log(ratios).mean()):.2f}"
+    yield "Geometric mean", "", f"{geometric_mean(ratios):.2f}"
 
 
 def main(cases, seeds, q, picture, seconds, further):
@@ -104,7 +98,7 @@ def main(cases, seeds, q, picture, seconds, further):
         return print_table(header, further_rows(chosen, seeds, q))
     header = ["Problem", "Part", "Best site", "Anywhere", "BoTorch: site", "BoTorch: anywhere"]
     print_table([*header, "Space-filling"], rows())
-    means = {part: np.exp(np.log(each).mean(axis=0)) for part, each in ratios.items()}
+    means = {part: geometric_mean(each) for part, each in ratios.items()}
     print_table(
         ["Regret over BoTorch's, geometric mean", "Best site", "Anywhere"],
         ((part, *(f"{ratio:.2f}" for ratio in pair)) for part, pair in means.items()),

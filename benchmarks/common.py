@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -38,6 +39,21 @@ def read_case(folder: Path, name: str) -> list[Split]:
     return splits
 
 
+def stored(name: str, key: str, compute: Callable[[], Any]) -> Any:
+    """A peer's result from ``stored/<name>.json``. A missing one is computed and added there."""
+    path = Path(__file__).parent / "stored" / f"{name}.json"
+
+    def read() -> dict[str, Any]:
+        return json.loads(path.read_text()) if path.exists() else {}
+
+    if key not in read():
+        value = np.round(compute(), 6).tolist()
+        entries = sorted((read() | {key: value}).items())
+        lines = (f"{json.dumps(each)}: {json.dumps(value)}" for each, value in entries)
+        path.write_text("{" + ",\n".join(lines) + "}\n")
+    return read()[key]
+
+
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     """Seconds taken, and the result."""
     start = time.perf_counter()
@@ -59,6 +75,11 @@ def mean_and_error(values: Sequence[float], digits: int = 3) -> str:
     """The mean and its standard error."""
     error = np.std(values, ddof=1) / np.sqrt(len(values))
     return f"{np.mean(values):.{digits}f} ± {error:.{digits}f}"
+
+
+def geometric_mean(values: Sequence[Any]) -> Any:
+    """Over the first axis."""
+    return np.exp(np.log(values).mean(axis=0))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -8,22 +8,28 @@ from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImpr
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
-from botorch.test_functions.multi_objective import DTLZ2, ZDT1, BraninCurrin
+from botorch.test_functions.multi_objective import DTLZ2, ZDT1, ZDT2, ZDT3, BraninCurrin
 from botorch.utils.multi_objective import is_non_dominated
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.quasirandom import SobolEngine
 
 from benchmarks import peers
-from benchmarks.common import mean_and_error, parser, print_table
+from benchmarks.common import mean_and_error, parser, print_table, stored
 from gpytorch_het import SequentialDesign
 
 START, BATCH, BUDGET = 16, 8, 48
 # Functions on the unit cube, and the largest noise sd of each objective.
-PROBLEMS = {
+TUNED = {
     "Branin-Currin": (BraninCurrin(negate=True), [8.0, 0.6]),
     "ZDT1, 4 inputs": (ZDT1(4, negate=True), [0.1, 0.4]),
     "DTLZ2, 4 inputs, 3 objectives": (DTLZ2(4, 3, negate=True), [0.15] * 3),
+}
+# These played no part in choosing the planner.
+SET_ASIDE = {
+    "ZDT2, 3 inputs": (ZDT2(3, negate=True), [0.1, 0.4]),
+    "ZDT3, 5 inputs": (ZDT3(5, negate=True), [0.1, 0.4]),
+    "DTLZ2, 6 inputs, 2 objectives": (DTLZ2(6, 2, negate=True), [0.15] * 2),
 }
 
 
@@ -31,7 +37,7 @@ class Campaign:
     """The noise sd rises tenfold along the first input."""
 
     def __init__(self, name, seed):
-        (self.function, self.sd), self.seed = PROBLEMS[name], seed
+        (self.function, self.sd), self.seed = (TUNED | SET_ASIDE)[name], seed
         self.random, dim = np.random.default_rng(seed), self.function.dim
         self.sobol = SobolEngine(dim, True, seed).draw(BUDGET, dtype=torch.float64)
 
@@ -74,9 +80,13 @@ class Campaign:
             X, Y = torch.cat([X, new]), torch.cat([Y, self.run(new)])
 
 
+def stored_botorch(name, seed):
+    return stored("botorch_hypervolumes", f"{name}|{seed}", Campaign(name, seed).botorch)
+
+
 def row(name, seeds):
     own = zip(*(Campaign(name, seed).own() for seed in range(seeds)), strict=True)
-    peer = [Campaign(name, seed).botorch() for seed in range(seeds)]
+    peer = [stored_botorch(name, seed) for seed in range(seeds)]
     filling = [Campaign(name, seed).own(fills_space=True)[0] for seed in range(seeds)]
     return name, *(mean_and_error(each, 1) for each in (*own, peer, filling))
 
@@ -84,8 +94,10 @@ def row(name, seeds):
 if __name__ == "__main__":
     arguments = parser(__doc__, cases=False)
     arguments.add_argument("--seeds", type=int, default=5)
-    seeds = arguments.parse_args().seeds
+    arguments.add_argument("--set-aside", action="store_true", help="run the other problems")
+    options = arguments.parse_args()
+    names = SET_ASIDE if options.set_aside else TUNED
     warnings.simplefilter("ignore")  # the peer is talkative
     header = ["Problem", "Sites", "Anywhere", "BoTorch: sites", "Space-filling: sites"]
     with peers.threads(1):
-        print_table(header, (row(name, seeds) for name in PROBLEMS))
+        print_table(header, (row(name, options.seeds) for name in names))

@@ -49,7 +49,7 @@ class FrozenGP:
         site_effect: The variance that the runs at a site share, before `student_t_factor`.
         shape: The distribution of a standardised new run in `predict`.
         widening: The factor on the latent variance in `predict`, and the variance added to it.
-            Only a model that version 0.2 fitted to few runs has one.
+            Only a model of common seeds, or one that version 0.2 fitted to few runs, has one.
         fantasy_X: The inputs of the runs that `condition_on` has appended, or None.
         estimate: If it averages over draws of the hyperparameters, the GP at their best estimate.
     """

@@ -160,3 +160,12 @@ def test_a_saved_average_predicts_what_it_did():
 
 def test_saved_outputs_keep_their_names():
     assert "output 'cost'" in str(het.load(DATA / "format_3/more/outputs.npz"))
+
+
+def test_a_saved_simulator_campaign_keeps_its_seeds_reasons_and_trust_region():
+    expected = json.loads((DATA / "format_3/more/simulator.json").read_text())
+    design = het.load(DATA / "format_3/more/simulator.npz")
+    assert design.to_frame(reasons=True).to_csv(lineterminator="\n") == expected["runs"]
+    assert "seeds" in str(design.model)
+    design.ask(4)
+    assert set(design.to_frame(reasons=True).reason[-4:]) == {"trust region"}

@@ -1,98 +1,86 @@
 """A few hundred candidates that represent the whole space in a search for the optimum."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition.search import in_unit_cube, maximize, spread_out_best
-from gpytorch_het.acquisition.tail_probabilities import log_improvement
-from gpytorch_het.linalg.types import Index
 from gpytorch_het.space.search_space import SearchSpace
 
-Marginals = Callable[[Tensor], list[Tensor]]
-"""Maps inputs ``(m, d)`` to the mean, which is to be maximised, and the sd, each ``(m,)``."""
+Scores = Callable[[Tensor], Tensor]
+"""Maps inputs ``(m, d)`` to k measures of their promise, ``(k, m)``, in which more is better."""
 
-_SAMPLE_SIZE = 1024
+_SAMPLE_SIZE = 512
 # Each round perturbs the best inputs so far, by this share of the box.
 _RADII = (0.25, 0.12, 0.06, 0.025, 0.008)
-_KEPT_PER_ROUND = 80
-# The inputs to perturb are the best four by each of three scores, this share of the box apart.
-_NUM_CENTERS = 4
+# Those inputs are the best six by each score, this share of the box apart.
 _CENTER_SEPARATION = 0.2
-# The number of perturbations of each of those four, from the best down.
-_PERTURBATIONS = (60, 20, 20, 20)
-# One of the scores is an upper confidence bound, this many sds above the mean.
-_UPPER_BOUND_SDS = 2.5
+# The number of perturbations that are kept of each of the six, from the best down,
+_KEPT_PER_CENTER = (12, 6, 3, 3, 3, 3)
+# out of this many times more.
+_TRIED_PER_KEPT = 4
+_KEPT_PER_SCORE = sum(_KEPT_PER_CENTER)
 
 
-class _Scored(NamedTuple):
-    """Inputs ``X``, ``(m, d)``, with the posterior ``mean`` and ``sd`` at each, ``(m,)``."""
+def find_candidates(
+    scores: Scores, space: SearchSpace, sites: Tensor, seed: int, at_least: int = 0
+) -> Tensor:
+    """Return distinct feasible inputs, ``(m, d)``, with high ``scores``.
 
-    X: Tensor
-    mean: Tensor
-    sd: Tensor
-
-    def joined(self, other: "_Scored") -> "_Scored":
-        """Return these inputs, followed by the ``other`` ones."""
-        return _Scored(
-            torch.cat([self.X, other.X]),
-            torch.cat([self.mean, other.mean]),
-            torch.cat([self.sd, other.sd]),
-        )
-
-    def log_ei(self, incumbent: Tensor) -> Tensor:
-        """Return the log of each input's expected improvement over ``incumbent``."""
-        return log_improvement((self.mean - incumbent) / self.sd, None) + self.sd.log()
-
-    def best(self, incumbent: Tensor, count: int) -> Tensor:
-        """Return the best ``count`` inputs by expected improvement, and ``count // 8`` by mean."""
-        by_improvement = self.log_ei(incumbent).argsort(descending=True, stable=True)
-        by_mean = self.mean.argsort(descending=True)
-        return self.X[torch.cat([by_improvement[:count], by_mean[: count // 8]])]
-
-
-def find_candidates(marginals: Marginals, space: SearchSpace, sites: Tensor, seed: int) -> Tensor:
-    """Return distinct feasible inputs, ``(m, d)``, with a high mean or expected improvement.
-
-    The best ``sites`` are among them. The others come from the space's own candidates, or from
-    every scale between the whole box and a hundredth of it.
+    The best of the feasible ``sites`` are among them. The others are the best of a finite space,
+    or come from every scale between the whole box and a hundredth of it. There are ``at_least``
+    so many of those, if the space has them.
     """
-
-    def score(X: Tensor) -> _Scored:
-        mean, sd = marginals(X)
-        return _Scored(X, mean, sd)
-
-    seen = score(space.choices(sites))
-    incumbent = seen.mean.max()
-    found = [seen.best(incumbent, _KEPT_PER_ROUND)]
-    if space.candidates is not None:
-        found.append(score(space.candidates).best(incumbent, 4 * _KEPT_PER_ROUND))
+    site_scores = scores(sites)
+    found = [_best(sites, site_scores, _KEPT_PER_SCORE)]
+    if (finite := space.all_inputs) is not None:
+        found.append(_best(finite, scores(finite), len(_RADII) * _KEPT_PER_SCORE + at_least))
     elif space.box is not None:
-        random = np.random.default_rng(seed)
-        new = score(space.sample(_SAMPLE_SIZE, seed))
-        found.append(new.best(incumbent, _KEPT_PER_ROUND))
-        for radius in _RADII:
-            seen = seen.joined(new)
-            centers = seen.X[_rows_to_perturb(seen, incumbent, space.box)]
-            new = score(space.perturbed(centers, radius, random))
-            found.append(new.best(incumbent, _KEPT_PER_ROUND))
+        sample = space.sample(_SAMPLE_SIZE + at_least, seed).unique(dim=0)
+        sample_scores = scores(sample)
+        found.append(_best(sample, sample_scores, _KEPT_PER_SCORE + at_least))
+        seen = torch.cat([sites, sample]), torch.cat([site_scores, sample_scores], dim=-1)
+        found += _best_perturbations(scores, space, *seen, np.random.default_rng(seed))
     return torch.cat(found).unique(dim=0)
 
 
-def _rows_to_perturb(seen: _Scored, incumbent: Tensor, box: Tensor) -> Index:
-    """Return the rows of the best separated inputs, each as often as it is to be perturbed."""
-    unit = ((seen.X - box[0]) / (box[1] - box[0])).nan_to_num().cpu().numpy()
-    upper_bound = seen.mean + _UPPER_BOUND_SDS * seen.sd
-    scores = torch.stack([seen.mean, seen.log_ei(incumbent), upper_bound]).cpu().numpy()
-    rows = spread_out_best(unit, scores, _NUM_CENTERS, _CENTER_SEPARATION)
-    return rows.repeat(_PERTURBATIONS, axis=1).ravel()
+def _best(X: Tensor, scores: Tensor, count: int) -> Tensor:
+    """Return the best ``count`` rows of ``X`` by each of the ``scores``, ``(k, m)``."""
+    return X[scores.argsort(descending=True, stable=True)[:, :count].flatten()]
+
+
+def _best_perturbations(
+    scores: Scores, space: SearchSpace, X: Tensor, X_scores: Tensor, random: np.random.Generator
+) -> list[Tensor]:
+    """Return the inputs that are kept in rounds of ever smaller perturbations of the best ``X``."""
+    assert space.box is not None
+    tried = [_TRIED_PER_KEPT * count for count in _KEPT_PER_CENTER] * len(X_scores)
+    kept = []
+    for radius in _RADII:
+        centers = spread_out_best(
+            _in_unit_cube(X, space.box),
+            X_scores.cpu().numpy(),
+            len(_KEPT_PER_CENTER),
+            _CENTER_SEPARATION,
+        )
+        new = space.perturbed(X[centers.ravel().repeat(tried)], radius, random)
+        new_scores = scores(new)
+        groups = zip(new.split(tried), new_scores.split(tried, dim=-1), strict=True)
+        for number, (group, group_scores) in enumerate(groups):
+            own_score = group_scores[number // len(_KEPT_PER_CENTER), None]
+            kept.append(_best(group, own_score, len(group) // _TRIED_PER_KEPT))
+        X, X_scores = torch.cat([X, new]), torch.cat([X_scores, new_scores], dim=-1)
+    return kept
+
+
+def _in_unit_cube(X: Tensor, box: Tensor) -> np.ndarray:
+    """Return ``X`` as an array, in the coordinates in which ``box`` is the unit cube."""
+    return ((X - box[0]) / (box[1] - box[0])).nan_to_num().cpu().numpy()
 
 
 def local_maxima(function: Callable[[Tensor], Tensor], starts: Tensor, box: Tensor) -> Tensor:
     """Return the local maxima in the box, ``(m, d)``, that are reached from ``starts``."""
-    unit = ((starts - box[0]) / (box[1] - box[0])).nan_to_num().cpu().numpy()
-    ends, _ = maximize(in_unit_cube(function, box), unit)
+    ends, _ = maximize(in_unit_cube(function, box), _in_unit_cube(starts, box))
     return torch.lerp(box[0], box[1], torch.from_numpy(ends).to(box)).clamp(*box)

@@ -71,8 +71,12 @@ class Pending:
         self.cache: dict[str, Tensor] = {}
         # Each run is divided by its noise sd, so that a weight of 0 takes it out of the factor.
         self._weights = (active / points.noise.sqrt()).unsqueeze(-2)
-        covariance = signal.covariance(points.at, points.at) * self._weights * self._weights.mT
+        covariance = self.covariance_with(points.at) * self._weights * self._weights.mT
         self._root = cholesky(covariance + torch.diag_embed(torch.ones_like(points.noise)))
+
+    def covariance_with(self, at: Projection) -> Tensor:
+        """Return the covariances between m points and the runs, ``(..., m, p)``."""
+        return self.signal.covariance(at, self.points.at)
 
     def whiten(self, cross: Tensor) -> Tensor:
         """Return L⁻¹ times each row of ``cross``, ``(..., m, p)``, for the runs' factor L."""
@@ -83,7 +87,7 @@ class Pending:
 
         The runs lower the covariance of two points by the inner product of their rows.
         """
-        return self.whiten(self.signal.covariance(at, self.points.at))
+        return self.whiten(self.covariance_with(at))
 
 
 def conditional_variance(at: Projection, whitened: Tensor | None) -> Tensor:

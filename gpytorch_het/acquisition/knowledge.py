@@ -1,16 +1,18 @@
 """The knowledge gradient (Frazier, Powell and Dayanik 2009; Scott, Frazier and Powell 2011)."""
 
 import copy
+from functools import partial
 from typing import Self
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from gpytorch_het.acquisition.candidates import find_candidates
 from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_variance
 from gpytorch_het.acquisition.improvement import Improvement
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
-from gpytorch_het.linalg.kriging import join_rows
+from gpytorch_het.linalg.kriging import Projection, join_rows
 from gpytorch_het.space.search_space import SearchSpace
 
 # Padding among the pending runs gets a mean this far below all others, so it is never chosen.
@@ -75,8 +77,13 @@ class KnowledgeGradient(Improvement):
     """
 
     def _prepare(self) -> None:
-        sites = self._gp.shortlist(self._space.box)
-        self._set_choices(find_candidates(self.marginals, self._space, sites, seed=0))
+        sites = self._space.choices(self._gp.shortlist(self._space.box))
+        self._set_choices(self._most_promising(sites))
+
+    def _most_promising(self, X: Tensor) -> Tensor:
+        """Return the inputs, among ``X`` and in any box, that may well become the best."""
+        means, _ = self.marginals(X)
+        return find_candidates(partial(self.promise, incumbent=means.max()), self._space, X, seed=0)
 
     def _set_choices(self, X: Tensor) -> None:
         """Store the inputs, ``(k, d)`` in the user's units, that the final choice is among."""
@@ -88,17 +95,21 @@ class KnowledgeGradient(Improvement):
         restricted._set_choices(space.choices(self._choice_X))
         return restricted
 
+    def _features(self, at: Projection) -> tuple[Tensor, ...]:
+        """Return the covariances with the choices, ``(..., m, k)``."""
+        return (self._signal.covariance(at, self._choices.at),)
+
     def _score(self, points: Points, pending: Pending | None) -> Tensor:
         # After a run at a point, the mean of each choice is a line in the standardised outcome.
-        covariance = self._signal.covariance(points.at, self._choices.at)
+        (covariance,) = points.features
         means = self.utility(self._choices)
         whitened = None
         if pending is not None:
             whitened = pending.whitened_covariance(points.at)
-            covariance = covariance - whitened @ pending.whitened_covariance(self._choices.at).mT
-            # The inputs of the pending runs are choices too.
             runs = pending.points
-            with_runs = self._signal.covariance(points.at, runs.at)
+            covariance = covariance - whitened @ pending.whiten(runs.features[0].mT).mT
+            # The inputs of the pending runs are choices too.
+            with_runs = pending.covariance_with(points.at)
             with_runs = with_runs - whitened @ pending.whitened_covariance(runs.at).mT
             with_runs = with_runs * pending.active.unsqueeze(-2)
             run_means = self.utility(runs).where(pending.active > 0, means.min() - _PADDING_PENALTY)
@@ -113,3 +124,34 @@ class KnowledgeGradient(Improvement):
 
     def _value(self, total: Tensor) -> Tensor:
         return total.exp() * self._output_sd * self._scale
+
+
+class PlanningKnowledgeGradient(KnowledgeGradient):
+    """The knowledge gradient among a batch's candidates, plus what a run's mean leads the sites by.
+
+    The second term has the best mean run, so that it can be recommended as a site.
+
+    Args:
+        model: The model.
+        maximize: False to minimise.
+        sites: The inputs that have been run and can be chosen, ``(n, d)``.
+        candidates: Other inputs that can be chosen, ``(m, d)``.
+    """
+
+    def __init__(self, model: Model, maximize: bool, sites: Tensor, candidates: Tensor) -> None:
+        super().__init__(model, maximize)
+        self._sites, self._candidates = sites, candidates
+
+    def _prepare(self) -> None:
+        means, _ = self.marginals(self._sites)
+        self._best_site = means.max()
+        choices = [self._most_promising(X) for X in (self._sites, self._candidates)]
+        self._set_choices(torch.cat(choices).unique(dim=0))
+
+    def _score(self, points: Points, pending: Pending | None) -> Tensor:
+        best = self._best_site
+        if pending is not None:
+            run_means = self.utility(pending.points).where(pending.active > 0, best)
+            best = run_means.amax(dim=-1, keepdim=True).maximum(best)
+        lead = (self.utility(points) - best).relu() / self._output_sd
+        return super()._score(points, pending).logaddexp(lead.log())

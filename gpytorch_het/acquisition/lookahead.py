@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.new_sites import best_in_box, unvisited
-from gpytorch_het.acquisition.rollouts import PathPool
+from gpytorch_het.acquisition.rollouts import LogWeights, PathPool
 from gpytorch_het.runtime.threads import limit_blas_threads
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count, as_number, as_seed
@@ -102,14 +102,16 @@ def plan_next_run(
     seed: int,
     num_restarts: int = 5,
     raw_samples: int | None = None,
+    log_weights: LogWeights | None = None,
 ) -> Step:
     """Return the proposal of `optimize_lookahead`, for arguments that are checked already.
 
     Replicates and incumbents come from ``space``. New sites come from the candidates
-    ``new_sites``, ``(m, d)``, or from the box of ``space`` if that is None.
+    ``new_sites``, ``(m, d)``, or from the box of ``space`` if that is None. With candidates, the
+    gains may be given ``log_weights``.
     """
     criterion.refresh()  # `within` takes a prepared criterion
-    pool = PathPool(criterion.within(space), space)
+    pool = PathPool(criterion.within(space), space, log_weights)
     known = pool.X  # the sites and pending runs, before the pool gains new sites
     if new_sites is not None:
         new_sites = unvisited(new_sites, known, space.box)
@@ -160,27 +162,3 @@ def _first_step(path: Tensor, known: Tensor) -> Step:
     """Return the proposal to follow ``path``, given the ``known`` sites and pending runs."""
     is_replicate = bool((path[0] == known).all(dim=-1).any())
     return Step(path[:1].clone(), is_replicate, path)
-
-
-@torch.no_grad()
-def plan_batch(
-    criterion: Criterion, space: SearchSpace, new_sites: Tensor, count: int, margin: float
-) -> Tensor:
-    """Return the inputs of ``count`` runs, ``(count, d)``, each the best given those before it.
-
-    The runs are chosen among the sites and pending runs in ``space``, and the candidates
-    ``new_sites``. ``margin`` is added to the log gain of every replicate, so that at −1e9 nothing
-    is replicated while a candidate is left.
-    """
-    pool = PathPool(criterion.within(space), space)
-    new_sites = unvisited(new_sites, pool.X, space.box)
-    replicate_bonus = pool.X.new_full((len(pool.X),), margin).where(pool.can_replicate, -torch.inf)
-    bonus = torch.cat([replicate_bonus, new_sites.new_zeros(len(new_sites))])
-    if len(new_sites):
-        pool.add(new_sites)
-    path = pool.empty_path()
-    for _ in range(count):
-        best = (pool.scores(pool.pending(path)) + bonus).argmax(dim=-1, keepdim=True)
-        bonus[best] = margin  # a further run there is a replicate
-        path = torch.cat([path, best], dim=-1)
-    return pool.X[path[0]]

@@ -1,5 +1,7 @@
 """Scoring many paths of future runs at once, where a path is a row of indices into a pool."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,9 @@ from gpytorch_het.acquisition.base import Criterion
 from gpytorch_het.acquisition.conditioning import Pending, Points
 from gpytorch_het.linalg.kriging import in_chunks
 from gpytorch_het.space.search_space import SearchSpace
+
+LogWeights = Callable[[Tensor], Tensor]
+"""Maps inputs ``(m, d)`` to what is added to the score of a run at each, ``(m,)``."""
 
 
 class PathPool:
@@ -21,7 +26,9 @@ class PathPool:
             entries for the new sites.
     """
 
-    def __init__(self, criterion: Criterion, space: SearchSpace) -> None:
+    def __init__(
+        self, criterion: Criterion, space: SearchSpace, log_weights: LogWeights | None = None
+    ) -> None:
         gp = criterion.refresh()
         sites = gp.data.given.sites if gp.is_exact else gp.shortlist(space.box)
         X_pending = sites[:0] if criterion.X_pending is None else criterion.X_pending
@@ -30,6 +37,7 @@ class PathPool:
         self.points = criterion.points_in_chunks(self.X)
         self.can_replicate = space.holds(self.X)
         self._signal = gp.base
+        self._log_weights = log_weights
         self._pending_rows = torch.arange(len(sites), len(self.X), device=sites.device)
 
     def add(self, X: Tensor) -> None:
@@ -60,7 +68,7 @@ class PathPool:
 
     def scores(self, pending: Pending | None) -> Tensor:
         """Return the score of a run at each input of the pool after each path, ``(paths, m)``."""
-        return self._scores(self.points, pending)
+        return self._scores(self.X, self.points, pending)
 
     def scores_at(self, X: Tensor, pending: Pending | None) -> Tensor:
         """Return the score of a run at each of ``X``, ``(k, d)``, after each path, ``(paths, k)``.
@@ -69,14 +77,15 @@ class PathPool:
         """
 
         def score_chunk(part: Tensor) -> list[Tensor]:
-            return [self._scores(self.criterion.points_at(part), pending).T]
+            return [self._scores(part, self.criterion.points_at(part), pending).T]
 
         (scores,) = in_chunks(score_chunk, X, self.X.numel())
         return scores.T
 
-    def _scores(self, points: Points, pending: Pending | None) -> Tensor:
+    def _scores(self, X: Tensor, points: Points, pending: Pending | None) -> Tensor:
         """Return the scores of k unbatched points, ``(paths, k)``, also if no run is pending."""
-        return torch.atleast_2d(self.criterion.score(points, pending))
+        scores = torch.atleast_2d(self.criterion.score(points, pending))
+        return scores if self._log_weights is None else scores + self._log_weights(X)
 
     def greedy_replicates(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the indices and scores of ``count`` replicates, each best given those before."""

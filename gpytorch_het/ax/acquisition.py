@@ -1,5 +1,7 @@
 """The Ax acquisition that chooses trials once there is a model."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -8,24 +10,32 @@ from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
 
-from gpytorch_het.acquisition import LogNoisyEI
-from gpytorch_het.acquisition.batch import AVOIDED, COVARIANCE_INFLATION, INFEASIBLE, CandidatePool
-from gpytorch_het.acquisition.candidates import find_candidates
 from gpytorch_het.ax.avoidance import ArmAvoidance, EndedTrials
 from gpytorch_het.ax.node import ENDED_TRIALS, RESET_INACTIVE
 from gpytorch_het.ax.space import CodedSpace
 from gpytorch_het.design.io.match_pending import snap_to_known
+from gpytorch_het.design.planning.batch import NO_REPLICATES, REPLICATE_MARGIN, plan_batch
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.safeguards import may_be_noise_free
+from gpytorch_het.design.planning.single_objective import SingleObjective
 from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.design.space_behavior import behavior_for
-from gpytorch_het.frozen_gp import FrozenGP
+from gpytorch_het.frozen_gp import FrozenGP, frozen_gp_of
 from gpytorch_het.space.search_space import SearchSpace
 
 # With fewer feasible candidates than this, and some that are not, Ax's own optimiser takes over.
 _MIN_FEASIBLE_CANDIDATES = 10
 # A proposal of Ax's is replaced by the best of twice this many inputs.
 _SAMPLE_SIZE = 512
+
+
+@dataclass(frozen=True, eq=False)
+class _ArmContext(PlanningContext):
+    """A context in which only the inputs that Ax may suggest are allowed."""
+
+    may_suggest: Callable[[Tensor], Tensor] = field(kw_only=True)
+
+    def is_allowed(self, X: Tensor) -> Tensor:
+        return self.may_suggest(X)
 
 
 class ReplicatingAcquisition(Acquisition):
@@ -73,56 +83,49 @@ class ReplicatingAcquisition(Acquisition):
             else:
                 X = coded.rounded(result[0])  # rounding a wide integer may break a constraint
                 is_feasible = coded.meets_constraints(X, tolerance=None)
-                if is_feasible.all() and not self._severity(X, n).any():
+                if is_feasible.all() and not self._severity(X).any():
                     return result
                 X = self._replacements(n, coded, proposed=result[0])
         return X, self.evaluate(X[:, None]).detach(), torch.ones(n, dtype=X.dtype)
 
-    def _severity(self, X: Tensor, count: int) -> Tensor:
-        """Return `ArmAvoidance.severity` of candidates for the next ``count`` trials."""
+    def _severity(self, X: Tensor) -> Tensor:
+        """Return `ArmAvoidance.severity` of the arms that the rows of ``X`` stand for."""
         if reset_inactive := self.options.get(RESET_INACTIVE):
             X = reset_inactive(X)
-        return self._avoidance.severity(X, self._num_trials, count)
+        return self._avoidance.severity(X)
 
     @torch.no_grad()
     def _plan(self, count: int, coded: CodedSpace) -> Tensor | None:
-        """Return ``count`` inputs, or None if too few that meet the constraints were found."""
-        criterion = LogNoisyEI(self._model, bool(self._objective_weights.sum() > 0))
-        gp = criterion.refresh()
-        context = self._context(gp, coded.box)
+        """Return ``count`` inputs, or None if too few that may be suggested were found."""
+        gp = frozen_gp_of(self._model, "plan trials")
+        context = self._context(gp, coded)
         space, log = context.space, context.log
-        seed = self._num_trials
-
-        def marginals(X: Tensor) -> list[Tensor]:
-            mean, sd = criterion.marginals(X)
-            faults = 3 * ~coded.meets_constraints(X)  # this outweighs any severity
-            if self._avoidance.num_unsuccessful:
-                faults += self._severity(coded.rounded(X), count)
-            return [mean - 1e3 * (1 + sd) * faults, COVARIANCE_INFLATION**0.5 * sd]
-
-        X = find_candidates(marginals, space, gp.shortlist(space.box), seed)
+        objective = SingleObjective(self._model, bool(self._objective_weights.sum() > 0), context)
+        X = objective.candidates(count, seed=self._num_trials)
         X = snap_to_known(space, log, coded.rounded(X))
         is_feasible = coded.meets_constraints(X) & space.holds(X)
         if is_feasible.sum() < min(_MIN_FEASIBLE_CANDIDATES, len(X)):
             return None
+        margin = NO_REPLICATES if may_be_noise_free(gp, log) else REPLICATE_MARGIN
+        X = plan_batch(objective, context, X[is_feasible], count, margin)
+        return X if len(X) == count else None
 
-        X, pending, status = context.classify(X[is_feasible])
-        severity = self._severity(X, count).cpu().numpy()
-        least = severity[status != INFEASIBLE].min()
-        status[severity > 0] = status[severity > 0].clip(max=AVOIDED)
-        status[severity > least] = INFEASIBLE
-        run_numbers = list(range(self._num_trials + 1, self._num_trials + 1 + count))
-        may_repeat = not may_be_noise_free(gp, log)
-        return X[CandidatePool(criterion, X).plan(pending, status, may_repeat, run_numbers, seed)]
-
-    def _context(self, gp: FrozenGP, box: Tensor) -> PlanningContext:
-        """Return the ``box`` with the model's runs and the pending ones."""
-        sites, rows = gp.data.given.sites, gp.data.given.rows
-        space = SearchSpace(box)
-        none_pending = torch.full((len(rows.means),), -1, device=sites.device)
-        log = RunLog.empty(box).with_runs(sites[rows.sites], rows.means, none_pending)
+    def _context(self, gp: FrozenGP, coded: CodedSpace) -> PlanningContext:
+        """Return the space with the model's runs and the pending ones."""
+        data, space = gp.data.given, SearchSpace(coded.box)
+        none_pending = torch.full((data.rows.num_sites,), -1, device=data.sites.device)
+        log = RunLog.empty(coded.box)
+        log = log.with_runs(data.sites[data.rows.sites], data.rows.means, none_pending)
         log = log.with_pending(snap_to_known(space, log, self._pending), horizon=0)
-        return PlanningContext(space, log, behavior_for(space))
+        failures = self._avoidance.failures
+
+        def may_suggest(X: Tensor) -> Tensor:
+            is_feasible = coded.meets_constraints(X)
+            if failures.has_failures:
+                is_feasible &= self._severity(coded.rounded(X)) < 2
+            return is_feasible
+
+        return _ArmContext(space, log, failures, may_suggest=may_suggest)
 
     @torch.no_grad()
     def _replacements(self, count: int, coded: CodedSpace, proposed: Tensor) -> Tensor:
@@ -141,7 +144,7 @@ class ReplicatingAcquisition(Acquisition):
             raise SearchSpaceExhausted(
                 "No arm was found that meets the parameter constraints. Loosen them."
             )
-        severity = self._severity(X, count)
+        severity = self._severity(X)
         X = X[severity == severity.min()]
         tried = coded.rounded(torch.cat([self._finished, self._pending]))
         num_trials = (SearchSpace(coded.full_box).distances(X, tried) == 0).sum(dim=-1)

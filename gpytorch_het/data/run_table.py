@@ -36,6 +36,7 @@ class RunTable:
         X: The coded inputs, ``(m, d)``.
         Y: The outputs, ``(m, outputs)``, with NaN where there is no value.
         horizons: The horizon that chose each run, or NaN if no criterion did, ``(m,)``.
+        reasons: Why each run was proposed, or "" if it was not or that is unknown, ``(m,)``.
         seeds: The seed that the simulator got for each run, or −1, ``(m,)``.
         status: The `Status` of each run, ``(m,)``.
         lacks_objective: Whether the simulator gave each run some outputs, but NaN for an objective.
@@ -48,6 +49,7 @@ class RunTable:
     X: Tensor
     Y: Tensor
     horizons: Tensor
+    reasons: np.ndarray
     seeds: Tensor
     status: Index
     lacks_objective: Mask
@@ -56,13 +58,16 @@ class RunTable:
     extras: np.ndarray
 
     @classmethod
-    def pending_at(cls, X: Tensor, num_outputs: int, horizon: float = np.nan) -> Self:
-        """Return pending runs at ``X``, which this ``horizon`` chose."""
+    def pending_at(
+        cls, X: Tensor, num_outputs: int, horizon: float = np.nan, reasons: str | list[str] = ""
+    ) -> Self:
+        """Return pending runs at ``X``, which this ``horizon`` chose for these ``reasons``."""
         count = len(X)
         return cls(
             X=X,
             Y=X.new_full((count, num_outputs), torch.nan),
             horizons=X.new_full((count,), horizon),
+            reasons=np.full(count, reasons, dtype=object),
             seeds=torch.full((count,), -1, device=X.device),
             status=np.full(count, Status.PENDING, dtype=np.int64),
             lacks_objective=np.zeros(count, dtype=bool),

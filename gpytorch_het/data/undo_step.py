@@ -8,6 +8,25 @@ from gpytorch_het.data.run_table import RunTable
 
 
 @dataclass(frozen=True)
+class TrustRegion:
+    """The box to which a search for an optimum is confined.
+
+    Attributes:
+        center: The position, among the finished runs, of the run at its centre.
+        radius: Half its side, in widths of the space.
+        num_runs: The number of finished runs when its stage began.
+        stalls: The number of stages since the last clear gain.
+        earlier: The best of the regions in which the search has stalled, or None.
+    """
+
+    center: int
+    radius: float
+    num_runs: int
+    stalls: int
+    earlier: "TrustRegion | None"
+
+
+@dataclass(frozen=True)
 class PlannerProgress:
     """How far a design's planner has come.
 
@@ -17,6 +36,7 @@ class PlannerProgress:
         num_asked: The number of runs that have been asked for.
         batch_size: The size of the last planned batch.
         horizon: The fixed horizon, or the one that the rule ``"target"`` has reached.
+        trust_region: The trust region, or None before the first.
     """
 
     num_planned: int
@@ -24,6 +44,7 @@ class PlannerProgress:
     num_asked: int
     batch_size: int
     horizon: int
+    trust_region: TrustRegion | None
 
 
 class UndoStep(NamedTuple):

@@ -18,6 +18,7 @@ from gpytorch_het.validation.arguments import (
     Seed,
     as_bounds,
     as_count,
+    as_flag,
     as_number,
     as_seed,
     require_choice,
@@ -73,10 +74,13 @@ def checked_planner(
     threshold: float | None,
     target_ratio: float | None,
     initial_sites: int | None,
+    repeats: bool,
 ) -> Planner:
     """Return the planner of a design that has made no runs."""
     if horizon != "adapt" and not is_single_objective(specs):
         raise ValueError("A lookahead takes one output and no limits. Leave out horizon.")
+    if horizon != "adapt" and not as_flag(repeats, "repeats"):
+        raise ValueError("A lookahead plans replicates. With repeats=False, leave out horizon.")
     if isinstance(horizon, str):
         require_choice(horizon, "horizon", ("adapt", "target"))
     if (specs[0].goal == "contour") != (threshold is not None):
@@ -91,4 +95,5 @@ def checked_planner(
         threshold=None if threshold is None else as_number(threshold, "threshold"),
         target_ratio=None if target_ratio is None else as_target_ratio(target_ratio),
         initial_sites=None if initial_sites is None else as_count(initial_sites, "initial_sites"),
+        repeats=as_flag(repeats, "repeats"),
     )

@@ -2,14 +2,12 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from gpytorch_het.acquisition import LogNoisyEI
-from gpytorch_het.acquisition.batch import CandidatePool
+from gpytorch_het.acquisition.conditioning import Pending
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS
-from gpytorch_het.design.planning.context import PlanningContext
-from gpytorch_het.design.planning.single_objective import safe_candidates
-from gpytorch_het.frozen_gp import FrozenGP
-from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.design.planning.single_objective import SingleObjective
+from gpytorch_het.design.state import DesignState
 
 # A gain below these shares of the outputs' range and of their size is rounding error.
 _ERROR_SHARE_OF_RANGE = 1e-7
@@ -17,40 +15,50 @@ _ERROR_SHARE_OF_SIZE = 1e-14
 
 
 @torch.no_grad()
-def gain_from_pending(model: ReplicatedGP, context: PlanningContext, goal: str) -> float:
+def gain_from_pending(state: DesignState) -> float:
     """Return the expected gain in the best mean or, for the other goals, the fall in error."""
-    if goal in OPTIMIZATION_GOALS:
-        gain = _gain_in_best_mean(LogNoisyEI(model, goal == "maximize"), context)
+    planner, context = state.planner, state.context()
+    if planner.goal not in OPTIMIZATION_GOALS:
+        gain = _fall_in_error(state)
+    elif (search := planner.local_search(context, state.models)) is not None:
+        gain = _gain_in_best_mean(search.objective(planner.trust_region), state.log.pending)
     else:
-        gain = _fall_in_error(model.snapshot, context)
-    Y = context.log.Y
+        objective = SingleObjective(state.models()[0], planner.goal == "maximize", context)
+        gain = _gain_in_best_mean(objective, state.log.pending)
+    Y = state.log.Y
     rounding_error = (
         _ERROR_SHARE_OF_RANGE * (Y.max() - Y.min()) + _ERROR_SHARE_OF_SIZE * Y.abs().max()
     )
     return gain if gain > rounding_error else 0.0
 
 
-def _gain_in_best_mean(criterion: LogNoisyEI, context: PlanningContext) -> float:
-    """Return how far the pending runs are expected to improve the best posterior mean."""
-    pending = context.log.pending
-    X = torch.cat([pending, safe_candidates(criterion, context, seed=0)])
-    pool = CandidatePool(criterion, X)
-    draws = pool.draw_best_means(list(range(len(pending))), seed=0)
+def _gain_in_best_mean(objective: SingleObjective, pending: Tensor) -> float:
+    """Return how far the ``pending`` runs are expected to improve the best posterior mean."""
+    if len(pending) == 0:
+        return 0.0
+    criterion, gp = objective.criterion, objective.criterion.refresh()
+    X = torch.cat([pending, objective.best_site, objective.candidates(0, seed=0)])
+    points = criterion.points_in_chunks(X)
+    runs = points.take(slice(len(pending)))
+    shifts = Pending(gp.base, runs, torch.ones_like(runs.noise)).whitened_covariance(points.at)
+    normal = torch.from_numpy(np.random.default_rng(0).standard_normal((1000, len(pending)))).to(X)
+    changes = gp.student_t_factor.sqrt() * torch.cat([0 * normal[:1], normal, -normal]) @ shifts.T
 
     # The present best mean and its draws go back to Y's units together.
     sign = 1 if criterion.maximize else -1
-    outputs = sign * torch.from_numpy(np.r_[pool.mean.max(), draws]).to(X)[:, None]
-    outcome_transform = criterion.refresh().data.transforms.outcome
-    if outcome_transform is not None:
+    outputs = sign * (criterion.utility(points) + changes).amax(dim=-1, keepdim=True)
+    if (outcome_transform := gp.data.transforms.outcome) is not None:
         outputs, _ = outcome_transform.untransform(outputs)
     before, after = outputs[0], outputs[1:].mean()
     return sign * (after - before).item()
 
 
-def _fall_in_error(gp: FrozenGP, context: PlanningContext) -> float:
+def _fall_in_error(state: DesignState) -> float:
     """Return how far the pending runs will lower the root mean squared error of the mean."""
-    rule = context.behavior.integration.rule(context.space)
-    conditioned = gp.with_pending_runs(context.log.pending)
+    if len(state.log.pending) == 0:
+        return 0.0
+    gp, rule = state.models()[0].snapshot, state.behavior.integration.rule(state.space)
+    conditioned = gp.with_pending_runs(state.log.pending)
     before = gp.predict(rule.nodes).variance @ rule.weights
     after = conditioned.predict(rule.nodes).variance @ rule.weights
     return (before.sqrt() - after.sqrt()).item()

@@ -2,20 +2,23 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.design.common_seeds import CommonSeedsGP
 from gpytorch_het.design.io.run_names import RunNames
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Index
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP
 from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.screening.screen import screen
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.training_data import TrainingData
+from gpytorch_het.validation.arguments import as_flag
 
 MODEL_CLASSES = {each.__name__: each for each in (HetGP, HomGP, HetTP, HomTP)}
 
@@ -27,13 +30,16 @@ class OutputModels:
     Attributes:
         model_name: The name of their class.
         model_options: The keyword arguments of that class.
+        common_seeds: Whether runs may share seeds, which `for_planning` then allows for.
         models: The model of each output. It is None until it is first needed, and lags behind the
             run log if a fit was interrupted.
     """
 
     model_name: str
     model_options: dict[str, Any]
+    common_seeds: bool
     models: list[Any]
+    _derived: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def from_arguments(
@@ -42,6 +48,7 @@ class OutputModels:
         options: Mapping[str, Any] | None,
         box: Tensor,
         num_outputs: int,
+        common_seeds: bool,
     ) -> Self:
         """Return a design's checked ``model_class`` and ``model_options``, with no models yet."""
         if model_class not in MODEL_CLASSES.values():
@@ -54,7 +61,12 @@ class OutputModels:
                 "modules, write a loop around optimize_lookahead."
             ) from None
         model_class(box, [0.0, 1.0], **checked)  # a bad option fails now, not after costly runs
-        return cls(model_class.__name__, checked, [None] * num_outputs)
+        return cls(
+            model_class.__name__,
+            checked,
+            as_flag(common_seeds, "common_seeds"),
+            [None] * num_outputs,
+        )
 
     def cleared(self) -> Self:
         """Return the same settings with no models, so that each is fitted from scratch."""
@@ -86,19 +98,63 @@ class OutputModels:
         if num_seen == len(log.Y):
             return model
 
-        runs = Replicates.from_runs(log.X[num_seen:], log.Y[num_seen:])
-        runs = replace(runs, names=space.schema.column_labels, has_real_ties=log.has_real_ties)
+        runs = _summarized(space, log, slice(num_seen, None))
         if model is None:
             data = TrainingData.from_replicates(runs, space.model_schema(spec.name))
-            model = self.models[output] = self._new_model(replace(data, run_names=names))
+            # With common seeds it only has to give the shape of the noise.
+            model = self._new_model(replace(data, run_names=names), average=not self.common_seeds)
+            self.models[output] = model
         else:
             model.update(runs)
         return model
 
-    def _new_model(self, data: TrainingData) -> ReplicatedGP:
+    def for_planning(
+        self, space: SearchSpace, log: RunLog, output: int, spec: OutputSpec, rows: Index | None
+    ) -> Any:
+        """Return one output's model of some ``rows`` of its runs, or of all, that knows any seeds.
+
+        What is not saved is fitted from scratch, so that a loaded design finds the same.
+        """
+        if rows is None and not self.common_seeds:
+            return self.fitted(space, log, output, spec)
+        # The runs only ever grow, or else these models are replaced.
+        if self._derived.get("runs") != len(log.X):
+            self._derived = {"runs": len(log.X)}
+        key = output, None if rows is None else rows.tobytes()
+        if key not in self._derived:
+            seeds = log.of_output(output).finished_runs.seeds
+            if rows is None:
+                model: Any = self.fitted(space, log, output, spec)
+            else:
+                model, seeds = self._local_model(space, log, spec, rows), seeds[rows]
+            shared = seeds[seeds >= 0]
+            if self.common_seeds and len(shared.unique()) < len(shared):
+                model = CommonSeedsGP(model, seeds)
+            self._derived[key] = model
+        return self._derived[key]
+
+    def _local_model(
+        self, space: SearchSpace, log: RunLog, spec: OutputSpec, rows: Index
+    ) -> ReplicatedGP:
+        """Return the model of some runs. Warning of outliers is left to the model of all."""
+        data = TrainingData.from_replicates(
+            _summarized(space, log, rows), space.model_schema(spec.name)
+        )
+        robust = self.model_options.get("robust", True)
+        data = replace(data, screening=screen(data.given, robust, name_rows=None))
+        return self._new_model(data, average=False)  # it is fitted from scratch for every batch
+
+    def _new_model(self, data: TrainingData, average: bool) -> ReplicatedGP:
         """Return a model that is fitted to ``data`` from scratch."""
         model_class = MODEL_CLASSES[self.model_name]
         # What the runs at a site share is part of the mean that a user would get there.
-        defaults = {"site_effect": False} if issubclass(model_class, HetGP) else {}
+        is_het = issubclass(model_class, HetGP)
+        defaults = {"site_effect": False, "average": average} if is_het else {}
         options: dict[str, Any] = defaults | self.model_options
         return model_class(data, **options).fit()
+
+
+def _summarized(space: SearchSpace, log: RunLog, rows: Index | slice) -> Replicates:
+    """Return some of the finished runs of a log with one output, by site."""
+    runs = Replicates.from_runs(log.X[rows], log.Y[rows])
+    return replace(runs, names=space.schema.column_labels, has_real_ties=log.has_real_ties)

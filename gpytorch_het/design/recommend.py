@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.design.io.export import add_extras
 from gpytorch_het.design.io.extras import extra_names, extras_at
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
+from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
-from gpytorch_het.design.planning.single_objective import best_anywhere, best_of
+from gpytorch_het.design.planning.single_objective import SingleObjective
 from gpytorch_het.design.state import DesignState
+from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.runtime.warnings import OutlierWarning, warn
 
@@ -43,20 +44,13 @@ def best(
     """Return the recommendation of `SequentialDesign.best`."""
     context = state.context(fixed)
     space, log = context.space, context.log
-    model = state.model()
-    gp = model.snapshot
     if is_single_objective(state.specs):
-        if maximize is None:
-            maximize = state.planner.goal != "minimize"
-        if anywhere:
-            X = best_anywhere(LogNoisyEI(model, maximize), context)
-        else:
-            sites = context.reliable_rows(space.choices(gp.shortlist(space.box)))
-            X = best_of(gp, sites, maximize)
+        X, gp = _best_of_one_output(state, context, maximize, anywhere)
     elif maximize is not None:
         raise ValueError("With several outputs or limits, the goals decide. Leave out maximize.")
     else:
         X = HypervolumeCriterion(state.models(), state.specs, context).compromise(anywhere)
+        gp = state.model_for_planning(0).snapshot
 
     data = gp.data.given
     is_site = (data.sites == X).all(dim=-1)
@@ -65,9 +59,25 @@ def best(
     if is_unconfirmed and _is_far_from_others(data.means[is_site], gp.data.used.means):
         where = state.behavior.exchange.describe_input(space, X)
         warn(f"The runs at {where} are far from all others. Check their units.", OutlierWarning)
-    given = space.schema.as_given(X)
+    given = space.schema.as_given(X.clone())
     _add_candidate_extras(given, state, X)
     return Recommendation(given, gp.predict(X), int(data.counts[is_site].sum()))
+
+
+def _best_of_one_output(
+    state: DesignState, context: PlanningContext, maximize: bool | None, anywhere: bool
+) -> tuple[Tensor, FrozenGP]:
+    """Return the best input, ``(1, d)``, and the GP that it is best under."""
+    planner = state.planner
+    search = planner.local_search(context, state.models)
+    maximize = planner.goal != "minimize" if maximize is None else maximize
+    if search is not None and planner.trust_region is not None and maximize == search.maximize:
+        # The sites are dense here, and an input that was not run may be just over a cliff.
+        objective = search.most_trusted_objective(planner.trust_region)
+        return objective.best_site, objective.criterion.refresh()
+    objective = SingleObjective(state.model_for_planning(0), maximize, context)
+    X = objective.best_anywhere() if anywhere else objective.best_site
+    return X, objective.criterion.refresh()
 
 
 def _add_candidate_extras(frame: Any, state: DesignState, X: Tensor) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import torch
+
 from gpytorch_het.data.run_table import RunTable
 from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.run_log import RunLog
@@ -43,10 +45,13 @@ def resume(new: DesignState, saved: DesignState) -> DesignState:
         and output_order == sorted(output_order)
     ):
         output_models = replace(output_models, models=saved.output_models.models)
+    planner = new.planner.with_progress(saved.planner.progress)
+    if not torch.equal(space.full_box, saved.space.full_box):  # a radius is in widths of the box
+        planner = replace(planner, trust_region=None)
     state = replace(
         new,
         space=space,
-        planner=new.planner.with_progress(saved.planner.progress),
+        planner=planner,
         log=RunLog.of(runs),
         output_models=output_models,
         num_steps=saved.num_steps,

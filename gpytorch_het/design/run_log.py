@@ -1,7 +1,7 @@
 """The record of a design's runs: finished, pending and failed."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -130,10 +130,12 @@ class RunLog:
         """Return the `Change` with these ``lists`` that leaves the record as this log."""
         return Change(pending=self.names_of(self.runs.status == Status.PENDING), **lists)
 
-    def is_unvisited(self, X: Tensor) -> Tensor:
-        """Return whether each row of ``X`` differs from `visited` and from the rows before it."""
-        visited = self.visited
-        return first_at_site(torch.cat([visited, X]))[len(visited) :]
+    def count_runs(self, X: Tensor) -> Tensor:
+        """Return the number of finished, failed and pending runs at each row of ``X``, ``(m,)``."""
+        runs = torch.cat([self.visited, self.failed])
+        _, sites = group_close_rows(torch.cat([runs, X]).cpu().numpy())
+        counts = np.bincount(sites[: len(runs)], minlength=len(sites))
+        return torch.from_numpy(counts[sites[len(runs) :]]).to(X.device)
 
     def extends(self, earlier: Self) -> bool:
         """Return whether the finished runs of ``earlier`` are the first of these, unchanged."""
@@ -150,17 +152,9 @@ class RunLog:
         runs = replace(runs, Y=runs.Y[:, output, None])
         return replace(self, finished_runs=runs[~runs.Y[:, 0].isnan().cpu().numpy()])
 
-    @property
-    def for_avoidance(self) -> Self:
-        """The log in which runs that the simulator left without an objective count as failed."""
-        if not self.finished_runs.lacks_objective.any():
-            return self
-        finished, failed = _with_incomplete_as_failed(self.finished_runs, self.failed_runs)
-        return replace(self, finished_runs=finished, failed_runs=failed)
-
-    def with_pending(self, X: Tensor, horizon: float) -> Self:
-        """Return the log with more pending runs at ``X``, which this ``horizon`` chose."""
-        added = RunTable.pending_at(X, self.pending_runs.Y.shape[1], horizon)
+    def with_pending(self, X: Tensor, horizon: float, reasons: str | list[str] = "") -> Self:
+        """Return the log with more pending runs at ``X``, and what chose them."""
+        added = RunTable.pending_at(X, self.pending_runs.Y.shape[1], horizon, reasons)
         return replace(self, pending_runs=self.pending_runs.followed_by(added))
 
     def with_cancelled(self, chosen: Mask) -> Self:
@@ -218,10 +212,3 @@ class RunLog:
         """Raise if no model could take the finished runs, so that they are not kept."""
         if len(self.X):
             Replicates.from_runs(self.X, self.finished_runs.Y.nan_to_num().sum(dim=-1))
-
-
-@lru_cache(maxsize=1)  # the same tensors come back, so that the risk of failure is fitted once
-def _with_incomplete_as_failed(finished: RunTable, failed: RunTable) -> tuple[RunTable, RunTable]:
-    """Return the finished and the failed runs, after moving those that lack an objective."""
-    lacking = finished.lacks_objective
-    return finished[~lacking], failed.followed_by(finished[lacking])

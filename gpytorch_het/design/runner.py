@@ -15,6 +15,7 @@ from torch import Tensor
 from gpytorch_het.data.change import Change
 from gpytorch_het.design.io.match_pending import match_rows
 from gpytorch_het.design.run_log import RunLog
+from gpytorch_het.design.seeds import Seeds
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.runtime.parallel import Task, Tasks, count_workers
 from gpytorch_het.saving.checkpoint import Checkpoint
@@ -60,6 +61,12 @@ class Runner:
         self._exchange = state.behavior.exchange
         self._initial = state
         self._takes_seeds = _takes_seeds(simulator)
+        if state.output_models.common_seeds and not self._takes_seeds:
+            raise ValueError(
+                "With common_seeds=True the simulator needs an argument named seeds, as in "
+                "simulator(X, seeds), and must draw each run's random numbers from its seed."
+            )
+        self._seed_source = Seeds(state)
         self._error: Exception | None = None
         # Results are added to the state of the last proposal or fit, in the order of their tasks.
         self._base_state = state
@@ -80,7 +87,7 @@ class Runner:
             X = self._ask(q, at_most=budget - self.spent)
             if len(X) == 0:
                 return
-            seeds = self._seeds(len(X))
+            seeds = self._seeds(X)
             result = self._seeded_simulator(seeds)(self._argument(X))
             self._record(_Results(X, self._outputs(result, X), seeds))
             self._fit()
@@ -117,32 +124,26 @@ class Runner:
         count = min(at_most, max(wanted, sites_missing))
         if count <= 0:
             return self.state.log.X[:0]
+        num_pending = len(self.state.log.pending)
         self.state = self.state.with_proposals(count)
         self._settle_order()
-        return self.state.log.pending[-count:]
+        return self.state.log.pending[num_pending:]
 
     def _fit(self) -> None:
-        """Update the models with the results so far, unless the loop is ending with an error."""
+        """Update the models with the results so far, if the next proposal will need them."""
         self._settle_order()
-        if self._error is None:
+        if self._error is None and self.state.planner.trust_region is None:
             self.state.fit()
 
     def _settle_order(self) -> None:
         """Fix the order of the results so far, so that later ones come after them."""
         self._base_state, self._results_by_task = self.state, {}
 
-    def _seeds(self, count: int) -> Tensor:
-        """Return a seed for each of the last ``count`` runs asked for, or −1 if none is taken.
-
-        No two of a design's runs get the same one.
-        """
+    def _seeds(self, X: Tensor) -> Tensor:
+        """Return a seed for each row of ``X``, the last runs asked for, or −1 if none is taken."""
         if not self._takes_seeds:
-            return torch.full((count,), -1)
-        planner, initial = self.state.planner, self._initial.log.runs
-        # Runs that were told may have come from another design with this seed.
-        num_told = int((initial[initial.has_ended].seeds < 0).sum())
-        first = int(np.random.SeedSequence([planner.seed, num_told]).generate_state(1)[0])
-        return (first + torch.arange(planner.num_asked - count, planner.num_asked)) % 2**31
+            return torch.full((len(X),), -1)
+        return self._seed_source.for_runs(X, self.state.planner.num_asked)
 
     def _seeded_simulator(self, seeds: Tensor) -> Callable[[Any], Any]:
         """Return the simulator as a function of the inputs alone."""
@@ -160,7 +161,7 @@ class Runner:
 
     def _submit(self, tasks: Tasks, X: Tensor) -> None:
         """Start one task for each row of ``X``, which are the last runs asked for."""
-        seeds = self._seeds(len(X))
+        seeds = self._seeds(X)
         for row in range(len(X)):
             x, seed = X[row : row + 1], seeds[row : row + 1]
             tasks.submit(self._seeded_simulator(seed), self._argument(x), (x, seed))

@@ -29,11 +29,12 @@ from gpytorch_het.design.resume import resume
 from gpytorch_het.design.run_log import History, RunLog, first_at_site
 from gpytorch_het.design.runner import Runner
 from gpytorch_het.design.space_behavior import behavior_for
-from gpytorch_het.design.state import DesignState
+from gpytorch_het.design.state import DesignState, used_up_message
 from gpytorch_het.models import HetGP
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.runtime.parallel import require_executor
 from gpytorch_het.runtime.progress import progress_bar
+from gpytorch_het.runtime.warnings import DesignWarning, warn
 from gpytorch_het.saving import records
 from gpytorch_het.saving.checkpoint import Checkpoint
 from gpytorch_het.saving.design_parts import DesignParts
@@ -63,8 +64,8 @@ class SequentialDesign:
         threshold: The level for ``goal="contour"``, in Y's units.
         target_ratio: Sites over runs, for ``horizon="target"``.
         candidates: A finite set of inputs, ``(m, d)`` or a table, that all proposals come from.
-        initial_sites: Size of the space-filling start. By default 10 or 5d, whichever is larger,
-            and none if the user's own data has at least d + 2 sites.
+        initial_sites: Size of the space-filling start. By default 10 or 2d for d inputs,
+            whichever is larger, and none if the user's own data has at least d + 2 sites.
         model_class: `HetGP`, `HomGP`, `HetTP` or `HomTP`.
         model_options: Keyword arguments for it, such as ``{"warp": True}``; no modules.
             In a design, ``site_effect`` is False by default.
@@ -75,6 +76,10 @@ class SequentialDesign:
         checkpoint: A file that is written after every change, and resumed from if it is there.
         run_id: The name of a column of IDs, for a space with names. `ask` gives each run an ID,
             and `tell` knows a row by it. The other columns of a table, such as notes, are kept.
+        common_seeds: Have `run` give one seed to several runs at different inputs, so that their
+            differences show through the noise. Predictions are of the mean over all seeds.
+        repeats: False never proposes an input that has been run or is pending, as for a table of
+            results to look up.
     """
 
     def __init__(
@@ -95,6 +100,8 @@ class SequentialDesign:
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         checkpoint: PathLike | None = None,
         run_id: str | None = None,
+        common_seeds: bool = False,
+        repeats: bool = True,
     ) -> None:
         specs = checked_outputs(goal, output, limits)
         space = checked_space(bounds, constraints, candidates, specs)
@@ -106,9 +113,13 @@ class SequentialDesign:
         self._state = DesignState(
             space=space,
             behavior=behavior_for(space),
-            planner=checked_planner(specs, horizon, seed, threshold, target_ratio, initial_sites),
+            planner=checked_planner(
+                specs, horizon, seed, threshold, target_ratio, initial_sites, repeats
+            ),
             log=RunLog.empty(box, len(specs)),
-            output_models=OutputModels.from_arguments(model_class, model_options, box, len(specs)),
+            output_models=OutputModels.from_arguments(
+                model_class, model_options, box, len(specs), common_seeds
+            ),
             run_ids=run_ids,
             candidate_extras=candidate_extras,
         )
@@ -127,13 +138,18 @@ class SequentialDesign:
 
     @property
     def model(self) -> ReplicatedGP:
-        """The model of the first output, fitted to all finished runs."""
-        return self._state.model()
+        """The model of the first output, fitted to all finished runs.
+
+        With ``common_seeds`` it offers `predict`, `noise` and `replicates`.
+        """
+        return self._state.model_for_planning(0)
 
     @property
     def models(self) -> dict[str, ReplicatedGP]:
         """The model of each output, by its name."""
-        return {spec.name: self._state.model(k) for k, spec in enumerate(self._state.specs)}
+        return dict(
+            zip((spec.name for spec in self._state.specs), self._state.models(), strict=True)
+        )
 
     @property
     def goals(self) -> dict[str, str]:
@@ -161,10 +177,13 @@ class SequentialDesign:
             horizon=log.horizons.clone(),
         )
 
-    def to_frame(self) -> Any:
-        """Return every run in a DataFrame, with a ``status``: done, failed or pending, in order."""
+    def to_frame(self, *, reasons: bool = False) -> Any:
+        """Return every run in a DataFrame, with a ``status``: done, failed or pending, in order.
+
+        With ``reasons``, the column ``reason`` says why each run was proposed.
+        """
         state = self._state
-        return runs_to_frame(state.space.schema, state.log, state.specs, state.run_ids)
+        return runs_to_frame(state.space.schema, state.log, state.specs, state.run_ids, reasons)
 
     def ask(self, q: int = 1, *, fixed: Mapping[str, Any] | None = None) -> Any:
         """Propose ``q`` runs, which become pending: ``(q, d)``, or a DataFrame. They may repeat.
@@ -172,10 +191,14 @@ class SequentialDesign:
         Args:
             q: The number of runs.
             fixed: Values that named inputs must have in this batch, such as today's date.
+
+        Raises:
+            ValueError: If ``repeats`` is False and no input is left. If fewer than ``q`` are, they
+                come with a warning.
         """
-        count = as_count(q, "q")
-        self._commit(self._state.asked(count, fixed))
-        return self._state.last_pending(count)
+        num_pending = len(self._state.log.pending)
+        self._commit(self._state.asked(as_count(q, "q"), fixed))
+        return self._state.last_pending(len(self._state.log.pending) - num_pending)
 
     def tell(self, X: ArrayLike, Y: ArrayLike = None, *, replace: bool = False) -> Self:
         """Add finished runs, asked for or not, and refit. ``X`` is ``(m, d)``, ``Y`` ``(m,)``.
@@ -237,8 +260,8 @@ class SequentialDesign:
         Args:
             simulator: Maps a NumPy array of inputs ``(m, d)`` to outputs ``(m,)``. If the space has
                 names it gets a DataFrame, and may return a table or a dict of the outputs. If it
-                has an argument ``seeds``, that gets a new whole number for each run, which
-                `to_frame` lists.
+                has an argument ``seeds``, that gets a whole number for each run, which `to_frame`
+                lists. Each is new, unless the design has ``common_seeds``.
             budget: Counts every finished run, also the user's own and the initial ones.
             q: Runs in each call to the simulator, after the initial design. With an executor, the
                 runs that are under way at once; 1 means one for each worker.
@@ -259,6 +282,8 @@ class SequentialDesign:
                     runner.run_on_executor(executor, budget, q, bar.update)
         finally:  # so that a proposal which raised is not made again
             self._state = dataclasses.replace(self._state, planner=runner.state.planner)
+        if runner.spent < budget:
+            warn(f"The runs stop at {runner.spent}. {used_up_message()}", DesignWarning)
         return self
 
     def _adopt(self, state: DesignState) -> None:
@@ -304,9 +329,7 @@ class SequentialDesign:
         if not is_single_objective(state.specs):
             raise ValueError("There is no one gain with several outputs or limits. Use pareto().")
         count = state.planner.batch_size if q is None else as_count(q, "q")
-        return gain_from_pending(
-            self.model, state.with_proposals(count).context(), state.planner.goal
-        )
+        return gain_from_pending(state.with_proposals(count))
 
     def outlook(self) -> str:
         """Return `expected_gain` in words; nothing while filling space, or with several outputs."""

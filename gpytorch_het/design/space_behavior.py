@@ -7,11 +7,6 @@ here, once, when a design is built or loaded.
 from typing import NamedTuple
 
 from gpytorch_het.design.io.arrays_or_tables import ArrayExchange, Exchange, TableExchange
-from gpytorch_het.design.planning.failures import (
-    FailureAvoidance,
-    NearestRunAvoidance,
-    RiskModelAvoidance,
-)
 from gpytorch_het.design.planning.integration import BoxIntegration, Integration, SampleIntegration
 from gpytorch_het.space.region import Region
 from gpytorch_het.space.search_space import SearchSpace
@@ -22,17 +17,15 @@ class SpaceBehavior(NamedTuple):
 
     Attributes:
         exchange: How runs pass between the design and its user or simulator.
-        avoidance: How proposals keep away from where runs fail.
         integration: How criteria average over the space.
     """
 
     exchange: Exchange
-    avoidance: FailureAvoidance
     integration: Integration
 
 
 def behavior_for(space: SearchSpace) -> SpaceBehavior:
     """Return the behaviour of a design in this space."""
     if isinstance(space, Region):
-        return SpaceBehavior(TableExchange(), RiskModelAvoidance(), SampleIntegration())
-    return SpaceBehavior(ArrayExchange(), NearestRunAvoidance(), BoxIntegration())
+        return SpaceBehavior(TableExchange(), SampleIntegration())
+    return SpaceBehavior(ArrayExchange(), BoxIntegration())

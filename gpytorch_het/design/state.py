@@ -22,6 +22,7 @@ from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.design.space_behavior import SpaceBehavior, behavior_for
 from gpytorch_het.linalg.types import Index
 from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.runtime.warnings import DesignWarning, warn
 from gpytorch_het.saving.design_parts import DesignParts, DesignSettings
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.validation.arguments import ArrayLike
@@ -67,7 +68,7 @@ class DesignState:
     def context(self, fixed: Mapping[str, Any] | None = None) -> PlanningContext:
         """Return the context for planning, in which some inputs may have ``fixed`` values."""
         space = self.space if fixed is None or len(fixed) == 0 else self.space.fixing(fixed)
-        return PlanningContext(space, self.log, self.behavior)
+        return PlanningContext.of(space, self.log, self.planner.repeats)
 
     @property
     def _exchange_context(self) -> ExchangeContext:
@@ -83,13 +84,17 @@ class DesignState:
         return self.behavior.exchange.tell(self._exchange_context, X, Y, is_complete)
 
     def with_proposals(self, count: int, fixed: Mapping[str, Any] | None = None) -> Self:
-        """Return the state with ``count`` more pending runs, in a step that is not yet complete."""
+        """Return the state with ``count`` more pending runs, in a step that is not yet complete.
+
+        There are fewer if runs may not repeat and the space is used up.
+        """
         planner = copy.copy(self.planner)  # proposing advances its counters
         log = planner.propose(self.context(fixed), count, self.models)
-        asked = log.pending_runs[-count:]
+        asked = log.pending_runs[len(self.log.pending) :]
+        planner.num_asked += len(asked)
         asked = replace(
             asked,
-            steps=np.full(count, self.num_steps + 1),
+            steps=np.full(len(asked), self.num_steps + 1),
             extras=extras_at(self.space, self.candidate_extras, asked.X),
         )
         run_ids = self.run_ids
@@ -115,6 +120,14 @@ class DesignState:
     def asked(self, count: int, fixed: Mapping[str, Any] | None) -> Self:
         """Return the state after ``count`` runs have been asked for."""
         after = self.with_proposals(count, fixed)
+        num_found = len(after.log.pending) - len(self.log.pending)
+        if num_found == 0:
+            raise ValueError(used_up_message(fixed))
+        if num_found < count:
+            warn(
+                f"Only {num_found} of {count} runs are proposed. {used_up_message(fixed)}",
+                DesignWarning,
+            )
         return self.step_to(after, after.log.change())
 
     def told(self, told: Told) -> Self:
@@ -151,10 +164,14 @@ class DesignState:
         )
 
     def _with_log(self, log: RunLog) -> Self:
-        """Return the state with another log, and with no models if a finished run has changed."""
-        is_extended = log.extends(self.log)
-        output_models = self.output_models if is_extended else self.output_models.cleared()
-        return replace(self, log=log, output_models=output_models)
+        """Return the state with another log.
+
+        If a finished run has changed, it has no models and no trust region.
+        """
+        if log.extends(self.log):
+            return replace(self, log=log)
+        planner = replace(self.planner, trust_region=None)
+        return replace(self, log=log, planner=planner, output_models=self.output_models.cleared())
 
     def model(self, output: int = 0, sheet_rows: Index | None = None) -> ReplicatedGP:
         """Return the model of one output, after fitting it to any runs that it has not seen.
@@ -164,9 +181,14 @@ class DesignState:
         spec = self.specs[output]
         return self.output_models.fitted(self.space, self.log, output, spec, sheet_rows)
 
-    def models(self) -> list[ReplicatedGP]:
-        """Return the fitted model of every output."""
-        return [self.model(output) for output in range(len(self.specs))]
+    def models(self, rows: Index | None = None) -> list[Any]:
+        """Return each output's model of all finished runs, or of some ``rows``, with any seeds."""
+        return [self.model_for_planning(output, rows) for output in range(len(self.specs))]
+
+    def model_for_planning(self, output: int, rows: Index | None = None) -> Any:
+        """Return one output's model of `models`."""
+        spec = self.specs[output]
+        return self.output_models.for_planning(self.space, self.log, output, spec, rows)
 
     def fit(self, sheet_rows: Index | None = None) -> None:
         """Bring the model of every output that has values up to date.
@@ -187,6 +209,8 @@ class DesignState:
             threshold=planner.threshold,
             target_ratio=planner.target_ratio,
             initial_sites=planner.initial_sites,
+            repeats=planner.repeats,
+            common_seeds=output_models.common_seeds,
             model_name=output_models.model_name,
             model_options=output_models.model_options,
             run_id=None if run_ids is None else run_ids.column,
@@ -216,6 +240,7 @@ class DesignState:
             threshold=settings.threshold,
             target_ratio=settings.target_ratio,
             initial_sites=settings.initial_sites,
+            repeats=settings.repeats,
         )
         model_class = MODEL_CLASSES[settings.model_name]
         models = [None if each is None else model_class.from_parts(each) for each in parts.models]
@@ -224,10 +249,21 @@ class DesignState:
             behavior=behavior_for(parts.space),
             planner=planner.with_progress(parts.progress),
             log=RunLog.of(parts.runs),
-            output_models=OutputModels(settings.model_name, settings.model_options, models),
+            output_models=OutputModels(
+                settings.model_name, settings.model_options, settings.common_seeds, models
+            ),
             run_ids=None if settings.run_id is None else RunIds(settings.run_id, parts.next_id),
             candidate_extras=parts.candidate_extras,
             num_steps=parts.num_steps,
             last_change=parts.last_change,
             undo_steps=parts.undo_steps,
         )
+
+
+def used_up_message(fixed: Mapping[str, Any] | None = None) -> str:
+    """Return the sentences that say that no input is left to run."""
+    where = f" with {fixed}" if fixed is not None and len(fixed) else ""
+    return (
+        f"The space is used up: every input{where} has been run or is pending. See best(), or "
+        "widen the space, or pass repeats=True."
+    )

@@ -1,14 +1,14 @@
 """Fitting the hyperparameters of `SeededGP`, by autograd and SciPy's L-BFGS-B."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from gpytorch_het.hyperparameters import LogNormal, is_lengthscale, prior_of
+from gpytorch_het.hyperparameters import LogNormal, prior_of
 from gpytorch_het.linalg.seeded import Runs
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.runtime.threads import limit_blas_threads
@@ -23,7 +23,6 @@ PRIORS = {
 }
 # The bounds of a log hyperparameter: below and above its prior's centre, and the least of all.
 _BELOW_CENTRE, _ABOVE_CENTRE, _LOWEST = 12, 9, -18
-# Each start has the prior's log lengthscales less one of these.
 _START_SHIFTS = (0, 1.5)
 
 
@@ -32,6 +31,8 @@ def fit_seeded(
     units: Mapping[str, Tensor],
     log_likelihood: Callable[[dict[str, Tensor]], Tensor],
     max_iterations: int,
+    priors: Mapping[str, LogNormal] = PRIORS,
+    start_shifts: Sequence[float] = _START_SHIFTS,
 ) -> tuple[dict[str, Tensor], bool]:
     """Return the hyperparameters with the highest posterior density, and whether that converged.
 
@@ -40,12 +41,14 @@ def fit_seeded(
         units: For each free hyperparameter, the value in the user's units that is 1 for ``runs``.
         log_likelihood: Takes the free hyperparameters in the user's units, as they are returned.
         max_iterations: For each start.
+        priors: The prior of each hyperparameter.
+        start_shifts: For each start, how far its log lengthscales are below the prior's centre.
     """
     like = runs.points
     sizes = [unit.numel() for unit in units.values()]
     names = np.repeat(list(units), sizes)  # of each coordinate of the search
-    is_length = np.array([is_lengthscale(name) for name in names], dtype=bool)
-    median, spread = np.reshape([PRIORS[name] for name in names], (-1, 2)).T
+    is_length = np.char.endswith(names, "lengthscale")
+    median, spread = np.reshape([priors[name] for name in names], (-1, 2)).T
     centre = np.log(median) + np.where(is_length, math.log(like.shape[1]) / 2, 0.0)
 
     def values_at(x: Tensor) -> dict[str, Tensor]:
@@ -66,12 +69,13 @@ def fit_seeded(
     upper = np.where(
         is_seed_variance, math.log(_variance_within_sites(runs)), centre + _ABOVE_CENTRE
     )
+    upper[np.char.endswith(names, "power")] = 0.0  # a power of a noise field is at most 1
     bounds = list(zip(np.maximum(centre - _BELOW_CENTRE, _LOWEST), upper, strict=True))
     options = {"maxiter": max_iterations, "ftol": 1e-7}
     with limit_blas_threads():
         results = [
             minimize(loss, centre - shift * is_length, jac=True, bounds=bounds, options=options)
-            for shift in _START_SHIFTS
+            for shift in start_shifts
         ]
     best = min(results, key=lambda result: result.fun)
     return values_at(like.new_tensor(best.x)), best.nit < max_iterations

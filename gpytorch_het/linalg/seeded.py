@@ -16,7 +16,7 @@ from torch import Tensor
 
 from gpytorch_het.linalg.correlation import product_correlation
 from gpytorch_het.linalg.families import Family
-from gpytorch_het.linalg.kriging import MIN_VARIANCE, whiten
+from gpytorch_het.linalg.kriging import MIN_VARIANCE, Kriging, whiten
 from gpytorch_het.linalg.woodbury import cholesky, log_density, log_det
 
 # The prior variance of the constant mean, which is integrated out.
@@ -34,12 +34,16 @@ class Runs:
         sites: The index of each run's site, ``(N,)``.
         seeds: The index of each run's seed, ``(N,)``.
         outputs: The output of each run, ``(N,)``.
+        noise_shape: If the noise varies, its relative variance at each site, ``(n,)``. The
+            variances of gₛ and of the noise are then scaled by its ``seed_power`` and
+            ``noise_power``, and the runs are never taken as a grid.
     """
 
     points: Tensor
     sites: Tensor
     seeds: Tensor
     outputs: Tensor
+    noise_shape: Tensor | None = None
 
     @cached_property
     def num_seeds(self) -> int:
@@ -49,9 +53,28 @@ class Runs:
     @cached_property
     def grid(self) -> Tensor | None:
         """The outputs as a table, ``(S, n)``, or None unless each seed is run once at each site."""
+        if self.noise_shape is not None:
+            return None
         cells = self.seeds * len(self.points) + self.sites
         is_full = len(cells) == len(cells.unique()) == self.num_seeds * len(self.points)
         return self.outputs[cells.argsort()].view(self.num_seeds, -1) if is_full else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Kernel:
+    """A ``constant`` plus a product kernel, whose inputs are multiplied by ``scale``, ``(d,)``."""
+
+    family: Family
+    scale: Tensor
+    variance: Tensor
+    constant: Tensor | float
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        correlation = product_correlation(x1 * self.scale, x2 * self.scale, self.family)
+        return self.constant + self.variance * correlation
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return (self.constant + self.variance).expand(x.shape[:-1])
 
 
 class Factors:
@@ -72,7 +95,12 @@ class Factors:
         self.seed_variance = values["seed_outputscale"] + values["seed_offset"]
         self.mean_variance = values["outputscale"] + MEAN_VARIANCE
         F, G = self._kernels(runs.points)
-        noise = values["noise"] + _JITTER * (self.mean_variance + self.seed_variance)
+        noise = values["noise"]
+        if runs.noise_shape is not None:
+            seed_scale = runs.noise_shape ** (values["seed_power"] / 2)
+            G = seed_scale[:, None] * G * seed_scale
+            noise = noise * runs.noise_shape[runs.sites] ** values["noise_power"]
+        self.noise = noise = noise + _JITTER * (self.mean_variance + self.seed_variance)
         if runs.grid is None:
             pairs = runs.sites[:, None], runs.sites
             is_same_seed = runs.seeds[:, None] == runs.seeds
@@ -87,15 +115,29 @@ class Factors:
         self.roots = [cholesky(covariance) for covariance in covariances]
         self.white = [whiten(root, rows) for root, rows in zip(self.roots, outputs, strict=True)]
 
+    def _kernel(self, prefix: str, constant: Tensor | float) -> "_Kernel":
+        """Return the kernel whose hyperparameters' names start with ``prefix``."""
+        scale = self.family.rate / self.values[prefix + "lengthscale"]
+        return _Kernel(self.family, scale, self.values[prefix + "outputscale"], constant)
+
     def _kernels(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return F and G between the points ``x``, ``(m, d)``, and the sites, each ``(m, n)``."""
+        F, G = self._kernel("", MEAN_VARIANCE), self._kernel("seed_", self.values["seed_offset"])
+        return F(x, self.runs.points), G(x, self.runs.points)
 
-        def kernel(prefix: str, constant: Tensor | float) -> Tensor:
-            scale = self.family.rate / self.values[prefix + "lengthscale"]
-            correlation = product_correlation(x * scale, self.runs.points * scale, self.family)
-            return constant + self.values[prefix + "outputscale"] * correlation
+    def mean_posterior(self) -> Kriging:
+        """Return the posterior of f, for runs that are not taken as a grid."""
+        runs, kernel = self.runs, self._kernel("", MEAN_VARIANCE)
+        noise = self.noise.expand(len(runs.outputs))
+        return Kriging(kernel, 0.0, runs.points[runs.sites], runs.outputs, noise, self.roots[0])
 
-        return kernel("", MEAN_VARIANCE), kernel("seed_", self.values["seed_offset"])
+    def unshared_seed_variance(self) -> Tensor:
+        """Return half the variance of the difference in gₛ between two runs with one seed."""
+        runs = self.runs
+        _, G = self._kernels(runs.points)
+        is_pair = (runs.seeds[:, None] == runs.seeds).fill_diagonal_(False)
+        gaps = self.seed_variance - G[runs.sites[:, None], runs.sites][is_pair]
+        return gaps.mean().nan_to_num(self.seed_variance.item()).clamp_min(0)
 
     def log_likelihood(self) -> Tensor:
         """Return the log density of all runs."""

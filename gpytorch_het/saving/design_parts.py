@@ -21,6 +21,8 @@ class DesignSettings:
         threshold: The level of a contour, in Y's units, or None.
         target_ratio: The wanted ratio of sites to runs, or None.
         initial_sites: The size of the space-filling start, or None for the default.
+        repeats: Whether an input may be run more than once.
+        common_seeds: Whether runs share seeds.
         model_name: The name of the models' class.
         model_options: The keyword arguments of that class.
         run_id: The name of the column of IDs, or None.
@@ -32,6 +34,8 @@ class DesignSettings:
     threshold: float | None
     target_ratio: float | None
     initial_sites: int | None
+    repeats: bool
+    common_seeds: bool
     model_name: str
     model_options: dict[str, Any]
     run_id: str | None

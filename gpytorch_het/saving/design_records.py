@@ -5,7 +5,7 @@ from torch.nn import Module
 
 from gpytorch_het.data.change import Change
 from gpytorch_het.data.run_table import Status
-from gpytorch_het.data.undo_step import PlannerProgress, UndoStep
+from gpytorch_het.data.undo_step import PlannerProgress, TrustRegion, UndoStep
 from gpytorch_het.saving.archive import Record
 from gpytorch_het.saving.data_records import record_schema, restore_schema
 from gpytorch_het.saving.design_parts import DesignParts, DesignSettings
@@ -41,6 +41,8 @@ def record_design(parts: DesignParts) -> Record:
         "threshold": settings.threshold,
         "target_ratio": settings.target_ratio,
         "initial_sites": settings.initial_sites,
+        "repeats": settings.repeats,
+        "common_seeds": settings.common_seeds,
         "model_name": settings.model_name,
         "model_options": settings.model_options,
         "candidates": space.candidates,
@@ -69,6 +71,8 @@ def restore_design(record: Record, given: dict[str, Module]) -> DesignParts:
         threshold=record["threshold"],
         target_ratio=record["target_ratio"],
         initial_sites=record["initial_sites"],
+        repeats=record.get("repeats", True),
+        common_seeds=record.get("common_seeds", False),
         model_name=record["model_name"],
         model_options=record["model_options"],
         run_id=record.get("run_id"),
@@ -101,6 +105,7 @@ def _record_progress(progress: PlannerProgress) -> Record:
         "asked": progress.num_asked,
         "batch_size": progress.batch_size,
         "horizon": progress.horizon,
+        "trust_region": _record_trust_region(progress.trust_region),
     }
 
 
@@ -112,6 +117,33 @@ def _restore_progress(record: Record) -> PlannerProgress:
         num_asked=record.get("asked", 0),
         batch_size=record.get("batch_size", 1),
         horizon=record["horizon"],
+        trust_region=_restore_trust_region(record.get("trust_region")),
+    )
+
+
+def _record_trust_region(region: TrustRegion | None) -> Record | None:
+    """Return the record of a trust region, or None for none."""
+    if region is None:
+        return None
+    return {
+        "center": region.center,
+        "radius": region.radius,
+        "runs": region.num_runs,
+        "stalls": region.stalls,
+        "earlier": _record_trust_region(region.earlier),
+    }
+
+
+def _restore_trust_region(record: Record | None) -> TrustRegion | None:
+    """Return the trust region in a record, or None for none."""
+    if record is None:
+        return None
+    return TrustRegion(
+        center=record["center"],
+        radius=record["radius"],
+        num_runs=record["runs"],
+        stalls=record["stalls"],
+        earlier=_restore_trust_region(record["earlier"]),
     )
 
 

@@ -1,9 +1,11 @@
 """A search space whose inputs have names: ranges, choices and linear constraints."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +27,8 @@ from gpytorch_het.validation.arguments import ArrayLike
 # Under constraints, this many points are drawn for each one that a sample needs.
 _OVERSAMPLING = 16
 _MAX_CACHED_SAMPLES = 8
+# A space of labels and steps is listed if it has at most this many combinations.
+_MAX_LISTED = 4096
 # The scale of a perturbation is at least this many steps, so that it can change a label or a step.
 _MIN_PERTURBATION_STEPS = 4
 
@@ -131,6 +135,24 @@ class Region(SearchSpace):
             self._samples[count, seed] = X
         return self._samples[count, seed]
 
+    @property
+    def all_inputs(self) -> Tensor | None:
+        return self._combinations if self.candidates is None else self.candidates
+
+    @cached_property
+    def _combinations(self) -> Tensor | None:
+        """Every feasible combination of labels and steps, or None if there are too many."""
+        polytope = self.polytope
+        widths = polytope.high - polytope.low
+        if ((widths > 0) & (polytope.step == 0)).any():
+            return None
+        counts = 1 + (widths / np.where(widths > 0, polytope.step, 1)).round()
+        if np.log(counts).sum() > math.log(_MAX_LISTED):
+            return None
+        steps = np.array(list(itertools.product(*(range(int(count)) for count in counts))))
+        values = polytope.on_steps(polytope.low + steps * polytope.step)
+        return self._encode(values[polytope.satisfies_constraints(values)])
+
     def discretized(self, count: int, seed: int) -> Tensor:
         return self.candidates_or_sample(count, seed)
 
@@ -159,6 +181,15 @@ class Region(SearchSpace):
             if len(part.candidates) == 0:
                 raise ValueError(f"No candidate has {fixed}. Fix other values.")
         return part
+
+    def around(self, center: Tensor, radius: float) -> Self:
+        polytope, (middle,) = self.polytope, self.schema.decode(center)
+        low, high = self.schema.decode(self._box_around(center, radius))
+        wide = [np.minimum(low, middle - polytope.step), np.maximum(high, middle + polytope.step)]
+        is_label = [bool(column.labels) for column in self.schema.columns]
+        ends = np.where(is_label, [polytope.low, polytope.high], polytope.on_steps(np.array(wide)))
+        low, high = self.schema.decode(self._encode(ends))  # rounds log scales as the runs' are
+        return type(self)(self.schema, replace(polytope, low=low, high=high), None, self.full_box)
 
     def _polytope_fixing(self, fixed: Mapping[str, Any]) -> Polytope:
         """Return the polytope in which both ends of each fixed input are at its value."""

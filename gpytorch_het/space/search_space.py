@@ -47,6 +47,11 @@ class SearchSpace:
         assert self.box is not None
         return self.box
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether `fixing` has narrowed it."""
+        return self.box is not None and not torch.equal(self.box, self.full_box)
+
     # Feasibility and distance
 
     def nearest(self, X: Tensor) -> Tensor:
@@ -77,11 +82,21 @@ class SearchSpace:
         """Return whether each input of the schema has steps that all rows of ``X`` are on."""
         return np.zeros(len(self.schema.columns), dtype=bool)
 
+    @property
+    def is_ordered(self) -> Tensor:
+        """Whether each column holds a number or a date, and not a label, ``(d,)``."""
+        flags = [not column.labels for column in self.schema.columns for _ in column.coded_names]
+        return torch.tensor(flags, device=self.full_box.device)
+
+    def in_widths(self, X: Tensor) -> Tensor:
+        """Return ``X`` in the coordinates in which the `full_box` is the unit cube."""
+        return _in_widths(X, self.full_box)
+
     def distances(self, first: Tensor, second: Tensor) -> Tensor:
         """Return the Euclidean distances, ``(m, n)``, in widths of the `full_box`."""
         return torch.cdist(
-            _in_widths(first, self.full_box),
-            _in_widths(second, self.full_box),
+            self.in_widths(first),
+            self.in_widths(second),
             compute_mode="donot_use_mm_for_euclid_dist",  # so that equal rows give exactly 0
         )
 
@@ -99,9 +114,14 @@ class SearchSpace:
         """Return ``count`` evenly spread inputs, regardless of any candidates. They may repeat."""
         return sobol_in(self.full_box, count, seed)
 
+    @property
+    def all_inputs(self) -> Tensor | None:
+        """Every feasible input, ``(m, d)``, or None if there are too many to list."""
+        return self.candidates
+
     def candidates_or_sample(self, count: int, seed: int) -> Tensor:
-        """Return all the candidates or, if there are none, a `sample` of ``count`` inputs."""
-        return self.sample(count, seed) if self.candidates is None else self.candidates
+        """Return `all_inputs` or, if there are too many, a `sample` of ``count`` inputs."""
+        return self.sample(count, seed) if self.all_inputs is None else self.all_inputs
 
     def discretized(self, count: int, seed: int) -> Tensor | None:
         """Return the finite set that a search must keep to, or None if it may use the whole box.
@@ -161,6 +181,19 @@ class SearchSpace:
     def fixing(self, fixed: Mapping[str, Any]) -> Self:
         """Return the part of the space in which some named inputs have these values."""
         raise ValueError('fixed= needs a space with names, such as {"temp": (20, 80)}.')
+
+    def around(self, center: Tensor, radius: float) -> Self:
+        """Return the part within ``radius`` widths of a feasible ``center``, ``(1, d)``.
+
+        All labels remain, and at least one step to each side. The space has no candidates.
+        """
+        return type(self)(self._box_around(center, radius), schema=self.schema)
+
+    def _box_around(self, center: Tensor, radius: float) -> Tensor:
+        """Return the box, ``(2, d)``, within ``radius`` widths of ``center`` in ordered columns."""
+        lower, upper = self.full_box
+        reach = (radius * (upper - lower)).where(self.is_ordered, upper - lower)
+        return torch.cat([center - reach, center + reach]).clamp(lower, upper)
 
     def model_schema(self, output: str) -> Schema:
         """Return the schema for a model of this ``output``. That of arrays names no output."""

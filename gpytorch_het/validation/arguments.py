@@ -223,6 +223,13 @@ def _may_be_transposed(bounds: ArrayLike, box: Tensor, sites: Tensor | None) -> 
     return not isinstance(bounds, Tensor) and (labels is None or is_positional(labels))
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """Return the argument ``name``, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """Return a whole number that is at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

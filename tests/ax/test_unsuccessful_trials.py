@@ -11,8 +11,7 @@ from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.search_space import SearchSpaceDigest
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 
-from gpytorch_het.acquisition.batch import CandidatePool
-from gpytorch_het.ax import generation_strategy
+from gpytorch_het.ax import acquisition, generation_strategy
 from gpytorch_het.ax.avoidance import ArmAvoidance, EndedTrials
 from gpytorch_het.ax.space import CodedSpace
 from tests.helpers import tensor
@@ -64,32 +63,31 @@ def reloaded(client, path):
 def severity(X, finished, failed=(), abandoned=()):
     trials = EndedTrials(*(tensor(x).reshape(-1, 1) for x in (finished, failed, abandoned)))
     avoidance = ArmAvoidance(tensor([[100], [200]]), trials)
-    return avoidance.severity(tensor(X)[:, None], num_trials=0, count=1).tolist()
+    return avoidance.severity(tensor(X)[:, None]).tolist()
 
 
 def test_which_arms_are_avoided():
-    done = [100, 110, 120, 130, 130, 140]
-    assert severity([130, 190], done, failed=[130, 130, 190]) == [0, 0]  # these may be chance
+    done = [100, 110, 120, 130, 130, 130, 140]
+    assert severity([110, 130], done, failed=[130, 130]) == [0, 0]  # these may be chance
     assert severity([110, 189, 190], done, failed=[190, 190]) == [0, 1, 2]
     assert severity([110, 185, 190], done, failed=[180, 190]) == [0, 1, 1]
-    assert severity([110, 120], done, failed=[120, 120]) == [0, 2]
+    assert severity([100, 120], done, failed=[120, 120]) == [0, 2]
     last_digit = np.nextafter(120, 0)
-    found = severity([last_digit, 121, 150, 189, 190], done, abandoned=[120, 190])
-    assert found == [2, 0, 0, 1, 2]
+    assert severity([last_digit, 135, 189, 190], done, abandoned=[120, 190]) == [2, 0, 1, 2]
 
 
 @pytest.mark.slow
 def test_every_pending_trial_counts_and_no_abandoned_one(monkeypatch):
-    client, seen, plan = client_with([COUNT], rising()), [], CandidatePool.plan
+    client, seen, plan = client_with([COUNT], rising()), [], acquisition.plan_batch
     for x in (120, 120, 120, 110):
         attach(client, x)
     client.mark_trial_abandoned(attach(client, 102))
 
-    def recording(pool, pending, *others):
-        seen.append(sorted(Counter(pending).values()))
-        return plan(pool, pending, *others)
+    def recording(goal, context, *others):
+        seen.append(sorted(Counter(context.log.pending[:, 0].tolist()).values()))
+        return plan(goal, context, *others)
 
-    monkeypatch.setattr(CandidatePool, "plan", recording)
+    monkeypatch.setattr(acquisition, "plan_batch", recording)
     client.get_next_trials(3)
     assert seen[0] == [1, 3]
     assert [sum(counts) for counts in seen] == [4, 5, 6]
@@ -122,14 +120,9 @@ def test_an_abandoned_arm_does_not_come_back_with_other_inactive_values():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("outcome_constraints", [None, CHEAP])
-def test_a_failed_arm_is_tried_once_more(outcome_constraints, monkeypatch):
-    # Whatever the noise, both routes now prefer the highest arm.
-    monkeypatch.setattr(CandidatePool, "plan", lambda _, p, s, *a: [np.flatnonzero(s > 1)[-1]])
-    highest = tensor([[120]]), tensor([0]), tensor([1])
-    monkeypatch.setattr(Acquisition, "optimize", lambda *_, **options: highest)
+def test_an_arm_fails_at_most_twice(outcome_constraints):
     client = client_with([COUNT], rising(), outcome_constraints)
-    first, second, third = suggested(client, 3, client.mark_trial_failed)
-    assert first == second == (120,) != third
+    assert max(Counter(suggested(client, 4, client.mark_trial_failed)).values()) <= 2
 
 
 @pytest.mark.slow

@@ -11,8 +11,9 @@ from tests.helpers import ROOT, runs
 from tests.saving.test_released_files import load
 
 RUNS = "sites means counts sum_squares"
-DESIGN_RUNS = "X Y horizons seeds status lacks_objective steps ids extras"
+DESIGN_RUNS = "X Y horizons reasons seeds status lacks_objective steps ids extras"
 CHANGE = "new known corrected failed pending cancelled dropped"
+REGION = "center radius runs stalls earlier"
 KEYS = {
     "any model": "kind options data column_names verdict schema table_rows output_names",
     "exact": "modules raw_values fixed default_transforms first_values progress knots warp_box "
@@ -20,7 +21,7 @@ KEYS = {
     "other models": "fitted given seeds values models",
     "design": "goal aims rule horizon seed threshold target_ratio initial_sites model_name "
     "model_options candidates proposals filled asked batch_size ledger model other_models "
-    "run_id next_id candidate_extras steps last_change undo",
+    "run_id next_id candidate_extras steps last_change undo repeats common_seeds trust_region",
 }
 NESTED_KEYS = {
     "data": f"{RUNS} _reports rows",
@@ -41,7 +42,11 @@ NESTED_KEYS = {
     "ledger": "bounds region runs",
     "ledger.runs": DESIGN_RUNS,
     "last_change": CHANGE,
-    "undo": "shared runs last_change proposals filled asked batch_size horizon",
+    "undo": "shared runs last_change proposals filled asked batch_size horizon trust_region",
+    "trust_region": REGION,
+    "trust_region.earlier": REGION,
+    "undo.trust_region": REGION,
+    "undo.trust_region.earlier": REGION,
     "undo.runs": DESIGN_RUNS,
     "undo.last_change": CHANGE,
     "ledger.runs.extras": "date time",
@@ -79,6 +84,7 @@ def test_files_have_exactly_these_keys(tmp_path):
     saved += [het.HomGP(X, pd.DataFrame({"a": Y, "b": -Y}), robust=False)]
     saved += [het.load(ROOT / "tests/data/format_3/more/campaign.npz")]
     saved += [het.load(ROOT / "tests/data/format_3/more/averaged.npz")]
+    saved += [het.load(ROOT / "tests/data/format_3/more/simulator.npz")]
     found = set()
     for each in saved:
         each.save(tmp_path / "again.npz")

@@ -123,6 +123,7 @@ def as_format_2(design, earlier_ledger):
             "values": values.ravel().tolist()
         }
     added = ("run_id", "next_id", "candidate_extras", "steps", "last_change", "undo")
+    added += ("repeats", "common_seeds", "trust_region")
     kept = {key: value for key, value in design.items() if key not in added}
     return kept | {"ledger": ledger | {"is_probing": False}}
 

@@ -18,9 +18,9 @@ _STEP_KEY = "gpytorch_het_step"
 
 
 def runs_to_frame(
-    schema: Schema, log: RunLog, specs: list[OutputSpec], run_ids: RunIds | None
+    schema: Schema, log: RunLog, specs: list[OutputSpec], run_ids: RunIds | None, with_reasons: bool
 ) -> Any:
-    """Return all that is known of the done, failed and pending runs."""
+    """Return all that is known of the done, failed and pending runs, perhaps ``with_reasons``."""
     import pandas
 
     runs = log.runs[log.runs.status != Status.CANCELLED]
@@ -35,6 +35,11 @@ def runs_to_frame(
         if "seed" in frame:  # the user's sheets have it too
             own = own.astype(object).where(seeds >= 0, frame["seed"]).convert_dtypes()
         frame["seed"] = own
+    if with_reasons:
+        name = "reason"
+        while name in frame:  # the user has a column of that name
+            name += "_"
+        frame[name] = [reason or None for reason in runs.reasons]
     statuses = [Status(status).word for status in runs.status]
     frame.insert(frame.shape[1], STATUS_COLUMN, statuses, allow_duplicates=True)
     return frame

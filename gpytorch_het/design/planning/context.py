@@ -1,31 +1,15 @@
 """What every step of planning consults: the space, the runs so far, and where runs fail."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from gpytorch_het.acquisition.batch import AVOIDED, INFEASIBLE, NEW, VISITED
-from gpytorch_het.design.planning.failures import is_unreliable
+from gpytorch_het.design.planning.failures import FailureClassifier
 from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.design.space_behavior import SpaceBehavior
-from gpytorch_het.linalg.types import Array
+from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.space.search_space import SearchSpace
-
-
-class ClassifiedCandidates(NamedTuple):
-    """The candidates for a batch, in the form that `CandidatePool.plan` takes.
-
-    Attributes:
-        X: The distinct candidates, ``(m, d)``, including the inputs of the pending runs.
-        pending: The row of ``X`` of each pending run.
-        status: `INFEASIBLE`, `AVOIDED`, `VISITED` or `NEW`, for each row.
-    """
-
-    X: Tensor
-    pending: list[int]
-    status: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,51 +17,39 @@ class PlanningContext:
     """The situation in which runs are proposed or an input is recommended.
 
     Attributes:
-        space: Where to search, with any inputs that are fixed for this call.
+        space: Where to search, within any fixed inputs and any trust region.
         log: The runs so far. Those that have been planned are pending.
-        behavior: The behaviour that depends on the kind of space.
-        is_probing: Whether inputs on the edge of where runs fail may be proposed.
+        failures: The probability that a run succeeds.
+        repeats: Whether an input may be run more than once.
     """
 
     space: SearchSpace
     log: RunLog
-    behavior: SpaceBehavior
-    is_probing: bool = False
+    failures: FailureClassifier
+    repeats: bool = True
 
-    def with_pending(self, X: Tensor, horizon: float = 0) -> Self:
-        """Return the context with more pending runs at ``X``, which this ``horizon`` chose."""
-        return replace(self, log=self.log.with_pending(X, horizon))
+    @classmethod
+    def of(cls, space: SearchSpace, log: RunLog, repeats: bool = True) -> Self:
+        """Return the context in which a run that lacks an objective counts as failed."""
+        lacks_objective = torch.from_numpy(log.finished_runs.lacks_objective)
+        failed = torch.cat([log.failed, log.X[lacks_objective]])
+        return cls(space, log, FailureClassifier(space, log.X[~lacks_objective], failed), repeats)
 
-    def likely_to_fail(self, X: Tensor) -> Tensor:
-        """Return whether each row of ``X`` is to be avoided, ``(m,)``."""
-        log = self.log.for_avoidance
-        if len(log.failed) == 0 or len(log.X) == 0:
-            return torch.zeros_like(X[:, 0], dtype=torch.bool)
-        return self.behavior.avoidance.likely_to_fail(self.space, log, X, self.is_probing)
+    def with_pending(self, X: Tensor, horizon: float, reasons: str | list[str]) -> Self:
+        """Return the context with more pending runs at ``X``, and what chose them."""
+        return replace(self, log=self.log.with_pending(X, horizon, reasons))
 
-    def safe_rows(self, X: Tensor) -> Tensor:
-        """Return the rows of ``X`` that are not likely to fail, or all of them if none is safe."""
-        is_avoided = self.likely_to_fail(X)
-        return X if is_avoided.all() else X[~is_avoided]
+    def sites(self, gp: FrozenGP) -> Tensor:
+        """Return the distinct feasible and reliable inputs that stand for a model's sites."""
+        sites = self.space.choices(gp.shortlist(self.space.box)).unique(dim=0)
+        return self.failures.reliable_rows(sites)
 
-    def reliable_rows(self, X: Tensor) -> Tensor:
-        """Return the rows of ``X`` whose own runs do not mostly fail, or all if none is left."""
-        is_avoided = is_unreliable(self.space, self.log.for_avoidance, X)
-        return X if is_avoided.all() else X[~is_avoided]
+    def is_allowed(self, X: Tensor) -> Tensor:
+        """Return whether the rule on repeats allows a run at each row of ``X``, ``(m,)``."""
+        if self.repeats:
+            return torch.ones_like(X[:, 0], dtype=torch.bool)
+        return self.log.count_runs(X) == 0
 
-    def safe_sample(self, count: int, seed: int) -> Tensor:
-        """Return the `safe_rows` of the space's candidates, or of a sample of ``count`` inputs."""
-        return self.safe_rows(self.space.candidates_or_sample(count, seed))
-
-    def distance_to_runs(self, X: Tensor) -> Tensor:
-        """Return the distance from each row of ``X`` to the nearest finished or pending run."""
-        return self.space.distances(X, self.log.visited).amin(dim=-1)
-
-    def classify(self, X: Tensor) -> ClassifiedCandidates:
-        """Return the distinct inputs among ``X`` and the pending runs, with the status of each."""
-        pending = self.log.pending
-        X, rows = torch.cat([pending, X]).unique(dim=0, return_inverse=True)
-        status = torch.where(self.distance_to_runs(X) == 0, VISITED, NEW)
-        status[self.likely_to_fail(X)] = AVOIDED
-        status[~self.space.holds(X)] = INFEASIBLE
-        return ClassifiedCandidates(X, rows[: len(pending)].tolist(), status.cpu().numpy())
+    def log_weights(self, X: Tensor) -> Tensor:
+        """Return the log weight, ``(m,)``, for the risk of failure; −∞ where no run is allowed."""
+        return self.failures.log_weights(X).where(self.is_allowed(X), -torch.inf)

@@ -1,140 +1,188 @@
-"""Keeping a design's proposals away from the inputs where runs fail."""
+"""The probability that a run succeeds: a GP classifier with a probit link.
 
-import functools
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+Its kernel is a constant, plus a term for each input alone, plus a broad and a narrow term in all
+inputs together. The variance of each term is learned, so failures are blamed on the fewest inputs
+that explain them. Inference is by expectation propagation (Rasmussen and Williams 2006, §3.6),
+since Laplace's method leaves the probability near ½ even where every run has failed.
+"""
+
+import copy
+import math
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from gpytorch_het.data.replicates import Replicates
-from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.models import HomGP
+from gpytorch_het.acquisition.tail_probabilities import log_cdf, log_pdf
+from gpytorch_het.linalg.kriging import in_chunks, whiten
+from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
 from gpytorch_het.space.search_space import SearchSpace
 
-# With fewer failures than this, inputs near any one are avoided; from then on, only those near two.
-_FEW_FAILURES = 5
-# One run in this many may be a probe: a run nearer to where runs fail, to find the edge.
-_PROBE_EVERY = 6
-# A probe may have a risk this share of the way from the median risk to certainty.
-_PROBE_EXCESS_RISK = 0.3
-# Other runs may be this much riskier than nine in ten of those that finished.
-_EXCESS_RISK = 0.02
-# The risk is fitted to at most this many sites.
-_MAX_SITES = 400
-_NEWTON_STEPS = 12
+# A gain is multiplied by this power of the probability of success. No model of an output learns
+# from a failed run, so the gain stays high where runs fail, and the first power does not offset it.
+_POWER = 3
+# Lengthscales, in widths of the box. Two labels are one width apart.
+_BROAD, _NARROW = 0.5, 0.1
+# The prior of each term's variance: its centre, which is large because most failures recur, and
+# its weight in degrees of freedom.
+_PRIOR_VARIANCE, _PRIOR_WEIGHT = 10.0, 0.5
+_MAX_SITES = 300
+_NUM_SWEEPS = 40
 
 
-def is_unreliable(space: SearchSpace, log: RunLog, X: Tensor) -> Tensor:
-    """Return whether most runs at each row of ``X`` have failed, and at least two."""
-    num_failed = (space.distances(X, log.failed) == 0).sum(dim=-1)
-    num_finished = (space.distances(X, log.X) == 0).sum(dim=-1)
-    return num_failed > num_finished.clamp_min(1)
+class _Approximation(NamedTuple):
+    """Normal pseudo-observations of the latent function, in place of the runs.
+
+    Attributes:
+        X: Their inputs, ``(n, d)``.
+        precisions: Their precisions, ``(n,)``.
+        shifts: Their values times their precisions, ``(n,)``.
+        variances: The variance of each term of the kernel, ``(T,)``.
+    """
+
+    X: Tensor
+    precisions: Tensor
+    shifts: Tensor
+    variances: Tensor
 
 
-class FailureAvoidance(ABC):
-    """A rule that says which inputs a design keeps away from."""
-
-    @abstractmethod
-    def likely_to_fail(
-        self, space: SearchSpace, log: RunLog, X: Tensor, is_probing: bool
-    ) -> Tensor:
-        """Return whether to avoid each row of ``X``. The log has finished and failed runs."""
-
-    @abstractmethod
-    def num_probes(self, log: RunLog, num_planned: int, count: int) -> int:
-        """Return how many of the ``count`` runs after the first ``num_planned`` may be probes."""
-
-
-class NearestRunAvoidance(FailureAvoidance):
-    """The rule for a box: avoid the inputs whose nearest run has failed, and never probe."""
-
-    def likely_to_fail(
-        self, space: SearchSpace, log: RunLog, X: Tensor, is_probing: bool
-    ) -> Tensor:
-        return space.distances(X, log.failed).amin(dim=-1) < space.distances(X, log.X).amin(dim=-1)
-
-    def num_probes(self, log: RunLog, num_planned: int, count: int) -> int:
-        return 0
-
-
-class RiskModelAvoidance(FailureAvoidance):
-    """The rule for a region: avoid the inputs near failures, or with a high fitted risk."""
-
-    def likely_to_fail(
-        self, space: SearchSpace, log: RunLog, X: Tensor, is_probing: bool
-    ) -> Tensor:
-        # A failure is near if it is less than half as far away as the nearest finished run.
-        to_finished = space.distances(X, log.X).amin(dim=-1, keepdim=True)
-        num_near = (2 * space.distances(X, log.failed) < to_finished).sum(dim=-1)
-        is_near_failures = num_near >= (1 if len(log.failed) < _FEW_FAILURES else 2)
-        is_risky = _fitted_risk(log.X, log.failed).is_risky(X, is_probing)
-        return is_unreliable(space, log, X) | is_near_failures | is_risky
-
-    def num_probes(self, log: RunLog, num_planned: int, count: int) -> int:
-        if len(log.failed) == 0:
-            return 0
-        return (num_planned + count) // _PROBE_EVERY - num_planned // _PROBE_EVERY
-
-
-class _RiskModel:
-    """The risk of failure, from a GP and a logistic regression on the share that failed at a site.
-
-    Failures that strike anywhere, as a dropped sample does, leave the risk flat and mark nothing.
+class FailureClassifier:
+    """The probability of success at any input. It is fitted when it is first needed.
 
     Args:
-        finished: The inputs of the finished runs, ``(N, d)``.
-        failed: The inputs of the failed runs, ``(f, d)``.
+        space: The space, which sets the scale of distances.
+        finished: The inputs of the runs that succeeded, ``(N, d)``.
+        failed: The inputs of the runs that failed, ``(f, d)``. With none, every run succeeds.
     """
 
-    def __init__(self, finished: Tensor, failed: Tensor) -> None:
-        X = torch.cat([failed, finished])
-        runs = Replicates.from_runs(X, torch.arange(len(X), device=X.device) < len(failed))
-        runs = runs.select(slice(None, None, 1 + runs.num_sites // _MAX_SITES))
+    def __init__(self, space: SearchSpace, finished: Tensor, failed: Tensor) -> None:
+        self._space, self._finished, self._failed = space, finished, failed
 
-        self._gp = HomGP(runs.sites, runs.means, robust=False).fit(max_iterations=1000).snapshot
-        risks = self._gp.predict(finished).mean
-        median, high = risks.quantile(X.new_tensor([0.5, 0.9])).clamp(0, 1)
-        self._probe_limit = median + _PROBE_EXCESS_RISK * (1 - median) + 1e-9
-        self._limit = self._probe_limit.minimum(high + _EXCESS_RISK)
+    @property
+    def has_failures(self) -> bool:
+        """Whether any run has failed."""
+        return len(self._failed) > 0
 
-        # From a few failures the GP may blame the wrong input, so a linear boundary counts too.
-        self._logistic = _fit_logistic(runs.sites, runs.means)
-        median, high = self._logistic(finished).quantile(X.new_tensor([0.5, 0.95]))
-        self._logistic_limit = high.maximum(median + _PROBE_EXCESS_RISK * (1 - median))
+    def log_success(self, X: Tensor) -> Tensor:
+        """Return the log probability that a run at each row of ``X`` succeeds, ``(m,)``."""
+        if not self.has_failures:
+            return X.new_zeros(len(X))
+        mean, variance = self._latent(X)
+        return log_cdf(mean / (1 + variance).sqrt(), None)
 
-    def is_risky(self, X: Tensor, is_probing: bool) -> Tensor:
-        """Return whether the risk at each row of ``X`` is above the limit for a run or a probe."""
-        risk = self._gp.predict(X).mean
-        if is_probing:
-            return risk > self._probe_limit
-        return (risk > self._limit) | (self._logistic(X) > self._logistic_limit)
+    def log_weights(self, X: Tensor) -> Tensor:
+        """Return the log of the factor on the gain from a run at each row of ``X``, ``(m,)``."""
+        return _POWER * self.log_success(X)
+
+    def reliable_rows(self, X: Tensor) -> Tensor:
+        """Return the rows of ``X`` that are at least half as likely to succeed as the likeliest."""
+        log_success = self.log_success(X)
+        return X[log_success >= log_success.max() - math.log(2)]
+
+    def given_failure(self, X: Tensor) -> Self:
+        """Return the classifier that has also seen a run fail at ``X``, ``(1, d)``."""
+        known = self._approximation
+        mean, variance = self._latent(X)
+        precision, shift = _pseudo_observations(mean, variance, signs=-torch.ones_like(mean))
+        updated = copy.copy(self)
+        updated._approximation = known._replace(
+            X=torch.cat([known.X, X]),
+            precisions=torch.cat([known.precisions, precision]),
+            shifts=torch.cat([known.shifts, shift]),
+        )
+        del updated._posterior
+        return updated
+
+    def _terms(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the correlations under each term of the kernel, ``(T, m, n)``."""
+        first, second = self._space.in_widths(first), self._space.in_widths(second)
+        slices = self._space.schema.coded_slices
+        gaps = torch.stack([torch.cdist(first[:, s], second[:, s], p=math.inf) for s in slices])
+        overall = gaps.square().sum(dim=0).sqrt()
+        scaled = torch.stack([0 * overall, *gaps / _BROAD, overall / _BROAD, overall / _NARROW])
+        return (1 + 3**0.5 * scaled) * (-(3**0.5) * scaled).exp()  # Matérn 3/2
+
+    def _covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the fitted prior covariances, ``(m, n)``."""
+        return torch.tensordot(self._approximation.variances, self._terms(first, second), 1)
+
+    @cached_property
+    def _approximation(self) -> _Approximation:
+        """The fit to the runs, or to an evenly spaced subset of very many sites."""
+        X = torch.cat([self._failed, self._finished])
+        signs = torch.ones_like(X[:, 0])
+        signs[: len(self._failed)] = -1
+        rows, counts = torch.column_stack([signs, X]).unique(dim=0, return_counts=True)
+        kept = slice(None, None, 1 + len(rows) // _MAX_SITES)
+        signs, X = rows[kept, 0], rows[kept, 1:]
+        return _Approximation(X, *_propagate(self._terms(X, X), signs, counts[kept]))
+
+    @cached_property
+    def _posterior(self) -> tuple[Tensor, Tensor]:
+        """The result of `_solve` for the fitted kernel."""
+        X, precisions, shifts, _ = self._approximation
+        return _solve(self._covariance(X, X), precisions, shifts)
+
+    def _latent(self, X: Tensor) -> list[Tensor]:
+        """Return the mean and the variance of the latent function at ``X``, each ``(m,)``."""
+        known = self._approximation
+
+        def moments(part: Tensor) -> tuple[Tensor, Tensor]:
+            cross = self._covariance(part, known.X)
+            return _moments(cross, known.variances.sum(), *self._posterior)
+
+        return in_chunks(moments, X, len(known.X) * len(known.variances))
 
 
-@functools.lru_cache(maxsize=1)  # tensors hash by identity, and those of a run log never change
-def _fitted_risk(finished: Tensor, failed: Tensor) -> _RiskModel:
-    """Return the risk model of these runs, fitted only once."""
-    return _RiskModel(finished, failed)
+def _propagate(terms: Tensor, signs: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the precisions, the shifts and the variances of an `_Approximation`.
 
-
-def _fit_logistic(sites: Tensor, shares: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return the risk as a function of inputs, by logistic regression on the failed ``shares``.
-
-    The weights of the standardised inputs have a prior sd of 2.
+    Args:
+        terms: The correlations under each term, ``(T, n, n)``.
+        signs: 1 for a success and −1 for a failure, ``(n,)``.
+        counts: How many runs had that outcome at that input, ``(n,)``.
     """
-    center = sites.mean(dim=0)
-    scale = sites.std(dim=0, correction=0)
-    scale = scale.where(scale > 0, torch.inf)
+    variances = terms.new_full((len(terms),), _PRIOR_VARIANCE)
+    precisions, shifts = torch.zeros_like(signs), torch.zeros_like(signs)  # of one run in each row
+    for _ in range(_NUM_SWEEPS):
+        covariance = torch.tensordot(variances, terms, 1)
+        root, weights = _solve(covariance, counts * precisions, counts * shifts)
+        mean, variance = _moments(covariance, variances.sum(), root, weights)
+        cavity_variance = 1 / (1 / variance - precisions)
+        cavity_mean = cavity_variance * (mean / variance - shifts)
+        new_precisions, new_shifts = _pseudo_observations(cavity_mean, cavity_variance, signs)
+        # All rows are updated at once, which overshoots without this damping.
+        precisions, shifts = precisions.lerp(new_precisions, 0.3), shifts.lerp(new_shifts, 0.3)
 
-    def features(X: Tensor) -> Tensor:
-        return torch.column_stack([torch.ones_like(X[:, 0]), (X - center) / scale])
+        # MacKay's update: each term's sum of squares, over its degrees of freedom.
+        sum_squares = variances**2 * (terms @ weights @ weights)
+        degrees = variances * torch.tensordot(terms, root @ root.T, 2)
+        variances = (sum_squares + _PRIOR_WEIGHT * _PRIOR_VARIANCE) / (degrees + _PRIOR_WEIGHT)
+    return counts * precisions, counts * shifts, variances
 
-    x = features(sites)
-    weights = torch.zeros_like(x[0])
-    prior_precision = torch.diag(torch.full_like(x[0], 1 / 4))
-    for _ in range(_NEWTON_STEPS):
-        risk = (x @ weights).sigmoid()
-        gradient = (shares - risk) @ x - prior_precision @ weights
-        curvature = (x.T * risk * (1 - risk)) @ x + prior_precision
-        weights = weights + torch.linalg.solve(curvature, gradient)
-    return lambda X: (features(X) @ weights).sigmoid()
+
+def _solve(covariance: Tensor, precisions: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+    """Return R, ``(n, n)``, and RRᵀ times the pseudo-observations, ``(n,)``.
+
+    RRᵀ is the inverse of their covariance. This form allows precisions of zero.
+    """
+    scales = precisions.sqrt()
+    factor = cholesky(add_diagonal(scales[:, None] * covariance * scales, torch.ones_like(scales)))
+    root = whiten(factor, scales.diag())
+    return root, shifts - root @ (root.T @ (covariance @ shifts))
+
+
+def _moments(cross: Tensor, prior: Tensor, root: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the latent mean and variance, given the prior covariances ``cross``, ``(m, n)``."""
+    return cross @ weights, prior - (cross @ root).square().sum(dim=-1)
+
+
+def _pseudo_observations(mean: Tensor, variance: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the precisions and the shifts that change these latent moments as the outcomes do."""
+    sd = (1 + variance).sqrt()
+    z = signs * mean / sd
+    hazard = (log_pdf(z, None) - log_cdf(z, None)).exp()
+    curvature = hazard * (z + hazard) / sd**2
+    remaining = 1 - variance * curvature
+    return curvature / remaining, (signs * hazard / sd + mean * curvature) / remaining

@@ -7,8 +7,8 @@ less.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
 import torch
 from botorch.utils.multi_objective import is_non_dominated
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
@@ -16,30 +16,22 @@ from botorch.utils.probability.utils import log_prob_normal_in
 from torch import Tensor
 
 from gpytorch_het.acquisition import LogNoisyEI
-from gpytorch_het.acquisition.batch import (
-    COVARIANCE_INFLATION,
-    REPLICATE_MARGIN,
-    VISITED,
-    CandidatePool,
-    pick_candidate,
-)
+from gpytorch_het.acquisition.candidates import find_candidates
+from gpytorch_het.acquisition.pool import CandidatePool
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.design.outputs import OutputSpec
+from gpytorch_het.design.planning.batch import NEGLIGIBLE_GAIN
 from gpytorch_het.design.planning.context import PlanningContext
-from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.runtime.warnings import DesignWarning, warn
 
 # An input counts as within the limits once that is this probable.
 _REQUIRED_PROBABILITY = 0.9
-# The reference point is below the front by this share of each objective's range, so that the ends
-# of the front are worth extending.
+# Without a limit, the reference point is below the front by this share of the objective's range, so
+# that the ends of the front are worth extending.
 _REFERENCE_MARGIN = 0.2
-# The search for candidates starts from a sample. Each round then perturbs the best inputs so far,
-# by a share of the box.
-_SAMPLE_SIZE = 1024
-_RADII = (0.2, 0.08, 0.03)
-_PERTURBATIONS_PER_ROUND = 600
-_KEPT_PER_ROUND = 100
+# Candidates are found by their gain with the full sd, and with this share of it, which favours
+# inputs near the front of the means.
+_NEAR_FRONT_SHARE = 0.1
 
 
 class HypervolumeCriterion:
@@ -54,8 +46,10 @@ class HypervolumeCriterion:
         sites: The distinct feasible inputs that stand for the sites, ``(n, d)``.
     """
 
+    negligible_gain = NEGLIGIBLE_GAIN
+
     def __init__(
-        self, models: Sequence[ReplicatedGP], specs: list[OutputSpec], context: PlanningContext
+        self, models: Sequence[Any], specs: list[OutputSpec], context: PlanningContext
     ) -> None:
         self.context = context
         self.specs = specs
@@ -66,10 +60,11 @@ class HypervolumeCriterion:
         ]
         limits = [_signed_limits(*pair) for pair in zip(self.criteria, specs, strict=True)]
         self.limits = torch.stack(limits, dim=-1)
-        space = context.space
-        sites = space.choices(models[0].snapshot.shortlist(space.box)).unique(dim=0)
-        self.sites = context.reliable_rows(sites)
+        self.sites = context.sites(models[0].snapshot)
         self._worst_means, self._best_means = self._objective_means(self.sites).aminmax(dim=0)
+        mean, sd = self.marginals(self.sites)
+        rows = self.front_rows(mean, sd)
+        self._front_sites, self._front = self.sites[rows], mean[rows]
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the means and the sds of all outputs at ``X``."""
@@ -97,7 +92,9 @@ class HypervolumeCriterion:
     def reference_point(self, front: Tensor) -> Tensor:
         """Return the lower corner of the hypervolume of ``front``, ``(k, objectives)``."""
         worst = front.amin(dim=0) if len(front) else self._worst_means
-        return worst - _REFERENCE_MARGIN * (self._best_means - self._worst_means) - 1e-9
+        below = worst - _REFERENCE_MARGIN * (self._best_means - self._worst_means) - 1e-9
+        limits = self.limits[0, : self.num_objectives]
+        return limits.where(limits.isfinite(), below)
 
     def log_gains(self, mean: Tensor, sd: Tensor, shift_sd: Tensor, front: Tensor) -> Tensor:
         """Return the log of what a run at each input is worth, ``(m,)``.
@@ -124,64 +121,36 @@ class HypervolumeCriterion:
         partitioning = FastNondominatedPartitioning(self.reference_point(front), front)
         return partitioning.get_hypercell_bounds()
 
-    def find_candidates(self, seed: int) -> Tensor:
-        """Return distinct feasible inputs that are on the front or promise to extend it."""
-        space = self.context.space
-        mean, sd = self.marginals(self.sites)
-        front = mean[self.front_rows(mean, sd)]
-        X = self._most_promising(space.candidates_or_sample(_SAMPLE_SIZE, seed), front)
-        found = [X]
-        if space.candidates is None:
-            random = np.random.default_rng(seed)
-            for radius in _RADII:
-                centers = X[random.integers(len(X), size=_PERTURBATIONS_PER_ROUND)]
-                perturbed = space.perturbed(centers, radius, random)
-                X = self._most_promising(torch.cat([X, perturbed]), front)
-                found.append(X)
-        return torch.cat(found).unique(dim=0)
+    def candidates(self, count: int, seed: int) -> Tensor:
+        """Return feasible inputs, ``(m, d)``, that are on the front or promise to extend it."""
+        context = self.context
 
-    def _most_promising(self, X: Tensor, front: Tensor) -> Tensor:
-        """Return the safe inputs among ``X`` and the sites that gain most, and some undominated."""
-        X = self.context.safe_rows(torch.cat([self.sites, X]).unique(dim=0))
-        mean, sd = self.marginals(X)
-        gains = self.log_gains(mean, sd, COVARIANCE_INFLATION**0.5 * sd, front)
-        by_gain = gains.argsort(descending=True)[:_KEPT_PER_ROUND]
-        on_front = self.front_rows(mean, sd)
-        stride = 1 + len(on_front) // _KEPT_PER_ROUND
-        return X[torch.cat([by_gain, on_front[::stride]])]
+        def scores(X: Tensor) -> Tensor:
+            mean, sd = self.marginals(X)
+            shares = (1, _NEAR_FRONT_SHARE)
+            gains = [self.log_gains(mean, sd, share * sd, self._front) for share in shares]
+            return torch.stack(gains) + context.log_weights(X)
 
-    def plan(self, count: int, may_repeat: bool, seed: int) -> Tensor:
-        """Return the inputs of ``count`` runs, ``(count, d)``, each the best given those before it.
+        found = find_candidates(scores, context.space, self.sites, seed, count)
+        return torch.cat([self._front_sites, found])
 
-        A pending or planned run is assumed to come out at its means, and so may join the front.
-        """
-        on_front = self.sites[self.front_rows(*self.marginals(self.sites))]
-        X = torch.cat([on_front, self.find_candidates(seed)])
-        X, pending, status = self.context.classify(X)
-        pools = _StackedPools(self.criteria, X)
-        for index in pending:
-            pools.observe(index)
-        picks = []
-        for _ in range(count):
-            scores = self._scores(pools, torch.from_numpy(status == VISITED).to(X.device))
-            picks.append(pick_candidate(scores.cpu().numpy(), status, may_repeat))
-            pools.observe(picks[-1])
-        return X[picks]
+    def pool(self, X: Tensor) -> "_HypervolumePool":
+        """Return the criterion at the candidates ``X``."""
+        return _HypervolumePool(self, X)
 
-    def _scores(self, pools: "_StackedPools", is_visited: Tensor) -> Tensor:
-        """Return the log gain of a run at each candidate, with a margin in favour of replicates."""
-        variance = pools.variance
-        mean, sd = pools.mean.T, variance.sqrt().T
-        shift_sd = (variance / (variance + pools.noise / COVARIANCE_INFLATION).sqrt()).T
-        front = mean[is_visited][self.front_rows(mean[is_visited], sd[is_visited])]
-        gains = self.log_gains(mean, sd, COVARIANCE_INFLATION**0.5 * shift_sd, front)
-        return gains + REPLICATE_MARGIN * is_visited
+    def is_promising(self, X: Tensor) -> Tensor:
+        """Return whether the means at each row of ``X`` are within the limits and undominated."""
+        mean, _ = self.marginals(X)
+        is_within = ((self.limits[0] <= mean) & (mean <= self.limits[1])).all(dim=-1)
+        is_behind = (mean[:, None] <= self._front)[..., : self.num_objectives].all(dim=-1)
+        return is_within & ~is_behind.any(dim=-1)
 
     def pareto(self, anywhere: bool) -> Tensor:
         """Return the sites, or the inputs ``anywhere``, on the front, by the first objective."""
         X = self.sites
         if anywhere:
-            X = torch.cat([X, self.find_candidates(seed=0)]).unique(dim=0)
+            X = torch.cat([X, self.candidates(0, seed=0)]).unique(dim=0)
+            X = self.context.failures.reliable_rows(X)
         mean, sd = self.marginals(X)
         rows = self.front_rows(mean, sd)
         if len(rows) == 0:
@@ -201,30 +170,28 @@ class HypervolumeCriterion:
         return X[(front - self.reference_point(front)).prod(dim=-1).argmax()][None]
 
 
-class _StackedPools:
-    """The posterior of every output at m candidates, given the runs that have been picked.
+class _HypervolumePool:
+    """The expected gain in hypervolume at the candidates ``X``, given the runs that are added."""
 
-    Attributes:
-        mean: The signed means, ``(outputs, m)``.
-        covariance: The latent covariances, ``(outputs, m, m)``.
-        noise: The noise variances of one run, ``(outputs, m)``.
-    """
+    def __init__(self, criterion: HypervolumeCriterion, X: Tensor) -> None:
+        self._criterion = criterion
+        self._pools = [CandidatePool(each, X) for each in criterion.criteria]
+        self._mean, _ = criterion.marginals(X)
+        self._is_site = (criterion.context.space.distances(X, criterion.sites) == 0).any(dim=-1)
 
-    def __init__(self, criteria: list[LogNoisyEI], X: Tensor) -> None:
-        pools = [CandidatePool(criterion, X) for criterion in criteria]
-        self.mean = torch.from_numpy(np.stack([pool.mean for pool in pools])).to(X)
-        self.covariance = torch.from_numpy(np.stack([pool.covariance for pool in pools])).to(X)
-        self.noise = torch.from_numpy(np.stack([pool.noise for pool in pools])).to(X)
+    def add_run(self, row: int) -> None:
+        """Count one more run at a candidate, which may then join the front."""
+        self._is_site[row] = True
+        for pool in self._pools:
+            pool.add_run(row)
 
-    @property
-    def variance(self) -> Tensor:
-        """The latent variances, ``(outputs, m)``, kept above zero."""
-        return self.covariance.diagonal(dim1=1, dim2=2).maximum(1e-6 * self.noise)
-
-    def observe(self, index: int) -> None:
-        """Condition on one run at a candidate, which comes out at its means."""
-        shift = self.covariance[:, index] / (self.variance + self.noise)[:, index, None].sqrt()
-        self.covariance -= shift[:, :, None] * shift[:, None]
+    def log_gains(self) -> Tensor:
+        """Return the log of what one more run at each candidate is worth, ``(m,)``."""
+        sds, shift_sds = zip(*(pool.deviations() for pool in self._pools), strict=True)
+        sd, shift_sd = torch.stack(sds, dim=-1), torch.stack(shift_sds, dim=-1)
+        site_means = self._mean[self._is_site]
+        front = site_means[self._criterion.front_rows(site_means, sd[self._is_site])]
+        return self._criterion.log_gains(self._mean, sd, shift_sd, front)
 
 
 def _signed_limits(criterion: LogNoisyEI, spec: OutputSpec) -> Tensor:

@@ -4,52 +4,45 @@
 
 1. a space-filling run, while no model can tell where to look (``space_filling.py``);
 2. a repeat of an outlier that may be real (``safeguards.py``);
-3. a batch in the search for an optimum (``single_objective.py``, ``multi_objective.py``);
-4. a greedy batch on a pool of inputs, for the other goals (`plan_batch`);
-5. one run by a lookahead (`plan_next_run`).
+3. one run by a lookahead (`plan_next_run`), if the user has chosen one or the batch is small;
+4. a batch (``batch.py``) for the goal: ``single_objective.py``, within any trust region,
+   ``multi_objective.py`` or ``accuracy.py``.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.acquisition import IMSPE, ContourSUR, Criterion, LogNoisyEI, Step
-from gpytorch_het.acquisition.batch import REPLICATE_MARGIN
+from gpytorch_het.acquisition import ContourSUR, Criterion, LogNoisyEI
 from gpytorch_het.acquisition.horizon import draw_horizon, next_horizon
-from gpytorch_het.acquisition.lookahead import plan_batch, plan_next_run
+from gpytorch_het.acquisition.lookahead import plan_next_run
 from gpytorch_het.acquisition.predictive_gain import PredictiveGain
-from gpytorch_het.data.undo_step import PlannerProgress
+from gpytorch_het.data.undo_step import PlannerProgress, TrustRegion
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, OutputSpec, is_single_objective
+from gpytorch_het.design.planning.accuracy import Accuracy
+from gpytorch_het.design.planning.batch import NO_REPLICATES, REPLICATE_MARGIN, Goal, plan_batch
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
-from gpytorch_het.design.planning.safeguards import (
-    is_exploration_run,
-    may_be_noise_free,
-    outliers_to_confirm,
-    plan_exploration,
-)
-from gpytorch_het.design.planning.single_objective import plan_single_objective
+from gpytorch_het.design.planning.safeguards import may_be_noise_free, outliers_to_confirm
+from gpytorch_het.design.planning.single_objective import SingleObjective
 from gpytorch_het.design.planning.space_filling import SpaceFilling
+from gpytorch_het.design.planning.trust_region import LocalSearch, is_local
 from gpytorch_het.design.run_log import RunLog, first_at_site
+from gpytorch_het.design.space_behavior import behavior_for
+from gpytorch_het.linalg.types import Index
 from gpytorch_het.models.base import ReplicatedGP
+
+Fit = Callable[[Index | None], list[Any]]
+"""Returns each output's model of some of the finished runs, or of all of them for None."""
 
 # Up to this many runs for the IMSPE each get a lookahead; a larger batch is planned on one pool.
 _MAX_LOOKAHEAD_BATCH = 4
 # A lookahead that cannot search the whole box takes its new site from this many inputs.
 _LOOKAHEAD_POOL_SIZE = 1024
-# The pool of a greedy batch has this many inputs per column, up to a limit, and two per run.
-_POOL_SIZE_PER_COLUMN = 128
-_MAX_POOL_SIZE = 512
-# Exploration runs come from a pool of this many inputs, and one more for each run of the batch.
-_EXPLORATION_POOL_SIZE = 32
-# The most runs that are picked from one pool of candidates for an optimum, unless they may repeat.
-_MAX_RUNS_PER_POOL = 32
-# The margin with which `plan_batch` repeats nothing.
-_NO_REPLICATES = -1e9
 # The margin for replicates when the noise is to be learned. They measure it whatever the mean's
 # error, and inform the noise kernel's hyperparameters, which the criterion does not count.
 _PREDICT_MARGIN = 0.04
@@ -70,10 +63,12 @@ class Planner:
         threshold: The level of a contour, in Y's units, or None.
         target_ratio: The ratio of sites to runs that the rule ``"target"`` aims at, or None.
         initial_sites: The size of the space-filling start, or None for the default.
+        repeats: Whether an input may be run more than once.
         num_planned: The number of runs that a criterion has chosen.
         num_space_filling: The number of points drawn from the space-filling sequence.
         num_asked: The number of runs that have been asked for.
         batch_size: The size of the last batch that needed a criterion.
+        trust_region: The trust region, or None before the first.
     """
 
     specs: list[OutputSpec]
@@ -83,10 +78,12 @@ class Planner:
     threshold: float | None
     target_ratio: float | None
     initial_sites: int | None
+    repeats: bool = True
     num_planned: int = 0
     num_space_filling: int = 0
     num_asked: int = 0
     batch_size: int = 1
+    trust_region: TrustRegion | None = None
 
     @property
     def goal(self) -> str:
@@ -95,9 +92,14 @@ class Planner:
 
     @property
     def progress(self) -> PlannerProgress:
-        """The counters, and the horizon."""
+        """The counters, the horizon and the trust region."""
         return PlannerProgress(
-            self.num_planned, self.num_space_filling, self.num_asked, self.batch_size, self.horizon
+            self.num_planned,
+            self.num_space_filling,
+            self.num_asked,
+            self.batch_size,
+            self.horizon,
+            self.trust_region,
         )
 
     def with_progress(self, progress: PlannerProgress) -> Self:
@@ -109,43 +111,51 @@ class Planner:
             num_space_filling=progress.num_space_filling,
             num_asked=progress.num_asked,
             batch_size=progress.batch_size,
+            trust_region=progress.trust_region,
         )
 
-    def propose(
-        self, context: PlanningContext, count: int, get_models: Callable[[], list[ReplicatedGP]]
-    ) -> RunLog:
-        """Return the run log with ``count`` more pending runs, and advance the counters."""
-        self.num_asked += count
+    @torch.no_grad()
+    def propose(self, context: PlanningContext, count: int, fit: Fit) -> RunLog:
+        """Return the run log with ``count`` more pending runs, and advance the counters.
+
+        There are fewer if runs may not repeat and the space is used up.
+        """
         final_size = len(context.log.pending) + count
-        adapts = self.horizon_rule == "adapt"
-        criterion = None
-        while (num_left := final_size - len(context.log.pending)) > 0:
-            if self.is_filling_space(context):
-                X, self.num_space_filling = self.space_filling(context).next_input()
-                context = context.with_pending(X, horizon=np.nan)
-                continue
+        while len(context.log.pending) < final_size and self.is_filling_space(context):
+            X = self.space_filling(context).next_input()
+            if len(X) == 0:
+                return context.log
+            self.num_space_filling += 1
+            context = context.with_pending(X, np.nan, "space-filling")
+        if len(context.log.pending) == final_size:
+            return context.log
 
-            if criterion is None:
-                models = get_models()
-                self.batch_size = count
-                criterion, imspe = self._criteria(models[0], context)
-            gp = criterion.refresh()
-            outliers = outliers_to_confirm(gp, context, self.goal)
-            explores = is_exploration_run(self.num_planned + 1)
-            suits_lookahead = self.goal == "imspe" and count <= _MAX_LOOKAHEAD_BATCH and gp.is_exact
+        self.batch_size = count
+        if (search := self.local_search(context, fit)) is None:
+            models = fit(None)
+        else:  # the model that has moved the region also plans its first batch
+            models = [search.model(self.trust_region)]
+            self.trust_region = search.advanced(self.trust_region)
+            if not is_local(self.trust_region):
+                models = [search.model(self.trust_region)]
+            context = search.narrowed(self.trust_region)
 
-            horizon = 0
-            if len(outliers):
-                X = outliers[:1]
-            elif self.goal in OPTIMIZATION_GOALS and (adapts or explores):
-                size = num_left if adapts else 1
-                X = self._batch_for_optimum(context, models, size, may_probe=num_left == count)
-            elif adapts and not suits_lookahead:
-                X = self._greedy_batch(context, criterion, num_left)
-            else:
-                X, horizon = self._run_by_lookahead(context, criterion, imspe)
-            context = context.with_pending(X, horizon)
-        return context.log
+        outliers = outliers_to_confirm(models[0].snapshot, context, self.goal)
+        outliers = outliers[: final_size - len(context.log.pending)]
+        context = context.with_pending(outliers, 0, "outlier check")
+        num_left = final_size - len(context.log.pending)
+        if self._looks_ahead(models[0], count):
+            return self._with_lookahead_runs(context, models[0], num_left).log
+        return self._with_batch(context, models, num_left, search is not None).log
+
+    def local_search(self, context: PlanningContext, fit: Fit) -> LocalSearch | None:
+        """Return the search in trust regions, or None if the goal or the space has none."""
+        space = context.space
+        is_optimum = self.goal in OPTIMIZATION_GOALS and is_single_objective(self.specs)
+        is_continuous = space.all_inputs is None and bool(space.is_ordered.any())
+        if not (is_optimum and self.horizon_rule == "adapt" and is_continuous) or space.is_fixed:
+            return None
+        return LocalSearch(context, self.goal == "maximize", lambda rows: fit(rows)[0])
 
     def space_filling(self, context: PlanningContext) -> SpaceFilling:
         """Return the design's present position in its space-filling sequence."""
@@ -159,20 +169,26 @@ class Planner:
             return True
         return self.space_filling(context).sites_missing() > 0
 
-    def _criteria(self, model: ReplicatedGP, context: PlanningContext) -> tuple[Criterion, IMSPE]:
-        """Return the criterion of the goal, and the IMSPE, from which horizons are drawn."""
-        integration, space = context.behavior.integration, context.space
+    def _looks_ahead(self, model: Any, count: int) -> bool:
+        """Return whether each of ``count`` runs is chosen by a lookahead."""
+        if self.horizon_rule != "adapt":
+            return True
+        # The adaptive horizon allocates replicates, and takes them to be independent.
+        has_replicates = self.repeats and isinstance(model, ReplicatedGP)
+        is_small = count <= _MAX_LOOKAHEAD_BATCH and model.snapshot.is_exact
+        return self.goal == "imspe" and has_replicates and is_small
+
+    def _criterion(self, model: Any, context: PlanningContext) -> Criterion:
+        """Return the criterion of one output for a lookahead, or for a batch that is no search."""
+        space = context.space
+        integration = behavior_for(space).integration
         if self.goal == "imspe":
-            imspe = integration.imspe(model, space)
-            return imspe, imspe
-        criterion: Criterion
+            return integration.imspe(model, space)
         if self.threshold is not None:
-            criterion = ContourSUR(model, self.threshold)
-        elif self.goal == "predict":
-            criterion = PredictiveGain(model, integration.rule(space))
-        else:
-            criterion = LogNoisyEI(model, self.goal == "maximize")
-        return criterion, integration.imspe(model, space)
+            return ContourSUR(model, self.threshold)
+        if self.goal == "predict":
+            return PredictiveGain(model, integration.rule(space))
+        return LogNoisyEI(model, self.goal == "maximize")
 
     def _start_plan(self, count: int) -> int:
         """Count ``count`` more planned runs, and return the seed for planning them.
@@ -183,82 +199,70 @@ class Planner:
         self.num_planned += count
         return seed
 
-    @torch.no_grad()
-    def _batch_for_optimum(
-        self, context: PlanningContext, models: list[ReplicatedGP], count: int, may_probe: bool
-    ) -> Tensor:
-        """Return the inputs of up to ``count`` runs in the search for an optimum."""
-        may_repeat = not all(may_be_noise_free(model.snapshot, context.log) for model in models)
-        if not may_repeat:
-            count = min(count, _MAX_RUNS_PER_POOL)
-        # The edge of where runs fail is uncertain, so only the first few runs of a batch go there.
-        outcomes = context.log.for_avoidance
-        num_probes = context.behavior.avoidance.num_probes(outcomes, self.num_planned, count)
-        is_probing = may_probe and num_probes > 0
-        if is_probing:
-            count = num_probes
+    def _goal(self, context: PlanningContext, models: list[Any]) -> Goal:
+        """Return what a batch is planned for."""
+        if not is_single_objective(self.specs):
+            return HypervolumeCriterion(models, self.specs, context)
+        if self.goal in OPTIMIZATION_GOALS:
+            return SingleObjective(models[0], self.goal == "maximize", context)
+        inset = _PREDICT_INSET if self.goal == "predict" else 0.0
+        return Accuracy(self._criterion(models[0], context), context, inset)
 
-        run_numbers = list(range(self.num_planned + 1, self.num_planned + 1 + count))
-        seed = self._start_plan(count)
-        pool = context.safe_sample(_EXPLORATION_POOL_SIZE + count, seed)
-        exploration, run_numbers = plan_exploration(context, pool, run_numbers)
-        if not run_numbers:
-            return exploration
+    def _with_batch(
+        self, context: PlanningContext, models: list[Any], count: int, has_regions: bool
+    ) -> PlanningContext:
+        """Return the context with ``count`` more pending runs, which are planned together."""
+        if count == 0:
+            return context
+        margin = _PREDICT_MARGIN if self.goal == "predict" else REPLICATE_MARGIN
+        if all(may_be_noise_free(model.snapshot, context.log) for model in models):
+            margin = NO_REPLICATES
+        goal = self._goal(context, models)
+        X = plan_batch(
+            goal, context, goal.candidates(count, self._start_plan(count)), count, margin
+        )
+        if len(X) == 0:
+            return context
 
-        context = replace(context.with_pending(exploration), is_probing=is_probing)
-        if is_single_objective(self.specs):
-            criterion = LogNoisyEI(models[0], self.goal == "maximize")
-            X = plan_single_objective(criterion, context, run_numbers, may_repeat, seed)
-        else:
-            hypervolume = HypervolumeCriterion(models, self.specs, context)
-            X = hypervolume.plan(len(run_numbers), may_repeat, seed)
-        return torch.cat([X, exploration])
+        reasons = np.where(goal.is_promising(X).cpu(), "promising", "uncertain").astype(object)
+        if has_regions and is_local(self.trust_region):
+            reasons[:] = "trust region"
+        reasons[((context.log.count_runs(X) > 0) | ~first_at_site(X)).cpu().numpy()] = "replicate"
+        return context.with_pending(X, 0, reasons.tolist())
 
-    def _greedy_batch(self, context: PlanningContext, criterion: Criterion, count: int) -> Tensor:
-        """Return the inputs of ``count`` runs, each the best among the sites and a pool."""
-        space = context.space
-        pool_size = min(_POOL_SIZE_PER_COLUMN * space.full_box.shape[1], _MAX_POOL_SIZE) + 2 * count
-        pool = context.safe_sample(pool_size, self._start_plan(count))
-        margin = REPLICATE_MARGIN
-        if self.goal == "predict":
-            pool = space.moved_inward(pool, _PREDICT_INSET)
-            margin = _PREDICT_MARGIN
-        if may_be_noise_free(criterion.refresh(), context.log):
-            margin = _NO_REPLICATES
-        criterion.set_X_pending(context.log.pending)
-        return plan_batch(criterion, space, pool, count, margin)
+    def _with_lookahead_runs(
+        self, context: PlanningContext, model: Any, count: int
+    ) -> PlanningContext:
+        """Return the context with ``count`` more pending runs, each chosen by a lookahead."""
+        criterion = self._criterion(model, context)
+        for _ in range(count):
+            X, horizon, is_replicate = self._run_by_lookahead(context, criterion)
+            context = context.with_pending(X, horizon, "replicate" if is_replicate else "lookahead")
+        return context
 
     def _run_by_lookahead(
-        self, context: PlanningContext, criterion: Criterion, imspe: IMSPE
-    ) -> tuple[Tensor, int]:
-        """Return the next input, ``(1, d)``, and the horizon that chose it."""
-        log = context.log
+        self, context: PlanningContext, criterion: Any
+    ) -> tuple[Tensor, int, bool]:
+        """Return the next input, ``(1, d)``, the horizon that chose it, and whether it repeats."""
+        space, log, failures = context.space, context.log, context.failures
         seed = self._start_plan(1)
-        horizon = draw_horizon(imspe, seed) if self.horizon_rule == "adapt" else self.horizon
-        pool = context.space.discretized(_LOOKAHEAD_POOL_SIZE, seed)
-        has_new_site = pool is None or log.is_unvisited(pool).any()
+        criterion.set_X_pending(log.pending)
+        horizon = draw_horizon(criterion, seed) if self.horizon_rule == "adapt" else self.horizon
+        # The probability of success has no gradient, so with failures the box is not searched.
+        draw = space.candidates_or_sample if failures.has_failures else space.discretized
+        pool = draw(_LOOKAHEAD_POOL_SIZE, seed)
+        has_new_site = pool is None or (log.count_runs(pool) == 0).any()
         if self.horizon_rule is not None and not has_new_site:
             horizon = max(horizon, 0)
         # A horizon of −1 insists on a new site.
         needs_new_site = has_new_site and may_be_noise_free(criterion.refresh(), log)
         used_horizon = -1 if needs_new_site else horizon
 
-        step = _safe_lookahead(context, criterion, pool, used_horizon, seed)
+        log_weights = failures.log_weights if failures.has_failures else None
+        step = plan_next_run(
+            criterion, space, used_horizon, pool, REPLICATE_MARGIN, seed, log_weights=log_weights
+        )
         if self.target_ratio is not None:
             ratio = first_at_site(torch.cat([log.visited, step.X])).double().mean().item()
             self.horizon = next_horizon(horizon, ratio, self.target_ratio, step.is_replicate)
-        return step.X, used_horizon
-
-
-def _safe_lookahead(
-    context: PlanningContext, criterion: Criterion, pool: Tensor | None, horizon: int, seed: int
-) -> Step:
-    """Return the lookahead's choice or, if that is likely to fail, its choice among safe inputs."""
-    criterion.set_X_pending(context.log.pending)
-    step = plan_next_run(criterion, context.space, horizon, pool, REPLICATE_MARGIN, seed)
-    if not context.likely_to_fail(step.X):
-        return step
-    safe_pool = context.safe_sample(_LOOKAHEAD_POOL_SIZE, seed)
-    return plan_next_run(
-        criterion, context.space, max(horizon, 0), safe_pool, REPLICATE_MARGIN, seed
-    )
+        return step.X, used_horizon, step.is_replicate

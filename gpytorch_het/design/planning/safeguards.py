@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from gpytorch_het.acquisition.batch import SCHEDULE_LENGTH
 from gpytorch_het.data.site_statistics import has_zero_variance
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS
 from gpytorch_het.design.planning.context import PlanningContext
-from gpytorch_het.design.planning.single_objective import best_of
 from gpytorch_het.design.run_log import RunLog, first_at_site
 from gpytorch_het.frozen_gp import FrozenGP
 
@@ -15,33 +13,6 @@ from gpytorch_het.frozen_gp import FrozenGP
 # The limit is stricter while no input has been repeated, because one repeat would settle it.
 _NOISE_FREE_SHARE = 0.02
 _UNTESTED_NOISE_FREE_SHARE = 1e-3
-
-
-def is_exploration_run(run_number: int) -> bool:
-    """Return whether this run of a search for an optimum goes to the largest gap between runs.
-
-    A fit can be sure of itself and have missed a peak, so one run in each schedule does.
-    """
-    return run_number % SCHEDULE_LENGTH == SCHEDULE_LENGTH // 2
-
-
-def plan_exploration(
-    context: PlanningContext, pool: Tensor, run_numbers: list[int]
-) -> tuple[Tensor, list[int]]:
-    """Return the exploration runs among ``run_numbers``, and the numbers that are left over.
-
-    Each is the input of ``pool`` that is furthest from all runs. None is a replicate.
-    """
-    chosen = pool[:0]
-    gaps = context.distance_to_runs(pool)
-    left_over = []
-    for number in run_numbers:
-        if is_exploration_run(number) and gaps.max() > 0:
-            chosen = torch.cat([chosen, pool[gaps.argmax()][None]])
-            gaps = gaps.minimum(context.space.distances(pool, chosen[-1:])[:, 0])
-        else:
-            left_over.append(number)
-    return chosen, left_over
 
 
 def outliers_to_confirm(gp: FrozenGP, context: PlanningContext, goal: str) -> Tensor:
@@ -53,17 +24,15 @@ def outliers_to_confirm(gp: FrozenGP, context: PlanningContext, goal: str) -> Te
     data, outliers = gp.data.given, gp.data.screening.outliers
     sites = data.rows.sites[outliers]
     X, Y = data.sites[sites], data.rows.means[outliers]
-    if len(X) == 0:
-        return X
+    if len(X) == 0 or not context.repeats:
+        return X[:0]
     # An outlying value that occurs twice is a code, such as -999 for a missing value.
     is_code = (Y[:, None] == Y).sum(dim=-1) > 1
     was_repeated = (space.distances(X, torch.cat([log.pending, log.failed])) == 0).any(dim=-1)
     chosen = (data.counts[sites] == 1) & space.holds(X) & ~is_code & ~was_repeated
     if goal in OPTIMIZATION_GOALS:  # only an outlier that beats the best mean matters
-        maximize = goal == "maximize"
-        best_site = best_of(gp, space.choices(gp.shortlist(space.box)), maximize)
-        is_higher = gp.predict(best_site).mean < Y
-        chosen &= is_higher if maximize else ~is_higher
+        sign = 1 if goal == "maximize" else -1
+        chosen &= sign * Y > (sign * gp.predict(context.sites(gp)).mean).max()
     return X[chosen]
 
 

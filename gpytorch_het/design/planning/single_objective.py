@@ -1,129 +1,97 @@
-"""The search for the optimum of one output: which runs to make, and which input is best.
+"""The search for the optimum of one output: which runs to make, and which input is best."""
 
-``acquisition/batch.py`` describes the schedule by which a run's number decides how it is picked.
-"""
+import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition import LogNoisyEI
-from gpytorch_het.acquisition.batch import COVARIANCE_INFLATION, SCHEDULE_LENGTH, CandidatePool
 from gpytorch_het.acquisition.candidates import find_candidates, local_maxima
+from gpytorch_het.acquisition.knowledge import PlanningKnowledgeGradient
+from gpytorch_het.acquisition.pool import CandidatePool
 from gpytorch_het.design.io.match_pending import snap_to_known
+from gpytorch_het.design.planning.batch import NEGLIGIBLE_GAIN
 from gpytorch_het.design.planning.context import PlanningContext
-from gpytorch_het.frozen_gp import FrozenGP
-from gpytorch_het.space.search_space import SearchSpace
 
-# In these slots of the schedule, a site that leads by so many standard errors is repeated.
-_REPEAT_SLOTS = (3, 7)
-_CLEAR_LEAD = 2.0
-# The best posterior mean is optimised from this many of the best candidates.
+# A peak is searched for from this many of the best candidates.
 _NUM_STARTS = 4
+# An input that was not run is charged twice the part of its sd beyond this multiple of the best
+# site's. It must also be as likely to succeed as that site, or this likely.
+_FREE_SD_RATIO = 1.5
+_SAFE = 0.9
 
 
-def plan_single_objective(
-    criterion: LogNoisyEI,
-    context: PlanningContext,
-    run_numbers: list[int],
-    may_repeat: bool,
-    seed: int,
-) -> Tensor:
-    """Return an input for each of the ``run_numbers``, ``(q, d)``.
+class SingleObjective:
+    """The goal of the highest or the lowest mean.
 
-    Unless runs ``may_repeat``, a visited input is picked only when no new one is left.
+    Attributes:
+        criterion: The expected improvement, which also gives the signed mean and its sd.
+        sites: The distinct feasible inputs that stand for the sites, ``(n, d)``.
+        best_site: The one with the best posterior mean, ``(1, d)``.
     """
-    repeats = context.log.X[:0]
-    if may_repeat:
-        repeats, run_numbers = _repeat_leading_sites(criterion, context, run_numbers)
-        context = context.with_pending(repeats)
-    if not run_numbers:
-        return repeats
 
-    X = safe_candidates(criterion, context, seed)
-    offered = context.space.candidates
-    if not may_repeat and offered is not None:  # those found may all have been run
-        means, _ = criterion.marginals(offered)
-        means = means.where(context.log.is_unvisited(offered), -torch.inf)
-        X = torch.cat([X, offered[means.argsort(descending=True)[: len(run_numbers)]]])
-    X, pending, status = context.classify(X)
-    picks = CandidatePool(criterion, X).plan(pending, status, may_repeat, run_numbers, seed)
-    return torch.cat([repeats, X[picks]])
+    negligible_gain = NEGLIGIBLE_GAIN
 
+    def __init__(self, model: Any, maximize: bool, context: PlanningContext) -> None:
+        self._context = context
+        self.criterion = LogNoisyEI(model, maximize)
+        self.sites = context.sites(self.criterion.refresh())
+        means, sds = self.criterion.marginals(self.sites)
+        best = means.argmax()
+        self.best_site = self.sites[best, None]
+        self._best_mean, self._best_sd = means[best], sds[best]
 
-def safe_candidates(criterion: LogNoisyEI, context: PlanningContext, seed: int) -> Tensor:
-    """Return candidates for the optimum, ``(m, d)``, with those likely to fail ranked last."""
-
-    def marginals(X: Tensor) -> list[Tensor]:
-        mean, sd = criterion.marginals(X)
-        penalty = 1e3 * (mean.abs().max() + sd) * context.likely_to_fail(X)
-        return [mean - penalty, COVARIANCE_INFLATION**0.5 * sd]
-
-    sites = criterion.refresh().shortlist(context.space.box)
-    return find_candidates(marginals, context.space, sites, seed)
-
-
-def _repeat_leading_sites(
-    criterion: LogNoisyEI, context: PlanningContext, run_numbers: list[int]
-) -> tuple[Tensor, list[int]]:
-    """Return sites whose own runs clearly beat the best mean, and the run numbers left over.
-
-    The fit takes such runs for noise, and would not ask for more. Replicates show whether they are.
-    """
-    space, log = context.space, context.log
-    repeats = log.X[:0]
-    available = [number for number in run_numbers if number % SCHEDULE_LENGTH in _REPEAT_SLOTS]
-    if not available:
-        return repeats, run_numbers
-    leads = _leads(criterion, space)
-    is_clear = leads > _CLEAR_LEAD
-    if not is_clear.any():
-        return repeats, run_numbers
-
-    X = criterion.refresh().data.used.sites[is_clear]
-    leads = leads[is_clear] * (space.holds(X) & ~context.likely_to_fail(X))
-    for _ in available:
-        # Each run that is already pending at a site halves its lead.
-        num_pending = (space.distances(X, torch.cat([log.pending, repeats])) == 0).sum(dim=-1)
-        lead, site = (leads / 2.0**num_pending).max(dim=0)
-        if lead <= _CLEAR_LEAD:
-            break
-        repeats = torch.cat([repeats, X[site][None]])
-    used = available[: len(repeats)]
-    return repeats, [number for number in run_numbers if number not in used]
-
-
-def _leads(criterion: LogNoisyEI, space: SearchSpace) -> Tensor:
-    """Return by how many standard errors each used site's average beats the best posterior mean."""
-    gp = criterion.refresh()
-    sign = 1 if criterion.maximize else -1
-    runs = gp.data.scaled
-    x = gp.data.transform(space.choices(gp.shortlist(space.box)))
-    means, variances = gp.base.marginals(x)
-    best = (sign * means).argmax()
-    # Until its replicates say otherwise, a site is taken to have the noise of the best one.
-    noise = (2 * gp.noise_field(x[best][None]) + runs.sum_squares) / (runs.counts + 1)
-    errors = (noise / runs.counts + gp.site_effect + variances[best]).sqrt()
-    return sign * (runs.means - means[best]) / errors
-
-
-def best_of(gp: FrozenGP, X: Tensor, maximize: bool) -> Tensor:
-    """Return the row of ``X`` with the best posterior mean, ``(1, d)``."""
-    means = gp.predict(X).mean
-    return X[(means if maximize else -means).argmax()].unsqueeze(0).clone()
-
-
-def best_anywhere(criterion: LogNoisyEI, context: PlanningContext) -> Tensor:
-    """Return the safe feasible input with the best posterior mean, run or not, ``(1, d)``."""
-
-    def utility(X: Tensor) -> Tensor:
-        mean, _ = criterion.marginals(X)
+    def _mean(self, X: Tensor) -> Tensor:
+        """Return the signed posterior mean at ``X``, ``(m,)``, in the model's units."""
+        mean, _ = self.criterion.marginals(X)
         return mean
 
-    space = context.space
-    X = safe_candidates(criterion, context, seed=0)
-    if space.candidates is None and space.box is not None:
-        starts = X[utility(X).argsort(descending=True)[:_NUM_STARTS]]
-        maxima = snap_to_known(space, context.log, local_maxima(utility, starts, space.box))
-        X = torch.cat([X, space.nearest(maxima)])
-    means = utility(X).where(~context.likely_to_fail(X), -torch.inf)
-    return X[means.argmax()].unsqueeze(0).clone()
+    def candidates(self, count: int, seed: int) -> Tensor:
+        """Return feasible inputs, ``(m, d)``, from which to pick ``count`` runs."""
+        context = self._context
+
+        def scores(X: Tensor) -> Tensor:
+            return self.criterion.promise(X, self._best_mean) + context.log_weights(X)
+
+        X = find_candidates(scores, context.space, self.sites, seed, count)
+        return self._with_peaks(X, self._mean)
+
+    def pool(self, X: Tensor) -> CandidatePool:
+        """Return the criterion at the candidates ``X``."""
+        model, maximize = self.criterion.model, self.criterion.maximize
+        # Inputs that were not run show what a slope is worth learning. A finite space has none,
+        # and does better by settling which of its sites is best.
+        is_finite = self._context.space.all_inputs is not None
+        choices = self.sites if is_finite else self._context.failures.reliable_rows(X)
+        return CandidatePool(PlanningKnowledgeGradient(model, maximize, self.sites, choices), X)
+
+    def is_promising(self, X: Tensor) -> Tensor:
+        """Return whether each row of ``X`` has a better mean than every site, ``(m,)``."""
+        return self._mean(X) > self._best_mean
+
+    def best_anywhere(self) -> Tensor:
+        """Return the feasible input with the best mean that the runs support, ``(1, d)``."""
+        space, failures = self._context.space, self._context.failures
+        least_safe = failures.log_success(self.best_site).clamp_max(math.log(_SAFE))
+
+        def supported_mean(X: Tensor) -> Tensor:
+            mean, sd = self.criterion.marginals(X)
+            return mean - 2 * (sd - _FREE_SD_RATIO * self._best_sd).relu()
+
+        def score(X: Tensor) -> Tensor:
+            return supported_mean(X).where(failures.log_success(X) >= least_safe, -math.inf)
+
+        X = find_candidates(lambda X: score(X)[None], space, self.sites, seed=0)
+        X = torch.cat([self.best_site, self._with_peaks(X, supported_mean)])
+        return X[score(X).argmax(), None]
+
+    def _with_peaks(self, X: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return ``X`` and, unless the space is finite, local maxima of ``function`` near it."""
+        space = self._context.space
+        if space.all_inputs is not None or space.box is None:
+            return X
+        starts = X[function(X).argsort(descending=True)[:_NUM_STARTS]]
+        maxima = snap_to_known(space, self._context.log, local_maxima(function, starts, space.box))
+        return torch.cat([X, space.nearest(maxima)])

@@ -2,19 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.run_log import first_at_site
-from gpytorch_het.space.sobol import sobol_in
 
 # By default the start has this many sites for each input, and no fewer than this many in all.
-_SITES_PER_INPUT = 5
+_SITES_PER_INPUT = 2
 _MIN_SITES = 10
 _MIN_POOL_SIZE = 256
-# At most this many points of the sequence are tried for one that is not likely to fail.
-_MAX_ATTEMPTS = 100
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class SpaceFilling:
         context: The space and the runs so far.
         seed: The seed of the sequence.
         initial_sites: The number of sites that the user wants, or None for the default.
-        num_drawn: The number of points of the sequence that have been used or skipped.
+        num_drawn: The number of points of the sequence that have been used.
     """
 
     context: PlanningContext
@@ -35,50 +33,83 @@ class SpaceFilling:
 
     def sites_missing(self) -> int:
         """Return how many sites the start still lacks, which is 0 or less once it is over."""
-        num_sites = int(first_at_site(self.context.log.visited).sum())
-        wanted = self._sites_wanted(num_sites)
-        pool = self._pool() if wanted > num_sites else None
-        if pool is not None:  # a finite space may have fewer safe inputs than that
-            wanted = min(wanted, int((~self.context.likely_to_fail(pool.unique(dim=0))).sum()))
-        return wanted - num_sites
+        log = self.context.log
+        num_sites = int(first_at_site(log.visited).sum())
+        missing = self._sites_wanted(num_sites) - num_sites
+        if missing <= 0:
+            return missing
+        pool = self.context.space.candidates_or_sample(self._pool_size, self.seed).unique(dim=0)
+        return min(missing, int((log.count_runs(pool) == 0).sum()))  # a small space has fewer
 
-    def next_input(self) -> tuple[Tensor, int]:
-        """Return the next input, ``(1, d)``, and the value of ``num_drawn`` after it."""
-        pool = self._pool()
-        if pool is not None:
-            return self._next_in_pool(pool), self.num_drawn + 1
-        for num_drawn in range(self.num_drawn + 1, self.num_drawn + 1 + _MAX_ATTEMPTS):
-            X = self._sobol_point(num_drawn)
-            if not self.context.likely_to_fail(X):
-                break
-        return X, num_drawn
+    def next_input(self) -> Tensor:
+        """Return the next input, ``(1, d)``, or none if runs may not repeat and none is left.
+
+        Among the inputs with the fewest runs, and among those the ones whose labels have the
+        fewest, it is the nearest to the next point of the sequence.
+        """
+        context, space = self.context, self.context.space
+        random = np.random.default_rng([self.seed, self.num_drawn])
+        sample = space.sample(self._pool_size, self.seed)
+        target = sample[self.num_drawn, None]
+        if (pool := space.all_inputs) is None:
+            pool = torch.cat([self._with_rarest_labels(target, random), sample])
+        is_new = context.log.count_runs(pool) == 0
+        if is_new.any():
+            pool = pool[is_new]
+        elif not context.repeats:
+            return pool[:0]
+
+        # An input is passed over by chance, the more often the likelier it is to fail.
+        log_weights = context.failures.log_weights(pool)
+        is_passed_over = log_weights < log_weights.max() + np.log(random.uniform(0.1, 1))
+        keys = [
+            space.distances(pool, target)[:, 0],
+            self._runs_with_labels(pool),
+            context.log.count_runs(pool),
+            is_passed_over,
+        ]
+        return pool[np.lexsort([key.cpu().numpy() for key in keys])[0], None]
 
     def _sites_wanted(self, num_sites: int) -> int:
         """Return the size of the start, which by default is 0 if the user's own sites suffice."""
         if self.initial_sites is not None:
             return self.initial_sites
-        space = self.context.space
-        fewest = space.full_box.shape[1] + 2
-        if self.num_drawn == 0 and num_sites >= fewest:
+        num_inputs = len(self.context.space.schema.columns)
+        if self.num_drawn == 0 and num_sites >= num_inputs + 2:
             return 0
-        return max(_MIN_SITES, _SITES_PER_INPUT * len(space.schema.columns), fewest)
+        return max(_MIN_SITES, _SITES_PER_INPUT * num_inputs)
 
-    def _pool(self) -> Tensor | None:
-        """Return the finite set of inputs to choose from, or None if any in the box will do."""
+    @property
+    def _pool_size(self) -> int:
+        """The length of the part of the sequence that is drawn, which is a power of 2."""
         size = max(_MIN_POOL_SIZE, 2 * self.num_drawn, 2 * (self.initial_sites or 0))
-        return self.context.space.discretized(2 ** size.bit_length(), self.seed)
+        return 2 ** size.bit_length()
 
-    def _sobol_point(self, number: int) -> Tensor:
-        """Return one point of the Sobol sequence in the box, ``(1, d)``, counting from 1."""
-        return sobol_in(self.context.space.full_box, number, self.seed)[-1:]
+    def _label_counts(self) -> dict[int, np.ndarray]:
+        """Return the number of runs with each label, for each category by its position."""
+        schema, log = self.context.space.schema, self.context.log
+        values = schema.decode(torch.cat([log.visited, log.failed]))
+        return {
+            j: np.bincount(values[:, j].astype(int), minlength=len(column.labels))
+            for j, column in enumerate(schema.columns)
+            if column.labels
+        }
 
-    def _next_in_pool(self, pool: Tensor) -> Tensor:
-        """Return the input, among the pool's safe and least used ones, that comes next."""
-        space, visited = self.context.space, self.context.log.visited
-        uses = (space.distances(pool, visited) == 0).sum(dim=-1)
-        uses += (len(visited) + 1) * self.context.likely_to_fail(pool)  # more than any safe input
-        if space.candidates is None:  # the pool is a sample, which is evenly spread in its order
-            rank = ((torch.arange(len(pool)) - self.num_drawn) % len(pool)).double()
-        else:
-            rank = space.distances(pool, self._sobol_point(self.num_drawn + 1))[:, 0]
-        return pool[rank.where(uses == uses.min(), torch.inf).argmin()].unsqueeze(0)
+    def _runs_with_labels(self, X: Tensor) -> Tensor:
+        """Return the sum, over the labels of each row of ``X``, of their numbers of runs."""
+        values = self.context.space.schema.decode(X)
+        counts = [each[values[:, j].astype(int)] for j, each in self._label_counts().items()]
+        return torch.from_numpy(sum(counts, np.zeros(len(X))))
+
+    def _with_rarest_labels(self, X: Tensor, random: np.random.Generator) -> Tensor:
+        """Return ``X``, ``(1, d)``, with the offered label of each category that has fewest runs."""
+        space, X = self.context.space, X.clone()
+        for j, counts in self._label_counts().items():
+            column, coded = space.schema.columns[j], space.schema.coded_slices[j]
+            options = X.repeat(len(counts), 1)
+            options[:, coded] = torch.from_numpy(
+                column.encode(np.arange(len(counts), dtype=float))
+            ).to(X)
+            ranks = counts + random.random(len(counts))  # ties are broken at random
+            X = options[np.where(space.holds(options).cpu(), ranks, np.inf).argmin(), None]
+        return X

@@ -1,0 +1,111 @@
+"""SimOpt's stochastic simulators: our design beside SimOpt's ASTRO-DF and Nelder-Mead.
+
+The planner was chosen on the problems in `TUNED`, and never on those in `SET_ASIDE`. The solvers'
+results are kept in ``stored/``. simoptlib caps NumPy, so install it in an environment of its own.
+"""
+
+import warnings
+
+import numpy as np
+from mrg32k3a.mrg32k3a import MRG32k3a
+from simopt.base import Solution
+from simopt.directory import problem_directory, solver_directory
+from simopt.experiment.run_solver import run_solver
+
+from benchmarks import peers
+from benchmarks.common import mean_and_error, parser, print_table, stored, timed
+from gpytorch_het import SequentialDesign
+
+# The range of every input, and the unit in which the objective is shown.
+TUNED = {
+    "SAN-1": (0.1, 10, 1),
+    "DYNAMNEWS-1": (0, 10, 1),
+    "IRONORECONT-1": (0, 200, 1000),
+    "SSCONT-1": (0, 2000, 1),
+    "PARAMESTI-1": (0.1, 10, 1),
+}
+SET_ASIDE = {
+    "AMBULANCE-1": (0, 20, 1),
+    "FIXEDSAN-1": (0.1, 10, 1),
+    "CNTNEWS-1": (0, 1, 1),
+    "MM1-1": (1, 10, 1),
+}
+# Up to each number of runs, the size of a batch.
+STAGES = {200: 10, 1000: 50}
+SOLVERS = ("ASTRODF", "NELDMD")
+# A recommendation is scored by this many runs, on a stream that no campaign uses.
+SCORING_RUNS = 1000
+SCORING_STREAM, CAMPAIGN_STREAM = 0, 1
+
+
+class Simulator:
+    """One of SimOpt's problems, with its default factors, in a box."""
+
+    def __init__(self, name):
+        low, high, self.unit = (TUNED | SET_ASIDE)[name]
+        self.name = name
+        unbounded = problem_directory[name]
+        self.bounds = np.outer([low, high], np.ones(unbounded().dim))
+        box = dict(zip(["lower_bounds", "upper_bounds"], map(tuple, self.bounds), strict=True))
+        self.problem = type(name, (unbounded,), box)(fixed_factors={"budget": max(STAGES)})
+        self.goal = "maximize" if self.problem.minmax[0] > 0 else "minimize"
+
+    def _mean(self, x, stream, first_seed, count):
+        solution = Solution(tuple(map(float, x)), self.problem)
+        sources = range(self.problem.model.n_rngs)
+        generators = [MRG32k3a(s_ss_sss_index=[stream, each, first_seed]) for each in sources]
+        solution.attach_rngs(generators, copy=False)
+        self.problem.simulate(solution, count)
+        return float(solution.objectives_mean[0]) / self.unit
+
+    def __call__(self, X, seeds):
+        pairs = zip(X, seeds.tolist(), strict=True)
+        return np.array([self._mean(x, CAMPAIGN_STREAM, seed, 1) for x, seed in pairs])
+
+    def true_mean(self, x):
+        return self._mean(x, SCORING_STREAM, 0, SCORING_RUNS)
+
+
+def ours(simulator, seed, common_seeds):
+    """The true mean at ``best(anywhere=True)`` after each stage, and the seconds of the runs."""
+    design = SequentialDesign(
+        simulator.bounds, simulator.goal, seed=seed, common_seeds=common_seeds
+    )
+    means, seconds = [], 0
+    for budget, q in STAGES.items():
+        seconds += timed(lambda b=budget, q=q: design.run(simulator, b, q=q))[0]
+        means.append(simulator.true_mean(design.best(anywhere=True).X[0]))
+    return *means, seconds
+
+
+def stored_solver(simulator, name, campaigns):
+    """The true mean at the solver's last solution, in each campaign."""
+
+    def solve():
+        history, _ = run_solver(solver_directory[name](), simulator.problem, campaigns, n_jobs=1)
+        return [simulator.true_mean(x) for x in history.groupby("mrep").solution.last()]
+
+    return stored("simopt_means", f"{simulator.name}|{name}|{campaigns}", solve)
+
+
+def row(name, campaigns):
+    simulator = Simulator(name)
+    cells = [mean_and_error(stored_solver(simulator, solver, campaigns)) for solver in SOLVERS]
+    for common_seeds in (False, True):
+        found = [ours(simulator, seed, common_seeds) for seed in range(campaigns)]
+        early, late, seconds = np.transpose(found)
+        cells += [f"{early.mean():.3f}", mean_and_error(late), f"{seconds.mean():.0f}"]
+    return f"`{name}`, {simulator.goal}", *cells
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, cases=False)
+    arguments.add_argument("--campaigns", type=int, default=5)
+    arguments.add_argument("--set-aside", action="store_true", help="run the other problems")
+    options = arguments.parse_args()
+    warnings.simplefilter("ignore")
+    own = ["200 runs", "1,000 runs", "Seconds"]
+    header = ["Problem", "ASTRO-DF", "Nelder-Mead", *own, *(f"Common seeds: {x}" for x in own)]
+    names = SET_ASIDE if options.set_aside else TUNED
+    with peers.threads(1):
+        print_table(header, (row(name, options.campaigns) for name in names))

@@ -1,0 +1,162 @@
+"""The trust region, to which a long search for an optimum is confined.
+
+One GP of the whole space cannot resolve a cliff or a narrow valley. So the search goes on in a box
+around the best site, with a model of the runs in and around it. After each stage of runs the box
+moves to the best site. It grows if that is a clear gain, and otherwise shrinks, unless noise hides
+the differences in it. If the gains stay away, the search restarts with a stage in the whole space.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_het.data.undo_step import TrustRegion
+from gpytorch_het.design.planning.context import PlanningContext
+from gpytorch_het.design.planning.single_objective import SingleObjective
+from gpytorch_het.linalg.types import Array, Index, Mask
+
+# The first region comes after this many runs, and this many more for each input.
+_FIRST_RUNS, _FIRST_RUNS_PER_INPUT = 100, 10
+# A stage has this many runs for each input, and no fewer than this many in all.
+_STAGE_RUNS_PER_INPUT, _MIN_STAGE_RUNS = 3, 20
+# Radii are in widths of the space. The last is that of a restart, and covers all of it.
+_FIRST_RADIUS, _MAX_RADIUS, _WHOLE = 0.3, 0.5, 1.0
+_SHRINK, _GROW = 0.6, 1.3
+# The model sees the runs within this many radii of the centre, on no more than this many sites.
+_MODEL_RADII, _MAX_SITES = 1.5, 250
+# A gain is clear if it exceeds its own sd, and this share of the sd of the sites' means.
+_CLEAR_SHARE = 0.5
+# Noise hides the differences if that sd is less than this multiple of the error of one mean.
+_MIN_SIGNAL_TO_ERROR = 2.0
+# The search restarts after this many stages in a row with no clear gain.
+_MAX_STALLS = 8
+
+
+def is_local(region: TrustRegion | None) -> bool:
+    """Return whether there is a region, and it is less than the whole space."""
+    return region is not None and region.radius < _WHOLE
+
+
+@dataclass(frozen=True)
+class LocalSearch:
+    """The search for the optimum of one output, in a region or, for None, before the first.
+
+    Attributes:
+        context: The whole space, and all runs.
+        maximize: Whether larger outputs are better.
+        fit: Returns the model of some of the finished runs, or of all of them for None.
+    """
+
+    context: PlanningContext
+    maximize: bool
+    fit: Callable[[Index | None], Any]
+
+    @property
+    def _stage_runs(self) -> int:
+        return max(_MIN_STAGE_RUNS, _STAGE_RUNS_PER_INPUT * len(self.context.space.schema.columns))
+
+    def narrowed(self, region: TrustRegion | None) -> PlanningContext:
+        """Return the context whose space is the ``region``."""
+        if region is None or not is_local(region):
+            return self.context
+        space = self.context.space
+        center = space.nearest(self.context.log.X[region.center, None])
+        return replace(self.context, space=space.around(center, region.radius))
+
+    def model(self, region: TrustRegion | None) -> Any:
+        """Return the model of the runs in and around the ``region``: at least two stages' worth."""
+        if region is None:
+            return self.fit(None)
+        X = self.context.log.X
+        distances = self._distances(X, region)
+        nearest = distances.kthvalue(min(2 * self._stage_runs, len(X))).values
+        rows = np.flatnonzero((distances <= nearest.clamp_min(_MODEL_RADII * region.radius)).cpu())
+        unit = self.context.space.in_widths(X[rows]).cpu().numpy()
+        return self.fit(rows[_at_spread_sites(unit, np.searchsorted(rows, region.center))])
+
+    def _distances(self, X: Tensor, region: TrustRegion) -> Tensor:
+        """Return how far each row of ``X`` is from the centre, in the units of the radius."""
+        space = self.context.space
+        gaps = space.in_widths(X) - space.in_widths(self.context.log.X[region.center])
+        return (gaps * space.is_ordered).abs().amax(dim=-1)
+
+    def objective(self, region: TrustRegion | None) -> SingleObjective:
+        """Return the goal in the ``region``, under its model."""
+        return SingleObjective(self.model(region), self.maximize, self.narrowed(region))
+
+    def advanced(self, region: TrustRegion | None) -> TrustRegion | None:
+        """Return the region for the next runs, which is a new one if a stage is over."""
+        space, X = self.context.space, self.context.log.X
+        first = _FIRST_RUNS + _FIRST_RUNS_PER_INPUT * len(space.schema.columns)
+        if len(X) < (first if region is None else region.num_runs + self._stage_runs):
+            return region
+
+        objective = self.objective(region)
+        center = int(space.distances(objective.best_site, X).argmin())
+        if region is None or not is_local(region):
+            return TrustRegion(center, _FIRST_RADIUS, len(X), 0, region and region.earlier)
+        moved = replace(region, center=center, num_runs=len(X))
+        has_gained, is_resolved = _evidence(objective, X[region.center, None])
+        if has_gained:
+            return replace(moved, radius=min(_GROW * region.radius, _MAX_RADIUS), stalls=0)
+        if region.stalls + 1 < _MAX_STALLS:
+            radius = _SHRINK * region.radius if is_resolved else region.radius
+            return replace(moved, radius=radius, stalls=region.stalls + 1)
+        earlier = self._most_trusted([replace(moved, earlier=None), region.earlier])
+        return replace(moved, radius=_WHOLE, stalls=0, earlier=earlier)
+
+    def most_trusted_objective(self, region: TrustRegion) -> SingleObjective:
+        """Return the goal in the best of the present region, an earlier one and the whole space."""
+        whole = replace(region, radius=_WHOLE)
+        return self.objective(self._most_trusted([region, region.earlier, whole]))
+
+    def _most_trusted(self, regions: list[TrustRegion | None]) -> TrustRegion:
+        """Return the one of ``regions`` whose best site is to be recommended.
+
+        The smallest has the most detailed model. A larger one takes over only with a site outside
+        it whose mean is clearly better, both by the larger one's model and by its own runs.
+        """
+        trusted, *others = sorted(filter(None, regions), key=lambda region: region.radius)
+        for region in others:
+            mean, _ = self._best_mean(self.objective(trusted))
+            objective = self.objective(region)
+            _, proven = self._best_mean(objective)
+            if proven > mean and self._distances(objective.best_site, trusted) > trusted.radius:
+                trusted = region
+        return trusted
+
+    def _best_mean(self, objective: SingleObjective) -> tuple[Tensor, Tensor]:
+        """Return the best site's mean, and the least that it has proved, signed, in Y's units."""
+        log, sign = self.context.log, 1 if self.maximize else -1
+        prediction = objective.criterion.refresh().predict(objective.best_site)
+        mean = sign * prediction.mean
+        own_runs = sign * log.Y[(objective.best_site == log.X).all(dim=-1)]
+        return mean, (mean - 2 * prediction.variance.sqrt()).fmin(own_runs.mean())
+
+
+def _evidence(objective: SingleObjective, center: Tensor) -> tuple[bool, bool]:
+    """Return whether the best site clearly beats the ``center``, and whether sites differ clearly.
+
+    Errors are those of differences from the centre, since an error that all share hides nothing.
+    """
+    criterion = objective.criterion
+    points = criterion.points_in_chunks(torch.cat([objective.sites, center]))
+    means, variances = criterion.utility(points), points.at.variance
+    with_center = criterion.refresh().base.covariance(points.at, points.take([-1]).at)[:, 0]
+    errors = (variances + variances[-1] - 2 * with_center).clamp_min(0).sqrt()
+    best, spread = means.argmax(), means.std()
+    has_gained = means[best] - means[-1] > errors[best].maximum(_CLEAR_SHARE * spread)
+    return bool(has_gained), bool(spread > _MIN_SIGNAL_TO_ERROR * errors.mean() / 2**0.5)
+
+
+def _at_spread_sites(X: Array, first: Any) -> Mask:
+    """Return which runs are at the sites that farthest-point sampling picks, from row ``first``."""
+    gaps, row = np.full(len(X), np.inf), first
+    for _ in range(_MAX_SITES):
+        gaps = np.minimum(gaps, np.square(X - X[row]).sum(axis=1))
+        row = gaps.argmax()
+    return gaps == 0
