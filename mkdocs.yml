@@ -50,6 +50,7 @@ nav:
       - campaigns.md
       - record.md
       - sequential_design.md
+      - simulators.md
       - botorch.md
       - large_data.md
       - untidy_data.md

@@ -8,6 +8,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
+from gpytorch_het.data.screening_result import ScreeningResult
 from gpytorch_het.design.common_seeds import CommonSeedsGP
 from gpytorch_het.design.io.run_names import RunNames
 from gpytorch_het.design.outputs import OutputSpec
@@ -15,10 +16,11 @@ from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Index
 from gpytorch_het.models import HetGP, HetTP, HomGP, HomTP
 from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.runtime.warnings import DataWarning, DuplicateWarning, muted
 from gpytorch_het.screening.screen import screen
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.training_data import TrainingData
-from gpytorch_het.validation.arguments import as_flag
+from gpytorch_het.validation.arguments import as_flag, name_rows
 
 MODEL_CLASSES = {each.__name__: each for each in (HetGP, HomGP, HetTP, HomTP)}
 
@@ -81,8 +83,7 @@ class OutputModels:
         sheet_rows: Index | None = None,
     ) -> ReplicatedGP:
         """Return the model of one output, after giving it any runs that it has not seen."""
-        # The rows of a model of arrays are those of the history, and need no other names.
-        names = RunNames(log.finished_runs, output, sheet_rows) if space.schema.is_table else None
+        names = _run_names(space, log, output, sheet_rows)
         log = log.of_output(output)
         model = self.models[output]
         num_seen = 0 if model is None else model.replicates.num_runs
@@ -136,13 +137,26 @@ class OutputModels:
     def _local_model(
         self, space: SearchSpace, log: RunLog, spec: OutputSpec, rows: Index
     ) -> ReplicatedGP:
-        """Return the model of some runs. Warning of outliers is left to the model of all."""
-        data = TrainingData.from_replicates(
-            _summarized(space, log, rows), space.model_schema(spec.name)
-        )
-        robust = self.model_options.get("robust", True)
-        data = replace(data, screening=screen(data.given, robust, name_rows=None))
-        return self._new_model(data, average=False)  # it is fitted from scratch for every batch
+        """Return the model of some runs. Warning of their values is left to the model of all."""
+        runs = _summarized(space, log, rows)
+        data = TrainingData.from_replicates(runs, space.model_schema(spec.name))
+        with muted(DataWarning):
+            return self._new_model(data, average=False)  # it is fitted from scratch for each batch
+
+    def screenings(self) -> list[ScreeningResult | None]:
+        """Return the rows that each model leaves out, or None where there is no model."""
+        return [None if model is None else model.training_data.screening for model in self.models]
+
+    def warn_of_outliers(
+        self, space: SearchSpace, log: RunLog, known: list[ScreeningResult | None]
+    ) -> None:
+        """Warn of the outliers among all runs, except those ``known`` from earlier `screenings`."""
+        for output, earlier in enumerate(known):
+            if len((own := log.of_output(output)).Y):
+                runs, names = _summarized(space, own, slice(None)), _run_names(space, log, output)
+                with muted(DuplicateWarning):
+                    robust = self.model_options.get("robust", True)
+                    screen(runs, robust, earlier, name_rows=names or name_rows)
 
     def _new_model(self, data: TrainingData, average: bool) -> ReplicatedGP:
         """Return a model that is fitted to ``data`` from scratch."""
@@ -152,6 +166,13 @@ class OutputModels:
         defaults = {"site_effect": False, "average": average} if is_het else {}
         options: dict[str, Any] = defaults | self.model_options
         return model_class(data, **options).fit()
+
+
+def _run_names(
+    space: SearchSpace, log: RunLog, output: int, sheet_rows: Index | None = None
+) -> RunNames | None:
+    """Return how to name one output's runs, or None for arrays, whose rows are the history's."""
+    return RunNames(log.finished_runs, output, sheet_rows) if space.schema.is_table else None
 
 
 def _summarized(space: SearchSpace, log: RunLog, rows: Index | slice) -> Replicates:

@@ -16,8 +16,9 @@ from gpytorch_het.data.change import Change
 from gpytorch_het.design.io.match_pending import match_rows
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.design.seeds import Seeds
-from gpytorch_het.design.state import DesignState
+from gpytorch_het.design.state import DesignState, used_up_message
 from gpytorch_het.runtime.parallel import Task, Tasks, count_workers
+from gpytorch_het.runtime.warnings import DesignWarning, OutlierWarning, muted, warn
 from gpytorch_het.saving.checkpoint import Checkpoint
 
 
@@ -67,6 +68,7 @@ class Runner:
                 "simulator(X, seeds), and must draw each run's random numbers from its seed."
             )
         self._seed_source = Seeds(state)
+        self._known_outliers = state.output_models.screenings()
         self._error: Exception | None = None
         # Results are added to the state of the last proposal or fit, in the order of their tasks.
         self._base_state = state
@@ -118,6 +120,13 @@ class Runner:
         if self._error is not None:
             raise self._error
 
+    def warn_at_end(self, budget: int) -> None:
+        """Warn of the new outliers that remain, and of a budget that could not be spent."""
+        state = self.state
+        state.output_models.warn_of_outliers(state.space, state.log, self._known_outliers)
+        if self.spent < budget:
+            warn(f"The runs stop at {self.spent}. {used_up_message()}", DesignWarning)
+
     def _ask(self, wanted: int, at_most: int) -> Tensor:
         """Propose ``wanted`` runs, or the rest of the space-filling start, and return them."""
         sites_missing = self.state.planner.space_filling(self.state.context()).sites_missing()
@@ -133,7 +142,8 @@ class Runner:
         """Update the models with the results so far, if the next proposal will need them."""
         self._settle_order()
         if self._error is None and self.state.planner.trust_region is None:
-            self.state.fit()
+            with muted(OutlierWarning):  # the next runs may show that they are real
+                self.state.fit()
 
     def _settle_order(self) -> None:
         """Fix the order of the results so far, so that later ones come after them."""

@@ -29,12 +29,11 @@ from gpytorch_het.design.resume import resume
 from gpytorch_het.design.run_log import History, RunLog, first_at_site
 from gpytorch_het.design.runner import Runner
 from gpytorch_het.design.space_behavior import behavior_for
-from gpytorch_het.design.state import DesignState, used_up_message
+from gpytorch_het.design.state import DesignState
 from gpytorch_het.models import HetGP
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.runtime.parallel import require_executor
 from gpytorch_het.runtime.progress import progress_bar
-from gpytorch_het.runtime.warnings import DesignWarning, warn
 from gpytorch_het.saving import records
 from gpytorch_het.saving.checkpoint import Checkpoint
 from gpytorch_het.saving.design_parts import DesignParts
@@ -282,8 +281,7 @@ class SequentialDesign:
                     runner.run_on_executor(executor, budget, q, bar.update)
         finally:  # so that a proposal which raised is not made again
             self._state = dataclasses.replace(self._state, planner=runner.state.planner)
-        if runner.spent < budget:
-            warn(f"The runs stop at {runner.spent}. {used_up_message()}", DesignWarning)
+        runner.warn_at_end(budget)
         return self
 
     def _adopt(self, state: DesignState) -> None:
@@ -305,7 +303,8 @@ class SequentialDesign:
 
         Args:
             maximize: By default the best is the highest, unless the goal is ``"minimize"``.
-            anywhere: Take the best of all choices, run or not, which is usually better.
+            anywhere: Also take an input that was not run, if its mean is better by about its sd.
+                Once a trust region has taken over, this changes nothing.
             fixed: Values that named inputs must have, as for `ask`.
         """
         return recommend.best(self._state, maximize, anywhere, fixed)

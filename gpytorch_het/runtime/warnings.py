@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 # The second holds the frame of the decorator ``torch.no_grad``.
 _NOT_THE_USER = ("gpytorch_het.", "torch.utils._contextlib")
@@ -24,7 +27,7 @@ class DuplicateWarning(DataWarning):
 
 
 class DesignWarning(HetGPWarning):
-    """A design has changed its record in a way that may not be meant, or cannot meet its limits."""
+    """A design has changed its record in a way that may not be meant, or cannot do as asked."""
 
 
 class ModelWarning(HetGPWarning):
@@ -35,8 +38,23 @@ class CompatibilityWarning(HetGPWarning):
     """BoTorch is newer than the version that this release was tested with."""
 
 
+_muted: ContextVar[tuple[type[HetGPWarning], ...]] = ContextVar("muted", default=())
+
+
+@contextmanager
+def muted(category: type[HetGPWarning]) -> Iterator[None]:
+    """Have `warn` skip a class of warnings, in this thread alone."""
+    token = _muted.set((*_muted.get(), category))
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[HetGPWarning]) -> None:
     """Warn at the line of the user's code that called the package."""
+    if issubclass(category, _muted.get()):
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1

@@ -22,7 +22,7 @@ def screen(
     robust: bool,
     earlier: ScreeningResult | None = None,
     given: Replicates | None = None,
-    name_rows: Callable[[Tensor], str] | None = name_rows,
+    name_rows: Callable[[Tensor], str] = name_rows,
 ) -> ScreeningResult:
     """Return the outliers and duplicates among the rows of ``data``, and warn of new ones.
 
@@ -32,7 +32,7 @@ def screen(
         earlier: The result for the first rows of ``data``, of which the user has been warned. It is
             returned as it is if there is nothing to screen.
         given: The runs before their outputs went through a nonlinear transform, if they did.
-        name_rows: A function that names row indices for a message, or None for no warnings.
+        name_rows: A function that names row indices for a message.
     """
     earlier = earlier or ScreeningResult()
     num_rows = data.rows.num_sites
@@ -64,8 +64,7 @@ def screen(
         num_rows=num_rows,
         mild_outliers=torch.from_numpy(np.flatnonzero(is_mild)),
     )
-    if name_rows is not None:
-        _warn_of_new_rows(result, earlier, inliers.num_sites, name_rows)
+    _warn_of_new_rows(result, earlier, inliers.num_sites, name_rows)
     return result
 
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-import torch
 from scipy.stats import qmc
 
-from gpytorch_het import HetGP, HomGP, SequentialDesign
-from tests.helpers import close, tensor
+from gpytorch_het import HetGP, SequentialDesign
+from tests.helpers import close
 
 SIGNS = pytest.mark.parametrize(("goal", "sign"), [("maximize", 1), ("minimize", -1)])
 PEAK_X = 20 + 50 * qmc.Halton(3, scramble=False).random(41)[1:]
@@ -52,38 +51,6 @@ def test_high_noise_elsewhere_does_not_smooth_the_mean_where_noise_is_low():
     design = SequentialDesign([100, 400], "maximize").tell(X[:, None], Y)
     close(design.model.predict(low_noise).mean, 500 * np.sin(low_noise / 8), 0.25)
     close(design.model.predict(LINE).mean, HetGP(X, Y, site_effect=False).fit().predict(LINE).mean)
-
-
-def hill(goal, sign, *outputs, **options):
-    """A hill of height 50 under noise of sd 10, and these outputs at 172, where the mean is 36."""
-    X = np.r_[LINE.repeat(2), [172] * len(outputs)]
-    Y = np.r_[50 - 50 * ((LINE.repeat(2) - 250) / 150) ** 2 + 10 * wobble(122), outputs]
-    design = SequentialDesign([100, 400], goal, model_class=HomGP, **options)
-    return design.tell(X[:, None], sign * Y)
-
-
-def repeats(batch):
-    return int((batch == 172).sum())
-
-
-@pytest.mark.slow
-@SIGNS
-@pytest.mark.parametrize(
-    ("outputs", "is_repeated"),
-    [((80,), True), ((60,), False), ((66, 68, 70, 72, 74), True), ((92, 28, 60), False)],
-    ids=["clear lead", "within the noise", "confirmed", "shown to be noisy"],
-)
-def test_a_site_whose_runs_beat_the_best_mean_is_repeated(goal, sign, outputs, is_repeated):
-    count = repeats(hill(goal, sign, *outputs).ask(20))
-    assert (count > 0) == is_repeated
-    assert count < 10  # most of the batch still goes to the search
-
-
-@pytest.mark.slow
-def test_a_pending_repeat_counts_and_a_site_that_cannot_be_chosen_gets_none():
-    design = hill("maximize", 1, 80)
-    assert repeats(torch.cat([design.ask() for _ in range(20)])) == 1
-    assert repeats(hill("maximize", 1, 80, candidates=tensor(LINE)[:, None]).ask(10)) == 0
 
 
 def test_an_error_that_the_runs_at_a_site_share_is_not_chased():

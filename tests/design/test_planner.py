@@ -180,7 +180,7 @@ def test_a_guess_far_from_the_runs_does_not_beat_a_proven_site():
     design = SequentialDesign([100, 400], "maximize").tell(x, 1e3 * y)
     grid = tensor(np.linspace(100, 400, 301))
     site, guess = design.best().prediction, design.best(anywhere=True).prediction
-    assert guess.mean >= site.mean
-    assert guess.mean - 2 * guess.variance.sqrt() >= site.mean - 3 * site.variance.sqrt()
     peak = design.model.predict(grid[design.model.predict(grid).mean.argmax(), None])
-    assert peak.mean - 2 * peak.variance.sqrt() < site.mean - 3 * site.variance.sqrt()
+    assert site.mean < guess.mean < peak.mean
+    proven, _ = site.interval(0.96, latent=True)
+    assert peak.mean - peak.variance.sqrt() < proven < guess.mean - guess.variance.sqrt()

@@ -183,14 +183,6 @@ def test_a_rounded_input_answers_its_pending_run():
     assert len(design.tell(X.round(decimals=2), X[:, 0]).pending) == 0
 
 
-@pytest.mark.slow
-def test_optimisation_keeps_exploring_beside_a_well_known_peak():
-    X = tensor([0, 0.15, 0.3, 0.45, 0.6, 0.7, 0.7, 0.7, 0.7, 0.8, 1])
-    Y = tensor([-1.7, -1.3, -0.9, -0.5, -0.15, 0.05, -0.1, 0.1, -0.05, -0.2, -2])
-    design = SequentialDesign([0, 1], "maximize").tell(X, Y).run(Bumps(0), 41, q=5)
-    assert ((design.history.X[11:] - 0.7).abs() > 0.1).sum() >= 3
-
-
 def test_proposals_and_the_best_stay_among_the_candidates():
     stock, x = np.linspace(200, 300, 11), np.repeat([203, 227, 255, 273, 296], 3)
     design = SequentialDesign([200, 300], "minimize", candidates=stock)

@@ -35,11 +35,18 @@ class Accuracy:
         size = min(_SAMPLE_SIZE_PER_COLUMN * space.full_box.shape[1], _MAX_SAMPLE_SIZE) + 2 * count
         new = space.candidates_or_sample(size, seed)
         sites = gp.data.given.sites if gp.is_exact else gp.shortlist(space.box)
-        return torch.cat([sites, space.moved_inward(new, self.inset) if self.inset else new])
+        new = space.moved_inward(new, self.inset) if self.inset else new
+        return torch.cat([sites, self.context.log.failed, new])
 
     def pool(self, X: Tensor) -> CandidatePool:
-        """Return the criterion at the candidates ``X``."""
-        return CandidatePool(self.criterion, X)
+        """Return the criterion at the candidates ``X``.
+
+        A failed run counts as made, or the variance where runs fail would draw ever more of them.
+        """
+        pool = CandidatePool(self.criterion, X)
+        for row in self.context.space.distances(self.context.log.failed, X).argmin(dim=-1).tolist():
+            pool.add_run(row)
+        return pool
 
     def is_promising(self, X: Tensor) -> Tensor:
         """Return False for each row of ``X``, as no input is better than another."""

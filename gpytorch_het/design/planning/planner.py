@@ -246,7 +246,10 @@ class Planner:
         """Return the next input, ``(1, d)``, the horizon that chose it, and whether it repeats."""
         space, log, failures = context.space, context.log, context.failures
         seed = self._start_plan(1)
-        criterion.set_X_pending(log.pending)
+        counts_failures = self.goal not in OPTIMIZATION_GOALS  # as in `Accuracy.pool`
+        criterion.set_X_pending(
+            torch.cat([log.pending, log.failed]) if counts_failures else log.pending
+        )
         horizon = draw_horizon(criterion, seed) if self.horizon_rule == "adapt" else self.horizon
         # The probability of success has no gradient, so with failures the box is not searched.
         draw = space.candidates_or_sample if failures.has_failures else space.discretized

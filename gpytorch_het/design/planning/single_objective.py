@@ -1,7 +1,6 @@
 """The search for the optimum of one output: which runs to make, and which input is best."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,9 +16,10 @@ from gpytorch_het.design.planning.context import PlanningContext
 
 # A peak is searched for from this many of the best candidates.
 _NUM_STARTS = 4
-# An input that was not run is charged twice the part of its sd beyond this multiple of the best
-# site's. It must also be as likely to succeed as that site, or this likely.
-_FREE_SD_RATIO = 1.5
+# An input that was not run is recommended only if its mean less one sd reaches the best site's mean
+# less this many of that site's sds,
+_SITE_SDS = 2
+# and if it is as likely to succeed as that site, or this likely.
 _SAFE = 0.9
 
 
@@ -56,7 +56,7 @@ class SingleObjective:
             return self.criterion.promise(X, self._best_mean) + context.log_weights(X)
 
         X = find_candidates(scores, context.space, self.sites, seed, count)
-        return self._with_peaks(X, self._mean)
+        return self._with_peaks(X)
 
     def pool(self, X: Tensor) -> CandidatePool:
         """Return the criterion at the candidates ``X``."""
@@ -76,22 +76,20 @@ class SingleObjective:
         space, failures = self._context.space, self._context.failures
         least_safe = failures.log_success(self.best_site).clamp_max(math.log(_SAFE))
 
-        def supported_mean(X: Tensor) -> Tensor:
-            mean, sd = self.criterion.marginals(X)
-            return mean - 2 * (sd - _FREE_SD_RATIO * self._best_sd).relu()
-
         def score(X: Tensor) -> Tensor:
-            return supported_mean(X).where(failures.log_success(X) >= least_safe, -math.inf)
+            mean, sd = self.criterion.marginals(X)
+            is_supported = mean - sd >= self._best_mean - _SITE_SDS * self._best_sd
+            return mean.where(is_supported & (failures.log_success(X) >= least_safe), -math.inf)
 
         X = find_candidates(lambda X: score(X)[None], space, self.sites, seed=0)
-        X = torch.cat([self.best_site, self._with_peaks(X, supported_mean)])
+        X = torch.cat([self.best_site, self._with_peaks(X)])
         return X[score(X).argmax(), None]
 
-    def _with_peaks(self, X: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """Return ``X`` and, unless the space is finite, local maxima of ``function`` near it."""
+    def _with_peaks(self, X: Tensor) -> Tensor:
+        """Return ``X`` and, unless the space is finite, local maxima of the mean near it."""
         space = self._context.space
         if space.all_inputs is not None or space.box is None:
             return X
-        starts = X[function(X).argsort(descending=True)[:_NUM_STARTS]]
-        maxima = snap_to_known(space, self._context.log, local_maxima(function, starts, space.box))
-        return torch.cat([X, space.nearest(maxima)])
+        starts = X[self._mean(X).argsort(descending=True)[:_NUM_STARTS]]
+        maxima = local_maxima(self._mean, starts, space.box)
+        return torch.cat([X, space.nearest(snap_to_known(space, self._context.log, maxima))])

@@ -102,7 +102,7 @@ class SpaceFilling:
         return torch.from_numpy(sum(counts, np.zeros(len(X))))
 
     def _with_rarest_labels(self, X: Tensor, random: np.random.Generator) -> Tensor:
-        """Return ``X``, ``(1, d)``, with the offered label of each category that has fewest runs."""
+        """Return ``X``, ``(1, d)``, with the least used of the offered labels in each category."""
         space, X = self.context.space, X.clone()
         for j, counts in self._label_counts().items():
             column, coded = space.schema.columns[j], space.schema.coded_slices[j]
