@@ -50,8 +50,8 @@ def regrets_of(name, problem, seeds, q):
 def draw(results, q, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(13, 5), layout="constrained")
-    for ax, (name, found) in zip(figure.subplots(2, 5).flat, results.items(), strict=False):
+    figure = Figure(figsize=(14, 3), layout="constrained")
+    for ax, (name, found) in zip(figure.subplots(1, len(results)), results.items(), strict=True):
         for label, regrets in found.items():
             values = regrets[..., 1]
             error = values.std(axis=0, ddof=1) / np.sqrt(len(values))
@@ -64,55 +64,38 @@ def draw(results, q, path):
     figure.savefig(path, dpi=80)
 
 
-def further_rows(chosen, seeds, q):
-    """Our design on 40 further seeds of the fixed problems, beside the peer on the usual ones."""
-    ratios = []
-    for name, (problem, part) in chosen.items():
-        if part == "fixed":
-            own = [campaign(problem, seed, q)[-1][1] for seed in range(100, 140)]
-            peer = [stored_botorch(name, problem, seed, q)[-1][1] for seed in range(seeds)]
-            ratios.append(np.mean(own) / np.mean(peer))
-            yield name, mean_and_error(own), f"{ratios[-1]:.2f}"
-    yield "Geometric mean", "", f"{geometric_mean(ratios):.2f}"
-
-
-def main(cases, seeds, q, picture, seconds, further):
-    chosen, results, ratios = problems(cases), {}, {}
+def main(cases, part, seeds, q, picture, seconds):
+    chosen = {name: problem for name, (problem, own) in problems(cases).items() if own == part}
+    results, ratios = {}, []
 
     def times():
-        for name, (problem, _) in chosen.items():
+        for name, problem in chosen.items():
             runs = (campaign, botorch_campaign)
             yield name, *(f"{timed(lambda f=f, p=problem: f(p, 0, q))[0]:.1f}" for f in runs)
 
     def rows():
-        for name, (problem, part) in chosen.items():
+        for name, problem in chosen.items():
             results[name] = found = regrets_of(name, problem, seeds, q)
             own, peer, filling = (each[:, -1] for each in found.values())
-            ratios.setdefault(part, []).append(own.mean(axis=0) / peer.mean(axis=0))
-            yield name, part, *map(mean_and_error, (*own.T, *peer.T, filling[:, 1]))
+            ratios.append(own.mean(axis=0) / peer.mean(axis=0))
+            yield name, *map(mean_and_error, (*own.T, *peer.T, filling[:, 1]))
+        means = (f"{ratio:.2f}" for ratio in geometric_mean(ratios))
+        yield "Over BoTorch's, geometric mean", *means, "", "", ""
 
     if seconds:
         return print_table(["Problem", "Seconds", "BoTorch"], times())
-    if further:
-        header = ["Problem", "Anywhere", "Over BoTorch's"]
-        return print_table(header, further_rows(chosen, seeds, q))
-    header = ["Problem", "Part", "Best site", "Anywhere", "BoTorch: site", "BoTorch: anywhere"]
+    header = ["Problem", "Best site", "Anywhere", "BoTorch: site", "BoTorch: anywhere"]
     print_table([*header, "Space-filling"], rows())
-    means = {part: geometric_mean(each) for part, each in ratios.items()}
-    print_table(
-        ["Regret over BoTorch's, geometric mean", "Best site", "Anywhere"],
-        ((part, *(f"{ratio:.2f}" for ratio in pair)) for part, pair in means.items()),
-    )
     return picture and draw(results, q, picture)
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--seeds", type=int, default=20)
+    arguments.add_argument("--part", choices=["fixed", "tuning", "set aside"], default="set aside")
+    arguments.add_argument("--seeds", type=int, default=10)
     arguments.add_argument("--q", type=int, choices=[1, 10], default=10, help="runs in a batch")
     arguments.add_argument("--picture", type=Path, help="where to draw regret against runs")
     arguments.add_argument("--seconds", action="store_true", help="time one campaign instead")
-    arguments.add_argument("--further", action="store_true", help="run 40 further seeds instead")
     warnings.simplefilter("ignore")  # the peer is talkative
     with peers.threads(1):
         main(**vars(arguments.parse_args()))

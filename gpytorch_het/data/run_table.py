@@ -1,7 +1,7 @@
 """A table of a design's runs, with all that is known of each."""
 
 from dataclasses import dataclass, fields, replace
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +28,18 @@ class Status(IntEnum):
         return "failed" if self == Status.EXCLUDED else self.name.lower()
 
 
+class Reason(StrEnum):
+    """Why a design proposed a run. Files hold these words."""
+
+    SPACE_FILLING = "space-filling"
+    OUTLIER_CHECK = "outlier check"
+    LOOKAHEAD = "lookahead"
+    PROMISING = "promising"
+    UNCERTAIN = "uncertain"
+    TRUST_REGION = "trust region"
+    REPLICATE = "replicate"
+
+
 @dataclass(frozen=True, eq=False)
 class RunTable:
     """A table of m runs. An instance never changes.
@@ -36,7 +48,7 @@ class RunTable:
         X: The coded inputs, ``(m, d)``.
         Y: The outputs, ``(m, outputs)``, with NaN where there is no value.
         horizons: The horizon that chose each run, or NaN if no criterion did, ``(m,)``.
-        reasons: Why each run was proposed, or "" if it was not or that is unknown, ``(m,)``.
+        reasons: The `Reason` for each run, or "" if it is the user's or has none, ``(m,)``.
         seeds: The seed that the simulator got for each run, or −1, ``(m,)``.
         status: The `Status` of each run, ``(m,)``.
         lacks_objective: Whether the simulator gave each run some outputs, but NaN for an objective.
@@ -67,7 +79,7 @@ class RunTable:
             X=X,
             Y=X.new_full((count, num_outputs), torch.nan),
             horizons=X.new_full((count,), horizon),
-            reasons=np.full(count, reasons, dtype=object),
+            reasons=np.full(count, np.asarray(reasons, dtype=str), dtype=object),
             seeds=torch.full((count,), -1, device=X.device),
             status=np.full(count, Status.PENDING, dtype=np.int64),
             lacks_objective=np.zeros(count, dtype=bool),

@@ -4,7 +4,7 @@ It is the model of `SeededGP`, except that what a seed adds and the remaining no
 by a fitted power of the noise field of a model that ignores the seeds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -57,7 +57,10 @@ class CommonSeedsGP(Surrogate):
 
     def __init__(self, independent: ReplicatedGP, seeds: Tensor) -> None:
         self.independent = independent
-        self.training_data = independent.training_data
+        data = independent.training_data
+        # Equal outputs under different seeds are no duplicates.
+        screening = replace(data.screening, duplicates=seeds[:0], collapsed=seeds[:0])
+        self.training_data = replace(data, screening=screening)
         self._family = family_named(independent.options.kernel or "matern52")
         self._seeds = seeds.where(seeds >= 0, -1 - torch.arange(len(seeds), device=seeds.device))
         self._gp = self._conditioned(self._fitted_values())

@@ -73,8 +73,7 @@ def _best_of_one_output(
     maximize = planner.goal != "minimize" if maximize is None else maximize
     if search is not None and planner.trust_region is not None and maximize == search.maximize:
         # The sites are dense here, and an input that was not run may be just over a cliff.
-        objective = search.most_trusted_objective(planner.trust_region)
-        return objective.best_site, objective.criterion.refresh()
+        return search.recommended(planner.trust_region)
     objective = SingleObjective(state.model_for_planning(0), maximize, context)
     X = objective.best_anywhere() if anywhere else objective.best_site
     return X, objective.criterion.refresh()

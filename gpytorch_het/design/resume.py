@@ -1,14 +1,17 @@
 """Resuming a checkpoint in a design whose space or settings may have changed since."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import astuple, replace
 
+import numpy as np
 import torch
 
 from gpytorch_het.data.run_table import RunTable
 from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.design.state import DesignState
+from gpytorch_het.space.region import Region
+from gpytorch_het.space.search_space import SearchSpace
 
 _REMEDY = (
     "Use the earlier settings, or start another checkpoint and tell it the runs of "
@@ -46,7 +49,7 @@ def resume(new: DesignState, saved: DesignState) -> DesignState:
     ):
         output_models = replace(output_models, models=saved.output_models.models)
     planner = new.planner.with_progress(saved.planner.progress)
-    if not torch.equal(space.full_box, saved.space.full_box):  # a radius is in widths of the box
+    if not _is_same_space(space, saved.space):
         planner = replace(planner, trust_region=None)
     state = replace(
         new,
@@ -59,6 +62,14 @@ def resume(new: DesignState, saved: DesignState) -> DesignState:
         undo_steps=tuple(steps),
     )
     return _with_ids_of(state, saved.run_ids)
+
+
+def _is_same_space(new: SearchSpace, saved: SearchSpace) -> bool:
+    """Return whether the ranges, the steps and the constraints are the same."""
+    if isinstance(new, Region) and isinstance(saved, Region):
+        pairs = zip(astuple(new.polytope), astuple(saved.polytope), strict=True)
+        return all(np.array_equal(*pair) for pair in pairs)
+    return torch.equal(new.full_box, saved.full_box)
 
 
 def _with_ids_of(state: DesignState, saved: RunIds | None) -> DesignState:

@@ -67,8 +67,10 @@ class DesignState:
 
     def context(self, fixed: Mapping[str, Any] | None = None) -> PlanningContext:
         """Return the context for planning, in which some inputs may have ``fixed`` values."""
-        space = self.space if fixed is None or len(fixed) == 0 else self.space.fixing(fixed)
-        return PlanningContext.of(space, self.log, self.planner.repeats)
+        context = PlanningContext.of(self.space, self.log, self.planner.repeats)
+        if fixed is None or len(fixed) == 0:
+            return context
+        return replace(context, space=self.space.fixing(fixed))
 
     @property
     def _exchange_context(self) -> ExchangeContext:

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from gpytorch_het import Choice, DesignWarning, HetGP, Range, SequentialDesign, load
+from gpytorch_het import Choice, DesignWarning, HetGP, OutlierWarning, Range, SequentialDesign, load
 from gpytorch_het.acquisition import IMSPE, ContourSUR, KnowledgeGradient, LogNoisyEI
 from gpytorch_het.acquisition.conditioning import Pending
 from gpytorch_het.acquisition.knowledge import PlanningKnowledgeGradient
@@ -184,3 +184,39 @@ def test_a_guess_far_from_the_runs_does_not_beat_a_proven_site():
     assert site.mean < guess.mean < peak.mean
     proven, _ = site.interval(0.96, latent=True)
     assert peak.mean - peak.variance.sqrt() < proven < guess.mean - guess.variance.sqrt()
+
+
+@pytest.mark.usefixtures("no_fits")
+def test_a_candidate_that_comes_back_rounded_is_not_repeated():
+    candidates = pd.DataFrame({"a": np.arange(1, 7) / 7})
+    design = SequentialDesign({"a": (0, 1)}, candidates=candidates, repeats=False)
+    for _ in range(2):
+        batch = design.ask(3).round(3)
+        design.tell(batch.assign(y=batch.a))
+    with pytest.raises(ValueError, match="used up"):
+        design.ask()
+
+
+@pytest.mark.usefixtures("no_fits")
+def test_reasons_that_are_told_back_add_no_column():
+    design = SequentialDesign({"a": (0, 1)}, run_id="run")
+    for _ in range(2):
+        design.ask(3)
+        sheet = design.to_frame(reasons=True)
+        design.tell(sheet.assign(y=sheet.a, status="done"))
+    assert list(design.to_frame(reasons=True)) == ["run", "a", "y", "reason", "status"]
+
+
+@pytest.mark.slow
+def test_run_warns_once_of_the_outliers_that_remain():
+    random, calls = np.random.default_rng(0), []
+
+    def simulator(X):
+        calls.append(None)
+        return 50 + X[:, 0] + random.normal(0, 0.1, len(X)) - 1e4 * (len(calls) == 2)
+
+    design = SequentialDesign([0, 5], "maximize", initial_sites=20)
+    with pytest.warns(OutlierWarning, match="row 20") as caught:
+        design.run(simulator, 23)
+    assert len(caught) == 1
+    design.run(simulator, 24)

@@ -131,3 +131,37 @@ def test_a_region_holds_its_centre_and_only_feasible_inputs(row, radius):
     assert (gaps[:4] <= radius + tensor([0, 0, 1 / 29, 0.1]) + 1e-9).all()
     assert (gaps[:4] > 0).all()
     assert (gaps[4:] == 1).all()  # every label remains
+
+
+@pytest.mark.slow
+def test_a_region_that_is_used_up_restarts():
+    design = SequentialDesign({"n": Range(1, 5000, step=1)}, "maximize", repeats=False)
+    n = np.r_[np.arange(2496, 2505), np.arange(1, 5000, 45)]
+    design.tell({"n": n, "y": -((n - 2500.0) ** 2)})
+    design._state.planner.trust_region = TrustRegion(4, 0.001, len(n), 0, None)
+    batch = design.ask(6)
+    assert len({*batch.n, *n}) == len({*n}) + 6
+    assert sorted(batch.n[:2]) == [2495, 2505]
+    assert region_of(design).radius == 1
+
+
+@pytest.mark.slow
+def test_a_new_constraint_ends_the_region(tmp_path):
+    def build(**options):
+        path = tmp_path / "design.npz"
+        return SequentialDesign({"x": (100, 400)}, "maximize", checkpoint=path, **options)
+
+    build().tell({"x": LINE, "y": LINE + wobble(110)}).ask()
+    assert region_of(build()) is not None
+    best = build(constraints=[({"x": 1}, "<=", 150)]).best()
+    close(best.prediction.mean, best.X.x, 0, 2)
+
+
+def test_differences_between_labels_do_not_shrink_the_region():
+    runs = pd.DataFrame({"x": LINE, "kind": ["a", "b"] * 55})
+    space = {"x": (100, 400), "kind": Choice(["a", "b"])}
+    design = SequentialDesign(space, "maximize", model_class=HomGP)
+    design.tell(runs.assign(y=50 * (runs.kind == "a") + wobble(110)))
+    design._state.planner.trust_region = TrustRegion(50, 0.1, 0, 0, None)
+    design.ask()
+    assert region_of(design).radius >= 0.1

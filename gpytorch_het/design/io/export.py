@@ -6,7 +6,7 @@ from typing import Any
 from narwhals.dependencies import is_pandas_dataframe
 
 from gpytorch_het.data.run_table import RunTable, Status
-from gpytorch_het.design.io.extras import STATUS_COLUMN, Extras, extra_names
+from gpytorch_het.design.io.extras import REASON_COLUMN, STATUS_COLUMN, Extras, extra_names
 from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.run_log import RunLog
@@ -36,7 +36,7 @@ def runs_to_frame(
             own = own.astype(object).where(seeds >= 0, frame["seed"]).convert_dtypes()
         frame["seed"] = own
     if with_reasons:
-        name = "reason"
+        name = REASON_COLUMN
         while name in frame:  # the user has a column of that name
             name += "_"
         frame[name] = [reason or None for reason in runs.reasons]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from gpytorch_het.data.run_table import object_array
+from gpytorch_het.data.run_table import Reason, object_array
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.parsing import as_cell, canonical_name, normalize_text
@@ -17,6 +17,7 @@ from gpytorch_het.tables.table import Table
 from gpytorch_het.validation.arguments import ArrayLike, name_rows
 
 STATUS_COLUMN = "status"
+REASON_COLUMN = "reason"
 Extras = dict[str, Any]
 
 
@@ -29,7 +30,7 @@ def read_extras(table: Table, used: list[str], earlier_names: Iterable[str] = ()
     """Return a dict for each row, with its cells in the columns that are not ``used``.
 
     A column keeps the spelling that it has among ``earlier_names``. An index that was saved as a
-    column with no name is left out.
+    column with no name is left out, and so are the design's own reasons.
     """
     left_out = {table.find(name) for name in used if table.has(name)}
     earlier = {canonical_name(name): name for name in earlier_names}
@@ -39,7 +40,9 @@ def read_extras(table: Table, used: list[str], earlier_names: Iterable[str] = ()
             continue
         values = [_plain_value(value) for value in table.raw_values(column)]
         is_text = any(isinstance(value, str) for value in values)
-        if is_unnamed(column) and not is_text:
+        are_reasons = is_text and set(values) <= {None, *Reason}
+        is_own = are_reasons and canonical_name(column).startswith(REASON_COLUMN)
+        if is_own or (is_unnamed(column) and not is_text):
             continue
         name = earlier.get(canonical_name(column), normalize_text(column))
         columns[column if name in columns else name] = values

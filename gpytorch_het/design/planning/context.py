@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,20 +21,28 @@ class PlanningContext:
         space: Where to search, within any fixed inputs and any trust region.
         log: The runs so far. Those that have been planned are pending.
         failures: The probability that a run succeeds.
-        repeats: Whether an input may be run more than once.
+        barred: The inputs that count as run beside those in the log, or None if runs may repeat.
+        is_local: Whether the space is a trust region.
     """
 
     space: SearchSpace
     log: RunLog
     failures: FailureClassifier
-    repeats: bool = True
+    barred: Tensor | None = None
+    is_local: bool = False
 
     @classmethod
-    def of(cls, space: SearchSpace, log: RunLog, repeats: bool = True) -> Self:
+    def of(cls, space: SearchSpace, log: RunLog, repeats: bool) -> Self:
         """Return the context in which a run that lacks an objective counts as failed."""
         lacks_objective = torch.from_numpy(log.finished_runs.lacks_objective)
         failed = torch.cat([log.failed, log.X[lacks_objective]])
-        return cls(space, log, FailureClassifier(space, log.X[~lacks_objective], failed), repeats)
+        failures = FailureClassifier(space, log.X[~lacks_objective], failed)
+        return cls(space, log, failures, None if repeats else _before_rounding(space, log))
+
+    @property
+    def repeats(self) -> bool:
+        """Whether an input may be run more than once."""
+        return self.barred is None
 
     def with_pending(self, X: Tensor, horizon: float, reasons: str | list[str]) -> Self:
         """Return the context with more pending runs at ``X``, and what chose them."""
@@ -46,10 +55,17 @@ class PlanningContext:
 
     def is_allowed(self, X: Tensor) -> Tensor:
         """Return whether the rule on repeats allows a run at each row of ``X``, ``(m,)``."""
-        if self.repeats:
+        if self.barred is None:
             return torch.ones_like(X[:, 0], dtype=torch.bool)
-        return self.log.count_runs(X) == 0
+        return self.log.with_pending(self.barred, horizon=0).count_runs(X) == 0
 
     def log_weights(self, X: Tensor) -> Tensor:
         """Return the log weight, ``(m,)``, for the risk of failure; −∞ where no run is allowed."""
         return self.failures.log_weights(X).where(self.is_allowed(X), -torch.inf)
+
+
+def _before_rounding(space: SearchSpace, log: RunLog) -> Tensor:
+    """Return the inputs of a finite space that ended runs were proposed at, before rounding."""
+    runs = log.runs[log.runs.has_ended]
+    X = runs.X[np.flatnonzero(runs.reasons != "")]
+    return X[:0] if space.all_inputs is None else space.nearest(X)

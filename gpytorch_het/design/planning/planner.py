@@ -21,6 +21,7 @@ from gpytorch_het.acquisition import ContourSUR, Criterion, LogNoisyEI
 from gpytorch_het.acquisition.horizon import draw_horizon, next_horizon
 from gpytorch_het.acquisition.lookahead import plan_next_run
 from gpytorch_het.acquisition.predictive_gain import PredictiveGain
+from gpytorch_het.data.run_table import Reason
 from gpytorch_het.data.undo_step import PlannerProgress, TrustRegion
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, OutputSpec, is_single_objective
 from gpytorch_het.design.planning.accuracy import Accuracy
@@ -126,27 +127,38 @@ class Planner:
             if len(X) == 0:
                 return context.log
             self.num_space_filling += 1
-            context = context.with_pending(X, np.nan, "space-filling")
+            context = context.with_pending(X, np.nan, Reason.SPACE_FILLING)
         if len(context.log.pending) == final_size:
             return context.log
 
         self.batch_size = count
-        if (search := self.local_search(context, fit)) is None:
-            models = fit(None)
-        else:  # the model that has moved the region also plans its first batch
-            models = [search.model(self.trust_region)]
-            self.trust_region = search.advanced(self.trust_region)
-            if not is_local(self.trust_region):
-                models = [search.model(self.trust_region)]
-            context = search.narrowed(self.trust_region)
+        search = self.local_search(context, fit)
+        if search is None:
+            return self._with_planned_runs(context, fit(None), final_size).log
 
+        # The model that moves the region also plans the first batch in it.
+        model = search.model(self.trust_region)
+        region = self.trust_region = search.advanced(self.trust_region)
+        if region is not None and is_local(region):
+            narrowed = search.narrowed(region)
+            log = self._with_planned_runs(narrowed, [model], final_size).log
+            if len(log.pending) == final_size:
+                return log
+            # Without repeats, the region has been used up.
+            context, self.trust_region = replace(context, log=log), search.restarted(region)
+        return self._with_planned_runs(context, [search.model(self.trust_region)], final_size).log
+
+    def _with_planned_runs(
+        self, context: PlanningContext, models: list[Any], final_size: int
+    ) -> PlanningContext:
+        """Return the context with up to ``final_size`` pending runs, which ``models`` chose."""
         outliers = outliers_to_confirm(models[0].snapshot, context, self.goal)
         outliers = outliers[: final_size - len(context.log.pending)]
-        context = context.with_pending(outliers, 0, "outlier check")
+        context = context.with_pending(outliers, 0, Reason.OUTLIER_CHECK)
         num_left = final_size - len(context.log.pending)
-        if self._looks_ahead(models[0], count):
-            return self._with_lookahead_runs(context, models[0], num_left).log
-        return self._with_batch(context, models, num_left, search is not None).log
+        if self._looks_ahead(models[0]):
+            return self._with_lookahead_runs(context, models[0], num_left)
+        return self._with_batch(context, models, num_left)
 
     def local_search(self, context: PlanningContext, fit: Fit) -> LocalSearch | None:
         """Return the search in trust regions, or None if the goal or the space has none."""
@@ -169,13 +181,13 @@ class Planner:
             return True
         return self.space_filling(context).sites_missing() > 0
 
-    def _looks_ahead(self, model: Any, count: int) -> bool:
-        """Return whether each of ``count`` runs is chosen by a lookahead."""
+    def _looks_ahead(self, model: Any) -> bool:
+        """Return whether each run of this batch is chosen by a lookahead."""
         if self.horizon_rule != "adapt":
             return True
         # The adaptive horizon allocates replicates, and takes them to be independent.
         has_replicates = self.repeats and isinstance(model, ReplicatedGP)
-        is_small = count <= _MAX_LOOKAHEAD_BATCH and model.snapshot.is_exact
+        is_small = self.batch_size <= _MAX_LOOKAHEAD_BATCH and model.snapshot.is_exact
         return self.goal == "imspe" and has_replicates and is_small
 
     def _criterion(self, model: Any, context: PlanningContext) -> Criterion:
@@ -209,7 +221,7 @@ class Planner:
         return Accuracy(self._criterion(models[0], context), context, inset)
 
     def _with_batch(
-        self, context: PlanningContext, models: list[Any], count: int, has_regions: bool
+        self, context: PlanningContext, models: list[Any], count: int
     ) -> PlanningContext:
         """Return the context with ``count`` more pending runs, which are planned together."""
         if count == 0:
@@ -224,10 +236,14 @@ class Planner:
         if len(X) == 0:
             return context
 
-        reasons = np.where(goal.is_promising(X).cpu(), "promising", "uncertain").astype(object)
-        if has_regions and is_local(self.trust_region):
-            reasons[:] = "trust region"
-        reasons[((context.log.count_runs(X) > 0) | ~first_at_site(X)).cpu().numpy()] = "replicate"
+        reasons = np.where(goal.is_promising(X).cpu(), Reason.PROMISING, Reason.UNCERTAIN).astype(
+            object
+        )
+        if context.is_local:
+            reasons[:] = Reason.TRUST_REGION
+        reasons[((context.log.count_runs(X) > 0) | ~first_at_site(X)).cpu().numpy()] = (
+            Reason.REPLICATE
+        )
         return context.with_pending(X, 0, reasons.tolist())
 
     def _with_lookahead_runs(
@@ -237,7 +253,9 @@ class Planner:
         criterion = self._criterion(model, context)
         for _ in range(count):
             X, horizon, is_replicate = self._run_by_lookahead(context, criterion)
-            context = context.with_pending(X, horizon, "replicate" if is_replicate else "lookahead")
+            context = context.with_pending(
+                X, horizon, Reason.REPLICATE if is_replicate else Reason.LOOKAHEAD
+            )
         return context
 
     def _run_by_lookahead(

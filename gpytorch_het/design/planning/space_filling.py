@@ -53,11 +53,11 @@ class SpaceFilling:
         target = sample[self.num_drawn, None]
         if (pool := space.all_inputs) is None:
             pool = torch.cat([self._with_rarest_labels(target, random), sample])
+        pool = pool[context.is_allowed(pool)]
+        if len(pool) == 0:
+            return pool
         is_new = context.log.count_runs(pool) == 0
-        if is_new.any():
-            pool = pool[is_new]
-        elif not context.repeats:
-            return pool[:0]
+        pool = pool[is_new] if is_new.any() else pool
 
         # An input is passed over by chance, the more often the likelier it is to fail.
         log_weights = context.failures.log_weights(pool)

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gpytorch_het.data.undo_step import TrustRegion
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.single_objective import SingleObjective
+from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.types import Array, Index, Mask
 
 # The first region comes after this many runs, and this many more for each input.
@@ -28,6 +28,8 @@ _FIRST_RADIUS, _MAX_RADIUS, _WHOLE = 0.3, 0.5, 1.0
 _SHRINK, _GROW = 0.6, 1.3
 # The model sees the runs within this many radii of the centre, on no more than this many sites.
 _MODEL_RADII, _MAX_SITES = 1.5, 250
+# Its best site has the best mean less this many sds, since many sites with few runs compete.
+_CAUTION = 1.0
 # A gain is clear if it exceeds its own sd, and this share of the sd of the sites' means.
 _CLEAR_SHARE = 0.5
 # Noise hides the differences if that sd is less than this multiple of the error of one mean.
@@ -65,7 +67,7 @@ class LocalSearch:
             return self.context
         space = self.context.space
         center = space.nearest(self.context.log.X[region.center, None])
-        return replace(self.context, space=space.around(center, region.radius))
+        return replace(self.context, space=space.around(center, region.radius), is_local=True)
 
     def model(self, region: TrustRegion | None) -> Any:
         """Return the model of the runs in and around the ``region``: at least two stages' worth."""
@@ -86,7 +88,7 @@ class LocalSearch:
 
     def objective(self, region: TrustRegion | None) -> SingleObjective:
         """Return the goal in the ``region``, under its model."""
-        return SingleObjective(self.model(region), self.maximize, self.narrowed(region))
+        return SingleObjective(self.model(region), self.maximize, self.narrowed(region), _CAUTION)
 
     def advanced(self, region: TrustRegion | None) -> TrustRegion | None:
         """Return the region for the next runs, which is a new one if a stage is over."""
@@ -100,19 +102,46 @@ class LocalSearch:
         if region is None or not is_local(region):
             return TrustRegion(center, _FIRST_RADIUS, len(X), 0, region and region.earlier)
         moved = replace(region, center=center, num_runs=len(X))
-        has_gained, is_resolved = _evidence(objective, X[region.center, None])
-        if has_gained:
-            return replace(moved, radius=min(_GROW * region.radius, _MAX_RADIUS), stalls=0)
-        if region.stalls + 1 < _MAX_STALLS:
-            radius = _SHRINK * region.radius if is_resolved else region.radius
-            return replace(moved, radius=radius, stalls=region.stalls + 1)
-        earlier = self._most_trusted([replace(moved, earlier=None), region.earlier])
-        return replace(moved, radius=_WHOLE, stalls=0, earlier=earlier)
+        has_gained, is_resolved = self._evidence(objective, X[region.center, None])
+        stalls = 0 if has_gained else region.stalls + 1
+        if stalls < _MAX_STALLS:
+            factor = _GROW if has_gained else _SHRINK if is_resolved else 1.0
+            return replace(moved, radius=min(factor * region.radius, _MAX_RADIUS), stalls=stalls)
+        return self.restarted(moved)
 
-    def most_trusted_objective(self, region: TrustRegion) -> SingleObjective:
-        """Return the goal in the best of the present region, an earlier one and the whole space."""
+    def restarted(self, region: TrustRegion) -> TrustRegion:
+        """Return the whole space as a region, which remembers the best of those before it."""
+        earlier = self._most_trusted([replace(region, earlier=None), region.earlier])
+        return TrustRegion(region.center, _WHOLE, len(self.context.log.X), 0, earlier)
+
+    def _evidence(self, objective: SingleObjective, center: Tensor) -> tuple[bool, bool]:
+        """Return whether the best site clearly beats ``center``, and whether sites differ clearly.
+
+        Only the sites with the best one's labels count for the second: a box keeps all labels.
+        """
+        best, sites = objective.best_site, objective.sites
+        is_alike = ((sites == best) | self.context.space.is_ordered).all(dim=-1)
+        gaps, errors = (each[is_alike] for each in objective.gaps_to(best))
+        spread = gaps.std(correction=0)
+        gains, gain_errors = (
+            each[(sites == best).all(dim=-1)] for each in objective.gaps_to(center)
+        )
+        has_gained = gains > gain_errors.maximum(_CLEAR_SHARE * spread)
+        return bool(has_gained), bool(spread > _MIN_SIGNAL_TO_ERROR * errors.mean() / 2**0.5)
+
+    def recommended(self, region: TrustRegion) -> tuple[Tensor, FrozenGP]:
+        """Return the best site, ``(1, d)``, and the local GP that predicts it.
+
+        It is in the present region, an earlier one or the whole space. Among the sites that the
+        local model cannot tell from its best, that of the whole space decides, as it has more runs.
+        """
         whole = replace(region, radius=_WHOLE)
-        return self.objective(self._most_trusted([region, region.earlier, whole]))
+        objective = self.objective(self._most_trusted([region, region.earlier, whole]))
+        gaps, errors = objective.gaps_to(objective.best_site)
+        is_best = (objective.sites == objective.best_site).all(dim=-1)
+        close = objective.sites[is_best | (gaps + 2 * errors >= 0)]
+        means, _ = self.objective(whole).criterion.marginals(close)
+        return close[means.argmax(), None], objective.criterion.refresh()
 
     def _most_trusted(self, regions: list[TrustRegion | None]) -> TrustRegion:
         """Return the one of ``regions`` whose best site is to be recommended.
@@ -135,22 +164,8 @@ class LocalSearch:
         prediction = objective.criterion.refresh().predict(objective.best_site)
         mean = sign * prediction.mean
         own_runs = sign * log.Y[(objective.best_site == log.X).all(dim=-1)]
-        return mean, (mean - 2 * prediction.variance.sqrt()).fmin(own_runs.mean())
-
-
-def _evidence(objective: SingleObjective, center: Tensor) -> tuple[bool, bool]:
-    """Return whether the best site clearly beats the ``center``, and whether sites differ clearly.
-
-    Errors are those of differences from the centre, since an error that all share hides nothing.
-    """
-    criterion = objective.criterion
-    points = criterion.points_in_chunks(torch.cat([objective.sites, center]))
-    means, variances = criterion.utility(points), points.at.variance
-    with_center = criterion.refresh().base.covariance(points.at, points.take([-1]).at)[:, 0]
-    errors = (variances + variances[-1] - 2 * with_center).clamp_min(0).sqrt()
-    best, spread = means.argmax(), means.std()
-    has_gained = means[best] - means[-1] > errors[best].maximum(_CLEAR_SHARE * spread)
-    return bool(has_gained), bool(spread > _MIN_SIGNAL_TO_ERROR * errors.mean() / 2**0.5)
+        by_own_runs = own_runs.mean() - 2 * (prediction.noise / len(own_runs)).sqrt()
+        return mean, (mean - 2 * prediction.variance.sqrt()).fmin(by_own_runs)
 
 
 def _at_spread_sites(X: Array, first: Any) -> Mask:
