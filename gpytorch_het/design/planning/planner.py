@@ -164,8 +164,8 @@ class Planner:
         """Return the search in trust regions, or None if the goal or the space has none."""
         space = context.space
         is_optimum = self.goal in OPTIMIZATION_GOALS and is_single_objective(self.specs)
-        is_continuous = space.all_inputs is None and bool(space.is_ordered.any())
-        if not (is_optimum and self.horizon_rule == "adapt" and is_continuous) or space.is_fixed:
+        is_large = space.all_inputs is None and bool(space.is_ordered.any())
+        if not (is_optimum and self.horizon_rule == "adapt" and is_large) or space.is_fixed:
             return None
         return LocalSearch(context, self.goal == "maximize", lambda rows: fit(rows)[0])
 
@@ -230,21 +230,9 @@ class Planner:
         if all(may_be_noise_free(model.snapshot, context.log) for model in models):
             margin = NO_REPLICATES
         goal = self._goal(context, models)
-        X = plan_batch(
-            goal, context, goal.candidates(count, self._start_plan(count)), count, margin
-        )
-        if len(X) == 0:
-            return context
-
-        reasons = np.where(goal.is_promising(X).cpu(), Reason.PROMISING, Reason.UNCERTAIN).astype(
-            object
-        )
-        if context.is_local:
-            reasons[:] = Reason.TRUST_REGION
-        reasons[((context.log.count_runs(X) > 0) | ~first_at_site(X)).cpu().numpy()] = (
-            Reason.REPLICATE
-        )
-        return context.with_pending(X, 0, reasons.tolist())
+        candidates = goal.candidates(count, self._start_plan(count))
+        X = plan_batch(goal, context, candidates, count, margin)
+        return context.with_pending(X, 0, _reasons(goal, context, X)) if len(X) else context
 
     def _with_lookahead_runs(
         self, context: PlanningContext, model: Any, count: int
@@ -253,9 +241,8 @@ class Planner:
         criterion = self._criterion(model, context)
         for _ in range(count):
             X, horizon, is_replicate = self._run_by_lookahead(context, criterion)
-            context = context.with_pending(
-                X, horizon, Reason.REPLICATE if is_replicate else Reason.LOOKAHEAD
-            )
+            reason = Reason.REPLICATE if is_replicate else Reason.LOOKAHEAD
+            context = context.with_pending(X, horizon, reason)
         return context
 
     def _run_by_lookahead(
@@ -264,10 +251,9 @@ class Planner:
         """Return the next input, ``(1, d)``, the horizon that chose it, and whether it repeats."""
         space, log, failures = context.space, context.log, context.failures
         seed = self._start_plan(1)
-        counts_failures = self.goal not in OPTIMIZATION_GOALS  # as in `Accuracy.pool`
-        criterion.set_X_pending(
-            torch.cat([log.pending, log.failed]) if counts_failures else log.pending
-        )
+        # A failed run counts as made, for the reason that `Accuracy.pool` gives.
+        failed = log.failed[:0] if self.goal in OPTIMIZATION_GOALS else log.failed
+        criterion.set_X_pending(torch.cat([log.pending, failed]))
         horizon = draw_horizon(criterion, seed) if self.horizon_rule == "adapt" else self.horizon
         # The probability of success has no gradient, so with failures the box is not searched.
         draw = space.candidates_or_sample if failures.has_failures else space.discretized
@@ -287,3 +273,14 @@ class Planner:
             ratio = first_at_site(torch.cat([log.visited, step.X])).double().mean().item()
             self.horizon = next_horizon(horizon, ratio, self.target_ratio, step.is_replicate)
         return step.X, used_horizon, step.is_replicate
+
+
+def _reasons(goal: Goal, context: PlanningContext, X: Tensor) -> list[str]:
+    """Return why each run of the batch ``X`` was picked."""
+    is_replicate = (context.log.count_runs(X) > 0) | ~first_at_site(X)
+    cases = {
+        Reason.REPLICATE: is_replicate.cpu().numpy(),
+        Reason.TRUST_REGION: np.full(len(X), context.is_local),
+        Reason.PROMISING: goal.is_promising(X).cpu().numpy(),
+    }
+    return np.select(list(cases.values()), list(cases), Reason.UNCERTAIN).tolist()

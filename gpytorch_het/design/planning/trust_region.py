@@ -123,10 +123,9 @@ class LocalSearch:
         is_alike = ((sites == best) | self.context.space.is_ordered).all(dim=-1)
         gaps, errors = (each[is_alike] for each in objective.gaps_to(best))
         spread = gaps.std(correction=0)
-        gains, gain_errors = (
-            each[(sites == best).all(dim=-1)] for each in objective.gaps_to(center)
-        )
-        has_gained = gains > gain_errors.maximum(_CLEAR_SHARE * spread)
+        gains, gain_errors = objective.gaps_to(center)
+        is_clear = gains > gain_errors.maximum(_CLEAR_SHARE * spread)
+        has_gained = is_clear[(sites == best).all(dim=-1)]
         return bool(has_gained), bool(spread > _MIN_SIGNAL_TO_ERROR * errors.mean() / 2**0.5)
 
     def recommended(self, region: TrustRegion) -> tuple[Tensor, FrozenGP]:
