@@ -15,7 +15,7 @@ _COLUMNS_PER_EXPONENTIAL = 8
 _COMPILED_FROM = 4000
 # With more columns than this, the compiled loops' single exponential would underflow.
 _MAX_COMPILED_COLUMNS = 256
-# Shorter rows of a correlation matrix than this are left to plain array operations.
+# The compiled loop is slow along shorter rows than this, so it then fills the transpose.
 _MIN_COMPILED_ROW_LENGTH = 16
 
 
@@ -39,7 +39,7 @@ def _compiled_correlation(left: Any, right: Any, family: Family) -> Any:
     if left.shape[1:-1] != right.shape[1:-1] and right.ndim > 2:  # the batches need broadcasting
         return None
     columns, row_length = len(left), right.shape[-1]
-    if row_length < _MIN_COMPILED_ROW_LENGTH or len(right) != columns:
+    if len(right) != columns:
         return None
     shape = (*left.shape[1:], row_length)
     loops = compiled_for(math.prod(shape), columns)
@@ -56,7 +56,12 @@ def _compiled_correlation(left: Any, right: Any, family: Family) -> Any:
     right = np.ascontiguousarray(right.reshape(columns, batch, -1).swapaxes(0, 1))
     result = torch.empty(shape, dtype=torch.float64) if is_tensor else np.empty(shape)
     out = np.asarray(result).reshape(batch, -1, row_length)
-    loops.correlate(left, right, family.order, 1.0, False, out)
+    if row_length < min(_MIN_COMPILED_ROW_LENGTH, out.shape[1]):
+        transposed = np.empty((batch, row_length, out.shape[1]))
+        loops.correlate(right, left, family.order, 1.0, False, transposed)
+        out[:] = transposed.swapaxes(1, 2)
+    else:
+        loops.correlate(left, right, family.order, 1.0, False, out)
     return result
 
 
