@@ -75,6 +75,25 @@ def test_a_stalled_search_restarts_and_remembers_its_best(tmp_path):
         assert best.prediction.mean > 120
 
 
+def two_hills(x):
+    """A peak of 30 at 130, and one of 20 at 350."""
+    return 5e3 + 30 * np.exp(-(((x - 130) / 40) ** 2)) + 20 * np.exp(-(((x - 350) / 40) ** 2))
+
+
+def test_after_a_restart_the_search_goes_on_far_from_where_it_stalled():
+    whole = TrustRegion(11, 1.0, 0, 0, TrustRegion(11, 0.05, 0, 0, None))
+    design = design_with(whole, LINE, two_hills(LINE) + wobble(110))
+    design.ask(3)
+    assert abs(LINE[region_of(design).center] - 350) < 15
+    assert abs(design.best().X - 130) < 15
+
+
+def test_a_better_region_is_recommended_though_its_single_runs_are_noisy():
+    x = np.linspace(100, 400, 440)
+    lesser = TrustRegion(366, 0.05, 440, 0, TrustRegion(44, 0.1, 0, 0, None))
+    assert abs(design_with(lesser, x, two_hills(x) + 8 * wobble(440)).best().X - 130) < 25
+
+
 def test_better_runs_of_the_users_own_outside_the_region_are_recommended():
     y = 5e3 + 100 * np.exp(-(((LINE - 350) / 20) ** 2)) + wobble(110)
     assert abs(design_with(TrustRegion(9, 0.05, 110, 0, None), LINE, y).best().X - 350) < 6

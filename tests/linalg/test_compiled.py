@@ -35,7 +35,9 @@ def test_correlations_and_their_derivatives_are_equal(kernel, columns, spread):
         return [
             gram.upper,
             correlation.correlation(z[..., :5], z, family),
+            correlation.correlation(z, z[..., :5], family),
             correlation.correlation(z_tensor[..., :4], z_tensor[:, 0], family),
+            correlation.correlation(z_tensor, z_tensor[:, 0, :2], family),
             *gram.differentiate(weights, weights[0], jacobian),
         ]
 

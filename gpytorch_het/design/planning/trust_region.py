@@ -3,7 +3,8 @@
 One GP of the whole space cannot resolve a cliff or a narrow valley. So the search goes on in a box
 around the best site, with a model of the runs in and around it. After each stage of runs the box
 moves to the best site. It grows if that is a clear gain, and otherwise shrinks, unless noise hides
-the differences in it. If the gains stay away, the search restarts with a stage in the whole space.
+the differences in it. If the gains stay away, the search restarts with a stage in the whole space,
+and then goes on around the best site that is far from where it stalled.
 """
 
 from collections.abc import Callable
@@ -98,7 +99,7 @@ class LocalSearch:
             return region
 
         objective = self.objective(region)
-        center = int(space.distances(objective.best_site, X).argmin())
+        center = int(space.distances(self._next_center(objective, region), X).argmin())
         if region is None or not is_local(region):
             return TrustRegion(center, _FIRST_RADIUS, len(X), 0, region and region.earlier)
         moved = replace(region, center=center, num_runs=len(X))
@@ -108,6 +109,16 @@ class LocalSearch:
             factor = _GROW if has_gained else _SHRINK if is_resolved else 1.0
             return replace(moved, radius=min(factor * region.radius, _MAX_RADIUS), stalls=stalls)
         return self.restarted(moved)
+
+    def _next_center(self, objective: SingleObjective, region: TrustRegion | None) -> Tensor:
+        """Return the best site, ``(1, d)``, which after a restart is one far from the stall."""
+        if region is None or is_local(region):
+            return objective.best_site
+        far = objective.sites[self._distances(objective.sites, region) > _FIRST_RADIUS]
+        if len(far) == 0:
+            return objective.best_site
+        means, sds = objective.criterion.marginals(far)
+        return far[(means - _CAUTION * sds).argmax(), None]
 
     def restarted(self, region: TrustRegion) -> TrustRegion:
         """Return the whole space as a region, which remembers the best of those before it."""
@@ -146,25 +157,28 @@ class LocalSearch:
         """Return the one of ``regions`` whose best site is to be recommended.
 
         The smallest has the most detailed model. A larger one takes over only with a site outside
-        it whose mean is clearly better, both by the larger one's model and by its own runs.
+        it whose mean is clearly better.
         """
         trusted, *others = sorted(filter(None, regions), key=lambda region: region.radius)
         for region in others:
-            mean, _ = self._best_mean(self.objective(trusted))
-            objective = self.objective(region)
-            _, proven = self._best_mean(objective)
-            if proven > mean and self._distances(objective.best_site, trusted) > trusted.radius:
+            (mean, _), (_, proven) = self._best_mean(trusted), self._best_mean(region)
+            distance = self._distances(self.objective(region).best_site, trusted)
+            if proven > mean and distance > trusted.radius:
                 trusted = region
         return trusted
 
-    def _best_mean(self, objective: SingleObjective) -> tuple[Tensor, Tensor]:
+    def _best_mean(self, region: TrustRegion) -> tuple[Tensor, Tensor]:
         """Return the best site's mean, and the least that it has proved, signed, in Y's units."""
         log, sign = self.context.log, 1 if self.maximize else -1
+        objective = self.objective(region)
         prediction = objective.criterion.refresh().predict(objective.best_site)
         mean = sign * prediction.mean
+        proven = mean - 2 * prediction.variance.sqrt()
+        if is_local(region):
+            return mean, proven
+        # A model of the whole space may overshoot beside a cliff, so the site's runs must agree.
         own_runs = sign * log.Y[(objective.best_site == log.X).all(dim=-1)]
-        by_own_runs = own_runs.mean() - 2 * (prediction.noise / len(own_runs)).sqrt()
-        return mean, (mean - 2 * prediction.variance.sqrt()).fmin(by_own_runs)
+        return mean, proven.fmin(own_runs.mean() - 2 * (prediction.noise / len(own_runs)).sqrt())
 
 
 def _at_spread_sites(X: Array, first: Any) -> Mask:
