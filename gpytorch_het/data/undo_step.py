@@ -34,7 +34,7 @@ class PlannerProgress:
         num_planned: The number of runs that a criterion has chosen.
         num_space_filling: The number of points drawn from the space-filling sequence.
         num_asked: The number of runs that have been asked for.
-        batch_size: The size of the last planned batch.
+        batch_size: The size of the last batch.
         horizon: The fixed horizon, or the one that the rule ``"target"`` has reached.
         trust_region: The trust region, or None before the first.
     """

@@ -220,3 +220,10 @@ def test_run_warns_once_of_the_outliers_that_remain():
         design.run(simulator, 23)
     assert len(caught) == 1
     design.run(simulator, 24)
+
+
+def test_the_outlook_after_the_start_is_for_a_batch_of_its_size():
+    design = SequentialDesign([100, 400], "maximize")
+    X = design.ask(8)
+    design.tell(X, X[:, 0].sqrt()).tell([150.0, 350.0], [12.0, 19.0])
+    assert "8 more runs" in design.outlook()

@@ -3,7 +3,7 @@
 Its kernel is a constant, plus a term for each input alone, plus a broad and a narrow term in all
 inputs together. The variance of each term is learned, so failures are blamed on the fewest inputs
 that explain them. Inference is by expectation propagation (Rasmussen and Williams 2006, §3.6),
-since Laplace's method leaves the probability near ½ even where every run has failed.
+since Laplace's method gives several times too high a probability where every run has failed.
 """
 
 import copy

@@ -68,7 +68,7 @@ class Planner:
         num_planned: The number of runs that a criterion has chosen.
         num_space_filling: The number of points drawn from the space-filling sequence.
         num_asked: The number of runs that have been asked for.
-        batch_size: The size of the last batch that needed a criterion.
+        batch_size: The size of the last batch.
         trust_region: The trust region, or None before the first.
     """
 
@@ -121,7 +121,7 @@ class Planner:
 
         There are fewer if runs may not repeat and the space is used up.
         """
-        final_size = len(context.log.pending) + count
+        final_size, self.batch_size = len(context.log.pending) + count, count
         while len(context.log.pending) < final_size and self.is_filling_space(context):
             X = self.space_filling(context).next_input()
             if len(X) == 0:
@@ -131,7 +131,6 @@ class Planner:
         if len(context.log.pending) == final_size:
             return context.log
 
-        self.batch_size = count
         search = self.local_search(context, fit)
         if search is None:
             return self._with_planned_runs(context, fit(None), final_size).log
