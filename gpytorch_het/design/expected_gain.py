@@ -21,7 +21,9 @@ def gain_from_pending(state: DesignState) -> float:
     if planner.goal not in OPTIMIZATION_GOALS:
         gain = _fall_in_error(state)
     elif (search := planner.local_search(context, state.models)) is not None:
-        gain = _gain_in_best_mean(search.objective(planner.trust_region), state.log.pending)
+        region = planner.trust_region
+        objective = SingleObjective(search.model(region), search.maximize, search.narrowed(region))
+        gain = _gain_in_best_mean(objective, state.log.pending)
     else:
         objective = SingleObjective(state.models()[0], planner.goal == "maximize", context)
         gain = _gain_in_best_mean(objective, state.log.pending)

@@ -198,6 +198,15 @@ def test_a_candidate_that_comes_back_rounded_is_not_repeated():
 
 
 @pytest.mark.usefixtures("no_fits")
+def test_own_runs_count_for_the_candidates_that_they_nearly_match():
+    candidates = pd.DataFrame({"a": 10 + np.arange(1, 7) / 7})
+    design = SequentialDesign({"a": (10, 11)}, candidates=candidates, repeats=False)
+    design.tell({"a": [10.14, 10.29, 10.43, 10.57, 10.75], "y": [1.0, 3, 2, 5, 4]})
+    with pytest.warns(match="used up"):
+        close(sorted(design.ask(6).a), candidates.a[4:].to_numpy())
+
+
+@pytest.mark.usefixtures("no_fits")
 def test_reasons_that_are_told_back_add_no_column():
     design = SequentialDesign({"a": (0, 1)}, run_id="run")
     for _ in range(2):

@@ -1,5 +1,6 @@
 """Long searches for an optimum, which go on in a trust region."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpytorch_het import Choice, HomGP, Range, SequentialDesign, load
+from gpytorch_het import Choice, HetGP, HomGP, Range, SequentialDesign, load
 from gpytorch_het.data.undo_step import TrustRegion
 from gpytorch_het.design.planning import trust_region
 from tests.helpers import close, tensor
@@ -22,9 +23,9 @@ def wobble(count):
     return 2**0.5 * np.sin(6 * np.arange(count) ** 2)
 
 
-def design_with(region, x, y):
+def design_with(region, x, y, model_class=HomGP):
     """A design with these runs, in a region about ``x[region.center]`` whose stage is over."""
-    design = SequentialDesign([100, 400], "maximize", model_class=HomGP).tell(x, y)
+    design = SequentialDesign([100, 400], "maximize", model_class=model_class).tell(x, y)
     design._state.planner.trust_region = region
     return design
 
@@ -92,6 +93,23 @@ def test_a_better_region_is_recommended_though_its_single_runs_are_noisy():
     x = np.linspace(100, 400, 440)
     lesser = TrustRegion(366, 0.05, 440, 0, TrustRegion(44, 0.1, 0, 0, None))
     assert abs(design_with(lesser, x, two_hills(x) + 8 * wobble(440)).best().X - 130) < 25
+
+
+def test_a_quiet_lesser_peak_does_not_displace_a_noisy_better_one():
+    x = np.linspace(100, 400, 440)
+    y = two_hills(x) + np.where(x < 250, 40, 0.5) * wobble(440) + 7 * (x < 250)
+    lesser = TrustRegion(366, 0.05, 440, 0, TrustRegion(44, 0.1, 0, 0, None))
+    assert design_with(lesser, x, y, HetGP).best().X < 170
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_site_just_over_a_cliff_is_not_recommended(sign):
+    x = np.r_[LINE[LINE < 300], np.linspace(290, 300, 30), 300.2, 300.2]
+    y = sign * (1e4 + np.where(x <= 300, 3 * x, 0) + 0.1 * wobble(len(x)))
+    design = SequentialDesign([100, 400], "maximize" if sign > 0 else "minimize")
+    with warnings.catch_warnings(action="ignore"):  # the two runs may be called outliers
+        design.tell(x, y)._state.planner.trust_region = TrustRegion(100, 0.1, len(x), 0, None)
+        assert 299 < design.best().X <= 300
 
 
 def test_better_runs_of_the_users_own_outside_the_region_are_recommended():

@@ -15,7 +15,7 @@ from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.space.search_space import SearchSpace
 
 # A gap up to this size always allows a match.
-_TOLERANCE = 0.02
+MATCH_TOLERANCE = 0.02
 # One or two runs at round numbers may be the user's own, so their tolerance is at most this.
 _MAX_TOLERANCE_OF_FEW = 0.25
 # Unless this share of the runs match, they are the user's own, which happen to lie on a grid.
@@ -51,10 +51,10 @@ def match_rows(space: SearchSpace, X: Tensor, asked: Tensor) -> Tensor:
         gaps, steps = _gaps_and_rounding_steps(space, X, asked)
         # A whole step allows for settings that were cut off, not rounded.
         tolerance = steps if len(X) > 2 else np.minimum(steps / 2, _MAX_TOLERANCE_OF_FEW)
-        tolerance = np.maximum(tolerance, _TOLERANCE)[:, None] * (1 + 1e-9)
+        tolerance = np.maximum(tolerance, MATCH_TOLERANCE)[:, None] * (1 + 1e-9)
         told_rows, asked_rows = _closest_pairs(gaps, tolerance)
         if len(told_rows) < _MIN_MATCHED_SHARE * len(X):
-            told_rows, asked_rows = _closest_pairs(gaps, _TOLERANCE)
+            told_rows, asked_rows = _closest_pairs(gaps, MATCH_TOLERANCE)
         matches[told_rows] = asked_rows
     return torch.from_numpy(matches).to(X.device)
 
@@ -84,7 +84,7 @@ def _gaps_and_rounding_steps(space: SearchSpace, X: Tensor, asked: Tensor) -> tu
             # tolerance, in a way that keeps the order of the gaps.
             is_rounded = _is_rounded_from(values[:, j, None], 10 ** wanted[:, coded.start])
             column_gaps = gaps[..., coded.start]
-            column_gaps[is_rounded] = _TOLERANCE * np.tanh(column_gaps[is_rounded])
+            column_gaps[is_rounded] = MATCH_TOLERANCE * np.tanh(column_gaps[is_rounded])
     return gaps, relative_steps
 
 

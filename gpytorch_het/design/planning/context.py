@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpytorch_het.design.io.match_pending import MATCH_TOLERANCE
 from gpytorch_het.design.planning.failures import FailureClassifier
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.frozen_gp import FrozenGP
@@ -65,7 +66,10 @@ class PlanningContext:
 
 
 def _before_rounding(space: SearchSpace, log: RunLog) -> Tensor:
-    """Return the inputs of a finite space that ended runs were proposed at, before rounding."""
+    """Return the inputs of a finite space that ended runs were proposed at, or nearly match."""
     runs = log.runs[log.runs.has_ended]
-    X = runs.X[np.flatnonzero(runs.reasons != "")]
-    return X[:0] if space.all_inputs is None else space.nearest(X)
+    if space.all_inputs is None or len(runs.X) == 0:
+        return runs.X[:0]
+    nearest = space.nearest(runs.X)
+    gaps = (space.in_widths(nearest) - space.in_widths(runs.X)).abs().amax(dim=-1)
+    return nearest[np.flatnonzero((runs.reasons != "") | (gaps <= MATCH_TOLERANCE).cpu().numpy())]

@@ -29,19 +29,17 @@ class SingleObjective:
     Attributes:
         criterion: The expected improvement, which also gives the signed mean and its sd.
         sites: The distinct feasible inputs that stand for the sites, ``(n, d)``.
-        best_site: The one with the best posterior mean less ``caution`` sds, ``(1, d)``.
+        best_site: The one with the best posterior mean, ``(1, d)``.
     """
 
     negligible_gain = NEGLIGIBLE_GAIN
 
-    def __init__(
-        self, model: Any, maximize: bool, context: PlanningContext, caution: float = 0.0
-    ) -> None:
+    def __init__(self, model: Any, maximize: bool, context: PlanningContext) -> None:
         self._context = context
         self.criterion = LogNoisyEI(model, maximize)
         self.sites = context.sites(self.criterion.refresh())
         means, sds = self.criterion.marginals(self.sites)
-        best = (means - caution * sds).argmax()
+        best = means.argmax()
         self.best_site = self.sites[best, None]
         self._best_mean, self._best_sd = means[best], sds[best]
 
@@ -72,17 +70,6 @@ class SingleObjective:
     def is_promising(self, X: Tensor) -> Tensor:
         """Return whether each row of ``X`` has a better mean than every site, ``(m,)``."""
         return self._mean(X) > self._best_mean
-
-    def gaps_to(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return how far each site's mean is above that at ``X``, ``(1, d)``, and the sd of that.
-
-        Each is ``(n,)``, in the model's units. An error that all inputs share is no part of it.
-        """
-        points = self.criterion.points_in_chunks(torch.cat([self.sites, X]))
-        means, variances = self.criterion.utility(points), points.at.variance
-        covariances = self.criterion.refresh().base.covariance(points.at, points.take([-1]).at)
-        errors = (variances + variances[-1] - 2 * covariances[:, 0]).clamp_min(0).sqrt()
-        return (means - means[-1])[:-1], errors[:-1]
 
     def best_anywhere(self) -> Tensor:
         """Return the feasible input with the best mean that the runs support, ``(1, d)``."""

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from gpytorch_het.data.undo_step import TrustRegion
 from gpytorch_het.design.planning.context import PlanningContext
-from gpytorch_het.design.planning.single_objective import SingleObjective
+from gpytorch_het.design.planning.ranking import SiteRanking
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.types import Array, Index, Mask
 
@@ -29,8 +29,6 @@ _FIRST_RADIUS, _MAX_RADIUS, _WHOLE = 0.3, 0.5, 1.0
 _SHRINK, _GROW = 0.6, 1.3
 # The model sees the runs within this many radii of the centre, on no more than this many sites.
 _MODEL_RADII, _MAX_SITES = 1.5, 250
-# Its best site has the best mean less this many sds, since many sites with few runs compete.
-_CAUTION = 1.0
 # A gain is clear if it exceeds its own sd, and this share of the sd of the sites' means.
 _CLEAR_SHARE = 0.5
 # Noise hides the differences if that sd is less than this multiple of the error of one mean.
@@ -87,9 +85,9 @@ class LocalSearch:
         gaps = space.in_widths(X) - space.in_widths(self.context.log.X[region.center])
         return (gaps * space.is_ordered).abs().amax(dim=-1)
 
-    def objective(self, region: TrustRegion | None) -> SingleObjective:
-        """Return the goal in the ``region``, under its model."""
-        return SingleObjective(self.model(region), self.maximize, self.narrowed(region), _CAUTION)
+    def ranking(self, region: TrustRegion | None) -> SiteRanking:
+        """Return the sites in the ``region``, ranked by its model."""
+        return SiteRanking(self.model(region), self.maximize, self.narrowed(region))
 
     def advanced(self, region: TrustRegion | None) -> TrustRegion | None:
         """Return the region for the next runs, which is a new one if a stage is over."""
@@ -98,43 +96,41 @@ class LocalSearch:
         if len(X) < (first if region is None else region.num_runs + self._stage_runs):
             return region
 
-        objective = self.objective(region)
-        center = int(space.distances(self._next_center(objective, region), X).argmin())
+        ranking = self.ranking(region)
+        center = int(space.distances(self._next_center(ranking, region), X).argmin())
         if region is None or not is_local(region):
             return TrustRegion(center, _FIRST_RADIUS, len(X), 0, region and region.earlier)
         moved = replace(region, center=center, num_runs=len(X))
-        has_gained, is_resolved = self._evidence(objective, X[region.center, None])
+        has_gained, is_resolved = self._evidence(ranking, X[region.center, None])
         stalls = 0 if has_gained else region.stalls + 1
         if stalls < _MAX_STALLS:
             factor = _GROW if has_gained else _SHRINK if is_resolved else 1.0
             return replace(moved, radius=min(factor * region.radius, _MAX_RADIUS), stalls=stalls)
         return self.restarted(moved)
 
-    def _next_center(self, objective: SingleObjective, region: TrustRegion | None) -> Tensor:
+    def _next_center(self, ranking: SiteRanking, region: TrustRegion | None) -> Tensor:
         """Return the best site, ``(1, d)``, which after a restart is one far from the stall."""
-        if region is None or is_local(region):
-            return objective.best_site
-        far = objective.sites[self._distances(objective.sites, region) > _FIRST_RADIUS]
-        if len(far) == 0:
-            return objective.best_site
-        means, sds = objective.criterion.marginals(far)
-        return far[(means - _CAUTION * sds).argmax(), None]
+        if region is not None and not is_local(region):
+            is_far = self._distances(ranking.sites, region) > _FIRST_RADIUS
+            if is_far.any():
+                return ranking.sites[is_far][ranking.scores[is_far].argmax(), None]
+        return ranking.best_site
 
     def restarted(self, region: TrustRegion) -> TrustRegion:
         """Return the whole space as a region, which remembers the best of those before it."""
-        earlier = self._most_trusted([replace(region, earlier=None), region.earlier])
+        earlier = replace(self._best_region(region), earlier=None)
         return TrustRegion(region.center, _WHOLE, len(self.context.log.X), 0, earlier)
 
-    def _evidence(self, objective: SingleObjective, center: Tensor) -> tuple[bool, bool]:
+    def _evidence(self, ranking: SiteRanking, center: Tensor) -> tuple[bool, bool]:
         """Return whether the best site clearly beats ``center``, and whether sites differ clearly.
 
         Only the sites with the best one's labels count for the second: a box keeps all labels.
         """
-        best, sites = objective.best_site, objective.sites
+        best, sites = ranking.best_site, ranking.sites
         is_alike = ((sites == best) | self.context.space.is_ordered).all(dim=-1)
-        gaps, errors = (each[is_alike] for each in objective.gaps_to(best))
+        gaps, errors = (each[is_alike] for each in ranking.gaps_to(best))
         spread = gaps.std(correction=0)
-        gains, gain_errors = objective.gaps_to(center)
+        gains, gain_errors = ranking.gaps_to(center)
         is_clear = gains > gain_errors.maximum(_CLEAR_SHARE * spread)
         has_gained = is_clear[(sites == best).all(dim=-1)]
         return bool(has_gained), bool(spread > _MIN_SIGNAL_TO_ERROR * errors.mean() / 2**0.5)
@@ -142,43 +138,35 @@ class LocalSearch:
     def recommended(self, region: TrustRegion) -> tuple[Tensor, FrozenGP]:
         """Return the best site, ``(1, d)``, and the local GP that predicts it.
 
-        It is in the present region, an earlier one or the whole space. Among the sites that the
-        local model cannot tell from its best, that of the whole space decides, as it has more runs.
+        It is in the present region or an earlier one, unless a site elsewhere has proved better.
+        Among the sites that the local model cannot tell from its best, that of the whole space
+        decides, as it has more runs.
         """
-        whole = replace(region, radius=_WHOLE)
-        objective = self.objective(self._most_trusted([region, region.earlier, whole]))
-        gaps, errors = objective.gaps_to(objective.best_site)
-        is_best = (objective.sites == objective.best_site).all(dim=-1)
-        close = objective.sites[is_best | (gaps + 2 * errors >= 0)]
-        means, _ = self.objective(whole).criterion.marginals(close)
-        return close[means.argmax(), None], objective.criterion.refresh()
+        region = self._best_region(region)
+        ranking, whole = self.ranking(region), self.ranking(replace(region, radius=_WHOLE))
+        if whole.proven_mean > ranking.best_mean and not self._holds(region, whole.best_site):
+            ranking = whole
+        gaps, errors = ranking.gaps_to(ranking.best_site)
+        is_best = (ranking.sites == ranking.best_site).all(dim=-1)
+        is_close = (gaps + 2 * errors >= 0) & (ranking.ceilings >= ranking.best_mean)
+        close = ranking.sites[is_best | is_close]
+        return close[whole.means_at(close).argmax(), None], ranking.gp
 
-    def _most_trusted(self, regions: list[TrustRegion | None]) -> TrustRegion:
-        """Return the one of ``regions`` whose best site is to be recommended.
+    def _best_region(self, region: TrustRegion) -> TrustRegion:
+        """Return the ``region`` or the earlier one that it remembers, whichever has the best site.
 
-        The smallest has the most detailed model. A larger one takes over only with a site outside
-        it whose mean is clearly better.
+        Where they overlap the smaller one counts, as its model has more detail.
         """
-        trusted, *others = sorted(filter(None, regions), key=lambda region: region.radius)
-        for region in others:
-            (mean, _), (_, proven) = self._best_mean(trusted), self._best_mean(region)
-            distance = self._distances(self.objective(region).best_site, trusted)
-            if proven > mean and distance > trusted.radius:
-                trusted = region
-        return trusted
+        if region.earlier is None or not is_local(region):
+            return region.earlier or region
+        smaller, larger = sorted([region, region.earlier], key=lambda each: each.radius)
+        in_smaller, in_larger = self.ranking(smaller), self.ranking(larger)
+        is_better = in_larger.scores.max() > in_smaller.scores.max()
+        return larger if is_better and not self._holds(smaller, in_larger.best_site) else smaller
 
-    def _best_mean(self, region: TrustRegion) -> tuple[Tensor, Tensor]:
-        """Return the best site's mean, and the least that it has proved, signed, in Y's units."""
-        log, sign = self.context.log, 1 if self.maximize else -1
-        objective = self.objective(region)
-        prediction = objective.criterion.refresh().predict(objective.best_site)
-        mean = sign * prediction.mean
-        proven = mean - 2 * prediction.variance.sqrt()
-        if is_local(region):
-            return mean, proven
-        # A model of the whole space may overshoot beside a cliff, so the site's runs must agree.
-        own_runs = sign * log.Y[(objective.best_site == log.X).all(dim=-1)]
-        return mean, proven.fmin(own_runs.mean() - 2 * (prediction.noise / len(own_runs)).sqrt())
+    def _holds(self, region: TrustRegion, X: Tensor) -> bool:
+        """Return whether the input ``X``, ``(1, d)``, is in the ``region``."""
+        return bool(self._distances(X, region) <= region.radius)
 
 
 def _at_spread_sites(X: Array, first: Any) -> Mask:
