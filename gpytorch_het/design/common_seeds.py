@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from scipy import stats
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from gpytorch_het.fitting.common_seeds import PRIORS, fit_seeded
@@ -18,12 +20,13 @@ from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.hyperparameters import LogNormal
 from gpytorch_het.kernels.product import family_named
 from gpytorch_het.linalg.seeded import Factors, Runs
+from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.models.base import ReplicatedGP
 from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.prediction import Prediction, with_row_labels
 from gpytorch_het.validation.arguments import ArrayLike
 
-# The hyperparameters are fitted to the latest runs, and the GP is conditioned on more of them.
+# The hyperparameters are fitted to a subset of the runs, and the GP is conditioned on a larger one.
 _MAX_FITTED_RUNS, _MAX_RUNS = 250, 3000
 _MAX_ITERATIONS = 40
 _PRIORS = PRIORS | dict.fromkeys(["seed_power", "noise_power"], LogNormal(0.7, 1.5))
@@ -75,11 +78,13 @@ class CommonSeedsGP(Surrogate):
         gp = self.independent.snapshot
         return gp.noise_field(x) / gp.site_noise.log().mean().exp()
 
-    def _latest_runs(self, count: int) -> Runs:
-        """Return the latest ``count`` runs that screening keeps, in the model's units."""
+    def _runs(self, count: int) -> Runs:
+        """Return about ``count`` of the runs that screening keeps, or all, in the model's units."""
         data = self.training_data
         rows, transforms = data.transformed.rows, data.transforms
-        kept = np.setdiff1d(np.arange(rows.num_sites), data.screening.outliers)[-count:]
+        kept = np.setdiff1d(np.arange(rows.num_sites), data.screening.outliers)
+        X = data.transform(data.transformed.sites[rows.sites[kept]])
+        kept = kept[_latest_and_spread(X.cpu().numpy(), self._seeds[kept].cpu().numpy(), count)]
         used_sites, sites = rows.sites[kept].unique(return_inverse=True)
         points = data.transform(data.transformed.sites[used_sites])
         _, seeds = self._seeds[kept].unique(return_inverse=True)
@@ -88,7 +93,7 @@ class CommonSeedsGP(Surrogate):
 
     def _fitted_values(self) -> dict[str, Tensor]:
         """Return the hyperparameters with the highest posterior density."""
-        runs = self._latest_runs(_MAX_FITTED_RUNS)
+        runs = self._runs(_MAX_FITTED_RUNS)
         ones = torch.ones_like(runs.points[0])
         units = {name: ones if name.endswith("lengthscale") else ones[0] for name in _PRIORS}
 
@@ -100,7 +105,7 @@ class CommonSeedsGP(Surrogate):
 
     def _conditioned(self, values: dict[str, Tensor]) -> FrozenGP:
         """Return the GP at these hyperparameters."""
-        factors = Factors(self._latest_runs(_MAX_RUNS), self._family, values)
+        factors = Factors(self._runs(_MAX_RUNS), self._family, values)
 
         def noise(x: Tensor, seed_variance: Tensor = factors.seed_variance) -> Tensor:
             shape = self._noise_shape(x)
@@ -133,3 +138,20 @@ class CommonSeedsGP(Surrogate):
 
     def __repr__(self) -> str:
         return self._format_summary({"seeds": f"{len(self._seeds.unique()):,}"}, self.predict)
+
+
+def _latest_and_spread(X: Array, seeds: Index, count: int) -> Mask:
+    """Return which runs make up a subset of about ``count``, or all if there are no more.
+
+    Half are the latest. Those may all be in one small region, so the others are whole seeds, each
+    that of the run farthest from the subset so far.
+    """
+    if len(X) <= count:
+        return np.ones(len(X), dtype=bool)
+    is_chosen = np.arange(len(X)) >= len(X) - count // 2
+    gaps, _ = KDTree(X[is_chosen]).query(X)
+    while is_chosen.sum() < count:
+        is_new = seeds == seeds[np.where(is_chosen, -1, gaps).argmax()]
+        is_chosen |= is_new
+        gaps = np.minimum(gaps, cdist(X, X[is_new]).min(axis=1))
+    return is_chosen

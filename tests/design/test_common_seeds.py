@@ -8,7 +8,8 @@ import torch
 from botorch.exceptions import UnsupportedError
 from scipy import stats
 
-from gpytorch_het import SequentialDesign, load
+from gpytorch_het import HomGP, SequentialDesign, load
+from gpytorch_het.design import common_seeds
 from gpytorch_het.kernels.product import family_named
 from gpytorch_het.linalg.seeded import MEAN_VARIANCE, Factors, Runs
 from tests.helpers import close, correlation, tensor
@@ -54,6 +55,16 @@ def test_noise_that_varies_gives_the_dense_gp():
     close(posterior.covariance(at, at), kernel(new, new) - weights @ kernel(X, new), 1e-8)
     is_pair = is_same_seed & ~np.eye(14, dtype=bool)
     close(factors.unshared_seed_variance(), 1.3 - of_seed[is_pair].mean(), 1e-8)
+
+
+def test_later_runs_in_a_small_region_do_not_spoil_the_rest(monkeypatch):
+    monkeypatch.setattr(common_seeds, "_MAX_FITTED_RUNS", 40)
+    monkeypatch.setattr(common_seeds, "_MAX_RUNS", 70)
+    spread = np.linspace(100, 400, 30).reshape(5, 6).T.ravel()
+    x, seeds = np.r_[spread, 230 + np.sin(np.arange(70))], np.arange(100) // 5
+    y = true_mean(x) + 5 * np.sin(7 * seeds**2) + np.sin(1e3 * x)
+    model = common_seeds.CommonSeedsGP(HomGP(x, y, robust=False).fit(), torch.tensor(seeds))
+    close(model.predict(spread).mean, true_mean(spread), 0, 10)
 
 
 def require_shared_seeds(runs):
