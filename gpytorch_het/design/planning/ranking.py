@@ -59,17 +59,15 @@ class SiteRanking:
         by_own_runs = own_runs.mean() - 2 * (self._noise[self._best] / len(own_runs)).sqrt()
         return (self.best_mean - 2 * self._sds[self._best]).fmin(by_own_runs)
 
-    def means_at(self, X: Tensor) -> Tensor:
-        """Return the means at the rows of ``X``, ``(m,)``."""
-        return self._sign * self.gp.predict(X).mean
+    def gaps(self, X: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
+        """Return how far the means at ``X`` are above that at ``reference``, and the sds of that.
 
-    def gaps_to(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return how far each site's mean is above that at ``X``, ``(1, d)``, and the sd of that.
-
-        Each is ``(n,)``, in the model's units. An error that all inputs share is no part of it.
+        Each is ``(m,)``, in Y's units after any outcome transform. An error that all inputs share
+        is no part of it.
         """
-        points = self._criterion.points_in_chunks(torch.cat([self.sites, X]))
+        points = self._criterion.points_in_chunks(torch.cat([X, reference]))
         means, variances = self._criterion.utility(points), points.at.variance
         covariances = self.gp.base.covariance(points.at, points.take([-1]).at)
         errors = (variances + variances[-1] - 2 * covariances[:, 0]).clamp_min(0).sqrt()
-        return (means - means[-1])[:-1], errors[:-1]
+        scale = self.gp.data.transforms.scale
+        return scale * (means - means[-1])[:-1], scale * errors[:-1]

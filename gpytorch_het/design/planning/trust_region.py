@@ -128,9 +128,9 @@ class LocalSearch:
         """
         best, sites = ranking.best_site, ranking.sites
         is_alike = ((sites == best) | self.context.space.is_ordered).all(dim=-1)
-        gaps, errors = (each[is_alike] for each in ranking.gaps_to(best))
+        gaps, errors = (each[is_alike] for each in ranking.gaps(sites, best))
         spread = gaps.std(correction=0)
-        gains, gain_errors = ranking.gaps_to(center)
+        gains, gain_errors = ranking.gaps(sites, center)
         is_clear = gains > gain_errors.maximum(_CLEAR_SHARE * spread)
         has_gained = is_clear[(sites == best).all(dim=-1)]
         return bool(has_gained), bool(spread > _MIN_SIGNAL_TO_ERROR * errors.mean() / 2**0.5)
@@ -139,18 +139,19 @@ class LocalSearch:
         """Return the best site, ``(1, d)``, and the local GP that predicts it.
 
         It is in the present region or an earlier one, unless a site elsewhere has proved better.
-        Among the sites that the local model cannot tell from its best, that of the whole space
-        decides, as it has more runs.
+        Among the sites that the local model cannot tell from its best, that of the whole space has
+        a say too, as it has more runs. Each counts by its precision.
         """
         region = self._best_region(region)
         ranking, whole = self.ranking(region), self.ranking(replace(region, radius=_WHOLE))
         if whole.proven_mean > ranking.best_mean and not self._holds(region, whole.best_site):
             ranking = whole
-        gaps, errors = ranking.gaps_to(ranking.best_site)
-        is_best = (ranking.sites == ranking.best_site).all(dim=-1)
+        sites, best = ranking.sites, ranking.best_site
+        (gaps, errors), (whole_gaps, whole_errors) = (r.gaps(sites, best) for r in (ranking, whole))
+        weights = (errors**2 / (errors**2 + whole_errors**2)).nan_to_num()
         is_close = (gaps + 2 * errors >= 0) & (ranking.ceilings >= ranking.best_mean)
-        close = ranking.sites[is_best | is_close]
-        return close[whole.means_at(close).argmax(), None], ranking.gp
+        gains = gaps.lerp(whole_gaps, weights).where(is_close, 0.0)
+        return (sites[gains.argmax(), None] if gains.max() > 0 else best), ranking.gp
 
     def _best_region(self, region: TrustRegion) -> TrustRegion:
         """Return the ``region`` or the earlier one that it remembers, whichever has the best site.
