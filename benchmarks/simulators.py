@@ -33,6 +33,8 @@ SET_ASIDE = {
 # Up to each number of runs, the size of a batch.
 STAGES = {200: 10, 1000: 50}
 SOLVERS = ("ASTRODF", "NELDMD")
+# This solver raises an error when the first solution is on the edge of the box, as it is here.
+CANNOT_START = ("FIXEDSAN-1", "NELDMD")
 # A recommendation is scored by this many runs, on a stream that no campaign uses.
 SCORING_RUNS = 1000
 SCORING_STREAM, CAMPAIGN_STREAM = 0, 1
@@ -90,7 +92,12 @@ def stored_solver(simulator, name, campaigns):
 
 def row(name, campaigns):
     simulator = Simulator(name)
-    cells = [mean_and_error(stored_solver(simulator, solver, campaigns)) for solver in SOLVERS]
+    cells = [
+        "cannot start"
+        if (name, solver) == CANNOT_START
+        else mean_and_error(stored_solver(simulator, solver, campaigns))
+        for solver in SOLVERS
+    ]
     for common_seeds in (False, True):
         found = [ours(simulator, seed, common_seeds) for seed in range(campaigns)]
         early, late, seconds = np.transpose(found)
