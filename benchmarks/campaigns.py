@@ -58,7 +58,7 @@ def draw(results, q, path):
             ax.errorbar(CHECKS[q], values.mean(axis=0), error, label=label, capsize=2)
         ax.set_yscale("log")
         ax.set_title(name, fontsize="small")
-    figure.axes[2].legend(fontsize="small")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.supxlabel("runs")
     figure.supylabel("regret of the recommendation")
     figure.savefig(path, dpi=80)
