@@ -24,17 +24,15 @@ TUNED = {
     "SSCONT-1": (0, 2000, 1),
     "PARAMESTI-1": (0.1, 10, 1),
 }
+# FIXEDSAN-1 is left out: it is SAN-1 with another first solution.
 SET_ASIDE = {
     "AMBULANCE-1": (0, 20, 1),
-    "FIXEDSAN-1": (0.1, 10, 1),
     "CNTNEWS-1": (0, 1, 1),
     "MM1-1": (1, 10, 1),
 }
 # Up to each number of runs, the size of a batch.
 STAGES = {200: 10, 1000: 50}
 SOLVERS = ("ASTRODF", "NELDMD")
-# This solver raises an error when the first solution is on the edge of the box, as it is here.
-CANNOT_START = ("FIXEDSAN-1", "NELDMD")
 # A recommendation is scored by this many runs, on a stream that no campaign uses.
 SCORING_RUNS = 1000
 SCORING_STREAM, CAMPAIGN_STREAM = 0, 1
@@ -92,12 +90,7 @@ def stored_solver(simulator, name, campaigns):
 
 def row(name, campaigns):
     simulator = Simulator(name)
-    cells = [
-        "cannot start"
-        if (name, solver) == CANNOT_START
-        else mean_and_error(stored_solver(simulator, solver, campaigns))
-        for solver in SOLVERS
-    ]
+    cells = [mean_and_error(stored_solver(simulator, solver, campaigns)) for solver in SOLVERS]
     for common_seeds in (False, True):
         found = [ours(simulator, seed, common_seeds) for seed in range(campaigns)]
         early, late, seconds = np.transpose(found)
