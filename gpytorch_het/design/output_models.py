@@ -110,24 +110,32 @@ class OutputModels:
         return model
 
     def for_planning(
-        self, space: SearchSpace, log: RunLog, output: int, spec: OutputSpec, rows: Index | None
+        self,
+        space: SearchSpace,
+        log: RunLog,
+        output: int,
+        spec: OutputSpec,
+        rows: Index | None,
+        average: bool,
     ) -> Any:
         """Return one output's model of some ``rows`` of its runs, or of all, that knows any seeds.
 
-        What is not saved is fitted from scratch, so that a loaded design finds the same.
+        What is not saved is fitted from scratch, so that a loaded design finds the same. To save
+        time, a model of ``rows`` is averaged over its hyperparameters only with ``average``.
         """
         if rows is None and not self.common_seeds:
             return self.fitted(space, log, output, spec)
         # The runs only ever grow, or else these models are replaced.
         if self._derived.get("runs") != len(log.X):
             self._derived = {"runs": len(log.X)}
-        key = output, None if rows is None else rows.tobytes()
+        average = average and not self.common_seeds
+        key = output, average, None if rows is None else rows.tobytes()
         if key not in self._derived:
             seeds = log.of_output(output).finished_runs.seeds
             if rows is None:
                 model: Any = self.fitted(space, log, output, spec)
             else:
-                model, seeds = self._local_model(space, log, spec, rows), seeds[rows]
+                model, seeds = self._local_model(space, log, spec, rows, average), seeds[rows]
             shared = seeds[seeds >= 0]
             if self.common_seeds and len(shared.unique()) < len(shared):
                 model = CommonSeedsGP(model, seeds)
@@ -135,13 +143,13 @@ class OutputModels:
         return self._derived[key]
 
     def _local_model(
-        self, space: SearchSpace, log: RunLog, spec: OutputSpec, rows: Index
+        self, space: SearchSpace, log: RunLog, spec: OutputSpec, rows: Index, average: bool
     ) -> ReplicatedGP:
         """Return the model of some runs. Warning of their values is left to the model of all."""
         runs = _summarized(space, log, rows)
         data = TrainingData.from_replicates(runs, space.model_schema(spec.name))
         with muted(DataWarning):
-            return self._new_model(data, average=False)  # it is fitted from scratch for each batch
+            return self._new_model(data, average)
 
     def screenings(self) -> list[ScreeningResult | None]:
         """Return the rows that each model leaves out, or None where there is no model."""

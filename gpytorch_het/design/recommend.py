@@ -73,7 +73,9 @@ def _best_of_one_output(
     maximize = planner.goal != "minimize" if maximize is None else maximize
     if search is not None and planner.trust_region is not None and maximize == search.maximize:
         # The sites are dense here, and an input that was not run may be just over a cliff.
-        return search.recommended(planner.trust_region)
+        X, rows = search.recommended(planner.trust_region)
+        # A small region says little of the hyperparameters: one value gives too narrow an interval.
+        return X, state.model_for_planning(0, rows, average=True).snapshot
     objective = SingleObjective(state.model_for_planning(0), maximize, context)
     X = objective.best_anywhere() if anywhere else objective.best_site
     return X, objective.criterion.refresh()

@@ -187,10 +187,12 @@ class DesignState:
         """Return each output's model of all finished runs, or of some ``rows``, with any seeds."""
         return [self.model_for_planning(output, rows) for output in range(len(self.specs))]
 
-    def model_for_planning(self, output: int, rows: Index | None = None) -> Any:
-        """Return one output's model of `models`."""
+    def model_for_planning(
+        self, output: int, rows: Index | None = None, average: bool = False
+    ) -> Any:
+        """Return one output's model of `models`, which for ``rows`` is averaged only on request."""
         spec = self.specs[output]
-        return self.output_models.for_planning(self.space, self.log, output, spec, rows)
+        return self.output_models.for_planning(self.space, self.log, output, spec, rows, average)
 
     def fit(self, sheet_rows: Index | None = None) -> None:
         """Bring the model of every output that has values up to date.

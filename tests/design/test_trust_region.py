@@ -117,6 +117,14 @@ def test_better_runs_of_the_users_own_outside_the_region_are_recommended():
     assert abs(design_with(TrustRegion(9, 0.05, 110, 0, None), LINE, y).best().X - 350) < 6
 
 
+def test_the_interval_of_the_best_site_allows_for_uncertain_hyperparameters():
+    around_all_runs = TrustRegion(55, 0.5, 110, 0, None)
+    design = design_with(around_all_runs, LINE, two_hills(LINE) + 9 * wobble(110), HetGP)
+    best = design.best()
+    assert design.model.snapshot.estimate is not None  # it is averaged
+    close(best.prediction.variance, design.model.predict(best.X).variance)
+
+
 @pytest.mark.slow
 def test_it_finds_the_edge_of_a_cliff_and_goes_on_alike_after_loading(tmp_path):
     random = np.random.default_rng(0)

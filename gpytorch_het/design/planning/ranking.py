@@ -20,7 +20,6 @@ class SiteRanking:
     Means are in Y's units, with the sign that makes more better.
 
     Attributes:
-        gp: The model's posterior.
         sites: The distinct feasible inputs that stand for the sites, ``(n, d)``.
         ceilings: The largest mean that each site's own runs allow, ``(n,)``.
         scores: Each site's mean less one sd, or its ceiling if that is less, ``(n,)``.
@@ -29,15 +28,15 @@ class SiteRanking:
 
     def __init__(self, model: Any, maximize: bool, context: PlanningContext) -> None:
         self._criterion = LogNoisyEI(model, maximize)
-        self.gp = self._criterion.refresh()
-        self.sites = context.sites(self.gp)
+        self._gp = self._criterion.refresh()
+        self.sites = context.sites(self._gp)
         self._sign = 1 if maximize else -1
         self._runs = self._sign * context.log.Y
         _, numbers = group_close_rows(torch.cat([self.sites, context.log.X]).cpu().numpy())
         groups = torch.from_numpy(numbers).to(self.sites.device)
         self._site_groups, self._run_groups = groups[: len(self.sites)], groups[len(self.sites) :]
 
-        prediction = self.gp.predict(self.sites)
+        prediction = self._gp.predict(self.sites)
         self._noise, self._sds = prediction.noise, prediction.variance.sqrt()
         self._means = self._sign * prediction.mean
         best_runs = self._runs.new_full(groups.shape, torch.inf)  # a site with no run has no limit
@@ -67,7 +66,7 @@ class SiteRanking:
         """
         points = self._criterion.points_in_chunks(torch.cat([X, reference]))
         means, variances = self._criterion.utility(points), points.at.variance
-        covariances = self.gp.base.covariance(points.at, points.take([-1]).at)
+        covariances = self._gp.base.covariance(points.at, points.take([-1]).at)
         errors = (variances + variances[-1] - 2 * covariances[:, 0]).clamp_min(0).sqrt()
-        scale = self.gp.data.transforms.scale
+        scale = self._gp.data.transforms.scale
         return scale * (means - means[-1])[:-1], scale * errors[:-1]

@@ -17,7 +17,6 @@ from torch import Tensor
 from gpytorch_het.data.undo_step import TrustRegion
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.ranking import SiteRanking
-from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.types import Array, Index, Mask
 
 # The first region comes after this many runs, and this many more for each input.
@@ -69,15 +68,17 @@ class LocalSearch:
         return replace(self.context, space=space.around(center, region.radius), is_local=True)
 
     def model(self, region: TrustRegion | None) -> Any:
-        """Return the model of the runs in and around the ``region``: at least two stages' worth."""
-        if region is None:
-            return self.fit(None)
+        """Return the model of the runs in and around the ``region``."""
+        return self.fit(None if region is None else self._rows(region))
+
+    def _rows(self, region: TrustRegion) -> Index:
+        """Return the finished runs in and around the ``region``: at least two stages' worth."""
         X = self.context.log.X
         distances = self._distances(X, region)
         nearest = distances.kthvalue(min(2 * self._stage_runs, len(X))).values
         rows = np.flatnonzero((distances <= nearest.clamp_min(_MODEL_RADII * region.radius)).cpu())
         unit = self.context.space.in_widths(X[rows]).cpu().numpy()
-        return self.fit(rows[_at_spread_sites(unit, np.searchsorted(rows, region.center))])
+        return rows[_at_spread_sites(unit, np.searchsorted(rows, region.center))]
 
     def _distances(self, X: Tensor, region: TrustRegion) -> Tensor:
         """Return how far each row of ``X`` is from the centre, in the units of the radius."""
@@ -135,23 +136,24 @@ class LocalSearch:
         has_gained = is_clear[(sites == best).all(dim=-1)]
         return bool(has_gained), bool(spread > _MIN_SIGNAL_TO_ERROR * errors.mean() / 2**0.5)
 
-    def recommended(self, region: TrustRegion) -> tuple[Tensor, FrozenGP]:
-        """Return the best site, ``(1, d)``, and the local GP that predicts it.
+    def recommended(self, region: TrustRegion) -> tuple[Tensor, Index]:
+        """Return the best site, ``(1, d)``, and the runs from which to predict it.
 
         It is in the present region or an earlier one, unless a site elsewhere has proved better.
         Among the sites that the local model cannot tell from its best, that of the whole space has
         a say too, as it has more runs. Each counts by its precision.
         """
         region = self._best_region(region)
-        ranking, whole = self.ranking(region), self.ranking(replace(region, radius=_WHOLE))
+        whole_space = replace(region, radius=_WHOLE)
+        ranking, whole = self.ranking(region), self.ranking(whole_space)
         if whole.proven_mean > ranking.best_mean and not self._holds(region, whole.best_site):
-            ranking = whole
+            region, ranking = whole_space, whole
         sites, best = ranking.sites, ranking.best_site
         (gaps, errors), (whole_gaps, whole_errors) = (r.gaps(sites, best) for r in (ranking, whole))
         weights = (errors**2 / (errors**2 + whole_errors**2)).nan_to_num()
         is_close = (gaps + 2 * errors >= 0) & (ranking.ceilings >= ranking.best_mean)
         gains = gaps.lerp(whole_gaps, weights).where(is_close, 0.0)
-        return (sites[gains.argmax(), None] if gains.max() > 0 else best), ranking.gp
+        return (sites[gains.argmax(), None] if gains.max() > 0 else best), self._rows(region)
 
     def _best_region(self, region: TrustRegion) -> TrustRegion:
         """Return the ``region`` or the earlier one that it remembers, whichever has the best site.
