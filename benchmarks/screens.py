@@ -122,7 +122,7 @@ def main(tables, seeds, set_aside, seconds):
 if __name__ == "__main__":
     arguments = parser(__doc__, cases=False)
     arguments.add_argument("--tables", type=Path, required=True, help="folder of <name>.csv files")
-    arguments.add_argument("--seeds", type=int, default=20)
+    arguments.add_argument("--seeds", type=int, default=60)
     arguments.add_argument("--set-aside", action="store_true", help="run the other tables")
     arguments.add_argument("--seconds", action="store_true", help="time one campaign instead")
     warnings.simplefilter("ignore")  # the peer is talkative
