@@ -659,7 +659,7 @@ UNLABELLED = """
     parameter_columns path patience posterior_transform probability progress q raw_samples refit
     relative replace replicate_margin return_std risk_aversion robust scale scoring second seed
     separable shape site_effect size smooth stages start state_dict strict target_ratio threshold
-    transform_output warp was_replicate run_id
+    transform_output warp was_replicate run_id common_seeds reasons repeats
 """.split()  # noqa: SIM905
 # Other arguments that have no case, as patterns, by the reason.
 WITHOUT_A_CASE = {
