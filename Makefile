@@ -14,8 +14,9 @@ TORCH := torch==2.13.0
 demo: .venv/installed
 	$(BIN)/python tutorials/demo.py
 
+# The two workers share the cores, so each gets one BLAS thread.
 test: .venv/installed
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not notebook"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not notebook"
 
 notebooks: .venv/installed
 	$(BIN)/pytest --quiet --numprocesses 2 -m notebook tests/test_docs.py

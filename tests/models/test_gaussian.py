@@ -246,9 +246,10 @@ def test_nothing_global_changes_and_nothing_is_printed(capsys):
         return threads, random, torch.get_default_dtype(), X.tolist(), Y.tolist()
 
     X, Y = runs()
-    before = snapshot()
-    HetGP(X, Y).fit().update(X[:2], Y[:2]).predict(X)
-    assert snapshot() == before
+    with threadpoolctl.threadpool_limits(2, "blas"):  # so that a limit of one would show
+        before = snapshot()
+        HetGP(X, Y).fit().update(X[:2], Y[:2]).predict(X)
+        assert snapshot() == before
     assert tuple(capsys.readouterr()) == ("", "")
 
 
