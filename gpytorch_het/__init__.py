@@ -18,7 +18,8 @@ from gpytorch_het.runtime.warnings import (
     ModelWarning,
     OutlierWarning,
 )
-from gpytorch_het.space.inputs import Choice, Range
+from gpytorch_het.space.constraints import AtMost
+from gpytorch_het.space.inputs import Choice, Levels, Range
 
 if TYPE_CHECKING:
     from gpytorch_het.acquisition import optimize_lookahead
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "AtMost",
     "Choice",
     "ClusteredGP",
     "CompatibilityWarning",
@@ -48,6 +50,7 @@ __all__ = [
     "HomTP",
     "HomoskedasticLikelihood",
     "LatentNoiseGP",
+    "Levels",
     "LinkedKernel",
     "LocalGP",
     "ModelWarning",

@@ -5,7 +5,7 @@ the user's results into the run log, and ``planning/`` chooses the next runs.
 """
 
 from gpytorch_het.data.change import Change
-from gpytorch_het.design.recommend import Recommendation
+from gpytorch_het.design.recommendation import Recommendation
 from gpytorch_het.design.run_log import History
 from gpytorch_het.design.sequential import SequentialDesign
 

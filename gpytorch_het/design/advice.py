@@ -1,5 +1,5 @@
-"""An import path that release 0.2 published. The code is in ``design/recommend.py``."""
+"""An import path that release 0.2 published. The code is in ``design/recommendation.py``."""
 
-from gpytorch_het.design.recommend import Recommendation
+from gpytorch_het.design.recommendation import Recommendation
 
 __all__ = ["Recommendation"]

@@ -1,6 +1,6 @@
 """Checking the arguments of a `SequentialDesign` that describe its space, IDs and planning."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 
@@ -11,6 +11,7 @@ from gpytorch_het.design.outputs import OutputSpec, is_single_objective
 from gpytorch_het.design.planning.planner import Planner
 from gpytorch_het.space.constraints import Constraint
 from gpytorch_het.space.region import Region
+from gpytorch_het.space.rule import Allow, RestrictedRegion
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.parsing import canonical_name
 from gpytorch_het.validation.arguments import (
@@ -49,6 +50,26 @@ def checked_space(
     return space if candidates is None else space.with_candidates(candidates)
 
 
+def restricted_space(space: SearchSpace, allow: Allow) -> SearchSpace:
+    """Return the part of a space that the rule ``allow`` leaves."""
+    if not isinstance(space, Region):
+        raise ValueError('allow needs a space with names, as in {"x": (0, 1)}.')
+    return RestrictedRegion(space, allow)
+
+
+def checked_shared(shared: str | Iterable[str] | None, space: SearchSpace) -> list[int]:
+    """Return the positions of the inputs that the argument ``shared`` names."""
+    names = [] if shared is None else [shared] if isinstance(shared, str) else shared
+    if isinstance(names, Mapping) or not isinstance(names, Iterable):
+        raise ValueError(
+            f'shared is a list of names, as in shared=["temp"]; got {shared!r}. To choose the '
+            "value yourself, use fixed=."
+        )
+    if (names := list(names)) and not space.schema.is_table:
+        raise ValueError('shared= needs a space with names, such as {"temp": (20, 80)}.')
+    return [space.schema.position(name) for name in names]
+
+
 def checked_run_ids(
     run_id: str | None, space: SearchSpace, specs: list[OutputSpec]
 ) -> RunIds | None:
@@ -79,6 +100,8 @@ def checked_planner(
     """Return the planner of a design that has made no runs."""
     if horizon != "adapt" and not is_single_objective(specs):
         raise ValueError("A lookahead takes one output and no limits. Leave out horizon.")
+    if horizon != "adapt" and specs[0].counts_noise:
+        raise ValueError("A lookahead does not plan for a target or for risk. Leave out horizon.")
     if horizon != "adapt" and not as_flag(repeats, "repeats"):
         raise ValueError("A lookahead plans replicates. With repeats=False, leave out horizon.")
     if isinstance(horizon, str):

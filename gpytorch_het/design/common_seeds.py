@@ -73,6 +73,11 @@ class CommonSeedsGP(Surrogate):
         """The GP that predictions and criteria read."""
         return self._gp
 
+    @property
+    def num_seeds(self) -> int:
+        """The number of distinct seeds among the runs."""
+        return len(self._seeds.unique())
+
     def _noise_shape(self, x: Tensor) -> Tensor:
         """Return the independent model's noise at ``x``, over its geometric mean at the sites."""
         gp = self.independent.snapshot
@@ -137,7 +142,7 @@ class CommonSeedsGP(Surrogate):
         raise UnsupportedError("This model is a part of its design. Save the design.")
 
     def __repr__(self) -> str:
-        return self._format_summary({"seeds": f"{len(self._seeds.unique()):,}"}, self.predict)
+        return self._format_summary({"seeds": f"{self.num_seeds:,}"}, self.predict)
 
 
 def _latest_and_spread(X: Array, seeds: Index, count: int) -> Mask:

@@ -49,12 +49,17 @@ class OutputModels:
         model_class: type[ReplicatedGP],
         options: Mapping[str, Any] | None,
         box: Tensor,
-        num_outputs: int,
+        specs: list[OutputSpec],
         common_seeds: bool,
     ) -> Self:
         """Return a design's checked ``model_class`` and ``model_options``, with no models yet."""
         if model_class not in MODEL_CLASSES.values():
             raise ValueError(f"model_class must be one of {', '.join(MODEL_CLASSES)}.")
+        if as_flag(common_seeds, "common_seeds") and any(spec.counts_noise for spec in specs):
+            raise ValueError(
+                "A target or risk_aversion needs the scatter over many seeds, which runs that "
+                "share a few cannot show. Leave out common_seeds."
+            )
         try:
             checked = json.loads(json.dumps(dict(options or {})))
         except TypeError:
@@ -66,8 +71,8 @@ class OutputModels:
         return cls(
             model_class.__name__,
             checked,
-            as_flag(common_seeds, "common_seeds"),
-            [None] * num_outputs,
+            bool(common_seeds),
+            [None] * len(specs),
         )
 
     def cleared(self) -> Self:

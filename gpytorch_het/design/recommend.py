@@ -1,7 +1,7 @@
 """What a design recommends: the best input, or the Pareto set."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,30 +11,16 @@ from gpytorch_het.design.io.extras import extra_names, extras_at
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
-from gpytorch_het.design.planning.single_objective import SingleObjective
+from gpytorch_het.design.planning.single_objective import objective_for
 from gpytorch_het.design.state import DesignState
-from gpytorch_het.frozen_gp import FrozenGP
-from gpytorch_het.prediction import Prediction
+from gpytorch_het.design.recommendation import Recommendation
+from gpytorch_het.design.noise_posterior import log_noise_variance
 from gpytorch_het.runtime.warnings import OutlierWarning, warn
 
 # A site's mean is suspect if it is this many ranges beyond those of the others, which takes more
 # than a few sites to tell.
 _FAR_RANGES = 3
 _FEW_SITES = 8
-
-
-class Recommendation(NamedTuple):
-    """The choice with the best posterior mean.
-
-    Attributes:
-        X: Its input, ``(1, d)``; a one-row DataFrame if the space has names.
-        prediction: The `Prediction` there: ``mean``, ``variance``, ``noise`` and ``interval``.
-        runs: How many runs were made there.
-    """
-
-    X: Any
-    prediction: Prediction
-    runs: int
 
 
 @torch.no_grad()
@@ -45,13 +31,14 @@ def best(
     context = state.context(fixed)
     space, log = context.space, context.log
     if is_single_objective(state.specs):
-        X, gp = _best_of_one_output(state, context, maximize, anywhere)
+        X, model = _best_of_one_output(state, context, maximize, anywhere)
     elif maximize is not None:
         raise ValueError("With several outputs or limits, the goals decide. Leave out maximize.")
     else:
         X = HypervolumeCriterion(state.models(), state.specs, context).compromise(anywhere)
-        gp = state.model_for_planning(0).snapshot
+        model = state.model_for_planning(0)
 
+    gp = model.snapshot
     data = gp.data.given
     is_site = (data.sites == X).all(dim=-1)
     # A run that a criterion chose there would have confirmed the user's own runs.
@@ -61,24 +48,28 @@ def best(
         warn(f"The runs at {where} are far from all others. Check their units.", OutlierWarning)
     given = space.schema.as_given(X.clone())
     _add_candidate_extras(given, state, X)
-    return Recommendation(given, gp.predict(X), int(data.counts[is_site].sum()))
+    found = Recommendation(given, gp.predict(X), int(data.counts[is_site].sum()))
+    return found.with_log_noise_variance(log_noise_variance(model, X).item())
 
 
 def _best_of_one_output(
     state: DesignState, context: PlanningContext, maximize: bool | None, anywhere: bool
-) -> tuple[Tensor, FrozenGP]:
-    """Return the best input, ``(1, d)``, and the GP that it is best under."""
+) -> tuple[Tensor, Any]:
+    """Return the best input, ``(1, d)``, and the model that it is best under."""
     planner = state.planner
     search = planner.local_search(context, state.models)
-    maximize = planner.goal != "minimize" if maximize is None else maximize
+    spec = state.specs[0]
+    if maximize is not None:
+        spec = spec._replace(goal="maximize" if maximize else "minimize", target=None)
+    maximize = spec.goal != "minimize"
     if search is not None and planner.trust_region is not None and maximize == search.maximize:
         # The sites are dense here, and an input that was not run may be just over a cliff.
         X, rows = search.recommended(planner.trust_region)
         # A small region says little of the hyperparameters: one value gives too narrow an interval.
-        return X, state.model_for_planning(0, rows, average=True).snapshot
-    objective = SingleObjective(state.model_for_planning(0), maximize, context)
+        return X, state.model_for_planning(0, rows, average=True)
+    objective = objective_for(state.model_for_planning(0), spec, context)
     X = objective.best_anywhere() if anywhere else objective.best_site
-    return X, objective.criterion.refresh()
+    return X, objective.criterion.model
 
 
 def _add_candidate_extras(frame: Any, state: DesignState, X: Tensor) -> None:
@@ -113,6 +104,8 @@ def pareto(state: DesignState, anywhere: bool, fixed: Mapping[str, Any] | None) 
         prediction = model.snapshot.predict(X)
         frame[spec.name] = prediction.mean.numpy()
         frame[f"{spec.name}_sd"] = prediction.variance.sqrt().numpy()
+        if spec.counts_noise:
+            frame[f"{spec.name}_noise_sd"] = prediction.noise.sqrt().numpy()
     runs = (X[:, None] == state.log.X).all(dim=-1).sum(dim=-1)
     frame.insert(frame.shape[1], "runs", runs.numpy(), allow_duplicates=True)
     return frame

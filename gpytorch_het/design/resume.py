@@ -1,16 +1,16 @@
 """Resuming a checkpoint in a design whose space or settings may have changed since."""
 
 from collections.abc import Mapping
-from dataclasses import astuple, replace
+from dataclasses import replace
 
-import numpy as np
 import torch
 
 from gpytorch_het.data.run_table import RunTable
 from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.run_log import RunLog
-from gpytorch_het.design.state import DesignState
+from gpytorch_het.design.state import LOST_RULE, DesignState
 from gpytorch_het.space.region import Region
+from gpytorch_het.space.rule import RestrictedRegion
 from gpytorch_het.space.search_space import SearchSpace
 
 _REMEDY = (
@@ -25,7 +25,7 @@ def resume(new: DesignState, saved: DesignState) -> DesignState:
     new_goals = {spec.name: spec.goal for spec in new.specs}
     _require_same("the inputs", saved.space.input_kinds, new.space.input_kinds)
     _require_same("the outputs and goals", saved_goals, new_goals)
-    if type(saved.space) is not type(new.space):
+    if isinstance(saved.space, Region) != isinstance(new.space, Region):
         raise ValueError(f"The checkpoint differs in whether the inputs have names. {_REMEDY}")
 
     space = new.space.resuming(saved.space)
@@ -61,14 +61,25 @@ def resume(new: DesignState, saved: DesignState) -> DesignState:
         last_change=saved.last_change,
         undo_steps=tuple(steps),
     )
+    if saved.space.lacks_rule and not isinstance(space, RestrictedRegion):
+        state = _without_rule(state, saved.space)
     return _with_ids_of(state, saved.run_ids)
+
+
+def _without_rule(state: DesignState, saved: SearchSpace) -> DesignState:
+    """Return ``state``, kept to the inputs that the lost rule of ``saved`` is known to allow."""
+    assert saved.candidates is not None
+    allowed = state.space.recoded(saved.candidates, saved)
+    allowed = allowed[state.space.holds(allowed)]
+    if len(allowed) == 0:
+        raise ValueError(LOST_RULE)
+    return state.narrowed_to(state.space.without_rule(allowed))
 
 
 def _is_same_space(new: SearchSpace, saved: SearchSpace) -> bool:
     """Return whether the ranges, the steps and the constraints are the same."""
     if isinstance(new, Region) and isinstance(saved, Region):
-        pairs = zip(astuple(new.polytope), astuple(saved.polytope), strict=True)
-        return all(np.array_equal(*pair) for pair in pairs)
+        return new.polytope.equals(saved.polytope)
     return torch.equal(new.full_box, saved.full_box)
 
 

@@ -18,13 +18,19 @@ from typing import Any, Self
 
 from gpytorch_het.data.change import Change
 from gpytorch_het.design import recommend
-from gpytorch_het.design.arguments import checked_planner, checked_run_ids, checked_space
+from gpytorch_het.design.arguments import (
+    checked_planner,
+    checked_run_ids,
+    checked_shared,
+    checked_space,
+    restricted_space,
+)
 from gpytorch_het.design.expected_gain import gain_from_pending
 from gpytorch_het.design.io.export import runs_to_frame
 from gpytorch_het.design.io.extras import read_candidate_extras
 from gpytorch_het.design.output_models import OutputModels
 from gpytorch_het.design.outputs import checked_outputs, is_single_objective
-from gpytorch_het.design.recommend import Recommendation
+from gpytorch_het.design.recommendation import Recommendation
 from gpytorch_het.design.resume import resume
 from gpytorch_het.design.run_log import History, RunLog, first_at_site
 from gpytorch_het.design.runner import Runner
@@ -39,6 +45,7 @@ from gpytorch_het.saving.checkpoint import Checkpoint
 from gpytorch_het.saving.design_parts import DesignParts
 from gpytorch_het.saving.files import PathLike
 from gpytorch_het.space.constraints import Constraint
+from gpytorch_het.space.rule import Allow
 from gpytorch_het.validation.arguments import ArrayLike, Seed, as_count
 
 Simulator = Callable[..., ArrayLike]
@@ -52,11 +59,12 @@ class SequentialDesign:
 
     Args:
         bounds: The box to search, ``(2, d)``; then inputs are tensors. Or a dict that gives each
-            input's name a `Range`, a pair ``(low, high)`` or a `Choice`; then inputs are tables.
+            input's name a `Range`, a pair ``(low, high)``, `Levels` or a `Choice`; then inputs are
+            tables.
         goal: ``"imspe"`` to know the mean everywhere, ``"predict"`` to predict single runs,
-            ``"maximize"`` or ``"minimize"`` for the best mean, or ``"contour"`` to find where the
-            mean crosses ``threshold``. Or objectives to trade off, as in
-            ``{"yield": "maximize", "cost": "minimize"}``.
+            ``"maximize"`` or ``"minimize"`` for the best mean, ``"target"`` for the runs that come
+            closest to ``target``, or ``"contour"`` to find where the mean crosses ``threshold``. Or
+            objectives to trade off, as in ``{"yield": "maximize", "cost": "minimize"}``.
         horizon: ``"adapt"`` leaves the choice between replicates and new sites to the design. A
             number, or the rule ``"target"``, has `optimize_lookahead` choose each run.
         seed: The same seed and the same results give the same proposals.
@@ -70,7 +78,7 @@ class SequentialDesign:
             In a design, ``site_effect`` is False by default.
         output: The name of the output's column. By default ``"y"``.
         constraints: Linear constraints on named inputs, each like
-            ``({"a": 1, "b": 2}, "<=", 10)``; also with ``">="`` or ``"=="``.
+            ``({"a": 1, "b": 2}, "<=", 10)``; also with ``">="`` or ``"=="``. And any `AtMost`.
         limits: Bounds on the means of named outputs, as in ``{"impurity": (None, 0.5)}``.
         checkpoint: A file that is written after every change, and resumed from if it is there.
         run_id: The name of a column of IDs, for a space with names. `ask` gives each run an ID,
@@ -79,6 +87,13 @@ class SequentialDesign:
             differences show through the noise. Predictions are of the mean over all seeds.
         repeats: False never proposes an input that has been run or is pending, as for a table of
             results to look up.
+        target: The value for the goal ``"target"``, in Y's units, or a dict by the outputs' names.
+            The best input has the least expected squared miss of a run: bias² + noise variance.
+        risk_aversion: Judge an input by its mean less this many noise sds or, if minimising, plus
+            so many. One number is for all such objectives; a dict gives it by name.
+        allow: A rule that every proposal and recommendation must meet. It gets a DataFrame of
+            inputs, and returns True or False for each row. A file cannot hold it: a design that is
+            loaded or resumed without it can be read and told results, but refuses to propose.
     """
 
     def __init__(
@@ -101,8 +116,11 @@ class SequentialDesign:
         run_id: str | None = None,
         common_seeds: bool = False,
         repeats: bool = True,
+        target: float | Mapping[str, float] | None = None,
+        risk_aversion: float | Mapping[str, float] | None = None,
+        allow: Allow | None = None,
     ) -> None:
-        specs = checked_outputs(goal, output, limits)
+        specs = checked_outputs(goal, output, limits, target, risk_aversion)
         space = checked_space(bounds, constraints, candidates, specs)
         box, run_ids = space.full_box, checked_run_ids(run_id, space, specs)
         candidate_extras = []
@@ -117,11 +135,13 @@ class SequentialDesign:
             ),
             log=RunLog.empty(box, len(specs)),
             output_models=OutputModels.from_arguments(
-                model_class, model_options, box, len(specs), common_seeds
+                model_class, model_options, box, specs, common_seeds
             ),
             run_ids=run_ids,
             candidate_extras=candidate_extras,
         )
+        if allow is not None:
+            self._state = self._state.narrowed_to(restricted_space(space, allow))
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint)
         saved = None if self._checkpoint is None else self._checkpoint.read()
         if saved is None:
@@ -184,19 +204,28 @@ class SequentialDesign:
         state = self._state
         return runs_to_frame(state.space.schema, state.log, state.specs, state.run_ids, reasons)
 
-    def ask(self, q: int = 1, *, fixed: Mapping[str, Any] | None = None) -> Any:
+    def ask(
+        self,
+        q: int = 1,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        shared: Sequence[str] | None = None,
+    ) -> Any:
         """Propose ``q`` runs, which become pending: ``(q, d)``, or a DataFrame. They may repeat.
 
         Args:
             q: The number of runs.
             fixed: Values that named inputs must have in this batch, such as today's date.
+            shared: The names of inputs that must have one value in the whole batch, such as an
+                oven's temperature. The design chooses it.
 
         Raises:
             ValueError: If ``repeats`` is False and no input is left. If fewer than ``q`` are, they
                 come with a warning.
         """
         num_pending = len(self._state.log.pending)
-        self._commit(self._state.asked(as_count(q, "q"), fixed))
+        positions = checked_shared(shared, self._state.space)
+        self._commit(self._state.asked(as_count(q, "q"), fixed, positions))
         return self._state.last_pending(len(self._state.log.pending) - num_pending)
 
     def tell(self, X: ArrayLike, Y: ArrayLike = None, *, replace: bool = False) -> Self:
@@ -297,6 +326,7 @@ class SequentialDesign:
     ) -> Recommendation:
         """Return the site in the space with the best posterior mean, and the prediction there.
 
+        With a ``target`` or ``risk_aversion``, the best is by that goal, which counts the noise.
         The nearest choice stands in for a site that cannot be chosen; for one outside the box, only
         if there is none inside. Any ``limits`` are met with a probability of 90%. With several
         objectives it is a compromise from `pareto`, and the prediction is of the first.
@@ -314,15 +344,18 @@ class SequentialDesign:
 
         They come as a DataFrame of the inputs, each output's posterior mean and its ``_sd``, and
         the ``runs`` made there, best first in the first objective. The arguments are as for `best`.
+        An objective with a ``target`` or ``risk_aversion`` is compared by that goal, and also has a
+        column ``_noise_sd``.
         """
         return recommend.pareto(self._state, anywhere, fixed)
 
     def expected_gain(self, q: int | None = None) -> float:
         """Return what ``q`` more runs and any pending ones are expected to bring, in Y's units.
 
-        When optimising it is the gain in the best posterior mean. For the other goals it is the
-        fall in the root mean squared error of the mean over the box. By default ``q`` is the size
-        of the last batch. It trusts the model, which may have missed a narrow peak.
+        When optimising it is the gain in the best posterior mean, after any allowance for risk. For
+        a target it is the fall in a run's root mean squared miss, and for the other goals in the
+        root mean squared error of the mean over the box. By default ``q`` is the size of the last
+        batch. It trusts the model, which may have missed a narrow peak.
         """
         state = self._state
         if not is_single_objective(state.specs):
@@ -333,12 +366,18 @@ class SequentialDesign:
     def outlook(self) -> str:
         """Return `expected_gain` in words; nothing while filling space, or with several outputs."""
         state, planner = self._state, self._state.planner
-        if not is_single_objective(state.specs) or planner.is_filling_space(state.context()):
+        has_one_gain = is_single_objective(state.specs) and not state.space.lacks_rule
+        if not has_one_gain or planner.is_filling_space(state.context()):
             return ""
         runs = "1 more run" if planner.batch_size == 1 else f"{planner.batch_size} more runs"
         if len(state.log.pending):
             runs += " and those pending"
-        effects = {"maximize": "raise the best mean", "minimize": "lower the best mean"}
+        mean = "risk-adjusted mean" if state.specs[0].risk_aversion else "mean"
+        effects = {
+            "maximize": f"raise the best {mean}",
+            "minimize": f"lower the best {mean}",
+            "target": "lower the typical miss of the target",
+        }
         effect = effects.get(planner.goal, "lower the typical error of the mean")
         gain = self.expected_gain()
         amount = f"{gain:.2g}" if gain else "next to nothing"

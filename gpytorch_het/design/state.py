@@ -1,7 +1,7 @@
 """All that a design knows, and how ``ask``, ``tell``, ``cancel`` and ``undo`` change it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -28,6 +28,10 @@ from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.validation.arguments import ArrayLike
 
 _MAX_UNDO_STEPS = 20
+LOST_RULE = (
+    "This design was saved with a rule, allow=, which a file cannot hold. To propose runs, build it "
+    "again with allow= and checkpoint= set to that file."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +89,27 @@ class DesignState:
         """Return what the arguments of ``tell`` would change."""
         return self.behavior.exchange.tell(self._exchange_context, X, Y, is_complete)
 
-    def with_proposals(self, count: int, fixed: Mapping[str, Any] | None = None) -> Self:
+    def narrowed_to(self, space: SearchSpace) -> Self:
+        """Return the state in a part of its space, whose candidates keep their extra columns."""
+        extras = self.candidate_extras
+        if extras:
+            assert space.candidates is not None
+            extras = extras_at(self.space, extras, space.candidates).tolist()
+        return replace(self, space=space, candidate_extras=extras)
+
+    def with_proposals(
+        self, count: int, fixed: Mapping[str, Any] | None = None, shared: Sequence[int] = ()
+    ) -> Self:
         """Return the state with ``count`` more pending runs, in a step that is not yet complete.
 
-        There are fewer if runs may not repeat and the space is used up.
+        The inputs at the positions ``shared`` have one value in all of them. There are fewer runs
+        if they may not repeat and the space is used up.
         """
+        if self.space.lacks_rule:
+            raise ValueError(LOST_RULE)
         planner = copy.copy(self.planner)  # proposing advances its counters
-        log = planner.propose(self.context(fixed), count, self.models)
+        context = planner.sharing(self.context(fixed), shared, count, self.models)
+        log = planner.propose(context, count, self.models)
         asked = log.pending_runs[len(self.log.pending) :]
         planner.num_asked += len(asked)
         asked = replace(
@@ -119,17 +137,15 @@ class DesignState:
             undo_steps=(*self.undo_steps, way_back)[-_MAX_UNDO_STEPS:],
         )
 
-    def asked(self, count: int, fixed: Mapping[str, Any] | None) -> Self:
+    def asked(self, count: int, fixed: Mapping[str, Any] | None, shared: Sequence[int]) -> Self:
         """Return the state after ``count`` runs have been asked for."""
-        after = self.with_proposals(count, fixed)
+        after = self.with_proposals(count, fixed, shared)
         num_found = len(after.log.pending) - len(self.log.pending)
         if num_found == 0:
             raise ValueError(used_up_message(fixed))
         if num_found < count:
-            warn(
-                f"Only {num_found} of {count} runs are proposed. {used_up_message(fixed)}",
-                DesignWarning,
-            )
+            reason = "No more have these shared values." if shared else used_up_message(fixed)
+            warn(f"Only {num_found} of {count} runs are proposed. {reason}", DesignWarning)
         return self.step_to(after, after.log.change())
 
     def told(self, told: Told) -> Self:
@@ -207,7 +223,7 @@ class DesignState:
         """Return all that a file must hold."""
         planner, output_models, run_ids = self.planner, self.output_models, self.run_ids
         settings = DesignSettings(
-            outputs=[(spec.name, spec.goal, spec.low, spec.high) for spec in self.specs],
+            outputs=[tuple(spec) for spec in self.specs],
             horizon_rule=planner.horizon_rule,
             seed=planner.seed,
             threshold=planner.threshold,

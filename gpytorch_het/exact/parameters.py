@@ -75,7 +75,7 @@ class Parameters:
             return input_slices(data.scaled.sites)
         # Only a table can say which category a label belongs to that no run has yet.
         has_labels = len(data.schema.columns) < data.used.sites.shape[1]
-        return data.schema.coded_slices if has_labels else input_slices(data.used.sites)
+        return data.schema.kernel_slices if has_labels else input_slices(data.used.sites)
 
     def problem(self, added: Collection[str] = ()) -> Problem:
         """Return what a fit must solve for these hyperparameters and any ``added`` components."""

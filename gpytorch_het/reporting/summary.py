@@ -9,7 +9,8 @@ from torch import Tensor
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.reporting.effects import describe_effects
 from gpytorch_het.reporting.layout import Listing, Rows, format_rows, shorten
-from gpytorch_het.tables.schema import Column, Schema
+from gpytorch_het.tables.column import Column
+from gpytorch_het.tables.schema import Schema
 from gpytorch_het.training_data import TrainingData
 
 # An input is shown with all its labels if that takes no more characters than this.

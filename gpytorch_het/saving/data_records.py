@@ -5,7 +5,9 @@ import torch
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.data.screening_result import ScreeningResult
 from gpytorch_het.saving.archive import Record, without_none
-from gpytorch_het.tables.schema import Column, Schema
+from gpytorch_het.tables.column import Column
+from gpytorch_het.tables.conditions import Condition
+from gpytorch_het.tables.schema import Schema
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.validation.label_alignment import Names
@@ -102,12 +104,8 @@ def _restore_screening(record: Record) -> ScreeningResult:
 
 def record_schema(schema: Schema) -> Record:
     """Return the record of a table's columns."""
-    columns = [
-        {"name": column.name, "kind": column.kind, "labels": column.labels}
-        for column in schema.columns
-    ]
     return {
-        "columns": columns,
+        "columns": [_record_column(column) for column in schema.columns],
         "output": schema.output,
         "variance": schema.variance,
         "unused": schema.unused,
@@ -116,13 +114,31 @@ def record_schema(schema: Schema) -> Record:
 
 def restore_schema(record: Record) -> Schema:
     """Return the schema that `record_schema` wrote."""
-    columns = tuple(
-        Column(name=column["name"], kind=column["kind"], labels=tuple(column["labels"]))
-        for column in record["columns"]
-    )
     return Schema(
-        columns=columns,
+        columns=tuple(_restore_column(column) for column in record["columns"]),
         output=record["output"],
         variance=record["variance"],
         unused=tuple(record["unused"]),
+    )
+
+
+def _record_column(column: Column) -> Record:
+    """Return the record of one input."""
+    record: Record = {"name": column.name, "kind": column.kind, "labels": column.labels}
+    if column.descriptors:
+        record["descriptors"] = column.descriptors
+    if column.only_if:
+        record |= {"only_if": column.only_if, "inactive_value": column.inactive_value}
+    return record
+
+
+def _restore_column(record: Record) -> Column:
+    """Return the input that `_record_column` wrote."""
+    return Column(
+        name=record["name"],
+        kind=record["kind"],
+        labels=tuple(record["labels"]),
+        descriptors=tuple(map(tuple, record.get("descriptors", ()))),
+        only_if=tuple(Condition(j, tuple(labels)) for j, labels in record.get("only_if", ())),
+        inactive_value=record.get("inactive_value", 0.0),
     )

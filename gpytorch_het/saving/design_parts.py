@@ -15,7 +15,7 @@ class DesignSettings:
     """The arguments of a `SequentialDesign`, apart from its space.
 
     Attributes:
-        outputs: The name, the goal, and the lower and upper limit of each output.
+        outputs: Each output's name, goal, two limits and, since format 3, target and risk aversion.
         horizon_rule: ``"adapt"``, ``"target"``, or None for a fixed ``horizon``.
         seed: The seed that all the design's random sequences derive from.
         threshold: The level of a contour, in Y's units, or None.
@@ -28,7 +28,7 @@ class DesignSettings:
         run_id: The name of the column of IDs, or None.
     """
 
-    outputs: list[tuple[str, str | None, float | None, float | None]]
+    outputs: list[tuple[Any, ...]]
     horizon_rule: str | None
     seed: int
     threshold: float | None

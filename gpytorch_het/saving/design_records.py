@@ -17,7 +17,7 @@ from gpytorch_het.saving.run_records import (
     restore_extras,
     restore_runs,
 )
-from gpytorch_het.space.polytope import Polytope
+from gpytorch_het.space.polytope import Cardinality, Polytope
 from gpytorch_het.space.region import Region
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.schema import Schema
@@ -27,7 +27,7 @@ def record_design(parts: DesignParts) -> Record:
     """Return the record of a design, with those of its models."""
     settings, space = parts.settings, parts.space
     models = [None if model is None else record_model(model) for model in parts.models]
-    _, first_goal, _, _ = settings.outputs[0]
+    _, first_goal, *_ = settings.outputs[0]
     if isinstance(space, Region):
         region, column_names = _record_region(space), None
     else:
@@ -46,6 +46,7 @@ def record_design(parts: DesignParts) -> Record:
         "model_name": settings.model_name,
         "model_options": settings.model_options,
         "candidates": space.candidates,
+        "allowed": space.allowed_inputs(parts.runs.X),
         "column_names": column_names,
         **_record_progress(parts.progress),
         "ledger": {"bounds": space.full_box, "region": region, "runs": record_runs(parts.runs)},
@@ -205,7 +206,8 @@ def _record_region(region: Region) -> Record:
         "limits": polytope.limits,
     }
     tensors = {key: torch.from_numpy(array.copy()) for key, array in arrays.items()}
-    return {"schema": record_schema(region.schema), "polytope": tensors}
+    lists = {"levels": list(polytope.levels.items()), "at_most": polytope.cardinalities}
+    return {"schema": record_schema(region.schema), "polytope": tensors | lists}
 
 
 def _restore_space(record: Record) -> SearchSpace:
@@ -214,7 +216,8 @@ def _restore_space(record: Record) -> SearchSpace:
     region = record["ledger"].get("region")
     if region is None:
         return SearchSpace(box, candidates, Schema.for_array(box.shape[1], record["column_names"]))
-    arrays = {key: tensor.cpu().numpy() for key, tensor in region["polytope"].items()}
+    schema, saved = restore_schema(region["schema"]), region["polytope"]
+    arrays = {key: value.cpu().numpy() for key, value in saved.items() if torch.is_tensor(value)}
     polytope = Polytope(
         low=arrays["low"],
         high=arrays["high"],
@@ -222,5 +225,11 @@ def _restore_space(record: Record) -> SearchSpace:
         is_log=arrays["is_log"],
         matrix=arrays["matrix"],
         limits=arrays["limits"],
+        levels={j: tuple(levels) for j, levels in saved.get("levels", ())},
+        cardinalities=tuple(
+            Cardinality(limit, tuple(columns)) for limit, columns in saved.get("at_most", ())
+        ),
+        conditions=tuple(column.only_if for column in schema.columns),
     )
-    return Region(restore_schema(region["schema"]), polytope, candidates, full_box=box)
+    space, allowed = Region(schema, polytope, candidates, full_box=box), record.get("allowed")
+    return space if allowed is None else space.without_rule(allowed)

@@ -1,20 +1,25 @@
-"""`Range` and `Choice`, with which a user describes each named input of a design."""
+"""`Range`, `Levels` and `Choice`, with which a user describes each named input of a design."""
 
 import datetime
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from narwhals.dependencies import is_into_dataframe
 from torch import Tensor
 
+from gpytorch_het.space.descriptors import descriptor_components, read_descriptors
 from gpytorch_het.space.polytope import on_steps
 from gpytorch_het.tables.dates import DATE_REMEDY, days_since_epoch, is_date
 from gpytorch_het.tables.parsing import Label, as_cell
-from gpytorch_het.tables.schema import Column, round_significant
+from gpytorch_het.tables.column import Column, round_significant
 from gpytorch_het.validation.arguments import as_number
 from gpytorch_het.validation.large_integers import LARGE_INTEGER_REMEDY
+
+OnlyIf = Mapping[str, Any] | None
+"""The labels of other inputs under which an input exists, as in ``{"catalyst": ["Pd"]}``."""
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,16 @@ class Range:
         high: The upper end, of the same kind. Equal ends fix the input.
         log: Search and model it on a log scale.
         step: Propose only ``low`` plus whole multiples of this; for dates, in days.
+        only_if: The input exists only in runs where each named `Choice` has one of the listed
+            labels, as in ``{"catalyst": ["Pd", "Ni"]}``. In other runs it is empty, has no effect
+            in the model, and counts as zero in constraints.
     """
 
     low: Any
     high: Any
     log: bool = False
     step: Any = None
+    only_if: OnlyIf = field(default=None, kw_only=True, hash=False, repr=False)
 
     def __post_init__(self) -> None:
         low, high, step = self.numbers()
@@ -78,12 +87,60 @@ def _as_end(end: Any, name: str) -> float:
 
 
 @dataclass(frozen=True)
-class Choice:
-    """An input that is one of some ``labels``: text, numbers or booleans, in no order."""
+class Levels:
+    """An input that is one of some numbers, which need not be evenly spaced.
 
-    labels: Iterable[Label]
+    Args:
+        values: The numbers, in any order. The model and the constraints take them as numbers.
+        log: Model it on a log scale.
+        only_if: As for `Range`.
+    """
+
+    values: Iterable[float]
+    log: bool = False
+    only_if: OnlyIf = field(default=None, kw_only=True, hash=False, repr=False)
 
     def __post_init__(self) -> None:
+        is_list = isinstance(self.values, Iterable) and not isinstance(self.values, str | Mapping)
+        cells = [as_cell(each) for each in self.values] if is_list else []
+        if not (cells and all(type(each) in (int, float) and math.isfinite(each) for each in cells)):
+            raise ValueError(
+                f"Levels takes a list of finite numbers, at least one; got {self.values!r}. For "
+                "labels, use a Choice."
+            )
+        if self.log and min(cells) <= 0:
+            raise ValueError(f"A log scale needs positive numbers; got {self}.")
+        if len(set(map(float, cells))) < len(set(cells)):
+            raise ValueError(
+                f"The values of {self} differ by less than the 16 digits that an input keeps. "
+                f"{LARGE_INTEGER_REMEDY}"
+            )
+        object.__setattr__(self, "values", tuple(sorted(set(cells))))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """An input that is one of some labels: text, numbers or booleans, in no order.
+
+    Args:
+        labels: The labels, or a data frame with a row for each. Its index holds the labels, and its
+            columns hold numbers that describe them, such as a solvent's polarity. A label then
+            borrows from similar ones. In a frame with no index, the first column holds the labels.
+        only_if: As for `Range`.
+    """
+
+    labels: Iterable[Label]
+    only_if: OnlyIf = field(default=None, kw_only=True, hash=False, repr=False)
+    descriptors: tuple[tuple[float, ...], ...] = field(default=(), init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if is_into_dataframe(self.labels):
+            given, descriptors = read_descriptors(self.labels)
+            if len(given) > 2:  # two labels are as far apart as they are, however described
+                components = descriptor_components(descriptors)
+                rows = tuple(map(tuple, components.tolist())) if components.size else ()
+                object.__setattr__(self, "descriptors", rows)
+            object.__setattr__(self, "labels", given)
         given = [] if isinstance(self.labels, str) else list(self.labels)
         labels = tuple(each.item() if isinstance(each, np.generic) else each for each in given)
         are_valid = all(
@@ -104,20 +161,27 @@ class ParsedInput(NamedTuple):
         column: Its name, its kind and any labels.
         low: Its least value.
         high: Its greatest value, which is on a step.
-        step: The distance between its values, or 0 if it is continuous.
+        step: The distance between its values, or 0 if it is continuous or has levels.
+        levels: Its values in order, if they are listed.
     """
 
     column: Column
     low: float
     high: float
     step: float
+    levels: tuple[float, ...] = ()
 
 
 def parse_input(name: str, given: Any) -> ParsedInput:
-    """Return the input that a `Range`, a pair ``(low, high)`` or a `Choice` describes."""
+    """Return the input that a `Range`, a pair, `Levels` or a `Choice` describes, but for only_if."""
     if isinstance(given, Choice):
-        labels = tuple(given.labels)
-        return ParsedInput(Column(name, "category", labels), 0, len(labels) - 1, 1)
+        column = Column(name, "category", tuple(given.labels), given.descriptors)
+        return ParsedInput(column, 0, len(column.labels) - 1, 1)
+    if isinstance(given, Levels):
+        values = np.array(given.values, dtype=float)
+        values = round_significant(values) if given.log else values
+        kind = "log" if given.log else "number" if (values % 1).any() else "count"
+        return ParsedInput(Column(name, kind), values[0], values[-1], 0, tuple(values.tolist()))
 
     given = _as_range(name, given)
     low, high, step = given.numbers()
@@ -143,7 +207,10 @@ def _as_range(name: str, given: Any) -> Range:
         return given
     is_pair = isinstance(given, tuple | list | np.ndarray | Tensor) and len(given) == 2
     if not (is_pair and all(_is_date(end) or type(as_cell(end)) in (int, float) for end in given)):
-        raise ValueError(f"{name!r} must be (low, high), a Range or a Choice; got {given!r}.")
+        raise ValueError(
+            f"{name!r} must be (low, high), a Range or a Choice, or Levels for a list of numbers; "
+            f"got {given!r}."
+        )
     try:
         return Range(*given)
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""A search space whose inputs have names: ranges, choices and linear constraints."""
+"""A search space whose inputs have names: ranges, levels, choices and constraints."""
 
 import itertools
 import math
@@ -11,21 +11,23 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from gpytorch_het.linalg.types import Array, Mask
 from gpytorch_het.runtime.warnings import DesignWarning, warn
-from gpytorch_het.space.constraints import Constraint, parse_constraints
-from gpytorch_het.space.inputs import Choice, Range, parse_input
+from gpytorch_het.space.constraints import Constraint, parse_at_most, parse_linear
+from gpytorch_het.space.fixing import polytope_fixing, polytope_sharing
+from gpytorch_het.space.inputs import Choice, Levels, Range, parse_input
+from gpytorch_het.space.only_if import parse_conditions
 from gpytorch_het.space.polytope import Polytope
+from gpytorch_het.space.repair import Repair
+from gpytorch_het.space.sampling import sample_values
 from gpytorch_het.space.search_space import SearchSpace
+from gpytorch_het.tables.column import Column, round_significant
 from gpytorch_het.tables.parsing import canonical_name, normalize_text
-from gpytorch_het.tables.schema import Schema, round_significant
+from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import Table
 from gpytorch_het.validation.arguments import ArrayLike
 
-# Under constraints, this many points are drawn for each one that a sample needs.
-_OVERSAMPLING = 16
 _MAX_CACHED_SAMPLES = 8
 # A space of labels and steps is listed if it has at most this many combinations.
 _MAX_LISTED = 4096
@@ -41,7 +43,7 @@ class Region(SearchSpace):
 
     Args:
         schema: The names and kinds of the inputs.
-        polytope: The range and the step of each input, and the linear constraints.
+        polytope: The range and the step of each input, and the constraints.
         candidates: The only feasible inputs, coded, ``(m, d)``, or None.
         full_box: The box before any input was fixed. By default, the box around the polytope.
     """
@@ -55,8 +57,11 @@ class Region(SearchSpace):
         candidates: Tensor | None = None,
         full_box: Tensor | None = None,
     ) -> None:
-        if polytope.feasible_point is None:
-            names = np.array(schema.names)[polytope.matrix.any(axis=0)].tolist()
+        self._repair = Repair(polytope)
+        if self._repair.feasible_point is None:
+            is_constrained = polytope.matrix.any(axis=0)
+            is_constrained[[j for each in polytope.cardinalities for j in each.columns]] = True
+            names = np.array(schema.names)[is_constrained].tolist()
             raise ValueError(
                 f"The space is empty: no values of {names} within their ranges and on their steps "
                 "meet all the constraints. Loosen a constraint, a range, a step or a fixed value."
@@ -69,7 +74,7 @@ class Region(SearchSpace):
     @classmethod
     def from_arguments(
         cls,
-        inputs: Mapping[str, Range | Choice | tuple[Any, Any]],
+        inputs: Mapping[str, Range | Levels | Choice | tuple[Any, Any]],
         constraints: Sequence[Constraint],
         outputs: list[str],
     ) -> Self:
@@ -84,7 +89,8 @@ class Region(SearchSpace):
             )
         parsed = [parse_input(name, given) for name, given in inputs.items()]
         schema = Schema(tuple(each.column for each in parsed), outputs[0])
-        matrix, limits = parse_constraints(schema, constraints)
+        matrix, limits = parse_linear(schema, constraints)
+        only_ifs = [getattr(given, "only_if", None) for given in inputs.values()]
         polytope = Polytope(
             low=np.array([each.low for each in parsed], dtype=float),
             high=np.array([each.high for each in parsed], dtype=float),
@@ -92,8 +98,11 @@ class Region(SearchSpace):
             is_log=np.array([column.kind == "log" for column in schema.columns]),
             matrix=matrix,
             limits=limits,
+            levels={j: each.levels for j, each in enumerate(parsed) if each.levels},
+            cardinalities=parse_at_most(schema, constraints),
+            conditions=tuple(parse_conditions(schema, only_ifs)),
         )
-        return cls(schema, polytope)
+        return cls(_with_conditions(schema, polytope), polytope)
 
     @property
     def full_box(self) -> Tensor:
@@ -108,7 +117,7 @@ class Region(SearchSpace):
     # Feasibility
 
     def _repaired(self, X: Tensor) -> Tensor:
-        return self._encode(self.polytope.nearest_feasible(self.schema.decode(X))).to(X)
+        return self._encode(self._repair.nearest_feasible(self.schema.decode(X))).to(X)
 
     def holds(self, X: Tensor) -> Tensor:
         return self._in_polytope(X) if self.candidates is None else super().holds(X)
@@ -116,24 +125,30 @@ class Region(SearchSpace):
     def _in_polytope(self, X: Tensor) -> Tensor:
         """Return whether each row of ``X`` meets the ranges, the steps and the constraints."""
         values = self.schema.decode(X)
-        is_on_steps = (self.polytope.on_steps(values) == values).all(axis=1)
-        return torch.from_numpy(is_on_steps & self.polytope.satisfies_constraints(values)).to(
-            X.device
-        )
+        is_feasible = self._is_on_steps(values).all(axis=1)
+        is_feasible &= self.polytope.satisfies_constraints(values)
+        return torch.from_numpy(is_feasible).to(X.device)
+
+    def _is_on_steps(self, values: Array) -> Mask:
+        """Return which of ``values``, ``(m, p)``, are in their range and on a step, or inactive."""
+        return (self.polytope.on_steps(values) == values) | ~self.polytope.is_active(values)
 
     def columns_on_steps(self, X: Tensor) -> Mask:
-        values = self.schema.decode(X)
-        return (self.polytope.on_steps(values) == values).all(axis=0) & (self.polytope.step > 0)
+        return self._is_on_steps(self.schema.decode(X)).all(axis=0) & self.polytope.is_discrete
 
     # Sampling
 
     def sample(self, count: int, seed: int) -> Tensor:
         if (count, seed) not in self._samples:
-            X = self._encode(_sample_values(self.polytope, count, seed))
+            X = self._new_sample(count, seed)
             if len(self._samples) > _MAX_CACHED_SAMPLES:
                 self._samples.clear()
             self._samples[count, seed] = X
         return self._samples[count, seed]
+
+    def _new_sample(self, count: int, seed: int) -> Tensor:
+        """Return a `sample` that is not cached."""
+        return self._encode(sample_values(self._repair, count, seed))
 
     @property
     def all_inputs(self) -> Tensor | None:
@@ -142,22 +157,21 @@ class Region(SearchSpace):
     @cached_property
     def _combinations(self) -> Tensor | None:
         """Every feasible combination of labels and steps, or None if there are too many."""
-        polytope = self.polytope
-        widths = polytope.high - polytope.low
-        if ((widths > 0) & (polytope.step == 0)).any():
+        polytope, positions = self.polytope, range(len(self.schema.columns))
+        if math.prod(map(polytope.num_values, positions)) > _MAX_LISTED:
             return None
-        counts = 1 + (widths / np.where(widths > 0, polytope.step, 1)).round()
-        if np.log(counts).sum() > math.log(_MAX_LISTED):
-            return None
-        steps = np.array(list(itertools.product(*(range(int(count)) for count in counts))))
-        values = polytope.on_steps(polytope.low + steps * polytope.step)
-        return self._encode(values[polytope.satisfies_constraints(values)])
+        values = np.array(list(itertools.product(*map(polytope.values, positions))))
+        X = self._encode(values[polytope.satisfies_constraints(values)])
+        return X.unique(dim=0) if any(polytope.conditions) else X
 
     def discretized(self, count: int, seed: int) -> Tensor:
         return self.candidates_or_sample(count, seed)
 
     def _perturbation_scales(self) -> Tensor:
-        linear_steps = self.polytope.step * ~self.polytope.is_log
+        linear_steps = self.polytope.step.copy()
+        for j in self.polytope.levels:
+            linear_steps[j] = np.diff(self.polytope.values(j)).max(initial=0)
+        linear_steps *= ~self.polytope.is_log
         coded_columns = [len(column.coded_names) for column in self.schema.columns]
         steps = torch.from_numpy(linear_steps.repeat(coded_columns))
         width = self.box[1] - self.box[0]
@@ -174,45 +188,33 @@ class Region(SearchSpace):
         tolerance = 1e-9 * (self.box[1] - self.box[0])
         return nearest, ((nearest - X).abs() <= tolerance).all(dim=-1)
 
-    def fixing(self, fixed: Mapping[str, Any]) -> Self:
-        part = type(self)(self.schema, self._polytope_fixing(fixed), full_box=self.full_box)
+    def _part(self, polytope: Polytope, member: Tensor | None = None) -> Self:
+        """Return the part within a smaller ``polytope``, in which ``member`` is a known input."""
+        part = type(self)(self.schema, polytope, full_box=self.full_box)
         if self.candidates is not None:
             part.candidates = self.candidates[part.holds(self.candidates)]
             if len(part.candidates) == 0:
-                raise ValueError(f"No candidate has {fixed}. Fix other values.")
+                raise ValueError("No candidate has the fixed values. Fix other values.")
         return part
+
+    def fixing(self, fixed: Mapping[str, Any]) -> Self:
+        return self._part(polytope_fixing(self.schema, self.polytope, fixed))
+
+    def sharing(self, positions: Sequence[int], X: Tensor) -> Self:
+        values = self.schema.decode(X)
+        return self._part(polytope_sharing(self.polytope, positions, values), X[:1])
 
     def around(self, center: Tensor, radius: float) -> Self:
         polytope, (middle,) = self.polytope, self.schema.decode(center)
-        low, high = self.schema.decode(self._box_around(center, radius))
-        wide = [np.minimum(low, middle - polytope.step), np.maximum(high, middle + polytope.step)]
-        is_label = [bool(column.labels) for column in self.schema.columns]
-        ends = np.where(is_label, [polytope.low, polytope.high], polytope.on_steps(np.array(wide)))
-        low, high = self.schema.decode(self._encode(ends))  # rounds log scales as the runs' are
-        return type(self)(self.schema, replace(polytope, low=low, high=high), None, self.full_box)
-
-    def _polytope_fixing(self, fixed: Mapping[str, Any]) -> Polytope:
-        """Return the polytope in which both ends of each fixed input are at its value."""
-        table = Table(fixed, "fixed")
-        if len(table) != 1:
-            raise ValueError(
-                f"fixed must give one value for each input that it names; got {fixed}."
-            )
-        polytope = self.polytope
-        low, high = polytope.low.copy(), polytope.high.copy()
-        for name in table.names:
-            j = self.schema.position(name)
-            column = self.schema.columns[j]
-            (value,) = column.read(table[name])
-            nearest = polytope.on_steps(np.full((1, len(low)), value))[0, j]
-            if not math.isclose(nearest, value, rel_tol=1e-12, abs_tol=1e-9 * polytope.step[j]):
-                (shown,) = column.to_cells(np.array([nearest]))
-                raise ValueError(
-                    f"{column.name!r} cannot be fixed at {fixed[name]!r}, which is outside its "
-                    f"range or off its steps. The nearest is {shown}."
-                )
-            low[j] = high[j] = nearest
-        return replace(polytope, low=low, high=high)
+        ends = self.schema.decode(self._box_around(center, radius))
+        for j, column in enumerate(self.schema.columns):
+            below, above = polytope.neighbors(middle[[j, j]], j, np.array([-1, 1]))
+            ends[:, j] = polytope.rounded(np.array([min(ends[0, j], below), max(ends[1, j], above)]), j)
+            if column.labels:
+                ends[:, j] = polytope.low[j], polytope.high[j]
+            elif column.kind == "log":  # as the runs' values are rounded
+                ends[:, j] = round_significant(ends[:, j])
+        return self._part(replace(polytope, low=ends[0], high=ends[1]), center)
 
     def model_schema(self, output: str) -> Schema:
         return replace(self.schema, output=output)
@@ -228,10 +230,14 @@ class Region(SearchSpace):
 
     def resuming(self, earlier: Self) -> Self:
         self._warn_of_other_units(earlier)
-        resumed = type(self)(_with_earlier_labels(self.schema, earlier.schema), self.polytope)
+        return self._with_schema(_with_earlier_labels(self.schema, earlier.schema))
+
+    def _with_schema(self, schema: Schema) -> Self:
+        """Return the same inputs, as they are coded by a ``schema`` with more labels."""
+        recoded = type(self)(schema, self.polytope)
         if self.candidates is not None:
-            resumed.candidates = resumed.recoded(self.candidates, self)
-        return resumed
+            recoded.candidates = recoded.recoded(self.candidates, self)
+        return recoded
 
     def _warn_of_other_units(self, earlier: Self) -> None:
         """Warn of each numeric input whose range does not overlap its ``earlier`` one."""
@@ -261,34 +267,27 @@ class Region(SearchSpace):
         return self.schema == earlier.schema
 
 
+def _with_conditions(schema: Schema, polytope: Polytope) -> Schema:
+    """Return ``schema`` with the polytope's conditions. An inactive number is coded as central."""
+    columns = list(schema.columns)
+    for j, conditions in enumerate(polytope.conditions):
+        if conditions:
+            ends = columns[j].encode(np.array([polytope.low[j], polytope.high[j]]))
+            (center,) = polytope.rounded(columns[j].decode(ends.mean(axis=0)[None]), j)
+            columns[j] = replace(columns[j], only_if=conditions, inactive_value=float(center))
+    return replace(schema, columns=tuple(columns))
+
+
 def _coded_box(schema: Schema, polytope: Polytope) -> Tensor:
     """Return the bounds, ``(2, d)``, of the coded inputs within the polytope's ranges."""
-    box = schema.encode(np.stack([polytope.low, polytope.high]))
+    parts = []
     for j, column in enumerate(schema.columns):
-        if len(column.labels) > 2:  # one-hot columns, which the two end labels do not bound
-            offered = column.encode(np.arange(polytope.low[j], polytope.high[j] + 1))
-            box[:, schema.coded_slices[j]] = torch.stack(torch.from_numpy(offered).aminmax(dim=0))
-    return box
-
-
-def _sample_values(polytope: Polytope, count: int, seed: int) -> Array:
-    """Return ``(count, p)`` values spread over the polytope, by rejection or by hit and run."""
-    num_draws = _OVERSAMPLING * count if len(polytope.matrix) else count
-    engine = SobolEngine(len(polytope.low), scramble=True, seed=seed % 2**63)
-    unit = engine.draw(num_draws, dtype=torch.float64).numpy()
-
-    # The ranges are widened by half a step, so that the end steps get their full share.
-    half_step = polytope.step / 2
-    high = polytope.high + half_step
-    on_linear_scale = high - (1 - unit) * (high - polytope.low + half_step)
-    log_low = np.where(polytope.is_log, np.maximum(polytope.low - half_step, polytope.low / 2), 1)
-    on_log_scale = log_low * np.where(polytope.is_log, high / log_low, 1) ** unit
-    values = polytope.on_steps(np.where(polytope.is_log, on_log_scale, on_linear_scale))
-
-    is_feasible = polytope.satisfies_constraints(values)
-    if is_feasible.sum() < count:
-        return polytope.hit_and_run(values[:count], np.random.default_rng(seed))
-    return values[is_feasible][:count]
+        ends = np.array([polytope.low[j], polytope.high[j]])
+        coded = column.encode(polytope.values(j) if column.labels else ends)
+        if not all(np.isin(polytope.values(k), labels).all() for k, labels in column.only_if):
+            coded = np.vstack([coded, column.inactive_code])
+        parts.append([coded.min(axis=0), coded.max(axis=0)])
+    return torch.from_numpy(np.concatenate(parts, axis=1))
 
 
 def _with_earlier_labels(schema: Schema, earlier: Schema) -> Schema:
@@ -307,5 +306,20 @@ def _with_earlier_labels(schema: Schema, earlier: Schema) -> Schema:
             for each in old.labels
             if each not in labels and canonical_name(each) not in respelled
         ]
-        columns[j] = replace(columns[j], labels=(*labels, *dropped))
+        descriptors = columns[j].descriptors + _descriptors_of(dropped, columns[j], old)
+        columns[j] = replace(columns[j], labels=(*labels, *dropped), descriptors=descriptors)
     return replace(schema, columns=tuple(columns))
+
+
+def _descriptors_of(dropped: list[Any], new: Column, old: Column) -> tuple[tuple[float, ...], ...]:
+    """Return the new descriptors of ``dropped`` labels, by regression on their old ones."""
+    if not (dropped and new.descriptors):
+        return ()
+    old_rows = np.c_[np.ones(len(old.labels)), np.reshape(old.descriptors, (len(old.labels), -1))]
+    kept = [label for label in new.labels if label in old.labels]
+    slopes, *_ = np.linalg.lstsq(
+        old_rows[[old.labels.index(label) for label in kept]],
+        np.array(new.descriptors)[[new.labels.index(label) for label in kept]],
+    )
+    predicted = old_rows[[old.labels.index(label) for label in dropped]] @ slopes
+    return tuple(map(tuple, predicted.round(4).tolist()))

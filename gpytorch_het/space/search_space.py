@@ -1,7 +1,7 @@
 """The inputs that a criterion or a design may choose from."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -32,7 +32,11 @@ class SearchSpace:
             and uses only `nearest`, `holds` and `choices`.
         candidates: The only feasible inputs, ``(m, d)``, or None.
         schema: The names and kinds of the inputs. By default, that of arrays with no labels.
+        lacks_rule: Whether it was saved with a rule, ``allow``, and has not been given it again.
+            Its candidates are then the inputs that the rule is known to allow.
     """
+
+    lacks_rule = False
 
     def __init__(
         self, box: Tensor | None, candidates: Tensor | None = None, schema: Schema | None = None
@@ -182,6 +186,10 @@ class SearchSpace:
         """Return the part of the space in which some named inputs have these values."""
         raise ValueError('fixed= needs a space with names, such as {"temp": (20, 80)}.')
 
+    def sharing(self, positions: Sequence[int], X: Tensor) -> Self:
+        """Return the part in which some inputs have the first values that feasible ``X`` gives."""
+        raise NotImplementedError
+
     def around(self, center: Tensor, radius: float) -> Self:
         """Return the part within ``radius`` widths of a feasible ``center``, ``(1, d)``.
 
@@ -200,6 +208,16 @@ class SearchSpace:
         return self.schema
 
     # Resuming a checkpoint that was written with an earlier space
+
+    def allowed_inputs(self, X: Tensor) -> Tensor | None:
+        """Return what a file keeps of a rule: feasible inputs for ``X``. None means no rule."""
+        return self.candidates if self.lacks_rule else None
+
+    def without_rule(self, allowed: Tensor) -> Self:
+        """Return the space whose rule is lost, and was known to hold for the ``allowed`` inputs."""
+        limited = copy.copy(self)
+        limited.candidates, limited.lacks_rule = allowed, True
+        return limited
 
     @property
     def input_kinds(self) -> dict[str, str]:

@@ -1,7 +1,8 @@
 """Named inputs, and the matrix that stands for them.
 
 A table is first read as *values*, ``(m, p)``: numbers, days, and the index of each label. Those are
-*coded*, ``(m, d)``: a log scale as log10, two labels as 0 and 1, more as one such column each.
+*coded*, ``(m, d)``: a log scale as log10, two labels as 0 and 1, more as one such column each,
+followed by any descriptors. An inactive input is coded as a constant, whatever its value.
 """
 
 from dataclasses import dataclass, replace
@@ -13,115 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.linalg.types import Array
-from gpytorch_het.tables.cells import Cells
-from gpytorch_het.tables.parsing import Label, canonical_name, cell_integer
+from gpytorch_het.linalg.types import Array, Mask
+from gpytorch_het.tables.column import Column
+from gpytorch_het.tables.conditions import active_inputs, are_met
+from gpytorch_het.tables.parsing import canonical_name
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.arguments import ArrayLike
 from gpytorch_het.validation.label_alignment import Names, require_names, row_labels
-from gpytorch_het.validation.large_integers import FLOAT_INTEGER_LIMIT, warn_if_integers_merge
-
-# A trip through a logarithm keeps this many digits of a value.
-_LOG_DIGITS = 13
-_MILLISECONDS_PER_DAY = 86_400_000
-_MAX_DAYS_IN_NANOSECONDS = 2**63 // (_MILLISECONDS_PER_DAY * 10**6)
-_KIND_NOTES = {"log": "log scale", "date": "in days"}
-
-
-def round_significant(values: Array, digits: int = _LOG_DIGITS) -> Array:
-    """Return ``values``, ``(m,)``, rounded to this many significant digits."""
-    return np.array([float(f"{value:.{digits}g}") for value in values])
-
-
-@dataclass(frozen=True)
-class Column:
-    """One named input.
-
-    Attributes:
-        name: The name of its column in a table.
-        kind: ``"number"``, ``"count"``, ``"log"``, ``"date"`` or ``"category"``.
-        labels: The labels of a category, in the order of their indices.
-    """
-
-    name: str
-    kind: str
-    labels: tuple[Label, ...] = ()
-
-    def __str__(self) -> str:
-        note = ", ".join(map(str, self.labels)) or _KIND_NOTES.get(self.kind)
-        return f"{self.name} ({note})" if note else self.name
-
-    @property
-    def _is_one_hot(self) -> bool:
-        """Whether each label has a coded column of its own."""
-        return len(self.labels) > 2
-
-    @property
-    def coded_names(self) -> list[str]:
-        """The names of this input's k coded columns."""
-        if self._is_one_hot:
-            return [f"{self.name}={label}" for label in self.labels]
-        return [f"log10({self.name})" if self.kind == "log" else self.name]
-
-    def read(self, cells: Cells, allow_zero: bool = False) -> Array:
-        """Return the values of ``cells``, ``(m,)``, none of which may be missing.
-
-        On a log scale they must be positive or, with ``allow_zero``, not negative.
-        """
-        if self.kind == "category":
-            values = cells.codes(self.labels)
-        elif self.kind == "date":
-            values = cells.dates()
-        else:
-            values = cells.numbers()
-            if (np.abs(values) >= FLOAT_INTEGER_LIMIT).any():
-                warn_if_integers_merge(map(cell_integer, cells.exact()), f"column {cells.name!r}")
-        is_missing = np.isnan(values)
-        if is_missing.any():
-            raise ValueError(
-                f"An input is missing in {cells.where(is_missing)}. Fill it in or drop the row. If "
-                "the column is no input, leave it out, as with inputs=[...] for a model."
-            )
-        if self.kind == "log":
-            is_too_low = values < 0 if allow_zero else values <= 0
-            if is_too_low.any():
-                cells.refuse(
-                    is_too_low, "is not positive, as a log scale needs. Correct it or drop the row."
-                )
-        return values
-
-    def encode(self, values: Array) -> Array:
-        """Return the coded columns, ``(m, k)``, for ``values``, ``(m,)``."""
-        if self._is_one_hot:
-            return np.eye(len(self.labels))[values.astype(int)]
-        if self.kind == "log":
-            with np.errstate(divide="ignore"):
-                return np.log10(values)[:, None]
-        return values[:, None]
-
-    def decode(self, coded: Array) -> Array:
-        """Return the values, ``(m,)``, for coded columns, ``(m, k)``, with the nearest label."""
-        if self._is_one_hot:
-            return coded.argmax(axis=1).astype(float)
-        if self.labels:
-            return coded[:, 0].round().clip(0, len(self.labels) - 1)
-        return round_significant(10 ** coded[:, 0]) if self.kind == "log" else coded[:, 0]
-
-    def to_cells(self, values: Array) -> Any:
-        """Return ``values``, ``(m,)``, as a user would write them: labels, dates or numbers."""
-        if self.labels:
-            labels = [self.labels[int(code)] for code in values]
-            types = {type(label) for label in labels}
-            has_large = any(type(x) is int and abs(x) > FLOAT_INTEGER_LIMIT for x in labels)
-            # pandas would turn a list of integers and floats into floats.
-            return np.array(labels, dtype=object) if has_large and float in types else labels
-        if self.kind == "date":
-            times = (values * _MILLISECONDS_PER_DAY).round().astype("datetime64[ms]")
-            fits_nanoseconds = (np.abs(values) < _MAX_DAYS_IN_NANOSECONDS).all()
-            return times.astype("datetime64[ns]") if fits_nanoseconds else times
-        if self.kind == "count" and not (values % 1).any() and (np.abs(values) < 2**63).all():
-            return values.astype(int)
-        return values
 
 
 @dataclass(frozen=True)
@@ -184,6 +83,23 @@ class Schema:
         edges = accumulate((len(column.coded_names) for column in self.columns), initial=0)
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
+    @property
+    def kernel_slices(self) -> list[slice]:
+        """The `coded_slices`, with a category's descriptors as an input apart from its labels."""
+        edges = {0}
+        for column, coded in zip(self.columns, self.coded_slices, strict=True):
+            edges |= {coded.stop - column.num_descriptors, coded.stop}
+        return [slice(start, stop) for start, stop in pairwise(sorted(edges))]
+
+    @property
+    def parents_first(self) -> list[int]:
+        """The positions of the inputs, each after those that its ``only_if`` names."""
+        return sorted(range(len(self.columns)), key=lambda j: len(self.columns[j].only_if))
+
+    def is_active(self, values: Array) -> Mask:
+        """Return which of ``values``, ``(m, p)``, belong to inputs whose ``only_if`` is met."""
+        return active_inputs([column.only_if for column in self.columns], values)
+
     def position(self, name: str) -> int:
         """Return the index of the input with this name, whatever its spaces and letter case."""
         if name in self.names:
@@ -200,18 +116,28 @@ class Schema:
     def read(self, table: Table, allow_zero: bool = False) -> Tensor:
         """Return the coded inputs of a table's rows, ``(m, d)``.
 
-        With ``allow_zero``, a zero on a log scale is coded as −∞ and not refused.
+        With ``allow_zero``, a zero on a log scale is coded as −∞ and not refused. The cells of
+        inactive inputs are not read.
         """
-        table.require_distinct_columns(self.names)
-        values = [column.read(table[column.name], allow_zero) for column in self.columns]
-        return self.encode(np.stack(values, axis=1))
+        table.require_distinct_columns(
+            [each.name for each in self.columns if not each.only_if or table.has(each.name)]
+        )
+        values = np.zeros((len(table), len(self.columns)))
+        for j in self.parents_first:
+            column = self.columns[j]
+            if (is_read := are_met(column.only_if, values)).any():
+                values[is_read, j] = column.read_some(table[column.name], is_read, allow_zero)
+        return self.encode(values)
 
     def encode(self, values: Array) -> Tensor:
         """Return the coded inputs, ``(m, d)``, for ``values``, ``(m, p)``."""
-        parts = [
-            column.encode(column_values)
-            for column, column_values in zip(self.columns, values.T, strict=True)
-        ]
+        parts = []
+        for column, column_values in zip(self.columns, values.T, strict=True):
+            coded = column.encode(column_values)
+            if column.only_if:
+                is_active = are_met(column.only_if, values)
+                coded = np.where(is_active[:, None], coded, column.inactive_code)
+            parts.append(coded)
         return torch.from_numpy(np.concatenate(parts, axis=1))
 
     def decode(self, X: Tensor) -> Array:
@@ -224,13 +150,20 @@ class Schema:
         return np.stack(parts, axis=1)
 
     def to_frame(self, X: Tensor) -> Any:
-        """Return coded inputs, ``(m, d)``, as a pandas DataFrame in the user's terms."""
+        """Return coded inputs, ``(m, d)``, as a pandas DataFrame in the user's terms.
+
+        The cells of inactive inputs are empty.
+        """
         import pandas
 
         values = self.decode(X)
-        return pandas.DataFrame(
-            {column.name: column.to_cells(values[:, j]) for j, column in enumerate(self.columns)}
-        )
+        cells = {}
+        for column, column_values in zip(self.columns, values.T, strict=True):
+            cells[column.name] = column.to_cells(column_values)
+            if column.only_if:
+                series = pandas.Series(cells[column.name], dtype=object if column.labels else None)
+                cells[column.name] = series.where(are_met(column.only_if, values))
+        return pandas.DataFrame(cells)
 
     def as_matrix(self, X: ArrayLike, name: str = "X") -> ArrayLike:
         """Return the argument ``name`` with the coded columns in order, but not checked further.

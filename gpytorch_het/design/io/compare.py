@@ -128,6 +128,8 @@ def _updated_inputs(
     told, recorded = written(decode(sheet.X)), written(decode(before.X))
     limits = input_limits(space, log.runs.X) if is_strict else np.inf
     is_taken, is_changed = _compare_values(told, recorded, limits)
+    # What stands for an inactive input is no rounded copy of a value.
+    is_taken |= space.schema.is_active(told.values) != space.schema.is_active(recorded.values)
     sizes = [coded.stop - coded.start for coded in space.schema.coded_slices]
     X = sheet.X.where(torch.from_numpy(is_taken.repeat(sizes, axis=1)), before.X)
     return X, np.any(is_changed, axis=1)

@@ -25,8 +25,8 @@ from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.cells import Cells
-from gpytorch_het.tables.parsing import canonical_name
-from gpytorch_het.tables.schema import Column
+from gpytorch_het.tables.parsing import canonical_name, cell_number
+from gpytorch_het.tables.conditions import are_met
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor, name_items, name_rows
 
@@ -131,6 +131,7 @@ def read_sheet(
     else:
         is_blank = np.isnan(Y).all(axis=1) if are_in_table else False
         X = read_inputs(space, log, table, (statuses == "cancelled") & is_blank)
+    _warn_of_inactive_values(space, table, X)
     if not are_in_table:
         order = None if run_ids is None else _order_by_id(run_ids, ids, outputs)
         Y = read_outputs(space, specs, X, outputs, "Y", order).numpy()
@@ -257,15 +258,24 @@ def _read_identified_inputs(space: SearchSpace, log: RunLog, table: Table, runs:
     schema, is_known = space.schema, runs >= 0
     values = np.zeros((len(table), len(schema.columns)))
     values[is_known] = schema.decode(log.runs.X[runs[is_known]])
-    for j, column in enumerate(schema.columns):
+    is_recorded = is_known[:, None] & schema.is_active(values)
+    for j in schema.parents_first:
+        column = schema.columns[j]
+        is_active = are_met(column.only_if, values)
+        is_needed = is_active & ~is_recorded[:, j]
         if table.has(column.name):
             cells = table[column.name]
-            is_read = ~(is_known & cells.empty)
-            values[is_read, j] = _read_cells(column, cells, is_read, allow_zero=True)
-        elif not is_known.all():
+            is_read = is_needed | (is_active & ~cells.empty)
+            values[is_read, j] = column.read_some(cells, is_read, allow_zero=True)
+        elif (is_new := is_needed & ~is_known).any():
             raise ValueError(
-                f"The ID in {name_rows(table.rows[~is_known])} is new, and there is no column "
+                f"The ID in {name_rows(table.rows[is_new])} is new, and there is no column "
                 f"{column.name!r} among {table.names}. Correct the ID, or add the run's inputs."
+            )
+        elif is_needed.any():
+            raise ValueError(
+                f"The labels in {name_rows(table.rows[is_needed])} now meet the only_if of "
+                f"{column.name!r}, which has no column. Add it."
             )
     X = schema.encode(values)
     if X.isinf().any():
@@ -273,12 +283,24 @@ def _read_identified_inputs(space: SearchSpace, log: RunLog, table: Table, runs:
     return snap_to_known(space, log, X) if len(X) else X
 
 
-def _read_cells(column: Column, cells: Cells, chosen: Mask, allow_zero: bool) -> Array:
-    """Return the values of the ``chosen`` cells of an input."""
-    if not chosen.any():
-        return np.zeros(0)
-    part = replace(cells, values=cells.values[chosen], rows=cells.rows[chosen])
-    return column.read(part, allow_zero)
+def _warn_of_inactive_values(space: SearchSpace, table: Table, X: Tensor) -> None:
+    """Warn of the cells of inactive inputs that hold a number other than zero, or a label."""
+    schema = space.schema
+    for column, is_active in zip(schema.columns, schema.is_active(schema.decode(X)).T, strict=True):
+        if is_active.all() or not table.has(column.name):
+            continue
+        cells = table[column.name]
+        labels = {canonical_name(label) for label in column.labels}
+        has_value = [
+            canonical_name(cell) in labels if labels else bool(cell_number(cell, "."))
+            for cell in cells.exact()
+        ]
+        if (is_ignored := np.array(has_value) & ~cells.empty & ~is_active).any():
+            warn(
+                f"The value in {cells.where(is_ignored)} is ignored, since its only_if is not met. "
+                "Empty the cell, or correct the label that it depends on.",
+                DataWarning,
+            )
 
 
 def _restore_zeros(
@@ -290,7 +312,7 @@ def _restore_zeros(
         zeros = is_zero[:, coded.start].numpy()
         if zeros.any():
             cells = table[column.name]
-            _read_cells(column, cells, zeros & (runs < 0), allow_zero=False)  # raises for any
+            column.read_some(cells, zeros & (runs < 0))  # raises for any
             warn(
                 f"The zero in {cells.where(zeros)} is taken for the value that was asked "
                 "for, as a log scale has none. Save the sheet with more digits.",

@@ -71,12 +71,12 @@ def _warn_of_broken_constraints(
     """Warn of each constraint that some rows break by more than rounding to ``steps`` explains."""
     polytope = space.polytope
     errors = np.minimum(steps / 2, _ROUNDING_IN_CONSTRAINTS * (polytope.high - polytope.low))
-    errors[(polytope.on_steps(values) == values) & (polytope.step > 0)] = 0
+    errors[(polytope.on_steps(values) == values) & polytope.is_discrete] = 0
     is_broken = polytope.broken_constraints(values, errors) & is_checked[:, None]
     for constraint in np.flatnonzero(is_broken.any(axis=0)):
         weights, rows = polytope.matrix[constraint], is_broken[:, constraint]
         names = np.array(space.schema.names)[weights != 0].tolist()
-        total = values[rows][0] @ weights
+        total = polytope.totals(values[rows])[0, constraint]
         limit = np.clip(total, *polytope.limits[:, constraint])
         warn(
             f"The inputs in {sheet.name(rows)} break the constraint on {names}, as with a total "
@@ -84,6 +84,15 @@ def _warn_of_broken_constraints(
             "proposed. Check them for typos.",
             DataWarning,
         )
+    are_too_many = polytope.broken_cardinalities(values) & is_checked[:, None]
+    for (limit, columns), rows in zip(polytope.cardinalities, are_too_many.T, strict=True):
+        if rows.any():
+            warn(
+                f"More than {limit} of {[space.schema.names[j] for j in columns]} are other than "
+                f"zero in {sheet.name(rows)}. The model learns from such runs, but they are never "
+                "proposed. Check them for typos.",
+                DataWarning,
+            )
 
 
 def warn_of_corrections(sheet: Sheet, before: RunTable, after: RunTable, is_changed: Mask) -> None:

@@ -9,7 +9,7 @@
    ``multi_objective.py`` or ``accuracy.py``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -29,7 +29,7 @@ from gpytorch_het.design.planning.batch import NO_REPLICATES, REPLICATE_MARGIN, 
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
 from gpytorch_het.design.planning.safeguards import may_be_noise_free, outliers_to_confirm
-from gpytorch_het.design.planning.single_objective import SingleObjective
+from gpytorch_het.design.planning.single_objective import objective_for
 from gpytorch_het.design.planning.space_filling import SpaceFilling
 from gpytorch_het.design.planning.trust_region import LocalSearch, is_local
 from gpytorch_het.design.run_log import RunLog, first_at_site
@@ -147,11 +147,25 @@ class Planner:
             context, self.trust_region = replace(context, log=log), search.restarted(region)
         return self._with_planned_runs(context, [search.model(self.trust_region)], final_size).log
 
+    def sharing(
+        self, context: PlanningContext, positions: Sequence[int], count: int, fit: Fit
+    ) -> PlanningContext:
+        """Return the context in which the inputs at these ``positions`` have one value each.
+
+        It is the value in the first run that has the input, in a batch that need not share it.
+        """
+        if not positions:
+            return context
+        is_conditional = any(context.space.schema.columns[j].only_if for j in positions)
+        log = replace(self).propose(context, count if is_conditional else 1, fit)
+        X = log.pending[len(context.log.pending) :]
+        return replace(context, space=context.space.sharing(positions, X)) if len(X) else context
+
     def _with_planned_runs(
         self, context: PlanningContext, models: list[Any], final_size: int
     ) -> PlanningContext:
         """Return the context with up to ``final_size`` pending runs, which ``models`` chose."""
-        outliers = outliers_to_confirm(models[0].snapshot, context, self.goal)
+        outliers = outliers_to_confirm(models[0].snapshot, context, self.specs[0])
         outliers = outliers[: final_size - len(context.log.pending)]
         context = context.with_pending(outliers, 0, Reason.OUTLIER_CHECK)
         num_left = final_size - len(context.log.pending)
@@ -162,7 +176,7 @@ class Planner:
     def local_search(self, context: PlanningContext, fit: Fit) -> LocalSearch | None:
         """Return the search in trust regions, or None if the goal or the space has none."""
         space = context.space
-        is_optimum = self.goal in OPTIMIZATION_GOALS and is_single_objective(self.specs)
+        is_optimum = self.specs[0].seeks_best_mean and is_single_objective(self.specs)
         is_large = space.all_inputs is None and bool(space.is_ordered.any())
         if not (is_optimum and self.horizon_rule == "adapt" and is_large) or space.is_fixed:
             return None
@@ -215,7 +229,7 @@ class Planner:
         if not is_single_objective(self.specs):
             return HypervolumeCriterion(models, self.specs, context)
         if self.goal in OPTIMIZATION_GOALS:
-            return SingleObjective(models[0], self.goal == "maximize", context)
+            return objective_for(models[0], self.specs[0], context)
         inset = _PREDICT_INSET if self.goal == "predict" else 0.0
         return Accuracy(self._criterion(models[0], context), context, inset)
 

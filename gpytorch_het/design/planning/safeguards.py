@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.site_statistics import has_zero_variance
-from gpytorch_het.design.outputs import OPTIMIZATION_GOALS
+from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.run_log import RunLog, first_at_site
 from gpytorch_het.frozen_gp import FrozenGP
@@ -15,7 +15,7 @@ _NOISE_FREE_SHARE = 0.02
 _UNTESTED_NOISE_FREE_SHARE = 1e-3
 
 
-def outliers_to_confirm(gp: FrozenGP, context: PlanningContext, goal: str) -> Tensor:
+def outliers_to_confirm(gp: FrozenGP, context: PlanningContext, spec: OutputSpec) -> Tensor:
     """Return the inputs, ``(m, d)``, of unreplicated outliers that may be real and would matter.
 
     The model leaves such a run out, so the design repeats it once.
@@ -30,8 +30,8 @@ def outliers_to_confirm(gp: FrozenGP, context: PlanningContext, goal: str) -> Te
     is_code = (Y[:, None] == Y).sum(dim=-1) > 1
     was_repeated = (space.distances(X, torch.cat([log.pending, log.failed])) == 0).any(dim=-1)
     chosen = (data.counts[sites] == 1) & space.holds(X) & ~is_code & ~was_repeated
-    if goal in OPTIMIZATION_GOALS:  # only an outlier that beats the best mean matters
-        sign = 1 if goal == "maximize" else -1
+    if spec.seeks_best_mean:  # only an outlier that beats the best mean matters
+        sign = 1 if spec.goal == "maximize" else -1
         chosen &= sign * Y > (sign * gp.predict(context.sites(gp)).mean).max()
     return X[chosen]
 

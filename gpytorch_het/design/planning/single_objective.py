@@ -13,6 +13,9 @@ from gpytorch_het.acquisition.pool import CandidatePool
 from gpytorch_het.design.io.match_pending import snap_to_known
 from gpytorch_het.design.planning.batch import NEGLIGIBLE_GAIN
 from gpytorch_het.design.planning.context import PlanningContext
+from gpytorch_het.design.planning.utility import utility_for
+from gpytorch_het.design.planning.utility_pool import UtilityPool
+from gpytorch_het.design.outputs import OutputSpec
 
 # A peak is searched for from this many of the best candidates.
 _NUM_STARTS = 4
@@ -35,9 +38,13 @@ class SingleObjective:
     negligible_gain = NEGLIGIBLE_GAIN
 
     def __init__(self, model: Any, maximize: bool, context: PlanningContext) -> None:
-        self._context = context
-        self.criterion = LogNoisyEI(model, maximize)
-        self.sites = context.sites(self.criterion.refresh())
+        criterion = LogNoisyEI(model, maximize)
+        criterion.refresh()
+        self._rank_sites(criterion, context)
+
+    def _rank_sites(self, criterion: Any, context: PlanningContext) -> None:
+        self._context, self.criterion = context, criterion
+        self.sites = context.sites(criterion.model.snapshot)
         means, sds = self.criterion.marginals(self.sites)
         best = means.argmax()
         self.best_site = self.sites[best, None]
@@ -93,3 +100,17 @@ class SingleObjective:
         starts = X[self._mean(X).argsort(descending=True)[:_NUM_STARTS]]
         maxima = local_maxima(self._mean, starts, space.box)
         return torch.cat([X, space.nearest(snap_to_known(space, self._context.log, maxima))])
+
+
+class UtilityObjective(SingleObjective):
+    def __init__(self, model, spec, context):
+        self._rank_sites(utility_for(model, spec), context)
+
+    def pool(self, X):
+        return UtilityPool(self.criterion, X, (self._context.space.distances(X, self.sites) == 0).any(dim=-1))
+
+
+def objective_for(model: Any, spec: OutputSpec, context: PlanningContext) -> SingleObjective:
+    if spec.counts_noise:
+        return UtilityObjective(model, spec, context)
+    return SingleObjective(model, spec.goal != "minimize", context)
