@@ -128,7 +128,12 @@ def ours(problem, seed, model_class=HetGP):
     """The design after its campaign."""
     goal = "target" if "target" in problem.goal else "maximize"
     design = SequentialDesign(
-        problem.bounds, goal, seed=seed, initial_sites=START, model_class=model_class, **problem.goal
+        problem.bounds,
+        goal,
+        seed=seed,
+        initial_sites=START,
+        model_class=model_class,
+        **problem.goal,
     )
     random = np.random.default_rng(seed)
     return design.run(lambda X: problem.run(torch.from_numpy(X), random), BUDGET, q=BATCH)
@@ -169,7 +174,9 @@ def botorch(problem, seed):
         fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model))
         if Y.numel() >= BUDGET:
             value = qSimpleRegret(model, objective=objective)
-            return problem.regret(torch.cat([X[value(X[:, None]).argmax(), None], search(value, 1)]))
+            return problem.regret(
+                torch.cat([X[value(X[:, None]).argmax(), None], search(value, 1)])
+            )
         criterion = qLogNoisyExpectedImprovement(model, X, objective=objective)
         new = search(criterion, BATCH // REPLICATES)
         X, Y = torch.cat([X, new]), torch.cat([Y, replicates(new)])

@@ -21,8 +21,8 @@ from gpytorch_het.diagnostics import leave_one_out
 from gpytorch_het.frozen_gp import frozen_gp_of
 from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.reporting.slices import Slices
-from gpytorch_het.tables.runs import read_runs
 from gpytorch_het.tables.column import Column
+from gpytorch_het.tables.runs import read_runs
 from gpytorch_het.tables.table import is_table
 from gpytorch_het.validation.arguments import ArrayLike, as_outputs
 from gpytorch_het.validation.label_alignment import require_aligned

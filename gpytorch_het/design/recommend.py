@@ -8,13 +8,13 @@ from torch import Tensor
 
 from gpytorch_het.design.io.export import add_extras
 from gpytorch_het.design.io.extras import extra_names, extras_at
+from gpytorch_het.design.noise_posterior import log_noise_variance
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
 from gpytorch_het.design.planning.single_objective import objective_for
-from gpytorch_het.design.state import DesignState
 from gpytorch_het.design.recommendation import Recommendation
-from gpytorch_het.design.noise_posterior import log_noise_variance
+from gpytorch_het.design.state import DesignState
 from gpytorch_het.runtime.warnings import OutlierWarning, warn
 
 # A site's mean is suspect if it is this many ranges beyond those of the others, which takes more

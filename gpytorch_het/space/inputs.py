@@ -12,9 +12,9 @@ from torch import Tensor
 
 from gpytorch_het.space.descriptors import descriptor_components, read_descriptors
 from gpytorch_het.space.polytope import on_steps
+from gpytorch_het.tables.column import Column, round_significant
 from gpytorch_het.tables.dates import DATE_REMEDY, days_since_epoch, is_date
 from gpytorch_het.tables.parsing import Label, as_cell
-from gpytorch_het.tables.column import Column, round_significant
 from gpytorch_het.validation.arguments import as_number
 from gpytorch_het.validation.large_integers import LARGE_INTEGER_REMEDY
 
@@ -103,7 +103,9 @@ class Levels:
     def __post_init__(self) -> None:
         is_list = isinstance(self.values, Iterable) and not isinstance(self.values, str | Mapping)
         cells = [as_cell(each) for each in self.values] if is_list else []
-        if not (cells and all(type(each) in (int, float) and math.isfinite(each) for each in cells)):
+        if not (
+            cells and all(type(each) in (int, float) and math.isfinite(each) for each in cells)
+        ):
             raise ValueError(
                 f"Levels takes a list of finite numbers, at least one; got {self.values!r}. For "
                 "labels, use a Choice."

@@ -209,7 +209,9 @@ class Region(SearchSpace):
         ends = self.schema.decode(self._box_around(center, radius))
         for j, column in enumerate(self.schema.columns):
             below, above = polytope.neighbors(middle[[j, j]], j, np.array([-1, 1]))
-            ends[:, j] = polytope.rounded(np.array([min(ends[0, j], below), max(ends[1, j], above)]), j)
+            ends[:, j] = polytope.rounded(
+                np.array([min(ends[0, j], below), max(ends[1, j], above)]), j
+            )
             if column.labels:
                 ends[:, j] = polytope.low[j], polytope.high[j]
             elif column.kind == "log":  # as the runs' values are rounded

@@ -9,9 +9,9 @@ import numpy as np
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.tables.cells import Cells
+from gpytorch_het.tables.column import Column
 from gpytorch_het.tables.parsing import Label, canonical_name
 from gpytorch_het.tables.run_numbers import is_run_number, may_be_run_number
-from gpytorch_het.tables.column import Column
 from gpytorch_het.tables.table import Table
 
 # The labels in the status column that a design writes.

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.runtime.warnings import DataWarning, warn
-from gpytorch_het.tables.inference import infer_column, input_names
 from gpytorch_het.tables.column import Column
+from gpytorch_het.tables.inference import infer_column, input_names
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import Table
 

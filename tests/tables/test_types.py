@@ -13,9 +13,9 @@ import pytest
 import torch
 
 from gpytorch_het import Choice, HomGP, Range, SequentialDesign, load
+from gpytorch_het.tables.column import Column
 from gpytorch_het.tables.inference import infer_column
 from gpytorch_het.tables.parsing import canonical_name
-from gpytorch_het.tables.column import Column
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import Table
 from gpytorch_het.validation.arguments import as_inputs

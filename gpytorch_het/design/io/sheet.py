@@ -25,8 +25,8 @@ from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.cells import Cells
-from gpytorch_het.tables.parsing import canonical_name, cell_number
 from gpytorch_het.tables.conditions import are_met
+from gpytorch_het.tables.parsing import canonical_name, cell_number
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor, name_items, name_rows
 

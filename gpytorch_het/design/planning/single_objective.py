@@ -11,11 +11,11 @@ from gpytorch_het.acquisition.candidates import find_candidates, local_maxima
 from gpytorch_het.acquisition.knowledge import PlanningKnowledgeGradient
 from gpytorch_het.acquisition.pool import CandidatePool
 from gpytorch_het.design.io.match_pending import snap_to_known
+from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.planning.batch import NEGLIGIBLE_GAIN
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.utility import utility_for
 from gpytorch_het.design.planning.utility_pool import UtilityPool
-from gpytorch_het.design.outputs import OutputSpec
 
 # A peak is searched for from this many of the best candidates.
 _NUM_STARTS = 4
@@ -107,7 +107,9 @@ class UtilityObjective(SingleObjective):
         self._rank_sites(utility_for(model, spec), context)
 
     def pool(self, X):
-        return UtilityPool(self.criterion, X, (self._context.space.distances(X, self.sites) == 0).any(dim=-1))
+        return UtilityPool(
+            self.criterion, X, (self._context.space.distances(X, self.sites) == 0).any(dim=-1)
+        )
 
 
 def objective_for(model: Any, spec: OutputSpec, context: PlanningContext) -> SingleObjective:

@@ -52,7 +52,7 @@ class SpaceFilling:
         sample = space.sample(self._pool_size, self.seed)
         target = sample[self.num_drawn, None]
         if (pool := space.all_inputs) is None:
-            pool = torch.cat([self._with_rarest_labels(target, random), sample])
+            pool = torch.cat([self._with_rarest_labels(sample[self.num_drawn :], random), sample])
         pool = pool[context.is_allowed(pool)]
         if len(pool) == 0:
             return pool
@@ -89,27 +89,37 @@ class SpaceFilling:
         """Return the number of runs with each label, for each category by its position."""
         schema, log = self.context.space.schema, self.context.log
         values = schema.decode(torch.cat([log.visited, log.failed]))
+        is_active = schema.is_active(values)
         return {
-            j: np.bincount(values[:, j].astype(int), minlength=len(column.labels))
-            for j, column in enumerate(schema.columns)
-            if column.labels
+            j: np.bincount(values[is_active[:, j], j].astype(int), minlength=len(labels))
+            for j in schema.parents_first
+            if (labels := schema.columns[j].labels)
         }
 
     def _runs_with_labels(self, X: Tensor) -> Tensor:
-        """Return the sum, over the labels of each row of ``X``, of their numbers of runs."""
-        values = self.context.space.schema.decode(X)
-        counts = [each[values[:, j].astype(int)] for j, each in self._label_counts().items()]
-        return torch.from_numpy(sum(counts, np.zeros(len(X))))
-
-    def _with_rarest_labels(self, X: Tensor, random: np.random.Generator) -> Tensor:
-        """Return ``X``, ``(1, d)``, with the least used of the offered labels in each category."""
-        space, X = self.context.space, X.clone()
+        """Return the sum, over each row's labels, of their runs beyond those of the rarest one."""
+        schema = self.context.space.schema
+        values, total = schema.decode(X), np.zeros(len(X))
+        is_active = schema.is_active(values)
         for j, counts in self._label_counts().items():
-            column, coded = space.schema.columns[j], space.schema.coded_slices[j]
-            options = X.repeat(len(counts), 1)
-            options[:, coded] = torch.from_numpy(
-                column.encode(np.arange(len(counts), dtype=float))
-            ).to(X)
+            runs = counts[values[is_active[:, j], j].astype(int)]
+            total[is_active[:, j]] += runs - runs.min(initial=counts.max())
+        return torch.from_numpy(total)
+
+    def _with_rarest_labels(self, sequence: Tensor, random: np.random.Generator) -> Tensor:
+        """Return the first of some inputs, ``(1, d)``, with each category's least used label.
+
+        An input that a new label makes active takes its next value in the ``sequence``.
+        """
+        space, schema = self.context.space, self.context.space.schema
+        values = schema.decode(sequence)
+        X, point = sequence[:1], values[schema.is_active(values).argmax(0), range(values.shape[1])]
+        for j, counts in self._label_counts().items():
+            options = np.tile(point, (len(counts), 1))
+            options[:, j] = np.arange(len(counts))
+            coded = schema.encode(options).to(X)
             ranks = counts + random.random(len(counts))  # ties are broken at random
-            X = options[np.where(space.holds(options).cpu(), ranks, np.inf).argmin(), None]
+            if (is_feasible := space.holds(coded).cpu().numpy()).any():
+                best = np.where(is_feasible, ranks, np.inf).argmin()
+                X, point = coded[best, None], options[best]
         return X

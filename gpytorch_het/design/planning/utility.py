@@ -37,7 +37,11 @@ class Moments(NamedTuple):
     log_noise_variance: Tensor
 
     def updated(
-        self, mean_shift: Tensor, log_noise_shift: Tensor, explained: Tensor, noise_explained: Tensor
+        self,
+        mean_shift: Tensor,
+        log_noise_shift: Tensor,
+        explained: Tensor,
+        noise_explained: Tensor,
     ) -> "Moments":
         """Return the moments after runs that move the two means, and explain these variances."""
         return Moments(

@@ -81,7 +81,9 @@ class UtilityPool:
         for count in _REPLICATES:
             explained = v * v / (v + moments.noise / count)
             noise_explained = w * w / (w + 1 / self._noise_precision(moments, count))
-            found.append(self._utility.improvement(moments, explained, noise_explained, levels) / count)
+            found.append(
+                self._utility.improvement(moments, explained, noise_explained, levels) / count
+            )
         return torch.stack(found).amax(dim=0)
 
     def log_gains(self) -> Tensor:

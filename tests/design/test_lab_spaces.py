@@ -1,0 +1,150 @@
+"""Campaigns in spaces with levels, descriptors, only_if, AtMost, allow and shared inputs."""
+
+import io
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import gpytorch_het as het
+from gpytorch_het import AtMost, Choice, Levels, Range, SequentialDesign
+from tests.helpers import close
+from tests.space.random_spaces import spaces
+
+GOALS = [
+    {"goal": "target", "target": 6e3},
+    {"goal": {"y": "maximize", "cost": "minimize"}, "risk_aversion": {"y": 1}},
+    {"goal": "maximize", "limits": {"cost": (None, 9)}},
+    {"goal": "maximize"},
+]
+SPACE = {
+    "catalyst": Choice(["none", "Pd"]),
+    "loading": Range(1, 5, only_if={"catalyst": ["Pd"]}),
+    "temp": (20, 80),
+}
+
+
+def through_csv(frame):
+    return pd.read_csv(io.StringIO(frame.to_csv(index=False)))
+
+
+def cool(runs):
+    return runs.temp < 50
+
+
+def measured(runs, seed=0):
+    noise = np.random.default_rng(seed).normal(0, 20, len(runs))
+    return runs.assign(y=4e3 + 100 * runs.loading.fillna(0) + 10 * runs.temp + noise)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gpytorch_het.DesignWarning", "ignore::gpytorch_het.DataWarning")
+@pytest.mark.parametrize("goal", GOALS, ids=["target", "objectives", "limit", "mean"])
+@settings(max_examples=2)
+@given(space=spaces().filter(lambda space: space.optional), run_id=st.sampled_from([None, "id"]))
+def test_every_proposal_and_recommendation_is_feasible_and_survives_a_csv_file(goal, space, run_id):
+    random = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"checkpoint": Path(folder) / "campaign.npz", "run_id": run_id}
+        options |= {"initial_sites": 10, "model_options": {"average": False}}
+        for count, shared in [(10, []), (3, ["temp", space.optional[0]])]:
+            design = SequentialDesign(**space.arguments(), **goal, **options)
+            asked = design.ask(count, shared=shared)
+            sheet = through_csv(asked)
+            space.check(asked)
+            space.check(sheet)
+            assert (sheet[shared].nunique() <= 1).all()
+            pending = design._state.log.runs.X
+            design.tell(space.measure(sheet, random))
+            assert sorted(design._state.log.runs.X.tolist()) == sorted(pending.tolist())
+            assert len(design.pending) == 0
+    for anywhere in (False, True):
+        space.check(through_csv(design.best(anywhere=anywhere).X))
+
+
+def test_an_inactive_input_has_no_effect_in_the_model():
+    design = SequentialDesign(SPACE, "maximize")
+    model = design.tell(measured(design.ask(12))).model
+    runs = pd.DataFrame({"catalyst": ["none"] * 3 + ["Pd"] * 2, "loading": [None, 1, 5, 1, 5]})
+    found = model.predict(runs.assign(temp=50))
+    for values in (found.mean, found.variance, found.noise):
+        close(values[1:3], values[[0, 0]], 1e-12)
+    assert 250 < found.mean[4] - found.mean[3] < 550
+    assert design.to_frame().loading.isna().equals(design.to_frame().catalyst == "none")
+
+
+def test_cells_that_disagree_with_only_if_are_named(no_fits):
+    design = SequentialDesign(SPACE)
+    runs = pd.DataFrame({"catalyst": ["none", "Pd"], "loading": [0, 2], "temp": 30, "y": [1, 2]})
+    design.tell(runs)  # a zero says the same as an empty cell
+    with pytest.warns(het.DataWarning, match="'loading'.*ignored"):
+        design.tell(runs.assign(loading=3, y=[3, 4]))
+    with pytest.raises(ValueError, match="loading"):
+        design.tell(runs.assign(loading=None, y=[5, 6]))
+    close(design.to_frame().loading.fillna(-1), [-1, 2, -1, 3], 0)
+
+
+def test_a_run_with_too_many_ingredients_is_kept_with_a_warning(no_fits):
+    design = SequentialDesign(dict.fromkeys("abc", (0, 1)), constraints=[AtMost(2, list("abc"))])
+    with pytest.warns(het.DataWarning, match="More than 2"):
+        design.tell(pd.DataFrame({"a": [0.2, 0], "b": 0.3, "c": 0.5, "y": [1, 2]}))
+    assert len(design.history.Y) == 2
+
+
+def test_an_untried_label_borrows_from_similar_ones():
+    random = np.random.default_rng(0)
+    polarity = pd.Series(np.linspace(0, 90, 19), [f"S{k}" for k in range(19)])
+    runs = pd.DataFrame({"solvent": polarity.index[::2].repeat(2)})
+    runs["y"] = 7e3 + 500 * np.sin(polarity[runs.solvent].to_numpy() / 25) + random.normal(0, 20, 20)
+    untried, errors = pd.DataFrame({"solvent": polarity.index[1::2]}), []
+    for choice in (Choice(polarity.to_frame("polarity")), Choice(polarity.index)):
+        found = SequentialDesign({"solvent": choice}).tell(runs).model.predict(untried).mean
+        errors.append(np.std(found.numpy() - 500 * np.sin(polarity.to_numpy()[1::2] / 25)))
+    assert errors[0] < 0.25 * errors[1]
+
+
+def test_the_design_chooses_a_good_value_to_share():
+    design = SequentialDesign(SPACE | {"temp": Levels([20, 25, 40, 80])}, "maximize")
+    design.tell(measured(design.ask(16)))
+    assert design.ask(4, shared="temp").temp.tolist() == [80] * 4
+
+
+def test_the_start_covers_the_range_of_an_input_with_only_if(no_fits):
+    runs = SequentialDesign(SPACE).ask(32)
+    assert (runs.catalyst == "Pd").sum() == 16
+    assert pd.cut(runs.loading, [1, 2, 3, 4, 5]).value_counts().min() >= 2
+
+
+def test_plates_of_the_start_share_different_values(no_fits):
+    design = SequentialDesign(SPACE)
+    plates = [design.ask(6, shared=["temp"]) for _ in range(3)]
+    assert [plate.temp.nunique() for plate in plates] == [1, 1, 1]
+    assert pd.concat(plates).temp.nunique() == 3
+    assert all(plate.catalyst.nunique() == 2 for plate in plates)
+
+
+def test_a_run_that_the_rule_forbids_is_learned_from_but_not_recommended():
+    design = SequentialDesign(SPACE, "maximize", allow=cool)
+    design.tell(measured(SequentialDesign(SPACE).ask(14)))
+    assert design.model.replicates.num_runs == 14
+    assert cool(design.best().X).all()
+    assert 45 < design.best(anywhere=True).X.temp.item() < 50
+
+
+def test_a_design_that_has_lost_its_rule_is_read_but_does_not_propose(tmp_path):
+    path = tmp_path / "campaign.npz"
+    design = SequentialDesign(SPACE, "maximize", allow=cool, checkpoint=path)
+    asked = measured(design.ask(12))
+    best = design.tell(asked[:10]).best().X
+    for lost in (het.load(path), SequentialDesign(SPACE, "maximize", checkpoint=path)):
+        pd.testing.assert_frame_equal(lost.best().X, best)
+        assert cool(lost.tell(asked[10:]).best(anywhere=True).X).all()
+        with pytest.raises(ValueError, match="again with allow="):
+            lost.ask(1)
+    with pytest.raises(ValueError, match="again with allow="):  # telling has not erased the record
+        het.load(path).ask(1)
+    assert cool(SequentialDesign(SPACE, "maximize", allow=cool, checkpoint=path).ask(2)).all()
