@@ -38,7 +38,7 @@ FORMULAS = {
 
 
 class Solvents:
-    """A yield that peaks in two of three hidden properties, with a part that is each label's own."""
+    """A yield that peaks in two of three hidden properties, plus a part of each label's own."""
 
     def __init__(self, seed):
         self.random = random = np.random.default_rng(seed)
@@ -70,7 +70,7 @@ class Solvents:
 
 
 def on_solvents(kind, seed):
-    """After 30 runs on 20 solvents, the errors on those and on the others. Then a campaign's regret."""
+    """The errors on 20 solvents that have 30 runs and on the others, and a campaign's regret."""
     lab = Solvents(seed)
     space = {"solvent": lab.choice(kind), "temp": (20, 80)}
     runs = pd.DataFrame({"solvent": np.resize(lab.labels[:20], 30)})

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from gpytorch_het.acquisition.conditioning import Pending
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS
-from gpytorch_het.design.planning.single_objective import SingleObjective
+from gpytorch_het.design.planning.single_objective import SingleObjective, objective_for
 from gpytorch_het.design.state import DesignState
+from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
 
 # A gain below these shares of the outputs' range and of their size is rounding error.
 _ERROR_SHARE_OF_RANGE = 1e-7
@@ -16,7 +17,7 @@ _ERROR_SHARE_OF_SIZE = 1e-14
 
 @torch.no_grad()
 def gain_from_pending(state: DesignState) -> float:
-    """Return the expected gain in the best mean or, for the other goals, the fall in error."""
+    """Return the expected gain in the best mean or utility, or else the fall in error."""
     planner, context = state.planner, state.context()
     if planner.goal not in OPTIMIZATION_GOALS:
         gain = _fall_in_error(state)
@@ -25,8 +26,8 @@ def gain_from_pending(state: DesignState) -> float:
         objective = SingleObjective(search.model(region), search.maximize, search.narrowed(region))
         gain = _gain_in_best_mean(objective, state.log.pending)
     else:
-        objective = SingleObjective(state.models()[0], planner.goal == "maximize", context)
-        gain = _gain_in_best_mean(objective, state.log.pending)
+        gain_in = _gain_in_best_utility if state.specs[0].counts_noise else _gain_in_best_mean
+        gain = gain_in(objective_for(state.models()[0], state.specs[0], context), state.log.pending)
     Y = state.log.Y
     rounding_error = (
         _ERROR_SHARE_OF_RANGE * (Y.max() - Y.min()) + _ERROR_SHARE_OF_SIZE * Y.abs().max()
@@ -53,6 +54,22 @@ def _gain_in_best_mean(objective: SingleObjective, pending: Tensor) -> float:
         outputs, _ = outcome_transform.untransform(outputs)
     before, after = outputs[0], outputs[1:].mean()
     return sign * (after - before).item()
+
+
+def _gain_in_best_utility(objective: SingleObjective, pending: Tensor) -> float:
+    """Return how far the ``pending`` runs are expected to improve a utility that counts noise."""
+    if len(pending) == 0:
+        return 0.0
+    utility, count = objective.criterion, len(pending)
+    X = torch.cat([pending, objective.best_site, objective.candidates(0, seed=0)])
+    moments, with_runs = utility.moments(X), utility.correlations(X)[:, :count]
+    # A run sees the log noise variance with a variance of 2, as in the model.
+    errors = torch.stack([moments.noise / moments.variance, 2 / moments.log_noise_variance])
+    root = cholesky(add_diagonal(with_runs[..., :count], errors[:, :count]))
+    loadings = torch.linalg.solve_triangular(root, with_runs, upper=False).mT
+    normals = torch.from_numpy(np.random.default_rng(0).standard_normal((2, 1000, count))).to(X)
+    after = utility.value(moments.updated(loadings, torch.cat([normals, -normals], dim=1)))
+    return utility.unit * (after.amax(dim=-1).mean() - utility.value(moments).max()).item()
 
 
 def _fall_in_error(state: DesignState) -> float:

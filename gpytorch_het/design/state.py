@@ -29,8 +29,8 @@ from gpytorch_het.validation.arguments import ArrayLike
 
 _MAX_UNDO_STEPS = 20
 LOST_RULE = (
-    "This design was saved with a rule, allow=, which a file cannot hold. To propose runs, build it "
-    "again with allow= and checkpoint= set to that file."
+    "This design was saved with a rule, allow=, which a file cannot hold. To propose runs, build "
+    "it again with allow= and checkpoint= set to that file."
 )
 
 

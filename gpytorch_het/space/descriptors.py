@@ -52,7 +52,7 @@ def descriptor_components(descriptors: Array) -> Array:
     scores = (descriptors - np.nanmean(descriptors, axis=0)) / np.nanstd(descriptors, axis=0)
     left, sizes, _ = np.linalg.svd(np.nan_to_num(scores), full_matrices=False)
     shares = np.cumsum(sizes**2) / np.sum(sizes**2)
-    count = min(_MAX_COMPONENTS, 1 + np.searchsorted(shares, _EXPLAINED_SHARE))
+    count = min(_MAX_COMPONENTS, 1 + int(np.searchsorted(shares, _EXPLAINED_SHARE)))
     components = left[:, :count] * sizes[:count] / sizes[0]
     signs = np.sign(components[np.abs(components).argmax(axis=0), range(count)])
     return (components * signs).round(_DECIMALS)

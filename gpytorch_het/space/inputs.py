@@ -175,7 +175,7 @@ class ParsedInput(NamedTuple):
 
 
 def parse_input(name: str, given: Any) -> ParsedInput:
-    """Return the input that a `Range`, a pair, `Levels` or a `Choice` describes, but for only_if."""
+    """Return the input that a `Range`, a pair, `Levels` or a `Choice` gives, without only_if."""
     if isinstance(given, Choice):
         column = Column(name, "category", tuple(given.labels), given.descriptors)
         return ParsedInput(column, 0, len(column.labels) - 1, 1)

@@ -36,7 +36,7 @@ class Polytope:
         is_log: Whether each column is on a log scale, where distances are ratios, ``(p,)``.
         matrix: The coefficients of the c linear constraints, ``(c, p)``.
         limits: The lower and the upper limit of each constraint, ``(2, c)``.
-        levels: By column, the rising values that take the place of steps. Some may be out of bounds.
+        levels: By column, the rising values in place of steps. Some may be out of bounds.
         cardinalities: The limits on how many columns are other than zero.
         conditions: For each column, the conditions under which it is active.
     """
@@ -115,7 +115,7 @@ class Polytope:
     def on_steps(self, points: Array) -> Array:
         """Return the nearest points of the box that are on the steps and levels."""
         points = points.clip(self.low, self.high)
-        for j in np.flatnonzero(self.is_discrete):
+        for j in np.flatnonzero(self.is_discrete).tolist():
             points[:, j] = self.rounded(points[:, j], j)
         return points
 

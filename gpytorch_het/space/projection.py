@@ -18,7 +18,7 @@ def project_onto_steps(polytope: Polytope, points: Array) -> Array:
     """
     low, high = polytope.boxes(points)
     points = project(polytope, points, low, high)
-    for j in np.flatnonzero(polytope.is_discrete & polytope.matrix.any(axis=0)):
+    for j in np.flatnonzero(polytope.is_discrete & polytope.matrix.any(axis=0)).tolist():
         nearest = polytope.rounded(points[:, j], j)
         second_nearest = polytope.neighbors(nearest, j, np.sign(points[:, j] - nearest))
         projected = points.copy()

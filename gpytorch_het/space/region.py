@@ -59,9 +59,12 @@ class Region(SearchSpace):
     ) -> None:
         self._repair = Repair(polytope)
         if self._repair.feasible_point is None:
-            is_constrained = polytope.matrix.any(axis=0)
-            is_constrained[[j for each in polytope.cardinalities for j in each.columns]] = True
-            names = np.array(schema.names)[is_constrained].tolist()
+            limited = {j for each in polytope.cardinalities for j in each.columns}
+            names = [
+                name
+                for j, name in enumerate(schema.names)
+                if j in limited or polytope.matrix[:, j].any()
+            ]
             raise ValueError(
                 f"The space is empty: no values of {names} within their ranges and on their steps "
                 "meet all the constraints. Loosen a constraint, a range, a step or a fixed value."

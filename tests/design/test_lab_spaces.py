@@ -42,7 +42,9 @@ def measured(runs, seed=0):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::gpytorch_het.DesignWarning", "ignore::gpytorch_het.DataWarning")
+@pytest.mark.filterwarnings(
+    "ignore::gpytorch_het.DesignWarning", "ignore::gpytorch_het.DataWarning"
+)
 @pytest.mark.parametrize("goal", GOALS, ids=["target", "objectives", "limit", "mean"])
 @settings(max_examples=2)
 @given(space=spaces().filter(lambda space: space.optional), run_id=st.sampled_from([None, "id"]))
@@ -99,7 +101,9 @@ def test_an_untried_label_borrows_from_similar_ones():
     random = np.random.default_rng(0)
     polarity = pd.Series(np.linspace(0, 90, 19), [f"S{k}" for k in range(19)])
     runs = pd.DataFrame({"solvent": polarity.index[::2].repeat(2)})
-    runs["y"] = 7e3 + 500 * np.sin(polarity[runs.solvent].to_numpy() / 25) + random.normal(0, 20, 20)
+    runs["y"] = (
+        7e3 + 500 * np.sin(polarity[runs.solvent].to_numpy() / 25) + random.normal(0, 20, 20)
+    )
     untried, errors = pd.DataFrame({"solvent": polarity.index[1::2]}), []
     for choice in (Choice(polarity.to_frame("polarity")), Choice(polarity.index)):
         found = SequentialDesign({"solvent": choice}).tell(runs).model.predict(untried).mean

@@ -43,7 +43,10 @@ def test_the_integer_program_finds_what_enumeration_finds(weights, sense, limit,
     grids = {"kind": [0, 1], "a": [0, 1, 5, 10], "b": [2, 3, 4], "c": [-2, 0, 2, 4]}
     space = {"kind": Choice(["off", "on"]), "a": Levels(grids["a"])}
     space |= {"b": Range(2, 4, step=1, only_if={"kind": "on"}), "c": Range(-2, 4, step=2)}
-    constraints = [(dict(zip("abc", weights, strict=True)), sense, limit), AtMost(most, list("abc"))]
+    constraints = [
+        (dict(zip("abc", weights, strict=True)), sense, limit),
+        AtMost(most, list("abc")),
+    ]
     points = np.array(list(itertools.product(*grids.values())), dtype=float)
     counted = points[:, 1:] * np.c_[np.ones(len(points)), points[:, 0], np.ones(len(points))]
     compare = {"<=": np.less_equal, ">=": np.greater_equal, "==": np.equal}[sense]
@@ -102,7 +105,12 @@ def test_descriptors_count_the_same_in_any_units_copies_or_library():
     expected = np.linalg.norm(scores[:, None] - scores, axis=-1)
     copies = pd.concat([(3.0**k * SOLVENTS - k).add_suffix(str(k)) for k in range(20)], axis=1)
     by_column = SOLVENTS.rename_axis("name").reset_index()
-    tables = [SOLVENTS, copies.assign(constant=7), by_column, pl.DataFrame(by_column.to_dict("list"))]
+    tables = [
+        SOLVENTS,
+        copies.assign(constant=7),
+        by_column,
+        pl.DataFrame(by_column.to_dict("list")),
+    ]
     for table in tables:
         assert Choice(table).labels == tuple(SOLVENTS.index)
         close(distances(Choice(table)), expected / expected.max(), 0, 1e-3)
@@ -136,7 +144,10 @@ REFUSED = [
     (lambda: AtMost(2, "abc"), "list of names"),
     (lambda: AtMost(1.5, ["a", "b"]), "count of AtMost"),
     (lambda: SequentialDesign(CATALYST, constraints=[AtMost(1, ["catalyst"])]), "numbers only"),
-    (lambda: SequentialDesign(dict.fromkeys("ab", (1, 2)), constraints=[AtMost(1, [*"ab"])]), "empty"),
+    (
+        lambda: SequentialDesign(dict.fromkeys("ab", (1, 2)), constraints=[AtMost(1, [*"ab"])]),
+        "empty",
+    ),
     (lambda: SequentialDesign(SQUARE, allow=lambda runs: runs.a == runs.b), "almost nothing"),
     (lambda: SequentialDesign(CATALYST, allow=lambda runs: runs.catalyst == "Pt"), "every input"),
     (lambda: SequentialDesign(SQUARE, allow=lambda x: x.a > 0 and x.b > 0), "with &"),

@@ -2,13 +2,15 @@
 
 A run is worth the hypervolume that it is expected to add to the front of posterior means, times the
 probability that its means are within the limits. A noisy run moves those means less, so it is worth
-less.
+less. For an objective that counts the noise, a utility takes the place of the mean, and each run is
+picked under a draw of it.
 """
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.utils.multi_objective import is_non_dominated
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
@@ -22,6 +24,8 @@ from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.planning.batch import NEGLIGIBLE_GAIN
 from gpytorch_het.design.planning.context import PlanningContext
+from gpytorch_het.design.planning.thompson import ThompsonPool
+from gpytorch_het.design.planning.utility import Utility, utility_for
 from gpytorch_het.runtime.warnings import DesignWarning, warn
 
 # An input counts as within the limits once that is this probable.
@@ -38,27 +42,36 @@ class HypervolumeCriterion:
     """The expected gain in hypervolume, with the batches and the Pareto set that follow from it.
 
     Means and sds are ``(m, outputs)``, in the models' units, and signed so that more is better.
-    The objectives are the first outputs.
+    The objectives are the first outputs. One that counts the noise appears again for any limits,
+    since those are on its mean.
 
     Attributes:
         criteria: A criterion for each output, which gives its signed mean and its sd.
         limits: The lower and upper limits on the signed means, ``(2, outputs)``.
         sites: The distinct feasible inputs that stand for the sites, ``(n, d)``.
+        seed: The seed for draws of any utilities.
     """
 
     negligible_gain = NEGLIGIBLE_GAIN
 
     def __init__(
-        self, models: Sequence[Any], specs: list[OutputSpec], context: PlanningContext
+        self,
+        models: Sequence[Any],
+        specs: list[OutputSpec],
+        context: PlanningContext,
+        seed: int = 0,
     ) -> None:
-        self.context = context
-        self.specs = specs
+        self.context, self.specs, self.seed = context, specs, seed
         self.num_objectives = sum(spec.goal is not None for spec in specs)
-        self.criteria = [
-            LogNoisyEI(model, spec.goal != "minimize")
-            for model, spec in zip(models, specs, strict=True)
+        outputs = list(zip(models, specs, strict=True))
+        outputs += [
+            (model, OutputSpec(spec.name, None, spec.low, spec.high))
+            for model, spec in outputs
+            if spec.counts_noise and spec.has_limits
         ]
-        limits = [_signed_limits(*pair) for pair in zip(self.criteria, specs, strict=True)]
+        self.criteria, limits = zip(
+            *(_criterion_and_limits(*each) for each in outputs), strict=True
+        )
         self.limits = torch.stack(limits, dim=-1)
         self.sites = context.sites(models[0].snapshot)
         self._worst_means, self._best_means = self._objective_means(self.sites).aminmax(dim=0)
@@ -175,7 +188,13 @@ class _HypervolumePool:
 
     def __init__(self, criterion: HypervolumeCriterion, X: Tensor) -> None:
         self._criterion = criterion
-        self._pools = [CandidatePool(each, X) for each in criterion.criteria]
+        random = np.random.default_rng(criterion.seed)
+        self._pools = [
+            ThompsonPool(each, X, criterion.sites, random)
+            if isinstance(each, Utility)
+            else CandidatePool(each, X)
+            for each in criterion.criteria
+        ]
         self._mean, _ = criterion.marginals(X)
         self._is_site = (criterion.context.space.distances(X, criterion.sites) == 0).any(dim=-1)
 
@@ -191,18 +210,24 @@ class _HypervolumePool:
         sd, shift_sd = torch.stack(sds, dim=-1), torch.stack(shift_sds, dim=-1)
         site_means = self._mean[self._is_site]
         front = site_means[self._criterion.front_rows(site_means, sd[self._is_site])]
-        return self._criterion.log_gains(self._mean, sd, shift_sd, front)
+        outcomes = [
+            pool.values if isinstance(pool, ThompsonPool) else mean
+            for pool, mean in zip(self._pools, self._mean.T, strict=True)
+        ]
+        return self._criterion.log_gains(torch.stack(outcomes, dim=-1), sd, shift_sd, front)
 
 
-def _signed_limits(criterion: LogNoisyEI, spec: OutputSpec) -> Tensor:
-    """Return an output's lower and upper limit, ``(2,)``, in the units of the criterion's means."""
-    gp = criterion.refresh()
-    transforms = gp.data.transforms
-    limits = gp.site_noise.new_tensor([-math.inf, math.inf])
+def _criterion_and_limits(model: Any, spec: OutputSpec) -> tuple[LogNoisyEI | Utility, Tensor]:
+    """Return an output's criterion, and the lower and upper limit, ``(2,)``, on its signed mean."""
+    limits = model.snapshot.site_noise.new_tensor([-math.inf, math.inf])
+    if spec.counts_noise:
+        return utility_for(model, spec), limits
+    criterion = LogNoisyEI(model, spec.goal != "minimize")
+    transforms = criterion.refresh().data.transforms
     for side, limit in enumerate((spec.low, spec.high)):
         if limit is not None:
             transformed = transforms.outcome_map.forward(limits.new_tensor([limit]))
             # A limit below all that a transform takes is as low as can be.
             transformed = transformed.nan_to_num(-math.inf)
             limits[side] = (transformed[0] - transforms.offset) / transforms.scale
-    return limits if criterion.maximize else -limits.flip(0)
+    return criterion, limits if criterion.maximize else -limits.flip(0)

@@ -224,12 +224,12 @@ class Planner:
         self.num_planned += count
         return seed
 
-    def _goal(self, context: PlanningContext, models: list[Any]) -> Goal:
+    def _goal(self, context: PlanningContext, models: list[Any], seed: int) -> Goal:
         """Return what a batch is planned for."""
         if not is_single_objective(self.specs):
-            return HypervolumeCriterion(models, self.specs, context)
+            return HypervolumeCriterion(models, self.specs, context, seed)
         if self.goal in OPTIMIZATION_GOALS:
-            return objective_for(models[0], self.specs[0], context)
+            return objective_for(models[0], self.specs[0], context, seed)
         inset = _PREDICT_INSET if self.goal == "predict" else 0.0
         return Accuracy(self._criterion(models[0], context), context, inset)
 
@@ -242,9 +242,9 @@ class Planner:
         margin = _PREDICT_MARGIN if self.goal == "predict" else REPLICATE_MARGIN
         if all(may_be_noise_free(model.snapshot, context.log) for model in models):
             margin = NO_REPLICATES
-        goal = self._goal(context, models)
-        candidates = goal.candidates(count, self._start_plan(count))
-        X = plan_batch(goal, context, candidates, count, margin)
+        seed = self._start_plan(count)
+        goal = self._goal(context, models, seed)
+        X = plan_batch(goal, context, goal.candidates(count, seed), count, margin)
         return context.with_pending(X, 0, _reasons(goal, context, X)) if len(X) else context
 
     def _with_lookahead_runs(

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,10 +13,10 @@ from gpytorch_het.acquisition.knowledge import PlanningKnowledgeGradient
 from gpytorch_het.acquisition.pool import CandidatePool
 from gpytorch_het.design.io.match_pending import snap_to_known
 from gpytorch_het.design.outputs import OutputSpec
-from gpytorch_het.design.planning.batch import NEGLIGIBLE_GAIN
+from gpytorch_het.design.planning.batch import NEGLIGIBLE_GAIN, Pool
 from gpytorch_het.design.planning.context import PlanningContext
-from gpytorch_het.design.planning.utility import utility_for
-from gpytorch_het.design.planning.utility_pool import UtilityPool
+from gpytorch_het.design.planning.thompson import ThompsonPool
+from gpytorch_het.design.planning.utility import Utility, utility_for
 
 # A peak is searched for from this many of the best candidates.
 _NUM_STARTS = 4
@@ -43,6 +44,7 @@ class SingleObjective:
         self._rank_sites(criterion, context)
 
     def _rank_sites(self, criterion: Any, context: PlanningContext) -> None:
+        """Find the sites, and the best of them by the ``criterion``."""
         self._context, self.criterion = context, criterion
         self.sites = context.sites(criterion.model.snapshot)
         means, sds = self.criterion.marginals(self.sites)
@@ -65,7 +67,7 @@ class SingleObjective:
         X = find_candidates(scores, context.space, self.sites, seed, count)
         return self._with_peaks(X)
 
-    def pool(self, X: Tensor) -> CandidatePool:
+    def pool(self, X: Tensor) -> Pool:
         """Return the criterion at the candidates ``X``."""
         model, maximize = self.criterion.model, self.criterion.maximize
         # Inputs that were not run show what a slope is worth learning. A finite space has none,
@@ -103,16 +105,21 @@ class SingleObjective:
 
 
 class UtilityObjective(SingleObjective):
-    def __init__(self, model, spec, context):
-        self._rank_sites(utility_for(model, spec), context)
+    """The goal of the best utility that counts the noise, which takes the place of the mean."""
 
-    def pool(self, X):
-        return UtilityPool(
-            self.criterion, X, (self._context.space.distances(X, self.sites) == 0).any(dim=-1)
-        )
+    def __init__(self, utility: Utility, context: PlanningContext, seed: int) -> None:
+        self._seed = seed
+        self._rank_sites(utility, context)
+
+    def pool(self, X: Tensor) -> Pool:
+        """Return draws of the utility at the candidates ``X``."""
+        return ThompsonPool(self.criterion, X, self.best_site, np.random.default_rng(self._seed))
 
 
-def objective_for(model: Any, spec: OutputSpec, context: PlanningContext) -> SingleObjective:
+def objective_for(
+    model: Any, spec: OutputSpec, context: PlanningContext, seed: int = 0
+) -> SingleObjective:
+    """Return the search for the goal of one output. ``seed`` is for any draws that it makes."""
     if spec.counts_noise:
-        return UtilityObjective(model, spec, context)
+        return UtilityObjective(utility_for(model, spec), context, seed)
     return SingleObjective(model, spec.goal != "minimize", context)

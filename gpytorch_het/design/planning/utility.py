@@ -9,16 +9,11 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import torch
-from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
-from gpytorch_het.design.noise_posterior import log_noise_variance
+from gpytorch_het.design.noise_posterior import log_noise_gp, log_noise_variance
 from gpytorch_het.design.outputs import OutputSpec
-
-# A Gauss-Hermite rule over what runs may reveal about the noise.
-_NODES, _WEIGHTS = hermegauss(9)
-_TINY = 1e-300
 
 
 class Moments(NamedTuple):
@@ -36,19 +31,20 @@ class Moments(NamedTuple):
     noise: Tensor
     log_noise_variance: Tensor
 
-    def updated(
-        self,
-        mean_shift: Tensor,
-        log_noise_shift: Tensor,
-        explained: Tensor,
-        noise_explained: Tensor,
-    ) -> "Moments":
-        """Return the moments after runs that move the two means, and explain these variances."""
+    def updated(self, loadings: Tensor, normals: Tensor) -> "Moments":
+        """Return the moments once k standard normal values are known about each of two GPs.
+
+        ``loadings``, ``(2, m, k)``, has their correlations with the mean and with the log noise
+        variance. ``normals``, ``(2, ..., k)``, has the values.
+        """
+        mean_shift, noise_shift = (z @ each.T for z, each in zip(normals, loadings, strict=True))
+        mean_share, noise_share = loadings.square().sum(dim=-1).clamp_max(1)
+        log_variance = self.log_noise_variance
         return Moments(
-            self.mean + mean_shift,
-            (self.variance - explained).clamp_min(0),
-            self.noise * (log_noise_shift - noise_explained / 2).exp(),
-            (self.log_noise_variance - noise_explained).clamp_min(0),
+            self.mean + self.variance.sqrt() * mean_shift,
+            self.variance * (1 - mean_share),
+            self.noise * (log_variance.sqrt() * noise_shift - log_variance * noise_share / 2).exp(),
+            log_variance * (1 - noise_share),
         )
 
 
@@ -74,42 +70,33 @@ class Utility(ABC):
     def sd(self, moments: Moments) -> Tensor:
         """Return the posterior sd of the utility, to first order."""
 
-    @abstractmethod
-    def _improvement_by_mean(self, moments: Moments, shift_sd: Tensor, levels: Tensor) -> Tensor:
-        """Return the expected excess of `value` over ``levels``, if the mean shifts by that sd."""
-
     def moments(self, X: Tensor) -> Moments:
         """Return the moments at ``X``, ``(m, d)``."""
         found = self.model.snapshot.predict(X)
         variance, noise = found.variance / self.unit**2, found.noise / self.unit**2
         return Moments(found.mean / self.unit, variance, noise, log_noise_variance(self.model, X))
 
+    def correlations(self, X: Tensor) -> Tensor:
+        """Return the posterior correlations of the mean and of the log noise, ``(2, m, m)``."""
+        gp = self.model.snapshot
+        x, found = gp.data.transform(X), X.new_ones(2, len(X), len(X))  # as for constant noise
+        for matrix, posterior in zip(found, (gp.base, log_noise_gp(gp)), strict=True):
+            if posterior is not None:
+                at = posterior.project(x)
+                sds = at.variance.sqrt()
+                matrix[:] = (posterior.covariance(at, at) / sds / sds[:, None]).clamp(-1, 1)
+                matrix.fill_diagonal_(1)
+        return found
+
     def marginals(self, X: Tensor) -> list[Tensor]:
         """Return the `value` and its `sd` at ``X``, each ``(m,)``."""
         moments = self.moments(X)
         return [self.value(moments), self.sd(moments)]
 
-    def improvement(
-        self, moments: Moments, explained: Tensor, noise_explained: Tensor, levels: Tensor
-    ) -> Tensor:
-        """Return the expected excess of `value` over k ``levels`` after more runs, ``(m, k)``.
-
-        The runs explain these parts, each ``(m,)``, of the variances of the mean and the log noise.
-        """
-        nodes, weights = levels.new_tensor(_NODES), levels.new_tensor(_WEIGHTS / _WEIGHTS.sum())
-        shifts = nodes[:, None] * noise_explained.sqrt()
-        after = moments.updated(0 * explained, shifts, explained, noise_explained)
-        shift_sd = explained.clamp_min(_TINY).sqrt()
-        improvements = self._improvement_by_mean(after, shift_sd, levels[:, None, None])
-        return (weights @ improvements).T
-
     def promise(self, X: Tensor, incumbent: Tensor) -> Tensor:
         """Return the log expected improvement over ``incumbent``, and the `value`: ``(2, m)``."""
-        moments = self.moments(X)
-        gain = self.improvement(
-            moments, moments.variance, moments.log_noise_variance, incumbent[None]
-        )
-        return torch.stack([(gain[:, 0] + _TINY).log(), self.value(moments)])
+        value, sd = self.marginals(X)
+        return torch.stack([sd.log() + log_improvement((value - incumbent) / sd, None), value])
 
 
 class RiskAverse(Utility):
@@ -130,9 +117,6 @@ class RiskAverse(Utility):
         of_penalty = self._penalty(moments).square() * moments.log_noise_variance / 4
         return (moments.variance + of_penalty).sqrt()
 
-    def _improvement_by_mean(self, moments: Moments, shift_sd: Tensor, levels: Tensor) -> Tensor:
-        return shift_sd * log_improvement((self.value(moments) - levels) / shift_sd, None).exp()
-
 
 class OnTarget(Utility):
     """Minus the root of the expected squared miss of a run from ``target``, in Y's units."""
@@ -149,31 +133,9 @@ class OnTarget(Utility):
         of_square = 4 * (mean - self._target).square() * variance + 2 * variance.square()
         return (of_square + noise.square() * log_noise_variance).sqrt() / (-2 * self.value(moments))
 
-    def _improvement_by_mean(self, moments: Moments, shift_sd: Tensor, levels: Tensor) -> Tensor:
-        # The fall in the squared miss has a closed form. It is positive while the bias is within
-        # ±reach, and is divided by the slope of the square at the level.
-        miss = (-levels).clamp_min(_TINY)
-        reach = (miss.square() - moments.variance - moments.noise).clamp_min(0).sqrt()
-        bias = (moments.mean - self._target).abs()
-        lower, upper = (-reach - bias) / shift_sd, (reach - bias) / shift_sd
-        mass = _normal_cdf(upper) - _normal_cdf(lower)
-        edges = (reach + bias) * _normal_pdf(upper) + (reach - bias) * _normal_pdf(lower)
-        fall = (reach.square() - bias.square() - shift_sd.square()) * mass + shift_sd * edges
-        return fall.clamp_min(0) / (2 * miss)
-
 
 def utility_for(model: Any, spec: OutputSpec) -> Utility:
     """Return the utility of an output whose goal counts the noise."""
     if spec.target is not None:
         return OnTarget(model, spec.target)
     return RiskAverse(model, 1 if spec.goal == "maximize" else -1, spec.risk_aversion)
-
-
-def _normal_cdf(z: Tensor) -> Tensor:
-    """Return the normal distribution function, with its relative precision in the lower tail."""
-    return torch.special.erfc(-z / math.sqrt(2)) / 2
-
-
-def _normal_pdf(z: Tensor) -> Tensor:
-    """Return the standard normal density."""
-    return (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
