@@ -5,8 +5,8 @@ the user's results into the run log, and ``planning/`` chooses the next runs.
 """
 
 from gpytorch_het.data.change import Change
-from gpytorch_het.design.recommendation import Recommendation
+from gpytorch_het.design.recommendation import Estimate, Recommendation
 from gpytorch_het.design.run_log import History
 from gpytorch_het.design.sequential import SequentialDesign
 
-__all__ = ["Change", "History", "Recommendation", "SequentialDesign"]
+__all__ = ["Change", "Estimate", "History", "Recommendation", "SequentialDesign"]

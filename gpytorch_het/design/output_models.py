@@ -108,7 +108,7 @@ class OutputModels:
         if model is None:
             data = TrainingData.from_replicates(runs, space.model_schema(spec.name))
             # With common seeds it only has to give the shape of the noise.
-            model = self._new_model(replace(data, run_names=names), average=not self.common_seeds)
+            model = self._new_model(replace(data, run_names=names), spec, not self.common_seeds)
             self.models[output] = model
         else:
             model.update(runs)
@@ -154,7 +154,7 @@ class OutputModels:
         runs = _summarized(space, log, rows)
         data = TrainingData.from_replicates(runs, space.model_schema(spec.name))
         with muted(DataWarning):
-            return self._new_model(data, average)
+            return self._new_model(data, spec, average)
 
     def screenings(self) -> list[ScreeningResult | None]:
         """Return the rows that each model leaves out, or None where there is no model."""
@@ -171,14 +171,13 @@ class OutputModels:
                     robust = self.model_options.get("robust", True)
                     screen(runs, robust, earlier, name_rows=names or name_rows)
 
-    def _new_model(self, data: TrainingData, average: bool) -> ReplicatedGP:
+    def _new_model(self, data: TrainingData, spec: OutputSpec, average: bool) -> ReplicatedGP:
         """Return a model that is fitted to ``data`` from scratch."""
         model_class = MODEL_CLASSES[self.model_name]
         # What the runs at a site share is part of the mean that a user would get there.
-        is_het = issubclass(model_class, HetGP)
-        defaults = {"site_effect": False, "average": average} if is_het else {}
-        options: dict[str, Any] = defaults | self.model_options
-        return model_class(data, **options).fit()
+        defaults = {"site_effect": False, "average": average, "noise_varies": spec.counts_noise}
+        options: dict[str, Any] = defaults if issubclass(model_class, HetGP) else {}
+        return model_class(data, **options | self.model_options).fit()
 
 
 def _run_names(

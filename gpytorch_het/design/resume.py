@@ -46,6 +46,7 @@ def resume(new: DesignState, saved: DesignState) -> DesignState:
         and output_models.model_options == saved.output_models.model_options
         and space.can_reuse_models_of(saved.space)
         and output_order == sorted(output_order)
+        and [spec.counts_noise for spec in new.specs] == [spec.counts_noise for spec in saved.specs]
     ):
         output_models = replace(output_models, models=saved.output_models.models)
     planner = new.planner.with_progress(saved.planner.progress)

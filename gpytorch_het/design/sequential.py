@@ -75,7 +75,7 @@ class SequentialDesign:
             whichever is larger, and none if the user's own data has at least d + 2 sites.
         model_class: `HetGP`, `HomGP`, `HetTP` or `HomTP`.
         model_options: Keyword arguments for it, such as ``{"warp": True}``; no modules.
-            In a design, ``site_effect`` is False by default.
+            By default ``site_effect`` is False, and ``noise_varies`` True for a target or for risk.
         output: The name of the output's column. By default ``"y"``.
         constraints: Linear constraints on named inputs, each like
             ``({"a": 1, "b": 2}, "<=", 10)``; also with ``">="`` or ``"=="``. And any `AtMost`.

@@ -26,7 +26,9 @@ def draw_hyperparameters(model: ExactModel) -> None:
         start = {name: value for name, value in problem.start.items() if name not in of_noise}
         problem = replace(problem, start=start)
     with limit_blas_threads(data.num_sites):
-        draws = averaging.draw(problem, fitted, model.last_fit.kernels_held)
+        draws = averaging.draw(
+            problem, fitted, model.last_fit.kernels_held, model.options.noise_varies
+        )
     if draws is not None:
         model.draws = StoredDraws.of(draws, problem, model)
 

@@ -29,6 +29,7 @@ class Options:
     shape: bool = False
     average: bool = False
     approximation: str = "exact"
+    noise_varies: bool = False
 
     @classmethod
     def checked(

@@ -90,6 +90,7 @@ class Parameters:
             warp=InputWarp(*data.box()) if "warp" in added else self.registry.warp(model),
             ordinary_kriging=options.ordinary_kriging,
             inputs=self.inputs,
+            noise_varies=options.noise_varies,
         )
 
     def reset(self, keep: Collection[str] = ()) -> None:

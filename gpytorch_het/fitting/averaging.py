@@ -58,11 +58,11 @@ class _Optimum(NamedTuple):
     power: float
 
 
-def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
+def draw(problem: Problem, fitted: Values, kernels_held: bool, noise_varies: bool) -> Draws | None:
     """Return draws of the parameters of ``problem``, or None if the ``fitted`` values will do.
 
     Parameters that ``fitted`` lacks start at ``problem.start``. With ``kernels_held`` the noise
-    kernel stays as it is.
+    kernel stays as it is. With ``noise_varies`` no draw has constant noise.
     """
     objective = problem.objective(fitted)
     curvature = objective(objective.flatten(fitted)).derivatives().curvature
@@ -79,7 +79,7 @@ def draw(problem: Problem, fitted: Values, kernels_held: bool) -> Draws | None:
         # Such a fit has the noise that a constant-noise fit left over, which may be next to none.
         start |= {name: from_scratch[name] for name in ("noise", "latents")}
     optima = _optima(problem, start, power=1.0)
-    if "latents" in fitted:
+    if "latents" in fitted and not noise_varies:
         power = 1 / (1 + _TEMPERING * share)
         optima += _constant_noise_optima(problem, from_scratch, power)
 

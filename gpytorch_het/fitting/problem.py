@@ -64,6 +64,7 @@ def _default_priors(
     inputs: Sequence[slice],
     isotropic: bool,
     ordinary_kriging: bool,
+    noise_varies: bool,
 ) -> tuple[list[NormalTerm], Values]:
     """Return the default priors of the named parameters, and their centres (zero with no prior)."""
     defaults = priors.centres(data, isotropic, inputs)
@@ -83,7 +84,8 @@ def _default_priors(
             # Without main effects, only its lengthscale can set an input apart from the others.
             input_spread = priors.INPUT_SPREAD if "main_effects" in names else sd
             whitening = priors.pooled_whitening(inputs, sd, input_spread)
-        if name == "noise_lengthscale" and {"lengthscale", "latents"} <= set(names):
+        is_tied = name == "noise_lengthscale" and not noise_varies
+        if is_tied and {"lengthscale", "latents"} <= set(names):
             log_ratio, _ = defaults["noise_ratio"]
             loc, reference = np.full_like(loc, log_ratio), "lengthscale"
         terms.append(NormalTerm(name, loc, sd, reference, whitening))
@@ -132,16 +134,20 @@ class Problem:
         warp: InputWarp | None = None,
         ordinary_kriging: bool = False,
         inputs: Sequence[slice] | None = None,
+        noise_varies: bool = False,
     ) -> Self:
         """Return the problem with the default priors and start.
 
         ``names`` lists its parameters, by default the `built_in_names`. With ``ordinary_kriging``
-        the mean has no prior. By default the ``inputs`` are found from the sites.
+        the mean has no prior. By default the ``inputs`` are found from the sites. With
+        ``noise_varies`` the prior of the noise's lengthscales is not tied to the mean's.
         """
         names = names or built_in_names(noise, data)
         statistics = statistics_for(noise, data)
         inputs = inputs or input_slices(data.sites)
-        terms, start = _default_priors(data, names, inputs, isotropic, ordinary_kriging)
+        terms, start = _default_priors(
+            data, names, inputs, isotropic, ordinary_kriging, noise_varies
+        )
         start["noise"] = np.array([typical_log_noise(data, statistics)])
         if noise == "latent":
             start["latents"] = empirical_latents(data, statistics).cpu().numpy()

@@ -49,6 +49,9 @@ class HetGP(ReplicatedGP):
         shape: Learn the skew and the tails of a run, if they are clearly not the normal's.
         average: Average all predictions over the uncertainty of the hyperparameters, with a main
             effect for each input. It fades as runs accumulate. False gives one best estimate.
+        noise_varies: Take it as known that the noise varies, and perhaps with other inputs than the
+            mean does. The average then leaves out constant noise, and the noise's lengthscales are
+            not shrunk toward the mean's. Use it to look for inputs with little noise.
 
     ``warp``, ``site_effect``, ``shape`` and ``average`` act only under the default objective; all
     but ``average`` only without ``train_Yvar``; and all but ``shape`` only with the built-in
@@ -77,6 +80,7 @@ class HetGP(ReplicatedGP):
         average: bool = True,
         inputs: Sequence[str] | None = None,
         approximation: str = "auto",
+        noise_varies: bool = False,
     ) -> None:
         is_named = noise_covar_module in (None, "linked")
         if not (is_named or isinstance(noise_covar_module, Kernel)):
@@ -104,6 +108,7 @@ class HetGP(ReplicatedGP):
             site_effect=site_effect,
             shape=shape,
             average=average,
+            noise_varies=noise_varies,
         )
         data = self._read_runs(train_X, train_Y, train_Yvar, inputs, outcome_transform, passed)
         self._build(data, passed, input_transform, outcome_transform)

@@ -23,7 +23,14 @@ from gpytorch_het.transforms.model_units import Transforms
 
 # Options and hyperparameters are saved under their public names, which never change.
 _EXACT_OPTIONS = ("kernel", "isotropic", "warp", "ordinary_kriging", "robust", "approximation")
-_HET_OPTIONS = ("objective", "site_effect", "shape", "average", "noise_covar_module")
+_HET_OPTIONS = (
+    "objective",
+    "site_effect",
+    "shape",
+    "average",
+    "noise_varies",
+    "noise_covar_module",
+)
 OPTIONS = {
     "HomGP": _EXACT_OPTIONS,
     "HomTP": _EXACT_OPTIONS,

@@ -126,7 +126,10 @@ def estimate_and_draws(X, y):
     fitted = problem.optimize(problem.start, 100).values
     return [
         ({name: np.array([each[name] for each in values]) for name in PRIORS}, weights)
-        for values, weights in (([fitted], np.ones(1)), averaging.draw(problem, fitted, False))
+        for values, weights in (
+            ([fitted], np.ones(1)),
+            averaging.draw(problem, fitted, False, False),
+        )
     ]
 
 

@@ -659,15 +659,15 @@ UNLABELLED = """
     parameter_columns path patience posterior_transform probability progress q raw_samples refit
     relative replace replicate_margin return_std risk_aversion robust scale scoring second seed
     separable shape site_effect size smooth stages start state_dict strict target_ratio threshold
-    transform_output warp was_replicate run_id common_seeds reasons repeats
+    transform_output warp was_replicate run_id common_seeds reasons repeats noise_varies allow
 """.split()  # noqa: SIM905
 # Other arguments that have no case, as patterns, by the reason.
 WITHOUT_A_CASE = {
     "they hold results": r"(Prediction|Replicates|LocalFits|Step|Change|History|Recommendation"
-    r"|Comparison|Outliers|Scores)\(.*",
-    "they go by name and have no order": r"SequentialDesign\((goal|constraints|limits)\)",
-    "they name columns": r"\w+\(inputs\)",
-    "they describe one input": r"(Range|Choice)\(.*",
+    r"|Estimate|Comparison|Outliers|Scores)\(.*",
+    "they go by name and have no order": r"SequentialDesign\((goal|constraints|limits|target)\)",
+    "they name columns": r"\w+\(inputs\)|AtMost\(.*|.*\(shared\)",
+    "they describe one input": r"(Range|Levels|Choice)\(.*",
     "their inputs have no names": r"(SIR|Bumps)\..*",
     "they take tensors alone": r".*\.(get_fantasy_\w+|log_gain|forward|variance)\(.*"
     r"|.*\(observation_noise\)",

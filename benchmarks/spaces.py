@@ -1,0 +1,179 @@
+"""Campaigns in named spaces: speed, shared inputs, sparse mixtures and earlier campaigns."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import torch
+from botorch import test_functions as tf
+
+from benchmarks import peers
+from benchmarks.common import mean_and_error, parser, print_tables, timed
+from gpytorch_het import AtMost, Choice, Levels, Range, SequentialDesign
+
+INGREDIENTS = [f"x{j}" for j in range(20)]
+THREE_OF_TWENTY = [(dict.fromkeys(INGREDIENTS, 1), "==", 1), AtMost(3, INGREDIENTS)]
+PLAIN = dict.fromkeys(["temp", "a", "b", "c"], (0, 1))
+NEW_KINDS = {
+    "Levels": {"bounds": {"dose": Levels([0, 1, 5, 10]), "rate": Levels([1, 3, 99], log=True)}},
+    "40 labels with 40 descriptors": {
+        "bounds": {"solvent": Choice(pd.DataFrame(np.random.default_rng(0).random((40, 40))))}
+    },
+    "`only_if`": {
+        "bounds": {
+            "catalyst": Choice(["none", "Pd", "Ni"]),
+            "loading": Range(0.1, 5, only_if={"catalyst": ["Pd", "Ni"]}),
+            "ligand": Choice(list("pqrs"), only_if={"catalyst": "Pd"}),
+        }
+    },
+    "3 of 20 in steps of 5%": {
+        "bounds": dict.fromkeys(INGREDIENTS, Range(0, 1, step=0.05)),
+        "constraints": THREE_OF_TWENTY,
+    },
+    "`allow`, which leaves 2%": {
+        "bounds": {},
+        "allow": lambda runs: (runs.a - runs.b).abs() < 0.01,
+    },
+}
+GOALS = [
+    {"goal": "maximize"},
+    {"goal": "target", "target": 1},
+    {"goal": {"y": "maximize", "cost": "minimize"}, "risk_aversion": {"y": 1}},
+]
+FUNCTIONS = {
+    "Branin": (tf.Branin(), 50, 0.1),  # with the unit of its outputs, and the noise sd in that unit
+    "Hartmann 3": (tf.Hartmann(3), 1, 0.2),
+    "Hartmann 6": (tf.Hartmann(6), 1, 0.1),
+}
+
+
+def seconds_to_ask(arguments, goal):
+    """For a plate of 24 after 200 runs, without and with a shared input."""
+    random = np.random.default_rng(0)
+    design = SequentialDesign(**arguments, **goal)
+    runs = design.ask(200)
+    codes = runs.apply(lambda column: column.rank(pct=True)).fillna(0).to_numpy()
+    for name in design.goals:
+        mean = np.sin(3 * codes + random.random(codes.shape[1])) @ random.random(codes.shape[1])
+        runs[name] = mean + random.normal(0, 0.05 + 0.3 * runs.a)
+    design.tell(runs)
+    times = []
+    for shared in ([], ["temp"]):
+        times.append(timed(lambda shared=shared: design.ask(24, shared=shared))[0])
+        design.undo()
+    return " / ".join(f"{each:.1f}" for each in times)
+
+
+def seconds(seeds):
+    everything = {"bounds": {}}
+    for each in NEW_KINDS.values():
+        everything |= each | {"bounds": everything["bounds"] | each["bounds"]}
+    seconds_to_ask({"bounds": PLAIN}, GOALS[0])  # loads the compiled loops
+    for name, arguments in (NEW_KINDS | {"All of these": everything}).items():
+        arguments = arguments | {"bounds": PLAIN | arguments["bounds"]}
+        yield name, *(seconds_to_ask(arguments, goal) for goal in GOALS)
+
+
+class Lab:
+    """Noisy runs of a test function on the unit cube, whose best mean is 0."""
+
+    def __init__(self, name, seed):
+        self.function, self.unit, self.sd = FUNCTIONS[name]
+        self.names = [f"x{j}" for j in range(self.function.dim)]
+        self.space, self.random = dict.fromkeys(self.names, (0, 1)), np.random.default_rng(seed)
+
+    def mean(self, runs):
+        X = torch.tensor(runs[self.names].to_numpy().clip(0, 1))
+        values = self.function.evaluate_true(torch.lerp(*self.function.bounds, X))
+        return (self.function.optimal_value - values.numpy()) / self.unit
+
+    def __call__(self, runs):
+        return self.mean(runs) + self.random.normal(0, self.sd, len(runs))
+
+    def regrets(self, design, batches, size, **options):
+        """The regret after each batch. ``options`` gives the arguments of each ``ask``."""
+        for _ in range(batches):
+            runs = design.ask(size, **{name: draw() for name, draw in options.items()})
+            design.tell(runs.assign(y=self(runs)))
+            fixed = {"campaign": "now"} if "campaign" in runs else None
+            yield -self.mean(design.best(fixed=fixed).X).item()
+
+
+def with_plates(name, way, seed):
+    lab = Lab(name, seed)
+    options = {
+        "free": {},
+        "shared": {"shared": lambda: ["x1"]},
+        "random": {"fixed": lambda: {"x1": lab.random.random()}},
+    }
+    design = SequentialDesign(lab.space, "maximize", seed=seed)
+    return list(lab.regrets(design, 8, 8, **options[way]))[-1]
+
+
+def shared(seeds):
+    for name in FUNCTIONS:
+        ways = ("random", "shared", "free")
+        found = [[with_plates(name, way, seed) for seed in range(seeds)] for way in ways]
+        yield name, *map(mean_and_error, found)
+
+
+def after_earlier_runs(name, relation, seed):
+    """The regrets after 10 and 30 new runs. The earlier campaign made 40."""
+    lab = Lab(name, seed)
+    if relation == "none":
+        return list(lab.regrets(SequentialDesign(lab.space, "maximize", seed=seed), 6, 5))[1::4]
+    shift = lab.random.normal(0, 0.05, len(lab.names))
+
+    def earlier(runs):
+        if relation == "related":
+            return 0.8 * lab(runs + shift) - 0.5
+        return lab((1 - runs).set_axis(np.roll(lab.names, 1), axis=1))
+
+    runs = SequentialDesign(lab.space, "maximize", seed=seed).run(earlier, 40, q=10).to_frame()
+    design = SequentialDesign(lab.space | {"campaign": Choice(["earlier", "now"])}, "maximize")
+    design.tell(runs.assign(campaign="earlier"))
+    return list(lab.regrets(design, 6, 5, fixed=lambda: {"campaign": "now"}))[1::4]
+
+
+def earlier_campaign(seeds):
+    for name in FUNCTIONS:
+        cells = []
+        for relation in ("none", "related", "unrelated"):
+            found = np.array([after_earlier_runs(name, relation, seed) for seed in range(seeds)])
+            cells.append(" / ".join(mean_and_error(each, 2) for each in found.T))
+        yield name, *cells
+
+
+def blend(seed, initial_sites):
+    """The regret of 80 runs, if each ingredient has its own worth and each pair its own synergy."""
+    random = np.random.default_rng(seed)
+    worths, synergies = random.normal(0, 1, 20), np.triu(random.normal(0, 2, (20, 20)), 1)
+
+    def mean(runs):
+        X = runs[INGREDIENTS].to_numpy()
+        return X @ worths + ((X @ synergies) * X).sum(axis=1)
+
+    space = {"bounds": dict.fromkeys(INGREDIENTS, (0, 1)), "constraints": THREE_OF_TWENTY}
+    design = SequentialDesign(**space, goal="maximize", seed=seed, initial_sites=initial_sites)
+    design.run(lambda runs: mean(runs) + random.normal(0, 0.1, len(runs)), 80, q=10)
+    shares = np.c_[random.dirichlet([0.5] * 3, 200_000), np.zeros((200_000, 17))]
+    best = mean(pd.DataFrame(random.permuted(shares, axis=1), columns=INGREDIENTS)).max()
+    return best - mean(design.best().X).item()
+
+
+def mixture(seeds):
+    yield [mean_and_error([blend(seed, start) for seed in range(seeds)], 2) for start in (80, None)]
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, cases=False)
+    arguments.add_argument("--seeds", type=int, default=10)
+    warnings.simplefilter("ignore")  # some runs look like outliers at first
+    tables = {
+        "seconds": (["Space", "A maximum", "A target", "Two objectives, one with risk"], seconds),
+        "shared": (["Problem", "At random", "`shared`", "No shared input"], shared),
+        "earlier": (["Problem", "No earlier runs", "Related", "Unrelated"], earlier_campaign),
+        "mixture": (["Space-filling", "Planned"], mixture),
+    }
+    with peers.threads(1):
+        print_tables(arguments, tables)
