@@ -48,6 +48,9 @@ nav:
       - models.md
       - tables.md
       - campaigns.md
+      - spaces.md
+      - noise_goals.md
+      - earlier_campaign.md
       - record.md
       - sequential_design.md
       - simulators.md

@@ -7,10 +7,12 @@ The files saved by 0.2 are opened in ``saving/test_released_files.py``.
 import hashlib
 import importlib
 import inspect
+import io
 import json
 import pkgutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.utils.types import DEFAULT
@@ -169,3 +171,21 @@ def test_a_saved_simulator_campaign_keeps_its_seeds_reasons_and_trust_region():
     assert "seeds" in str(design.model)
     design.ask(4)
     assert set(design.to_frame(reasons=True).reason[-4:]) == {"trust region"}
+
+
+def test_a_format_3_design_keeps_its_levels_descriptors_conditions_and_goals():
+    expected = json.loads((DATA / "format_3/more/spaces.json").read_text())
+    design = het.load(DATA / "format_3/more/spaces.npz")
+    for name, found in (("runs", design.to_frame()), ("pareto", design.pareto())):
+        tables = (
+            pd.read_csv(io.StringIO(text)) for text in (found.to_csv(index=False), expected[name])
+        )
+        pd.testing.assert_frame_equal(*tables, rtol=1e-5)
+    polytope = design._state.space.polytope
+    assert (polytope.levels, polytope.cardinalities) == ({0: (0, 1, 5, 10)}, ((2, (6, 7, 8)),))
+    assert [(spec.target, spec.risk_aversion) for spec in design._state.specs] == [
+        (6e3, 0),
+        (None, 1.5),
+    ]
+    with pytest.raises(ValueError, match="allow="):
+        design.ask(1)

@@ -175,7 +175,7 @@ def test_with_constant_noise_the_expected_gain_is_that_of_the_mean_alone():
         design = SequentialDesign(LINES, "maximize", **options).tell(lines()[2::5])
         design.ask(20, fixed={"line": "quiet"})
         design.ask(20, fixed={"line": "loud"})
-        gains.append(design.expected_gain(0))
+        gains.append(design.expected_gain(1))
     assert gains[0] > 0.1
     close(gains[1], gains[0], 0.35)  # both are means of random draws
     assert "risk-adjusted mean" in design.outlook()
@@ -191,8 +191,8 @@ def test_a_target_expects_a_gain_from_learning_the_noise():
         design = SequentialDesign(LINES, "target", target=900, model_class=model_class)
         design.tell(pd.concat([twins, lines()[60::4]]))
         design.ask(50, fixed={"line": "quiet"})
-        gains.append(design.expected_gain(0))
-    assert 2 * gains[0] < gains[1] < 3
+        gains.append(design.expected_gain(1))
+    assert 0 < 1.3 * gains[0] < gains[1] < 3  # both learn the mean
 
 
 def test_a_checkpoint_that_gains_a_risk_aversion_is_fitted_for_it(tmp_path):

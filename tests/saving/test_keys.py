@@ -14,6 +14,7 @@ RUNS = "sites means counts sum_squares"
 DESIGN_RUNS = "X Y horizons reasons seeds status lacks_objective steps ids extras"
 CHANGE = "new known corrected failed pending cancelled dropped"
 REGION = "center radius runs stalls earlier"
+COLUMN = "name kind labels descriptors only_if inactive_value"
 KEYS = {
     "any model": "kind options data column_names verdict schema table_rows output_names",
     "exact": "modules raw_values fixed default_transforms first_values progress knots warp_box "
@@ -21,7 +22,8 @@ KEYS = {
     "other models": "fitted given seeds values models",
     "design": "goal aims rule horizon seed threshold target_ratio initial_sites model_name "
     "model_options candidates proposals filled asked batch_size ledger model other_models "
-    "run_id next_id candidate_extras steps last_change undo repeats common_seeds trust_region",
+    "run_id next_id candidate_extras steps last_change undo repeats common_seeds trust_region "
+    "allowed",
 }
 NESTED_KEYS = {
     "data": f"{RUNS} _reports rows",
@@ -30,10 +32,10 @@ NESTED_KEYS = {
     "transformed_data.rows": "sites means",
     "verdict": "wild strays repeats singles tie_variances num_rows",
     "schema": "columns output variance unused",
-    "schema.columns": "name kind labels",
+    "schema.columns": COLUMN,
     "options": "kernel isotropic warp ordinary_kriging robust approximation objective site_effect "
     "shape average noise_covar_module size method scale separable stages smooth start "
-    "num_candidates seed clusters gate max_cluster_size patience seed_column",
+    "num_candidates seed clusters gate max_cluster_size patience seed_column noise_varies",
     "progress": "converged iterations held runs_at_restart started",
     "modules": "input_transform outcome_transform covar_module mean_module noise_covar_module",
     "module": "type state fixed probe recipe",
@@ -53,8 +55,8 @@ NESTED_KEYS = {
     "undo.runs.extras": "date time",
     "ledger.region": "schema polytope",
     "ledger.region.schema": "columns output variance unused",
-    "ledger.region.schema.columns": "name kind labels",
-    "ledger.region.polytope": "low high step is_log matrix limits",
+    "ledger.region.schema.columns": COLUMN,
+    "ledger.region.polytope": "low high step is_log matrix limits levels at_most",
 }
 # Their keys are public names of hyperparameters or options, or the state of GPyTorch's modules.
 BY_NAME = {"raw_values", "first_values", "values", "fixed", "given", "model_options"}
@@ -82,9 +84,7 @@ def test_files_have_exactly_these_keys(tmp_path):
     summaries = het.Replicates.from_summary(X, Y, Y / 9, 3)  # several rows of summaries at a site
     saved += [het.HomGP(summaries, robust=False), het.LocalGP(X, Y, size=6).fit()]
     saved += [het.HomGP(X, pd.DataFrame({"a": Y, "b": -Y}), robust=False)]
-    saved += [het.load(ROOT / "tests/data/format_3/more/campaign.npz")]
-    saved += [het.load(ROOT / "tests/data/format_3/more/averaged.npz")]
-    saved += [het.load(ROOT / "tests/data/format_3/more/simulator.npz")]
+    saved += [het.load(path) for path in ROOT.glob("tests/data/format_3/more/*.npz")]
     found = set()
     for each in saved:
         each.save(tmp_path / "again.npz")
