@@ -99,7 +99,7 @@ def _read_raw_runs(model: Surrogate, slices: Slices, runs: Any) -> tuple[np.ndar
     else:
         X, Y = runs[0], runs[1]
     require_aligned(X=X, Y=Y)
-    inputs = slices.schema.decode(model.training_data.as_points(X))
+    inputs = slices.values(model.training_data.as_points(X))
     return inputs, _array(as_outputs(Y, "Y", len(inputs)))
 
 
@@ -276,7 +276,7 @@ def plot_progress(
         slices = Slices(data)
         (chosen,) = slices.positions([column])
         shown = slices.schema.columns[chosen]
-        values = slices.schema.decode(data.as_points(history.X))[:, chosen]
+        values = slices.values(data.as_points(history.X))[:, chosen]
     run_numbers = np.arange(1, len(values) + 1)
     is_replicate = _array(history.is_replicate)
     groups = ((~is_replicate, "o", "new sites"), (is_replicate, "x", "replicates"))

@@ -29,7 +29,10 @@ def describe_effects(
     X = base.repeat(len(schema.columns) + 1, 1, 1)
     for block, columns in zip(X[1:], schema.coded_slices, strict=True):
         block[:, columns] = shuffled[:, columns]
-    found = predict(X.flatten(end_dim=1))
+    inputs = X.flatten(end_dim=1)
+    if any(column.only_if for column in schema.columns):  # a new label switches others on or off
+        inputs = schema.encode(schema.decode(inputs)).to(X)
+    found = predict(inputs)
     noise_sd = found.noise.sqrt()
 
     def ranking(values: Tensor, least: float, format_size: Callable[[float], str]) -> Listing:

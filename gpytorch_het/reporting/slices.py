@@ -24,7 +24,7 @@ class Slices:
     Attributes:
         data: The model's training data.
         schema: The schema of the data, with names that suit an axis.
-        sites: The values of the training sites, ``(n, p)``.
+        sites: The `values` of the training sites, ``(n, p)``.
     """
 
     def __init__(self, data: TrainingData) -> None:
@@ -34,7 +34,12 @@ class Slices:
             # On an axis, "x" says more than "0" or "x[0]".
             labels = ["x"] if len(self.schema.columns) == 1 else None
             self.schema = self.schema.with_array_labels(labels)
-        self.sites = self.schema.decode(data.given.sites)
+        self.sites = self.values(data.given.sites)
+
+    def values(self, X: Tensor) -> Array:
+        """Return the values of coded inputs, ``(m, p)``, with NaN for inactive ones."""
+        values = self.schema.decode(X)
+        return np.where(self.schema.is_active(values), values, np.nan)
 
     def positions(self, columns: Sequence[int | str] | None) -> list[int]:
         """Return the positions of one or two inputs, given by position or name.
@@ -62,7 +67,7 @@ class Slices:
         count = _CURVE_TICKS if len(chosen) == 1 else _SURFACE_TICKS
         ticks = [self._ticks(position, count) for position in chosen]
         mesh = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(chosen))
-        values = np.tile(self._held_values(at), (len(mesh), 1))
+        values = np.tile(self._held_values(at, chosen), (len(mesh), 1))
         values[:, chosen] = mesh
         return ticks, self.schema.encode(values).to(self.data.given.sites)
 
@@ -71,15 +76,24 @@ class Slices:
         column = self.schema.columns[position]
         if column.labels:
             return np.arange(len(column.labels), dtype=float)
-        low, high = self.sites[:, position].min(), self.sites[:, position].max()
+        seen = self._seen(position)
+        low, high = seen.min(), seen.max()
         if high == low:
             high = low + (abs(low) or 1)
         if column.kind == "log":
             return np.geomspace(low, high, count)
         return np.linspace(low, high, count)
 
-    def _held_values(self, at: ArrayLike) -> Array:
-        """Return the value of each input, ``(p,)``: as ``at`` gives it, or else a central one."""
+    def _seen(self, position: int) -> Array:
+        """Return an input's values at the sites where it is active, or its inactive value."""
+        values = self.sites[~np.isnan(self.sites[:, position]), position]
+        return values if len(values) else np.array([self.schema.columns[position].inactive_value])
+
+    def _held_values(self, at: ArrayLike, chosen: list[int]) -> Array:
+        """Return the value of each input, ``(p,)``: as ``at`` gives it, or else a central one.
+
+        A central label is one under which the ``chosen`` inputs exist.
+        """
         num_inputs = self.sites.shape[1]
         is_by_name = self.schema.is_table and is_table(at)
         if at is not None and not is_by_name:
@@ -87,17 +101,21 @@ class Slices:
             return given.detach().cpu().numpy()
 
         values = np.array([self._central_value(position) for position in range(num_inputs)])
+        for parent, labels in (each for j in chosen for each in self.schema.columns[j].only_if):
+            values[parent] = values[parent] if values[parent] in labels else labels[0]
         table = Table({} if at is None else at)
         for name in table.names:
             # A row of results may hold outputs too, but a dict must name only inputs.
             if isinstance(at, dict) or name in self.schema.names:
                 position = self.schema.position(name)
-                values[position] = self.schema.columns[position].read(table[name])[0]
+                column = self.schema.columns[position]
+                if not (column.only_if and table[name].empty[0]):
+                    values[position] = column.read(table[name])[0]
         return values
 
     def _central_value(self, position: int) -> float:
         """Return an input's commonest label among the sites, or the middle of its range."""
-        values = self.sites[:, position]
+        values = self._seen(position)
         if self.schema.columns[position].labels:
             return float(np.bincount(values.astype(int)).argmax())
         if np.ptp(values) == 0:

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 import gpytorch_het as het
-from gpytorch_het import AtMost, Choice, Levels, Range, SequentialDesign
+from gpytorch_het import AtMost, Choice, Levels, Range, SequentialDesign, plotting
 from tests.helpers import close
 from tests.space.random_spaces import spaces
 
@@ -77,6 +78,20 @@ def test_an_inactive_input_has_no_effect_in_the_model():
         close(values[1:3], values[[0, 0]], 1e-12)
     assert 250 < found.mean[4] - found.mean[3] < 550
     assert design.to_frame().loading.isna().equals(design.to_frame().catalyst == "none")
+
+
+def test_plots_show_an_input_only_where_it_exists():
+    design = SequentialDesign(SPACE, "maximize", model_class=het.HomGP)
+    runs = design.ask(12)
+    design.tell(measured(pd.concat([runs, runs[runs.catalyst == "none"].assign(temp=30)])))
+    points = plotting.plot_progress(design, Figure().subplots(), column="loading").lines
+    assert sum(np.isfinite(each.get_ydata()).sum() for each in points) == 6
+    curve = plotting.plot_fit(design.model, Figure().subplots(), column="loading").lines[0]
+    assert np.ptp(curve.get_ydata()) > 100
+    flat = plotting.plot_fit(
+        design.model, Figure().subplots(), column="loading", at=runs[runs.catalyst == "none"][:1]
+    )
+    assert np.ptp(flat.lines[0].get_ydata()) < 1e-6
 
 
 def test_cells_that_disagree_with_only_if_are_named(no_fits):
