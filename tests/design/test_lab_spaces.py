@@ -140,10 +140,20 @@ def test_the_start_covers_the_range_of_an_input_with_only_if(no_fits):
 
 def test_plates_of_the_start_share_different_values(no_fits):
     design = SequentialDesign(SPACE)
-    plates = [design.ask(6, shared=["temp"]) for _ in range(3)]
+    plates = [design.ask(8, shared=["temp"]) for _ in range(3)]
     assert [plate.temp.nunique() for plate in plates] == [1, 1, 1]
-    assert pd.concat(plates).temp.nunique() == 3
+    assert np.diff(np.sort([plate.temp[0] for plate in plates])).min() > 12
     assert all(plate.catalyst.nunique() == 2 for plate in plates)
+
+
+def test_a_shared_input_is_explored_though_one_plate_ends_the_start():
+    design = SequentialDesign(
+        {"kelvin": (290, 310), "x": (0, 1)}, "maximize", model_class=het.HomGP
+    )
+    for seed in range(3):
+        runs = design.ask(12, shared="kelvin")
+        design.tell(runs.assign(y=np.random.default_rng(seed).normal(1e3 * runs.x, 10)))
+    assert np.diff(np.unique(design.to_frame().kelvin)).min() > 4
 
 
 def test_a_run_that_the_rule_forbids_is_learned_from_but_not_recommended():

@@ -152,13 +152,18 @@ class Planner:
     ) -> PlanningContext:
         """Return the context in which the inputs at these ``positions`` have one value each.
 
-        It is the value in the first run that has the input, in a batch that need not share it.
+        It is the value in the first run that has the input, in a batch that need not share it. A
+        model can choose well only once it has seen a few values, so the first are spread out.
         """
         if not positions:
             return context
-        is_conditional = any(context.space.schema.columns[j].only_if for j in positions)
-        log = replace(self).propose(context, count if is_conditional else 1, fit)
-        X = log.pending[len(context.log.pending) :]
+        X = self.space_filling(context).next_shared_values(
+            positions, self.is_filling_space(context)
+        )
+        if len(X) == 0:
+            is_conditional = any(context.space.schema.columns[j].only_if for j in positions)
+            log = replace(self).propose(context, count if is_conditional else 1, fit)
+            X = log.pending[len(context.log.pending) :]
         return replace(context, space=context.space.sharing(positions, X)) if len(X) else context
 
     def _with_planned_runs(

@@ -1,5 +1,6 @@
 """The space-filling runs with which a design starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from gpytorch_het.design.run_log import first_at_site
 _SITES_PER_INPUT = 2
 _MIN_SITES = 10
 _MIN_POOL_SIZE = 256
+# Inputs that a batch shares are spread out until they have had this many values.
+_MIN_SHARED_VALUES = 3
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,24 @@ class SpaceFilling:
             is_passed_over,
         ]
         return pool[np.lexsort([key.cpu().numpy() for key in keys])[0], None]
+
+    def next_shared_values(self, positions: Sequence[int], is_start: bool) -> Tensor:
+        """Return inputs, ``(m, d)``, by falling distance from the runs at these ``positions``.
+
+        There are none if no value there is new or, after the start, if enough have been run.
+        """
+        space, log = self.context.space, self.context.log
+        is_shared = torch.zeros_like(space.is_ordered)
+        for j in positions:
+            is_shared[space.schema.coded_slices[j]] = True
+        used = (torch.cat([log.visited, log.failed]) * is_shared).unique(dim=0)
+        if len(used) == 0 or (len(used) >= _MIN_SHARED_VALUES and not is_start):
+            return used[:0]
+        pool = space.candidates_or_sample(self._pool_size, self.seed)
+        gaps, order = (
+            space.distances(pool * is_shared, used).amin(dim=-1).sort(descending=True, stable=True)
+        )
+        return pool[order[gaps > 0]]
 
     def _sites_wanted(self, num_sites: int) -> int:
         """Return the size of the start, which by default is 0 if the user's own sites suffice."""
