@@ -7,7 +7,6 @@ import pandas as pd
 import torch
 from botorch import test_functions as tf
 
-from benchmarks import peers
 from benchmarks.common import mean_and_error, parser, print_tables, timed
 from gpytorch_het import AtMost, Choice, Levels, Range, SequentialDesign
 
@@ -175,5 +174,4 @@ if __name__ == "__main__":
         "earlier": (["Problem", "No earlier runs", "Related", "Unrelated"], earlier_campaign),
         "mixture": (["Space-filling", "Planned"], mixture),
     }
-    with peers.threads(1):
-        print_tables(arguments, tables)
+    print_tables(arguments, tables)

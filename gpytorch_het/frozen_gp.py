@@ -212,7 +212,7 @@ class FrozenGP:
 
         return in_chunks(moments, X, self.row_length)
 
-    def _prediction(self, marginals: list[Tensor], student_t_factor: Tensor, df: Any) -> Prediction:
+    def prediction(self, marginals: list[Tensor], student_t_factor: Tensor, df: Any) -> Prediction:
         """Return the prediction in the user's units for moments like those of `_marginals`.
 
         ``student_t_factor`` and ``df`` are each one number or ``(m,)``. A normal has no ``df``.
@@ -253,7 +253,7 @@ class FrozenGP:
 
     def _predict(self, X: Tensor) -> Prediction:
         """Return the predictions at ``X`` with every field computed at once."""
-        return self._prediction(self._marginals(X), self.student_t_factor, self.df)
+        return self.prediction(self._marginals(X), self.student_t_factor, self.df)
 
     def sites_log_prob(self, runs: Replicates) -> Tensor:
         """Return the joint log density of the runs at each of m new sites, ``(m,)``.
@@ -326,10 +326,10 @@ class FrozenGP:
             counts = zeros.index_copy(0, kept, counts)
 
         if self.df is None:
-            return self._prediction(marginals, self.student_t_factor, None)
+            return self.prediction(marginals, self.student_t_factor, None)
         df = self.df - counts
         student_t_factor = (self.student_t_factor * (self.df - 2) - quadratic) / (df - 2)
-        return self._prediction(marginals, student_t_factor, df)
+        return self.prediction(marginals, student_t_factor, df)
 
     def log_likelihood(self) -> float:
         """Return the log density of the runs in use, in the user's units, at one estimate."""

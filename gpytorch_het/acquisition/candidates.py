@@ -81,6 +81,6 @@ def _in_unit_cube(X: Tensor, box: Tensor) -> np.ndarray:
 
 
 def local_maxima(function: Callable[[Tensor], Tensor], starts: Tensor, box: Tensor) -> Tensor:
-    """Return the local maxima in the box, ``(m, d)``, that are reached from ``starts``."""
+    """Return the local maxima, ``(m, d)``, that ``starts`` reach in their boxes, ``(2, m, d)``."""
     ends, _ = maximize(in_unit_cube(function, box), _in_unit_cube(starts, box))
     return torch.lerp(box[0], box[1], torch.from_numpy(ends).to(box)).clamp(*box)

@@ -10,6 +10,7 @@ from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.linalg.kriging import in_chunks
 from gpytorch_het.noise.averaged import AveragedNoise
 from gpytorch_het.noise.latent import NoiseField
+from gpytorch_het.prediction import Prediction
 
 
 def log_noise_gp(gp: FrozenGP) -> Any:
@@ -18,18 +19,22 @@ def log_noise_gp(gp: FrozenGP) -> Any:
     return field.log_noise if isinstance(field, NoiseField | AveragedNoise) else None
 
 
-def log_noise_variance(model: Any, X: Tensor) -> Tensor:
-    """Return the posterior variance, ``(m,)``, of the log noise variance at ``X``, ``(m, d)``."""
-    if isinstance(model, CommonSeedsGP):  # what a seed adds is known only from so many seeds
-        return log_noise_variance(model.independent, X) + _from_degrees(model.num_seeds - 1, X)
+def predict_with_log_noise_variance(model: Any, X: Tensor) -> tuple[Prediction, Tensor]:
+    """Return the prediction at ``X``, ``(m, d)``, and the variance of its log noise, ``(m,)``."""
     gp = model.snapshot
-    if (log_noise := log_noise_gp(gp)) is None:
-        return _from_degrees(_residual_degrees(gp), X).expand(len(X))
+    if isinstance(model, CommonSeedsGP):  # what a seed adds is known only from so many seeds
+        _, variance = predict_with_log_noise_variance(model.independent, X)
+        return gp.predict(X), variance + _from_degrees(model.num_seeds - 1, X)
+    if log_noise_gp(gp) is None:
+        return gp.predict(X), _from_degrees(_residual_degrees(gp), X).expand(len(X))
 
-    def variance(part: Tensor) -> list[Tensor]:
-        return [log_noise.project(gp.data.transform(part)).variance]
+    def moments(part: Tensor) -> list[Tensor]:
+        x = gp.data.transform(part)
+        noise, variance = gp.noise_field.moments(x)
+        return [*gp.signal.project(x).moments, noise + gp.site_effect, variance]
 
-    return in_chunks(variance, X, gp.row_length)[0]
+    *marginals, variance = in_chunks(moments, X, gp.row_length)
+    return gp.prediction(marginals, gp.student_t_factor, gp.df), variance
 
 
 def _residual_degrees(gp: FrozenGP) -> float:

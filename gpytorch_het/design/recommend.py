@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpytorch_het.design.io.export import add_extras
 from gpytorch_het.design.io.extras import extra_names, extras_at
-from gpytorch_het.design.noise_posterior import log_noise_variance
+from gpytorch_het.design.noise_posterior import predict_with_log_noise_variance
 from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
@@ -48,8 +48,9 @@ def best(
         warn(f"The runs at {where} are far from all others. Check their units.", OutlierWarning)
     given = space.schema.as_given(X.clone())
     _add_candidate_extras(given, state, X)
-    found = Recommendation(given, gp.predict(X), int(data.counts[is_site].sum()))
-    return found.with_log_noise_variance(log_noise_variance(model, X).item())
+    prediction, variance = predict_with_log_noise_variance(model, X)
+    found = Recommendation(given, prediction, int(data.counts[is_site].sum()))
+    return found.with_log_noise_variance(variance.item())
 
 
 def _best_of_one_output(

@@ -1,13 +1,15 @@
 """The built-in kernel under K draws of its hyperparameters at once."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpytorch_het.kernels.warp import InputWarp
-from gpytorch_het.linalg.correlation import product_correlation
+from gpytorch_het.linalg.correlation import compiled_for, product_correlation
 from gpytorch_het.linalg.families import Family
 
 
@@ -55,9 +57,31 @@ class KernelDraws:
         The points are from `scaled`, ``(K, ..., m, d)`` and ``(K, ..., n, d)``.
         """
         z1, z2 = z1[draws], z2[draws]
+        if (found := self._compiled_between(z1, z2, self.variances[draws])) is not None:
+            return found
         variances = self.variances[draws].T.reshape(len(self.columns), -1, *[1] * (z1.ndim - 1))
         total = z1.new_zeros(())
         for columns, variance in zip(self.columns, variances, strict=True):
             correlation = product_correlation(z1[..., columns], z2[..., columns], self.family)
             total = total.addcmul(variance, correlation)
         return total
+
+    def _compiled_between(self, z1: Tensor, z2: Tensor, variances: Tensor) -> Tensor | None:
+        """Return `between` by the compiled loop, or None where that does not apply."""
+        is_plain = all(
+            z.is_cpu and z.ndim == 3 and z.dtype == torch.float64 and not z.requires_grad
+            for z in (z1, z2, variances[None])
+        )
+        if not is_plain or len(self.columns) == 1:
+            return None
+        shape = (*z1.shape[:2], z2.shape[1])
+        if (loops := compiled_for(math.prod(shape), z1.shape[-1])) is None:
+            return None
+        try:
+            left, right, weights = (z.contiguous().numpy() for z in (z1, z2.mT, variances))
+        except RuntimeError:  # a tensor that torch.func has wrapped
+            return None
+        edges = np.array([0, *(columns.stop for columns in self.columns[1:])])
+        result = z1.new_empty(shape)
+        loops.add_main_effects(left, right, edges, weights, self.family.order, result.numpy())
+        return result

@@ -89,6 +89,48 @@ def correlate(left: Any, right: Any, order: int, scale: float, upper: bool, out:
                 row[j] = smallest if (value < smallest) | (exponents[j] > _UNDERFLOW) else value
 
 
+@_compiled("contract")
+def add_main_effects(
+    left: Any, right: Any, edges: Any, variances: Any, order: int, out: Any
+) -> None:
+    """Fill ``out``, ``(K, m, n)``, with K product kernels, each with a main effect for p inputs.
+
+    Args:
+        left: Scaled points, ``(K, m, d)``.
+        right: Scaled points, coordinates first, ``(K, d, n)``.
+        edges: Where each input's columns begin, and where the last one's end, ``(p + 1,)``.
+        variances: That of the product, and then of each main effect, ``(K, 1 + p)``.
+        order: The `Family.order` of the kernel.
+        out: The array to fill.
+    """
+    size = right.shape[2]
+    by_input = np.empty((len(edges) - 1, 1, 1, size))
+    product = np.empty(size)
+    smallest = math.exp(-LARGEST_EXPONENT)
+    for draw in range(len(out)):
+        for i in range(out.shape[1]):
+            row = out[draw, i]
+            row[:] = 0.0
+            product[:] = 1.0
+            for k in range(len(by_input)):
+                first, last = edges[k], edges[k + 1]
+                # Labels, levels and zeros often repeat from one point to the next.
+                is_new = i == 0
+                for column in range(first, last):
+                    is_new |= left[draw, i, column] != left[draw, i - 1, column]
+                if is_new:
+                    own = left[draw, i, first:last].reshape(1, -1, 1)
+                    others = right[draw, first:last].reshape(1, -1, size)
+                    correlate(own, others, order, 1.0, False, by_input[k])
+                correlations, variance = by_input[k, 0, 0], variances[draw, 1 + k]
+                for j in range(size):
+                    row[j] += variance * correlations[j]
+                    value = product[j] * correlations[j]
+                    product[j] = smallest if value < smallest else value
+            for j in range(size):
+                row[j] += variances[draw, 0] * product[j]
+
+
 @_compiled("contract", "reassoc", "nsz")
 def differentiate(
     z: Any, kernel: Any, weights: Any, vectors: Any, order: int, by_z: Any, products: Any

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.linalg.kriging import in_chunks
-from gpytorch_het.linalg.mixture import Mixture
+from gpytorch_het.linalg.mixture import Mixture, mixture_moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,12 @@ class AveragedNoise:
 
     def __call__(self, x: Tensor) -> Tensor:
         return (self.weights @ self.under_each_draw(x.flatten(end_dim=-2))).reshape(x.shape[:-1])
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return r and the variance of log r, each ``(m,)``, at the points ``(m, d)``."""
+        means, variances, _ = self.log_noise.under_each_draw(x)
+        _, variance = mixture_moments(self.log_noise.weights[:, None], means, variances)
+        return self.weights @ self._from_log_moments(means, variances), variance
 
     def under_each_draw(self, x: Tensor) -> Tensor:
         """Return the mean of r under each draw, ``(K, m)``, at the points ``(m, d)``."""

@@ -31,8 +31,13 @@ class NoiseField:
     share: float
 
     def __call__(self, x: Tensor) -> Tensor:
+        noise, _ = self.moments(x)
+        return noise
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return r and the variance of log r, each ``(..., m)``, at the points ``(..., m, d)``."""
         at = self.log_noise.project(x)
-        return (at.mean + self.share * at.variance).exp()
+        return (at.mean + self.share * at.variance).exp(), at.variance
 
     def at_sites(self, sites: Tensor) -> Tensor:
         """Return r at the training sites, or at any many points without gradients, ``(n,)``."""

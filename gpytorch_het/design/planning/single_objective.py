@@ -100,7 +100,7 @@ class SingleObjective:
         if space.all_inputs is not None or space.box is None:
             return X
         starts = X[self._mean(X).argsort(descending=True)[:_NUM_STARTS]]
-        maxima = local_maxima(self._mean, starts, space.box)
+        maxima = local_maxima(self._mean, starts, space.boxes_for_gradients(starts))
         return torch.cat([X, space.nearest(snap_to_known(space, self._context.log, maxima))])
 
 

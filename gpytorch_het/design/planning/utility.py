@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
-from gpytorch_het.design.noise_posterior import log_noise_gp, log_noise_variance
+from gpytorch_het.design.noise_posterior import log_noise_gp, predict_with_log_noise_variance
 from gpytorch_het.design.outputs import OutputSpec
 
 
@@ -72,9 +72,9 @@ class Utility(ABC):
 
     def moments(self, X: Tensor) -> Moments:
         """Return the moments at ``X``, ``(m, d)``."""
-        found = self.model.snapshot.predict(X)
+        found, log_noise_variance = predict_with_log_noise_variance(self.model, X)
         variance, noise = found.variance / self.unit**2, found.noise / self.unit**2
-        return Moments(found.mean / self.unit, variance, noise, log_noise_variance(self.model, X))
+        return Moments(found.mean / self.unit, variance, noise, log_noise_variance)
 
     def correlations(self, X: Tensor) -> Tensor:
         """Return the posterior correlations of the mean and of the log noise, ``(2, m, m)``."""
