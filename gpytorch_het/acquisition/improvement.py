@@ -48,9 +48,14 @@ class Improvement(Criterion):
 
     def marginals(self, X: Tensor) -> list[Tensor]:
         """Return the utility and its sd at the m rows of ``X``, in the model's units."""
+        is_mean = type(self).utility is Improvement.utility
+        needs_noise = not (is_mean and self._gp.data.transforms.outcome_map.is_linear)
 
         def moments(x: Tensor) -> list[Tensor]:
-            points = Points(*self._project(x))
+            if needs_noise:
+                points = Points(*self._project(x))
+            else:  # which halves the work
+                points = Points(self._signal.project(x), noise=x.new_empty(0))
             return [self.utility(points), self._deviation(points, None)]
 
         return in_chunks(moments, self._gp.data.transform(X), len(self._signal.points))

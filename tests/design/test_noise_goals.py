@@ -108,7 +108,7 @@ def test_thompson_draws_have_the_covariance_of_the_posterior(model):
         torch.tensor([[110.0], [114.0], [150.0], [255.0]]).double(),
         RiskAverse(model, 1, 0),
     )
-    pool, draws = ThompsonPool(utility, X, X, np.random.default_rng(0)), []
+    pool, draws = ThompsonPool(utility, X, np.random.default_rng(0)), []
     for _ in range(3000):
         draws.append(utility.unit * pool.values)
         pool.add_run(0)

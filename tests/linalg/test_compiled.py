@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from gpytorch_het import HetGP, HetTP, HomGP, LocalGP
 from gpytorch_het.frozen_gp import FrozenGP
+from gpytorch_het.kernels.draws import KernelDraws
 from gpytorch_het.linalg import correlation, kriging, lapack
 from gpytorch_het.linalg.families import FAMILIES
 from gpytorch_het.linalg.gram import Gram
@@ -43,6 +44,17 @@ def test_correlations_and_their_derivatives_are_equal(kernel, columns, spread):
 
     for fast, plain in zip(*both_ways(work), strict=True):
         close(fast, plain, 1e-12, 1e-25)
+
+
+@given(st.sampled_from(KERNELS), st.sampled_from([1e-6, 1, 30, 1e9]), st.integers(0, 99))
+def test_kernels_with_main_effects_are_equal(kernel, spread, seed):
+    random = np.random.default_rng(seed)
+    columns = (slice(None), slice(0, 1), slice(1, 4), slice(4, 5))
+    lengthscale, variances = (torch.from_numpy(random.uniform(0.5, 9, (3, k))) for k in (5, 4))
+    draws = KernelDraws(FAMILIES[kernel], lengthscale, variances, columns)
+    values = spread * random.normal(size=(30, 5)) * (random.random((30, 5)) < 0.3)  # many repeat
+    z = draws.scaled(torch.from_numpy(values))
+    close(*both_ways(lambda: draws.between(z[:, :19], z[:, 12:], slice(1, 3))), 1e-12, 1e-25)
 
 
 def test_a_fit_is_the_same():

@@ -190,12 +190,14 @@ class _HypervolumePool:
         self._criterion = criterion
         random = np.random.default_rng(criterion.seed)
         self._pools = [
-            ThompsonPool(each, X, criterion.sites, random)
-            if isinstance(each, Utility)
-            else CandidatePool(each, X)
+            ThompsonPool(each, X, random) if isinstance(each, Utility) else CandidatePool(each, X)
             for each in criterion.criteria
         ]
-        self._mean, _ = criterion.marginals(X)
+        means = [
+            pool.expected if isinstance(pool, ThompsonPool) else each.utility(pool.points)
+            for each, pool in zip(criterion.criteria, self._pools, strict=True)
+        ]
+        self._mean = torch.stack(means, dim=-1)
         self._is_site = (criterion.context.space.distances(X, criterion.sites) == 0).any(dim=-1)
 
     def add_run(self, row: int) -> None:

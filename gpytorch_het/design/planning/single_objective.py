@@ -113,7 +113,8 @@ class UtilityObjective(SingleObjective):
 
     def pool(self, X: Tensor) -> Pool:
         """Return draws of the utility at the candidates ``X``."""
-        return ThompsonPool(self.criterion, X, self.best_site, np.random.default_rng(self._seed))
+        random = np.random.default_rng(self._seed)
+        return ThompsonPool(self.criterion, X, random, self._best_mean.item())
 
 
 def objective_for(

@@ -19,17 +19,16 @@ _RESIDUAL_SHARE = 0.1
 class ThompsonPool:
     """Draws of a utility at the candidates ``X``, ``(m, d)``, one for each run that is picked.
 
-    A gain is over the best utility to expect at the ``sites``, ``(n, d)``.
-
     Attributes:
+        expected: The utility to expect at each candidate, ``(m,)``.
         values: The utility at each candidate under the present draw, ``(m,)``.
     """
 
     def __init__(
-        self, utility: Utility, X: Tensor, sites: Tensor, random: np.random.Generator
+        self, utility: Utility, X: Tensor, random: np.random.Generator, incumbent: float = 0.0
     ) -> None:
         self._utility, self._moments, self._random = utility, utility.moments(X), random
-        self._incumbent = utility.value(utility.moments(sites)).max()
+        self.expected, self._incumbent = utility.value(self._moments), incumbent
         variances, directions = torch.linalg.eigh(utility.correlations(X))
         # The symmetric root is unique, so that every machine makes the same draws.
         self._roots = directions * variances.clamp_min(0).sqrt()[:, None] @ directions.mT
@@ -50,6 +49,6 @@ class ThompsonPool:
         return sd, _RESIDUAL_SHARE * sd
 
     def log_gains(self) -> Tensor:
-        """Return the log of the gain at each candidate under the present draw, ``(m,)``."""
+        """Return the log of each candidate's gain over the incumbent in this draw, ``(m,)``."""
         _, sd = self.deviations()
         return sd.log() + log_improvement((self.values - self._incumbent) / sd, None)
