@@ -114,6 +114,6 @@ def main(tables, seeds):
 if __name__ == "__main__":
     arguments = parser(__doc__, cases=False)
     arguments.add_argument("--tables", type=Path, required=True, help="folder of <name>.csv files")
-    arguments.add_argument("--seeds", type=int, default=30)
+    arguments.add_argument("--seeds", type=int, default=20)
     with peers.threads(1):
         main(**vars(arguments.parse_args()))

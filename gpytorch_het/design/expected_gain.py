@@ -35,6 +35,23 @@ def gain_from_pending(state: DesignState) -> float:
     return gain if gain > rounding_error else 0.0
 
 
+def describe_gain(state: DesignState, gain: float) -> str:
+    """Return in words the ``gain`` of the pending runs and a batch of the last size."""
+    planner = state.planner
+    runs = "1 more run" if planner.batch_size == 1 else f"{planner.batch_size} more runs"
+    if len(state.log.pending):
+        runs += " and those pending"
+    mean = "risk-adjusted mean" if state.specs[0].risk_aversion else "mean"
+    effects = {
+        "maximize": f"raise the best {mean}",
+        "minimize": f"lower the best {mean}",
+        "target": "lower the typical miss of the target",
+    }
+    effect = effects.get(planner.goal, "lower the typical error of the mean")
+    amount = f"{gain:.2g}" if gain else "next to nothing"
+    return f"expected gain: {runs} should {effect} by {amount}"
+
+
 def _gain_in_best_mean(objective: SingleObjective, pending: Tensor) -> float:
     """Return how far the ``pending`` runs are expected to improve the best posterior mean."""
     if len(pending) == 0:

@@ -25,7 +25,7 @@ from gpytorch_het.design.arguments import (
     checked_space,
     restricted_space,
 )
-from gpytorch_het.design.expected_gain import gain_from_pending
+from gpytorch_het.design.expected_gain import describe_gain, gain_from_pending
 from gpytorch_het.design.io.export import runs_to_frame
 from gpytorch_het.design.io.extras import read_candidate_extras
 from gpytorch_het.design.output_models import OutputModels
@@ -369,19 +369,7 @@ class SequentialDesign:
         has_one_gain = is_single_objective(state.specs) and not state.space.lacks_rule
         if not has_one_gain or planner.is_filling_space(state.context()):
             return ""
-        runs = "1 more run" if planner.batch_size == 1 else f"{planner.batch_size} more runs"
-        if len(state.log.pending):
-            runs += " and those pending"
-        mean = "risk-adjusted mean" if state.specs[0].risk_aversion else "mean"
-        effects = {
-            "maximize": f"raise the best {mean}",
-            "minimize": f"lower the best {mean}",
-            "target": "lower the typical miss of the target",
-        }
-        effect = effects.get(planner.goal, "lower the typical error of the mean")
-        gain = self.expected_gain()
-        amount = f"{gain:.2g}" if gain else "next to nothing"
-        return f"expected gain: {runs} should {effect} by {amount}"
+        return describe_gain(state, self.expected_gain())
 
     def save(self, path: PathLike) -> None:
         """Write the design to one file, atomically. Loaded, it makes the same next proposals."""
