@@ -1,5 +1,6 @@
 """Campaigns in named spaces: speed, shared inputs, sparse mixtures and earlier campaigns."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -12,12 +13,11 @@ from gpytorch_het import AtMost, Choice, Levels, Range, SequentialDesign
 
 INGREDIENTS = [f"x{j}" for j in range(20)]
 THREE_OF_TWENTY = [(dict.fromkeys(INGREDIENTS, 1), "==", 1), AtMost(3, INGREDIENTS)]
+DESCRIPTORS = pd.DataFrame(np.random.default_rng(0).random((40, 40))).rename_axis("solvent")
 PLAIN = dict.fromkeys(["temp", "a", "b", "c"], (0, 1))
 NEW_KINDS = {
     "Levels": {"bounds": {"dose": Levels([0, 1, 5, 10]), "rate": Levels([1, 3, 99], log=True)}},
-    "40 labels with 40 descriptors": {
-        "bounds": {"solvent": Choice(pd.DataFrame(np.random.default_rng(0).random((40, 40))))}
-    },
+    "40 labels with 40 descriptors": {"bounds": {"solvent": Choice(DESCRIPTORS)}},
     "`only_if`": {
         "bounds": {
             "catalyst": Choice(["none", "Pd", "Ni"]),
@@ -116,8 +116,8 @@ def shared(seeds):
         yield name, *map(mean_and_error, found)
 
 
-def after_earlier_runs(name, relation, seed):
-    """The regrets after 10 and 30 new runs. The earlier campaign made 40."""
+def after_earlier_runs(name, relation, start, seed):
+    """The regrets after 10 and 30 new runs, of which ``start`` fill space. There were 40 before."""
     lab = Lab(name, seed)
     if relation == "none":
         return list(lab.regrets(SequentialDesign(lab.space, "maximize", seed=seed), 6, 5))[1::4]
@@ -129,7 +129,9 @@ def after_earlier_runs(name, relation, seed):
         return lab((1 - runs).set_axis(np.roll(lab.names, 1), axis=1))
 
     runs = SequentialDesign(lab.space, "maximize", seed=seed).run(earlier, 40, q=10).to_frame()
-    design = SequentialDesign(lab.space | {"campaign": Choice(["earlier", "now"])}, "maximize")
+    space = lab.space | {"campaign": Choice(["earlier", "now"])}
+    sites = len(runs[lab.names].drop_duplicates()) + start
+    design = SequentialDesign(space, "maximize", seed=seed + 1000, initial_sites=sites)
     design.tell(runs.assign(campaign="earlier"))
     return list(lab.regrets(design, 6, 5, fixed=lambda: {"campaign": "now"}))[1::4]
 
@@ -137,8 +139,8 @@ def after_earlier_runs(name, relation, seed):
 def earlier_campaign(seeds):
     for name in FUNCTIONS:
         cells = []
-        for relation in ("none", "related", "unrelated"):
-            found = np.array([after_earlier_runs(name, relation, seed) for seed in range(seeds)])
+        for case in [("none", 0), *itertools.product(["related", "unrelated"], [0, 10])]:
+            found = np.array([after_earlier_runs(name, *case, seed) for seed in range(seeds)])
             cells.append(" / ".join(mean_and_error(each, 2) for each in found.T))
         yield name, *cells
 
@@ -171,7 +173,10 @@ if __name__ == "__main__":
     tables = {
         "seconds": (["Space", "A maximum", "A target", "Two objectives, one with risk"], seconds),
         "shared": (["Problem", "At random", "`shared`", "No shared input"], shared),
-        "earlier": (["Problem", "No earlier runs", "Related", "Unrelated"], earlier_campaign),
+        "earlier": (
+            ["Problem", "None", "Related", "With a start", "Unrelated", "With a start"],
+            earlier_campaign,
+        ),
         "mixture": (["Space-filling", "Planned"], mixture),
     }
     print_tables(arguments, tables)

@@ -9,7 +9,7 @@ from gpytorch_het.design.io.extras import STATUS_COLUMN
 from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.outputs import OutputSpec, is_single_objective
 from gpytorch_het.design.planning.planner import Planner
-from gpytorch_het.space.constraints import Constraint
+from gpytorch_het.space.constraints import AtMost, Constraint
 from gpytorch_het.space.region import Region
 from gpytorch_het.space.rule import Allow, RestrictedRegion
 from gpytorch_het.space.search_space import SearchSpace
@@ -36,7 +36,8 @@ def checked_space(
     """Return a `Region` if ``bounds`` is a dict of named inputs, and otherwise a box."""
     space: SearchSpace
     if isinstance(bounds, Mapping):
-        space = Region.from_arguments(bounds, constraints or (), [spec.name for spec in specs])
+        listed = [constraints] if isinstance(constraints, AtMost) else constraints or ()
+        space = Region.from_arguments(bounds, listed, [spec.name for spec in specs])
     elif constraints or not is_single_objective(specs):
         raise ValueError(
             'Constraints, limits and several goals need a space with names, as in {"x": (0, 1)}.'

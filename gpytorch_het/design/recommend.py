@@ -1,5 +1,6 @@
 """What a design recommends: the best input, or the Pareto set."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,7 +51,8 @@ def best(
     _add_candidate_extras(given, state, X)
     prediction, variance = predict_with_log_noise_variance(model, X)
     found = Recommendation(given, prediction, int(data.counts[is_site].sum()))
-    return found.with_log_noise_variance(variance.item())
+    # A single run says nothing about the noise.
+    return found.with_log_noise_variance(variance.item() if data.num_runs > 1 else math.inf)
 
 
 def _best_of_one_output(

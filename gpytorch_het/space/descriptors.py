@@ -17,16 +17,18 @@ _DECIMALS = 4
 def read_descriptors(given: Any) -> tuple[list[Any], Array]:
     """Return the m labels of a data frame, and their descriptors, ``(m, k)``, with NaN for gaps.
 
-    The labels are the index. If there is none, or it only numbers the rows and the first column
-    holds no numbers, they are that column.
+    The labels are the index or, if there is none, the first column.
     """
     table = Table(given)
     table.rows, names = np.arange(table.size), table.names
-    has_index = is_pandas_dataframe(given) and (
-        not names
-        or list(given.index) != list(range(table.size))
-        or table[names[0]].kind() == "number"
-    )
+    has_index = is_pandas_dataframe(given)
+    if has_index and names and given.index.name is None and given.index.dtype.kind in "iu":
+        has_index = False  # it may only number the rows
+        if table[names[0]].kind() == "number":
+            raise ValueError(
+                f"The labels of this Choice could be the table's row numbers or {names[0]!r}. Say "
+                f"which, with table.set_index({names[0]!r}) or table.rename_axis('label')."
+            )
     labels = list(given.index) if has_index else table.raw_values(names[0])
     columns = []
     for name in names if has_index else names[1:]:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,6 +14,7 @@ from torch import Tensor
 from gpytorch_het.linalg.types import Array, Mask
 from gpytorch_het.runtime.warnings import DesignWarning, warn
 from gpytorch_het.space.constraints import Constraint, parse_at_most, parse_linear
+from gpytorch_het.space.earlier_schema import require_same_activity, with_earlier_labels
 from gpytorch_het.space.fixing import polytope_fixing, polytope_sharing
 from gpytorch_het.space.inputs import Choice, Levels, Range, parse_input
 from gpytorch_het.space.only_if import parse_conditions
@@ -22,8 +22,8 @@ from gpytorch_het.space.polytope import Polytope
 from gpytorch_het.space.repair import Repair
 from gpytorch_het.space.sampling import sample_values
 from gpytorch_het.space.search_space import SearchSpace
-from gpytorch_het.tables.column import Column, round_significant
-from gpytorch_het.tables.parsing import canonical_name, normalize_text
+from gpytorch_het.tables.column import round_significant
+from gpytorch_het.tables.parsing import normalize_text
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import Table
 from gpytorch_het.validation.arguments import ArrayLike
@@ -68,6 +68,8 @@ class Region(SearchSpace):
             raise ValueError(
                 f"The space is empty: no values of {names} within their ranges and on their steps "
                 "meet all the constraints. Loosen a constraint, a range, a step or a fixed value."
+                + " In AtMost, an input whose range lacks zero always counts."
+                * bool(limited)
             )
         super().__init__(_coded_box(schema, polytope), candidates, schema)
         self.polytope = polytope
@@ -203,7 +205,8 @@ class Region(SearchSpace):
         if self.candidates is not None:
             part.candidates = self.candidates[part.holds(self.candidates)]
             if len(part.candidates) == 0:
-                raise ValueError("No candidate has the fixed values. Fix other values.")
+                kind = "input that the saved allow= allowed" if self.lacks_rule else "candidate"
+                raise ValueError(f"No {kind} has the fixed values. Fix other values.")
         return part
 
     def fixing(self, fixed: Mapping[str, Any]) -> Self:
@@ -241,11 +244,12 @@ class Region(SearchSpace):
 
     def resuming(self, earlier: Self) -> Self:
         self._warn_of_other_units(earlier)
-        return self._with_schema(_with_earlier_labels(self.schema, earlier.schema))
+        return self._with_schema(with_earlier_labels(self.schema, earlier.schema))
 
     def _with_schema(self, schema: Schema) -> Self:
         """Return the same inputs, as they are coded by a ``schema`` with more labels."""
-        recoded = type(self)(schema, self.polytope)
+        conditions = tuple(column.only_if for column in schema.columns)
+        recoded = type(self)(schema, replace(self.polytope, conditions=conditions))
         if self.candidates is not None:
             recoded.candidates = recoded.recoded(self.candidates, self)
         return recoded
@@ -269,8 +273,10 @@ class Region(SearchSpace):
             return X
         if len(X) == 0:
             return torch.zeros(0, len(self.schema.coded_names), dtype=torch.float64)
+        runs = earlier.schema.to_frame(X)
         try:
-            return self.schema.read(Table(earlier.schema.to_frame(X)))
+            require_same_activity(self.schema, runs)
+            return self.schema.read(Table(runs))
         except ValueError as error:
             raise ValueError(f"The checkpoint's runs do not suit the space: {error}") from None
 
@@ -299,38 +305,3 @@ def _coded_box(schema: Schema, polytope: Polytope) -> Tensor:
             coded = np.vstack([coded, column.inactive_code])
         parts.append([coded.min(axis=0), coded.max(axis=0)])
     return torch.from_numpy(np.concatenate(parts, axis=1))
-
-
-def _with_earlier_labels(schema: Schema, earlier: Schema) -> Schema:
-    """Return ``schema``, extended to code the labels that only an ``earlier`` one offered."""
-    columns = list(schema.columns)
-    for old in earlier.columns:
-        j = schema.position(old.name)
-        labels = columns[j].labels
-        # A label that only changed its letter case or spaces is the same, unless that is ambiguous.
-        spellings = Counter(canonical_name(label) for label in old.labels)
-        respelled = {
-            canonical_name(label) for label in labels if spellings[canonical_name(label)] == 1
-        }
-        dropped = [
-            each
-            for each in old.labels
-            if each not in labels and canonical_name(each) not in respelled
-        ]
-        descriptors = columns[j].descriptors + _descriptors_of(dropped, columns[j], old)
-        columns[j] = replace(columns[j], labels=(*labels, *dropped), descriptors=descriptors)
-    return replace(schema, columns=tuple(columns))
-
-
-def _descriptors_of(dropped: list[Any], new: Column, old: Column) -> tuple[tuple[float, ...], ...]:
-    """Return the new descriptors of ``dropped`` labels, by regression on their old ones."""
-    if not (dropped and new.descriptors):
-        return ()
-    old_rows = np.c_[np.ones(len(old.labels)), np.reshape(old.descriptors, (len(old.labels), -1))]
-    kept = [label for label in new.labels if label in old.labels]
-    slopes, *_ = np.linalg.lstsq(
-        old_rows[[old.labels.index(label) for label in kept]],
-        np.array(new.descriptors)[[new.labels.index(label) for label in kept]],
-    )
-    predicted = old_rows[[old.labels.index(label) for label in dropped]] @ slopes
-    return tuple(map(tuple, predicted.round(4).tolist()))

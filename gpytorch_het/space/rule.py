@@ -88,7 +88,7 @@ class RestrictedRegion(Region):
         for _ in range(_NUM_ROUNDS):
             if len(found) >= _ENOUGH:
                 break
-            # Half start at allowed inputs, once there are some.
+            # A narrowed region may hold little but the given inputs, so half then start near those.
             starts = _cycled(found, _SAMPLE_SIZE // 2) if len(self._given) else found[:0]
             X = self._region.perturbed(torch.cat([starts, sample[len(starts) :]]), _RADIUS, random)
             found = torch.cat([found, X[self._allows(X)]]).unique(dim=0)

@@ -100,6 +100,8 @@ def test_cells_that_disagree_with_only_if_are_named(no_fits):
     design.tell(runs)  # a zero says the same as an empty cell
     with pytest.warns(het.DataWarning, match="'loading'.*ignored"):
         design.tell(runs.assign(loading=3, y=[3, 4]))
+    with pytest.warns(het.DataWarning, match="'loading'.*ignored"):
+        design.preview(runs.assign(loading=["2,5", "1,5"], y=[7, 8]))
     with pytest.raises(ValueError, match="loading"):
         design.tell(runs.assign(loading=None, y=[5, 6]))
     close(design.to_frame().loading.fillna(-1), [-1, 2, -1, 3], 0)
@@ -177,3 +179,29 @@ def test_a_design_that_has_lost_its_rule_is_read_but_does_not_propose(tmp_path):
     with pytest.raises(ValueError, match="again with allow="):  # telling has not erased the record
         het.load(path).ask(1)
     assert cool(SequentialDesign(SPACE, "maximize", allow=cool, checkpoint=path).ask(2)).all()
+
+
+def test_resuming_never_erases_an_input_with_only_if(tmp_path, no_fits):
+    def design(labels, with_loading):
+        loading = Range(1, 5, only_if={"catalyst": with_loading})
+        space = SPACE | {"catalyst": Choice(labels), "loading": loading}
+        return SequentialDesign(space, checkpoint=tmp_path / "campaign.npz")
+
+    first = design(["none", "Ni", "Pd"], ["Pd", "Ni"])
+    runs = first.tell(measured(first.ask(9))).to_frame()
+    for changed in (["Pd"], ["Pd", "Ni", "none"]):
+        with pytest.raises(ValueError, match="add or erase its value in 3 of them"):
+            design(["none", "Ni", "Pd"], changed)
+    assert "Ni" not in set(design(["none", "Pd"], ["Pd"]).ask(4).catalyst)
+    for again in (het.load(tmp_path / "campaign.npz"), design(["Pd", "Ni", "none"], ["Ni", "Pd"])):
+        pd.testing.assert_frame_equal(again.to_frame()[:9], runs)
+
+
+def test_without_repeats_a_mixture_is_not_proposed_twice_up_to_rounding():
+    constraints = [(dict.fromkeys("abc", 1), "==", 1), AtMost(2, list("abc"))]
+    options = {"constraints": constraints, "repeats": False, "model_class": het.HomGP}
+    design = SequentialDesign(dict.fromkeys("abc", (0, 1)), "maximize", **options)
+    runs = design.ask(12)
+    design.tell(runs.assign(y=np.random.default_rng(0).normal(900 * runs.a * runs.b, 5)))
+    with pytest.warns(het.DesignWarning, match="Only 2 of 8"):
+        close(np.sort(design.ask(8, fixed={"a": 0.3}).b), [0, 0.7], 1e-12)

@@ -10,6 +10,7 @@ from botorch.models.transforms import Log
 
 import gpytorch_het as het
 from gpytorch_het import Choice, SequentialDesign
+from gpytorch_het.design import Estimate
 from gpytorch_het.design.planning.thompson import ThompsonPool
 from gpytorch_het.design.planning.utility import Moments, OnTarget, RiskAverse
 from tests.helpers import close
@@ -72,6 +73,14 @@ def test_best_gives_the_mean_and_the_noise_sd_with_the_textbook_intervals():
     close(best.noise_sd, [40, 31.9, 53.8], 0.12)  # from the chi-squared distribution
     X, _, runs = best  # as release 0.2 unpacks it
     assert (X.line.item(), runs) == ("loud", 30)
+
+
+def test_one_run_gives_no_interval_and_a_narrow_one_is_printed_with_its_digits():
+    best = SequentialDesign(LINES, "target", target=900).tell(lines()[:1]).best()
+    assert (best.mean[1:], best.noise_sd[1:]) == ((-np.inf, np.inf), (0, np.inf))
+    narrow = Estimate(1550.001, 1549.931, 1550.071)
+    assert f"{narrow}" == "1550.001 (95% interval 1549.931 to 1550.071)"
+    assert f"{narrow:.1f}" == "1550.0 (95% interval 1549.9 to 1550.1)"
 
 
 def test_a_constant_noise_sd_has_the_interval_of_its_degrees_of_freedom():

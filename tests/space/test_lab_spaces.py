@@ -116,6 +116,12 @@ def test_descriptors_count_the_same_in_any_units_copies_or_library():
         close(distances(Choice(table)), expected / expected.max(), 0, 1e-3)
 
 
+def test_a_sorted_table_and_numbered_labels_keep_their_labels():
+    table = SOLVENTS.rename_axis("name").reset_index().sort_values("boils")
+    assert Choice(table).labels == tuple(table.name)
+    assert Choice(table.assign(name=[7, 3, 1, 2, 9]).set_index("name")).labels == (7, 3, 1, 2, 9)
+
+
 def test_a_gap_in_the_descriptors_counts_as_average():
     gap = SOLVENTS.assign(boils=SOLVENTS.boils.mask(SOLVENTS.index == "THF"))
     scores = ((gap - gap.mean()) / gap.std(ddof=0)).fillna(0).to_numpy()
@@ -134,6 +140,7 @@ REFUSED = [
     (lambda: Levels([1, np.nan]), "finite numbers"),
     (lambda: Levels([0, 1], log=True), "positive"),
     (lambda: Choice(SOLVENTS.assign(smell="mild")), "'smell' is not"),
+    (lambda: Choice(pd.DataFrame({"id": [1, 2, 3], "cone": [9, 7, 8]})), "set_index\\('id'"),
     (lambda: Choice(pd.concat([SOLVENTS, SOLVENTS])), "distinct labels"),
     (lambda: with_loading({"catalist": "Pd"}), "only_if of 'loading'.*catalist"),
     (lambda: with_loading({"catalyst": "Pt"}), "some of the labels"),

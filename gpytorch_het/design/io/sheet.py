@@ -26,7 +26,7 @@ from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.conditions import are_met
-from gpytorch_het.tables.parsing import canonical_name, cell_number
+from gpytorch_het.tables.parsing import canonical_name
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor, name_items, name_rows
 
@@ -290,9 +290,9 @@ def _warn_of_inactive_values(space: SearchSpace, table: Table, X: Tensor) -> Non
         if is_active.all() or not table.has(column.name):
             continue
         cells = table[column.name]
-        labels = {canonical_name(label) for label in column.labels}
+        labels = {canonical_name(label) for label in column.labels if label != 0}
         has_value = [
-            canonical_name(cell) in labels if labels else bool(cell_number(cell, "."))
+            canonical_name(cell) in labels if column.labels else bool(re.search("[1-9]", str(cell)))
             for cell in cells.exact()
         ]
         if (is_ignored := np.array(has_value) & ~cells.empty & ~is_active).any():

@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from gpytorch_het.data.grouping import group_close_rows
 from gpytorch_het.design.planning.context import PlanningContext
 
 # A replicate is preferred unless a new site gains this share more. It also measures the noise and
@@ -66,6 +67,8 @@ def plan_batch(
     log, failures = context.log, context.failures
     X, rows = torch.cat([log.pending, candidates]).unique(dim=0, return_inverse=True)
     pending_rows = rows[: len(log.pending)].tolist()
+    _, groups = group_close_rows(X.cpu().numpy())  # constraints give copies up to rounding
+    sites = torch.from_numpy(groups).to(X.device)
     is_allowed = context.space.holds(X) & context.is_allowed(X)
     is_replicate = log.count_runs(X) > 0
     pool, log_weights = goal.pool(X), failures.log_weights(X)
@@ -80,8 +83,8 @@ def plan_batch(
             scores += margin * is_replicate.double()
             row = int(scores.where(is_allowed, -math.inf).argmax())
             picks.append(row)
-            is_replicate[row] = True
-            is_allowed[row] = context.repeats
+            is_replicate |= sites == sites[row]
+            is_allowed &= (sites != sites[row]) | context.repeats
         if failures.log_success(X[row, None]) < -math.log(2):
             failures = failures.given_failure(X[row, None])
             log_weights = failures.log_weights(X)
