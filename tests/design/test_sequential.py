@@ -19,7 +19,7 @@ def bowl(seed=0, sign=1):
 
 @pytest.mark.slow
 def test_imspe_runs_more_where_it_is_noisy_and_replicates(capsys):
-    design = SequentialDesign([0, 1]).run(Bumps(seed=0), budget=70)
+    design = SequentialDesign([0, 1]).run(Bumps(seed=0), budget=70, q=3)
     history, data = design.history, design.model.replicates
     assert data.num_runs == len(history.Y) == 70
     assert (history.X < 0.5).sum() > 42
@@ -47,7 +47,10 @@ def test_finds_a_contour():
 
 @pytest.mark.slow
 def test_the_target_rule_reaches_its_ratio():
-    design = SequentialDesign([0, 1], horizon="target", target_ratio=0.7).run(Bumps(0), 45)
+    design = SequentialDesign(
+        [0, 1], horizon="target", target_ratio=0.7, model_options={"average": False}
+    )
+    design.run(Bumps(0), 45)
     assert 0.6 < design.model.replicates.num_sites / 45 < 0.8
 
 
@@ -173,7 +176,7 @@ def test_goes_on_around_inputs_that_always_fail():
 @pytest.mark.slow
 def test_keeps_filling_space_while_all_outputs_are_equal():
     design = SequentialDesign([0, 1], "maximize")
-    design.run(lambda X: np.maximum(0, 1 - abs(X[:, 0] - 0.37) / 0.02), 50)
+    design.run(lambda X: np.maximum(0, 1 - abs(X[:, 0] - 0.37) / 0.02), 50, q=4)
     assert design.best().prediction.mean > 0.8
 
 

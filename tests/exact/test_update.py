@@ -63,10 +63,11 @@ def test_hundreds_of_refits_recover_from_a_misleading_start():
     simulator, random = Bumps(seed=0), np.random.default_rng(0)
     X = np.r_[0.5, 0.5001, 0.5002, random.choice(np.linspace(0, 1, 30), 200)]
     Y = np.r_[0.0, 0.0, 0.0, simulator(X[3:])]  # flat, noise-free and narrow
-    model = HetGP(X[:3], Y[:3], robust=False).fit()  # or noisy runs would pass for outliers
+    options = {"robust": False, "average": False}  # robust would take noisy runs for outliers
+    model = HetGP(X[:3], Y[:3], **options).fit()
     for x, y in zip(X[3:], Y[3:], strict=True):
         model.update([x], [y])
-    found, expected = model.predict(X), HetGP(X, Y, robust=False).fit().predict(X)
+    found, expected = model.predict(X), HetGP(X, Y, **options).fit().predict(X)
     close(found.mean, expected.mean, 0.01)
     close(found.noise, expected.noise, 0.05)
 

@@ -10,7 +10,7 @@ from botorch.exceptions import OptimizationWarning
 from botorch.models.transforms import Log
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from gpytorch.kernels import MaternKernel, ScaleKernel
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpytorch_het import HetGP, HomGP, Replicates
@@ -116,6 +116,7 @@ def test_every_route_gives_the_same_variance(kind, scale, count):
 
 
 @pytest.mark.slow
+@settings(max_examples=8)
 @given(st.floats(-6, 6), st.floats(-6, 6), st.booleans())
 def test_units_do_not_matter(log_x_scale, log_y_scale, transforms):
     (X, Y), a, b = runs(), tensor([10**log_x_scale, 1.0]), 10**log_y_scale

@@ -103,6 +103,14 @@ def differences(found, expected, rtol, where=""):
     return differences(dict(enumerate(found)), dict(enumerate(expected)), rtol, where)
 
 
+def without_new_defaults(value):
+    """A JSON value without the keys that format 3 added, where they have their defaults."""
+    defaults = [("noise_varies", False), ("allowed", None), ("levels", []), ("at_most", [])]
+    if isinstance(value, dict):
+        return {k: without_new_defaults(v) for k, v in value.items() if (k, v) not in defaults}
+    return [without_new_defaults(each) for each in value] if isinstance(value, list) else value
+
+
 def as_format_2(design, earlier_ledger):
     """A design's record without what format 3 added, and with its runs in separate arrays."""
     ledger = dict(design["ledger"])
@@ -125,6 +133,8 @@ def as_format_2(design, earlier_ledger):
     added = ("run_id", "next_id", "candidate_extras", "steps", "last_change", "undo")
     added += ("repeats", "common_seeds", "trust_region")
     kept = {key: value for key, value in design.items() if key not in added}
+    assert all(aim[4:] == [None, 0] for aim in kept["aims"])
+    kept["aims"] = [aim[:4] for aim in kept["aims"]]
     return kept | {"ledger": ledger | {"is_probing": False}}
 
 
@@ -176,7 +186,7 @@ def test_a_file_saved_again_has_the_same_keys_and_values(name, tmp_path):
     assert (original.pop("version"), again.pop("version")) == (2, 3)
     if name in DESIGNS:
         again["content"] = as_format_2(again["content"], original["content"]["ledger"])
-    assert differences(again, original, 1e-9) == []
+    assert differences(without_new_defaults(again), original, 1e-9) == []
 
 
 @pytest.mark.slow
