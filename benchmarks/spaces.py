@@ -116,33 +116,39 @@ def shared(seeds):
         yield name, *map(mean_and_error, found)
 
 
-def after_earlier_runs(name, relation, start, seed):
-    """The regrets after 10 and 30 new runs, of which ``start`` fill space. There were 40 before."""
+def after_earlier_runs(name, relation, is_checked, seed):
+    """The regrets after 10 and 30 new runs. The earlier campaign made 40."""
     lab = Lab(name, seed)
     if relation == "none":
         return list(lab.regrets(SequentialDesign(lab.space, "maximize", seed=seed), 6, 5))[1::4]
     shift = lab.random.normal(0, 0.05, len(lab.names))
 
-    def earlier(runs):
+    def simulator(runs):
         if relation == "related":
             return 0.8 * lab(runs + shift) - 0.5
         return lab((1 - runs).set_axis(np.roll(lab.names, 1), axis=1))
 
-    runs = SequentialDesign(lab.space, "maximize", seed=seed).run(earlier, 40, q=10).to_frame()
-    space = lab.space | {"campaign": Choice(["earlier", "now"])}
-    sites = len(runs[lab.names].drop_duplicates()) + start
-    design = SequentialDesign(space, "maximize", seed=seed + 1000, initial_sites=sites)
-    design.tell(runs.assign(campaign="earlier"))
-    return list(lab.regrets(design, 6, 5, fixed=lambda: {"campaign": "now"}))[1::4]
+    earlier = SequentialDesign(lab.space, "maximize", seed=seed).run(simulator, 40, q=10)
+    space, now = lab.space | {"campaign": Choice(["earlier", "now"])}, {"campaign": "now"}
+    design, regrets = SequentialDesign(space, "maximize", seed=seed + 1000), []
+    is_related = True
+    if is_checked:
+        regrets += lab.regrets(design, 2, 5, fixed=lambda: now)
+        first = design.to_frame()
+        is_related = np.corrcoef(earlier.model.predict(first).mean, first.y)[0, 1] > 0.6
+    if is_related:
+        design.tell(earlier.to_frame().assign(campaign="earlier"))
+    regrets += lab.regrets(design, 6 - len(regrets), 5, fixed=lambda: now)
+    return regrets[1::4]
 
 
 def earlier_campaign(seeds):
-    for name in FUNCTIONS:
+    for case in [("none", False), *itertools.product(["related", "unrelated"], [False, True])]:
         cells = []
-        for case in [("none", 0), *itertools.product(["related", "unrelated"], [0, 10])]:
+        for name in FUNCTIONS:
             found = np.array([after_earlier_runs(name, *case, seed) for seed in range(seeds)])
             cells.append(" / ".join(mean_and_error(each, 2) for each in found.T))
-        yield name, *cells
+        yield case[0].capitalize() + ", checked" * case[1], *cells
 
 
 def blend(seed, initial_sites):
@@ -174,7 +180,7 @@ if __name__ == "__main__":
         "seconds": (["Space", "A maximum", "A target", "Two objectives, one with risk"], seconds),
         "shared": (["Problem", "At random", "`shared`", "No shared input"], shared),
         "earlier": (
-            ["Problem", "None", "Related", "With a start", "Unrelated", "With a start"],
+            ["Earlier campaign", *FUNCTIONS],
             earlier_campaign,
         ),
         "mixture": (["Space-filling", "Planned"], mixture),
