@@ -19,7 +19,7 @@ test: .venv/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not notebook"
 
 notebooks: .venv/installed
-	$(BIN)/pytest --quiet --numprocesses 2 -m notebook tests/test_docs.py
+	$(BIN)/pytest --quiet --numprocesses 2 -m notebook tests/test_docs.py tests/test_release.py
 
 test-quick: .venv/installed
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not slow"

@@ -16,6 +16,7 @@ from tests.pages import PAGES, code_of, run
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:ax")
 @pytest.mark.filterwarnings("ignore:Optimization failed")  # BoTorch's line search, by chance
+@pytest.mark.notebook
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

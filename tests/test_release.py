@@ -75,6 +75,7 @@ def test_a_path_in_the_released_reference_leads_to_the_public_name(path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:ax")
 @pytest.mark.filterwarnings("ignore:Optimization failed")  # BoTorch's line search, by chance
+@pytest.mark.notebook
 @pytest.mark.parametrize("page", RELEASED_PAGES, ids=lambda page: f"{page.parent.name}-{page.stem}")
 def test_the_code_in_the_released_docs_runs_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
