@@ -14,7 +14,7 @@ from gpytorch_het.data.replicates import Replicates, summarize_runs
 from gpytorch_het.data.screening_result import ScreeningResult
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.screening.screen import screen
-from gpytorch_het.tables.runs import read_runs
+from gpytorch_het.tables.runs import IdColumn, read_runs
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import is_table
 from gpytorch_het.transforms.model_units import Transforms
@@ -49,6 +49,7 @@ class TrainingData:
         screening: The rows that are left out as outliers or duplicates.
         table_rows: The position of each run in the user's table, if it is not the run's own.
         run_names: A function that names runs for a message, if a design owns them.
+        id_column: The IDs that the user's table gave the runs, if it had such a column.
     """
 
     given: Replicates
@@ -58,6 +59,7 @@ class TrainingData:
     screening: ScreeningResult = field(default_factory=ScreeningResult)
     table_rows: Tensor | None = None
     run_names: Callable[[Tensor], str] | None = None
+    id_column: IdColumn | None = None
 
     @classmethod
     def from_replicates(cls, runs: Replicates, schema: Schema | None = None) -> Self:
@@ -86,11 +88,11 @@ class TrainingData:
         if isinstance(X, cls):  # from a design
             transformed = transforms.transformed_runs(X.given, is_raw=False)
             return replace(X, transformed=transformed, transforms=transforms)
-        table_rows = None
+        table_rows = id_column = None
         if isinstance(Y, str):
             if not isinstance(Yvar, str | None):
                 raise ValueError(f"{prefix}Y names a column, so {prefix}Yvar must name one too.")
-            schema, X, Y, Yvar, table_rows = read_runs(X, Y, Yvar, inputs, schema)
+            schema, X, Y, Yvar, table_rows, id_column = read_runs(X, Y, Yvar, inputs, schema)
         elif inputs is not None:
             raise ValueError('inputs= goes with a table and the name of its output: (table, "y").')
         is_raw = not isinstance(X, Replicates)
@@ -100,7 +102,8 @@ class TrainingData:
             summarize_runs(X, Y, Yvar, prefix=prefix) if is_raw else X, schema
         )
         transformed = transforms.transformed_runs(data.given, is_raw)
-        return replace(data, transformed=transformed, transforms=transforms, table_rows=table_rows)
+        data = replace(data, table_rows=table_rows, id_column=id_column)
+        return replace(data, transformed=transformed, transforms=transforms)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -200,7 +203,13 @@ class TrainingData:
             new_rows = new.in_table(torch.arange(new.given.rows.num_sites))
             rows = torch.cat([rows, rows[-1] + 1 + new_rows.to(rows)])
         schema = replace(self.schema.with_array_labels(given.names), variance=self.schema.variance)
-        return replace(self, given=given, transformed=transformed, schema=schema, table_rows=rows)
+        ids, new_ids = self.id_column, new.id_column
+        if ids is not None and new_ids is not None and ids.name == new_ids.name:
+            ids = IdColumn(ids.name, ids.ids + new_ids.ids)
+        else:
+            ids = None
+        data = replace(self, table_rows=rows, id_column=ids)
+        return replace(data, given=given, transformed=transformed, schema=schema)
 
     def with_runs(self, X: Any, targets: Tensor | None, train_inputs: Tensor, strict: bool) -> Self:
         """Return the data that the arguments of ``set_train_data`` stand for.

@@ -22,9 +22,9 @@ TREES = {
 # A folder imports from itself and from earlier rows, or earlier in its row.
 ORDER = """
     runtime linalg validation tables data space hyperparameters priors kernels fitting screening
-    noise likelihoods mlls prediction transforms training_data frozen_gp saving reporting
-    acquisition posteriors exact models design local clustered
-    diagnostics calibration plotting problems sklearn ax
+    noise likelihoods mlls prediction transforms training_data frozen_gp saving table_files
+    reporting acquisition posteriors exact models design local clustered
+    diagnostics calibration plotting html_report cli problems sklearn ax
 """.split()  # noqa: SIM905
 
 
@@ -101,7 +101,13 @@ def test_only_one_file_asks_who_is_calling():
 def test_everything_imported_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    wanted = [*project["dependencies"], *extras["plot"], *extras["ax"], *extras["dask"]]
+    wanted = [
+        *project["dependencies"],
+        *extras["plot"],
+        *extras["report"],
+        *extras["ax"],
+        *extras["dask"],
+    ]
     declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in wanted}
     providers = importlib.metadata.packages_distributions()
     modules = {name.split(".")[0] for tree in TREES.values() for name in imported(tree)}

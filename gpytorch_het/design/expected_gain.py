@@ -5,10 +5,11 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.acquisition.conditioning import Pending
-from gpytorch_het.design.outputs import OPTIMIZATION_GOALS
+from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
 from gpytorch_het.design.planning.single_objective import SingleObjective, objective_for
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
+from gpytorch_het.reporting.wording import format_number
 
 # A gain below these shares of the outputs' range and of their size is rounding error.
 _ERROR_SHARE_OF_RANGE = 1e-7
@@ -35,6 +36,12 @@ def gain_from_pending(state: DesignState) -> float:
     return gain if gain > rounding_error else 0.0
 
 
+def has_one_gain(state: DesignState) -> bool:
+    """Return whether a model plans the next batch, and for one output with no limits."""
+    can_plan = is_single_objective(state.specs) and not state.space.lacks_rule
+    return can_plan and not state.planner.is_filling_space(state.context())
+
+
 def describe_gain(state: DesignState, gain: float) -> str:
     """Return in words the ``gain`` of the pending runs and a batch of the last size."""
     planner = state.planner
@@ -48,8 +55,8 @@ def describe_gain(state: DesignState, gain: float) -> str:
         "target": "lower the typical miss of the target",
     }
     effect = effects.get(planner.goal, "lower the typical error of the mean")
-    amount = f"{gain:.2g}" if gain else "next to nothing"
-    return f"expected gain: {runs} should {effect} by {amount}"
+    amount = format_number(gain, digits=2) if gain else "next to nothing"
+    return f"{runs} should {effect} by {amount}"
 
 
 def _gain_in_best_mean(objective: SingleObjective, pending: Tensor) -> float:

@@ -1,5 +1,6 @@
 """How well a model knows its noise: the posterior variance of the log noise variance."""
 
+from statistics import NormalDist
 from typing import Any
 
 import torch
@@ -35,6 +36,16 @@ def predict_with_log_noise_variance(model: Any, X: Tensor) -> tuple[Prediction, 
 
     *marginals, variance = in_chunks(moments, X, gp.row_length)
     return gp.prediction(marginals, gp.student_t_factor, gp.df), variance
+
+
+def noise_sd_with_interval(
+    noise: Tensor, log_noise_variance: Tensor, level: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the mean of the noise sd and the ends of its interval, for a log-normal variance."""
+    log_sd = log_noise_variance.sqrt() / 2
+    median = noise.sqrt() * (-log_sd.square()).exp()
+    factor = (NormalDist().inv_cdf((1 + level) / 2) * log_sd).exp()
+    return median * (log_sd.square() / 2).exp(), median / factor, median * factor
 
 
 def _residual_degrees(gp: FrozenGP) -> float:

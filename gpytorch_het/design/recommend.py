@@ -1,4 +1,4 @@
-"""What a design recommends: the best input, or the Pareto set."""
+"""What a design recommends: the best input, its runners-up, or the Pareto set."""
 
 import math
 from collections.abc import Mapping
@@ -14,8 +14,9 @@ from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
 from gpytorch_het.design.planning.context import PlanningContext
 from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
 from gpytorch_het.design.planning.single_objective import objective_for
-from gpytorch_het.design.recommendation import Recommendation
+from gpytorch_het.design.recommendation import Details, Recommendation, mean_estimate
 from gpytorch_het.design.state import DesignState
+from gpytorch_het.reporting.wording import format_settings
 from gpytorch_het.runtime.warnings import OutlierWarning, warn
 
 # A site's mean is suspect if it is this many ranges beyond those of the others, which takes more
@@ -30,29 +31,90 @@ def best(
 ) -> Recommendation:
     """Return the recommendation of `SequentialDesign.best`."""
     context = state.context(fixed)
-    space, log = context.space, context.log
-    if is_single_objective(state.specs):
-        X, model = _best_of_one_output(state, context, maximize, anywhere)
-    elif maximize is not None:
-        raise ValueError("With several outputs or limits, the goals decide. Leave out maximize.")
-    else:
-        X = HypervolumeCriterion(state.models(), state.specs, context).compromise(anywhere)
-        model = state.model_for_planning(0)
-
-    gp = model.snapshot
-    data = gp.data.given
-    is_site = (data.sites == X).all(dim=-1)
+    X, model = _best_input(state, context, maximize, anywhere)
+    data, log = model.snapshot.data, context.log
+    is_site = (data.given.sites == X).all(dim=-1)
     # A run that a criterion chose there would have confirmed the user's own runs.
     is_unconfirmed = is_site.any() and log.horizons[(log.X == X).all(dim=-1)].isnan().all()
-    if is_unconfirmed and _is_far_from_others(data.means[is_site], gp.data.used.means):
-        where = state.behavior.exchange.describe_input(space, X)
+    if is_unconfirmed and _is_far_from_others(data.given.means[is_site], data.used.means):
+        where = state.behavior.exchange.describe_input(context.space, X)
         warn(f"The runs at {where} are far from all others. Check their units.", OutlierWarning)
-    given = space.schema.as_given(X.clone())
+    return _recommendation(state, X, model)
+
+
+@torch.no_grad()
+def runners_up(state: DesignState, count: int) -> list[Recommendation]:
+    """Return up to ``count`` sites within the limits that come next in the first objective."""
+    context = state.context()
+    X, model = _best_input(state, context, None, anywhere=False)
+    criterion = HypervolumeCriterion([model, *state.models()[1:]], state.specs, context)
+    sites = criterion.sites[(criterion.sites != X).any(dim=-1)]
+    if len(sites) == 0:
+        return []
+    scores, order = criterion.scores(sites, 0).sort(descending=True, stable=True)
+    return [_recommendation(state, x[None], model) for x in sites[order[scores.isfinite()][:count]]]
+
+
+@torch.no_grad()
+def best_so_far(state: DesignState, output: int) -> Tensor:
+    """Return an objective's mean at the best of the first 1, 2, ... N finished runs, ``(N,)``.
+
+    The runs are judged by today's models and by that objective's goal. The mean is NaN until a run
+    is within the limits.
+    """
+    models, X = state.models(), state.log.X
+    criterion = HypervolumeCriterion(models, state.specs, state.context())
+    scores, leaders = criterion.scores(X, output).cummax(dim=0)
+    return models[output].snapshot.predict(X).mean[leaders].where(scores.isfinite(), math.nan)
+
+
+@torch.no_grad()
+def pareto_set(state: DesignState) -> list[Recommendation]:
+    """Return the sites of `pareto`, in its order."""
+    models = state.models()
+    X = HypervolumeCriterion(models, state.specs, state.context()).pareto(anywhere=False)
+    return [_recommendation(state, x[None], models[0]) for x in X]
+
+
+def settings_at(state: DesignState, X: Tensor) -> dict[str, str]:
+    """Return the text of a candidate's other columns and of each input at ``X``, ``(1, d)``."""
+    schema = state.space.schema
+    (extras,) = extras_at(state.space, state.candidate_extras, X)
+    low, high = schema.decode(state.space.full_box)
+    settings = {name: str(value) for name, value in extras.items() if value is not None}
+    return settings | format_settings(schema, schema.decode(X)[0], high - low)
+
+
+def _best_input(
+    state: DesignState, context: PlanningContext, maximize: bool | None, anywhere: bool
+) -> tuple[Tensor, Any]:
+    """Return the best input, ``(1, d)``, and the first output's model that it is best under."""
+    if is_single_objective(state.specs):
+        return _best_of_one_output(state, context, maximize, anywhere)
+    if maximize is not None:
+        raise ValueError("With several outputs or limits, the goals decide. Leave out maximize.")
+    X = HypervolumeCriterion(state.models(), state.specs, context).compromise(anywhere)
+    return X, state.model_for_planning(0)
+
+
+def _recommendation(state: DesignState, X: Tensor, model: Any) -> Recommendation:
+    """Return the input ``X``, ``(1, d)``, with what the first output's ``model`` expects there."""
+    schema, runs = state.space.schema, model.snapshot.data.given
+    given = schema.as_given(X.clone())
     _add_candidate_extras(given, state, X)
     prediction, variance = predict_with_log_noise_variance(model, X)
-    found = Recommendation(given, prediction, int(data.counts[is_site].sum()))
-    # A single run says nothing about the noise.
-    return found.with_log_noise_variance(variance.item() if data.num_runs > 1 else math.inf)
+    details = Details(
+        X,
+        settings_at(state, X),
+        state.specs[0].name,
+        variance.item() if runs.num_runs > 1 else math.inf,  # one run says nothing of the noise
+        other_means={
+            spec.name: mean_estimate(state.model_for_planning(k).snapshot.predict(X))
+            for k, spec in enumerate(state.specs[1:], start=1)
+        },
+    )
+    num_runs = int(runs.counts[(runs.sites == X).all(dim=-1)].sum())
+    return Recommendation(given, prediction, num_runs).with_details(details)
 
 
 def _best_of_one_output(

@@ -1,10 +1,13 @@
 """The result of `SequentialDesign.best`."""
 
 import math
-from statistics import NormalDist
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
+from gpytorch_het.design.noise_posterior import noise_sd_with_interval
 from gpytorch_het.prediction import Prediction
+from gpytorch_het.reporting.layout import Listing, Rows, format_rows, shorten
+from gpytorch_het.reporting.wording import counted, format_number
 
 _LEVEL = 0.95
 
@@ -17,15 +20,37 @@ class Estimate(NamedTuple):
     upper: float
 
     def __str__(self) -> str:
-        # There are enough digits to show two of the interval's width.
-        width, size = self.upper - self.lower, max(abs(self.lower), abs(self.upper))
-        digits = 2 + math.ceil(math.log10(size / width)) if 0 < width < math.inf else 4
-        return format(self, f".{max(digits, 4)}g")
+        value, lower, upper = (format_number(each, (self.upper - self.lower) / 10) for each in self)
+        return f"{value} (95% interval {lower} to {upper})"
 
     def __format__(self, spec: str) -> str:
         if not spec:
             return str(self)
         return f"{self.value:{spec}} (95% interval {self.lower:{spec}} to {self.upper:{spec}})"
+
+
+class Details(NamedTuple):
+    """What a `Recommendation` knows beside its three values.
+
+    Attributes:
+        X: The coded input, ``(1, d)``.
+        settings: The text of each input, and of a candidate's other columns, by its name.
+        output: The name of the output that is predicted.
+        log_noise_variance: The posterior variance of the log noise variance, which may be ∞.
+        other_means: The mean of each other output, by its name.
+    """
+
+    X: Any
+    settings: dict[str, str]
+    output: str
+    log_noise_variance: float
+    other_means: Mapping[str, Estimate]
+
+
+def mean_estimate(prediction: Prediction) -> Estimate:
+    """Return the mean of a prediction at one input, with its interval."""
+    lower, upper = prediction.interval(_LEVEL, latent=True)
+    return Estimate(prediction.mean.item(), lower.item(), upper.item())
 
 
 class _Fields(NamedTuple):
@@ -37,7 +62,7 @@ class _Fields(NamedTuple):
 
 
 class Recommendation(_Fields):
-    """The choice that is best by the design's goal.
+    """The choice that is best by the design's goal. It prints in plain words.
 
     Attributes:
         X: Its input, ``(1, d)``; a one-row DataFrame if the space has names.
@@ -45,31 +70,46 @@ class Recommendation(_Fields):
         runs: How many runs were made there.
     """
 
-    _log_noise_variance = math.nan
+    details = Details(None, {}, "y", math.nan, {})
 
-    def with_log_noise_variance(self, variance: float) -> Self:
-        """Return a copy that knows the variance of the log noise variance, which may be ∞."""
+    def with_details(self, details: Details) -> Self:
+        """Return a copy that has these details."""
         known = type(self)(*self)
-        known._log_noise_variance = variance
+        known.details = details
         return known
 
     @property
     def mean(self) -> Estimate:
         """The mean of the runs there, as ``(value, lower, upper)`` with a 95% interval."""
-        if self._log_noise_variance == math.inf:
+        if self.details.log_noise_variance == math.inf:
             return Estimate(self.prediction.mean.item(), -math.inf, math.inf)
-        lower, upper = self.prediction.interval(_LEVEL, latent=True)
-        return Estimate(self.prediction.mean.item(), lower.item(), upper.item())
+        return mean_estimate(self.prediction)
 
     @property
     def noise_sd(self) -> Estimate:
         """The sd of the runs about that mean, as ``(value, lower, upper)`` with a 95% interval."""
-        if self._log_noise_variance == math.inf:
+        if self.details.log_noise_variance == math.inf:
             return Estimate(math.nan, 0.0, math.inf)
-        log_sd = math.sqrt(self._log_noise_variance) / 2
-        median = self.prediction.noise.sqrt().item() * math.exp(-(log_sd**2))
-        factor = math.exp(NormalDist().inv_cdf((1 + _LEVEL) / 2) * log_sd)
-        return Estimate(median * math.exp(log_sd**2 / 2), median / factor, median * factor)
+        noise = self.prediction.noise
+        found = noise_sd_with_interval(
+            noise, noise.new_tensor(self.details.log_noise_variance), _LEVEL
+        )
+        return Estimate(*(each.item() for each in found))
+
+    def summary_rows(self) -> Rows:
+        """Return the rows that say what it is, and what to expect there."""
+        _, settings, output, log_noise_variance, other_means = self.details
+        entries = [f"{shorten(name)} = {text}" for name, text in settings.items()]
+        rows: Rows = {"best recipe": Listing(entries, is_whole=True)}
+        rows["runs there"] = counted(self.runs, "run") if self.runs else "none: it is a prediction"
+        if log_noise_variance == math.inf:
+            return rows | {f"mean {shorten(output)}": f"{self.mean.value:g}, from a single run"}
+        rows[f"mean {shorten(output)}"] = str(self.mean)
+        rows["noise sd of a run"] = str(self.noise_sd)
+        return rows | {f"mean {shorten(name)}": str(mean) for name, mean in other_means.items()}
+
+    def __str__(self) -> str:
+        return format_rows("Recommendation", self.summary_rows())
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, mean={self.mean!r}, noise_sd={self.noise_sd!r})"

@@ -25,8 +25,7 @@ from gpytorch_het.design.arguments import (
     checked_space,
     restricted_space,
 )
-from gpytorch_het.design.expected_gain import describe_gain, gain_from_pending
-from gpytorch_het.design.io.export import runs_to_frame
+from gpytorch_het.design.expected_gain import describe_gain, gain_from_pending, has_one_gain
 from gpytorch_het.design.io.extras import read_candidate_extras
 from gpytorch_het.design.output_models import OutputModels
 from gpytorch_het.design.outputs import checked_outputs, is_single_objective
@@ -36,8 +35,10 @@ from gpytorch_het.design.run_log import History, RunLog, first_at_site
 from gpytorch_het.design.runner import Runner
 from gpytorch_het.design.space_behavior import behavior_for
 from gpytorch_het.design.state import DesignState
+from gpytorch_het.design.status import describe_record, status_rows
 from gpytorch_het.models import HetGP
 from gpytorch_het.models.base import ReplicatedGP
+from gpytorch_het.reporting.layout import format_rows
 from gpytorch_het.runtime.parallel import require_executor
 from gpytorch_het.runtime.progress import progress_bar
 from gpytorch_het.saving import records
@@ -55,7 +56,8 @@ class SequentialDesign:
     """Chooses runs of a noisy simulator one after another.
 
     With no data it starts from a space-filling design. Runs that were asked for and not yet told
-    are pending, and later proposals allow for them.
+    are pending, and later proposals allow for them. Printing it gives its phase, its best input,
+    the pending runs, and whether another batch is worth it.
 
     Args:
         bounds: The box to search, ``(2, d)``; then inputs are tensors. Or a dict that gives each
@@ -156,6 +158,11 @@ class SequentialDesign:
         self._state = state
 
     @property
+    def state(self) -> DesignState:
+        """All that the design knows, for the package's plots and reports. It is not public."""
+        return self._state
+
+    @property
     def model(self) -> ReplicatedGP:
         """The model of the first output, fitted to all finished runs.
 
@@ -201,8 +208,7 @@ class SequentialDesign:
 
         With ``reasons``, the column ``reason`` says why each run was proposed.
         """
-        state = self._state
-        return runs_to_frame(state.space.schema, state.log, state.specs, state.run_ids, reasons)
+        return self._state.to_frame(reasons)
 
     def ask(
         self,
@@ -365,11 +371,9 @@ class SequentialDesign:
 
     def outlook(self) -> str:
         """Return `expected_gain` in words; nothing while filling space, or with several outputs."""
-        state, planner = self._state, self._state.planner
-        has_one_gain = is_single_objective(state.specs) and not state.space.lacks_rule
-        if not has_one_gain or planner.is_filling_space(state.context()):
+        if not has_one_gain(self._state):
             return ""
-        return describe_gain(state, self.expected_gain())
+        return f"expected gain: {describe_gain(self._state, self.expected_gain())}"
 
     def save(self, path: PathLike) -> None:
         """Write the design to one file, atomically. Loaded, it makes the same next proposals."""
@@ -386,13 +390,8 @@ class SequentialDesign:
         return design
 
     def __str__(self) -> str:
-        return f"{self!r}\n  {self.outlook()}".rstrip()
+        return format_rows(repr(self), status_rows(self._state))
 
     def __repr__(self) -> str:
-        log = self._state.log
         goal = self._state.behavior.exchange.describe_goals(self._state.specs)
-        failed = f", {len(log.failed)} failed" if len(log.failed) else ""
-        return (
-            f"SequentialDesign(goal={goal}: {len(log.Y):,} runs on "
-            f"{first_at_site(log.X).sum():,} sites, {len(log.pending)} pending{failed})"
-        )
+        return f"SequentialDesign(goal={goal}: {describe_record(self._state.log)})"

@@ -12,6 +12,7 @@ from gpytorch_het.data.run_table import Status
 from gpytorch_het.data.undo_step import UndoStep
 from gpytorch_het.design.io.arrays_or_tables import ExchangeContext
 from gpytorch_het.design.io.compare import Told
+from gpytorch_het.design.io.export import runs_to_frame
 from gpytorch_het.design.io.extras import Extras, extras_at
 from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.output_models import MODEL_CLASSES, OutputModels
@@ -84,6 +85,10 @@ class DesignState:
     def last_pending(self, count: int) -> Any:
         """Return the last ``count`` pending runs in the user's form."""
         return self.behavior.exchange.give_pending(self._exchange_context, count)
+
+    def to_frame(self, with_reasons: bool = False) -> Any:
+        """Return the DataFrame of `SequentialDesign.to_frame`."""
+        return runs_to_frame(self.space.schema, self.log, self.specs, self.run_ids, with_reasons)
 
     def compared(self, X: ArrayLike, Y: ArrayLike, is_complete: bool) -> Told:
         """Return what the arguments of ``tell`` would change."""

@@ -1,52 +1,107 @@
-"""Which named inputs move the mean, and which the noise."""
+"""Which inputs and labels move the mean, and which the noise."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gpytorch_het.linalg.types import Array, Index
 from gpytorch_het.prediction import Prediction
+from gpytorch_het.reporting.equalities import Equalities
 from gpytorch_het.reporting.layout import Listing, shorten
 from gpytorch_het.tables.schema import Schema
+
+Predict = Callable[[Tensor], Prediction]
 
 _SAMPLED_SITES = 128
 # An effect is listed if it is at least this share of the largest, and of the typical noise sd.
 _SHARE_OF_LARGEST, _SHARE_OF_NOISE = 0.05, 0.1
 
 
-@torch.no_grad()
-def describe_effects(
-    schema: Schema, sites: Tensor, predict: Callable[[Tensor], Prediction]
-) -> dict[str, Listing]:
-    """Return two rows of a summary, which rank the inputs by their effects.
+class Effects(NamedTuple):
+    """The sd of a prediction as each of p inputs alone is shuffled among the sites.
 
-    An input's effect is the sd of a prediction as that input alone is shuffled among the sites.
+    Attributes:
+        on_mean: That of the mean, in Y's units, ``(p,)``.
+        on_noise: That of the logarithm of the noise sd, ``(p,)``.
+        noise_sds: The noise sd at a sample of the sites.
     """
-    base, shuffled = sites[np.random.default_rng(0).integers(len(sites), size=(2, _SAMPLED_SITES))]
-    # Block 0 is the sample, and each later block has one of its inputs shuffled.
-    X = base.repeat(len(schema.columns) + 1, 1, 1)
-    for block, columns in zip(X[1:], schema.coded_slices, strict=True):
-        block[:, columns] = shuffled[:, columns]
-    inputs = X.flatten(end_dim=1)
-    if any(column.only_if for column in schema.columns):  # a new label switches others on or off
-        inputs = schema.encode(schema.decode(inputs)).to(X)
-    found = predict(inputs)
-    noise_sd = found.noise.sqrt()
 
-    def ranking(values: Tensor, least: float, format_size: Callable[[float], str]) -> Listing:
-        blocks = values.reshape(len(X), -1)
-        effects = ((blocks[1:] - blocks[0]).square().mean(dim=-1) / 2).sqrt().tolist()
-        least = max(least, _SHARE_OF_LARGEST * max(effects))
-        ranked = sorted(zip(effects, schema.names, strict=True), reverse=True)
-        listed = [f"{shorten(name)} ({format_size(size)})" for size, name in ranked if size > least]
-        return Listing(listed or ["none"])
+    on_mean: Array
+    on_noise: Array
+    noise_sds: Array
 
-    least_for_mean = _SHARE_OF_NOISE * noise_sd.median().item()
+    @property
+    def moving_the_mean(self) -> Index:
+        """The inputs with a notable effect on the mean, the largest first."""
+        return _ranked(self.on_mean, _SHARE_OF_NOISE * float(np.median(self.noise_sds)))
+
+    @property
+    def moving_the_noise(self) -> Index:
+        """The inputs with a notable effect on the noise, the largest first."""
+        return _ranked(self.on_noise, _SHARE_OF_NOISE)
+
+
+def _ranked(effects: Array, least: float) -> Index:
+    """Return the positions of the effects above ``least`` and not far below the largest."""
+    order = np.argsort(-effects, kind="stable")
+    return order[effects[order] > max(least, _SHARE_OF_LARGEST * effects.max())]
+
+
+def _sampled_rows(count: int) -> Index:
+    """Return two samples of ``count`` rows, ``(2, k)``, which are the same at each call."""
+    return np.random.default_rng(0).integers(count, size=(2, _SAMPLED_SITES))
+
+
+@torch.no_grad()
+def input_effects(
+    schema: Schema, sites: Tensor, predict: Predict, equalities: Equalities | None = None
+) -> Effects:
+    """Return the effects of the inputs. The other parts of a mixture make up for a shuffled one."""
+    values = schema.decode(sites)
+    equalities = equalities or Equalities.inferred(schema, values)
+    base, shuffled = values[_sampled_rows(len(sites))]
+    blocks = [base]
+    for is_shuffled in np.eye(len(schema.columns), dtype=bool):
+        block = np.where(is_shuffled, shuffled, base)
+        blocks.append(equalities.restored(block, schema.is_active(block), ~is_shuffled)[0])
+    found = predict(schema.encode(np.concatenate(blocks)).to(sites))
+    means, noise_sds = (
+        each.reshape(len(blocks), -1).cpu().numpy() for each in (found.mean, found.noise.sqrt())
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):  # a noise of zero has no effects
+        on_mean, on_noise = (
+            np.nan_to_num(np.sqrt(np.square(each[1:] - each[0]).mean(axis=1) / 2))
+            for each in (means, np.log(noise_sds))
+        )
+    return Effects(on_mean, on_noise, noise_sds[0])
+
+
+@torch.no_grad()
+def label_means(schema: Schema, sites: Tensor, predict: Predict, position: int) -> Array:
+    """Return the mean under each label of one input, averaged over the sites' other inputs."""
+    values = schema.decode(sites)
+    is_active = schema.is_active(values)[:, position]
+    values = values[is_active] if is_active.any() else values
+    sample = values[_sampled_rows(len(values))[0]]
+    means = []
+    for label in range(len(schema.columns[position].labels)):
+        sample[:, position] = label
+        means.append(predict(schema.encode(sample).to(sites)).mean.mean().item())
+    return np.array(means)
+
+
+def describe_effects(schema: Schema, sites: Tensor, predict: Predict) -> dict[str, Listing]:
+    """Return two rows of a summary, which rank the inputs by their effects."""
+    effects, names = input_effects(schema, sites, predict), list(map(shorten, schema.names))
+    on_mean = [f"{names[j]} (±{effects.on_mean[j]:.3g})" for j in effects.moving_the_mean]
+    on_noise = [
+        f"{names[j]} (×{math.exp(effects.on_noise[j]):.2g})" for j in effects.moving_the_noise
+    ]
     return {
-        "the mean moves with": ranking(found.mean, least_for_mean, lambda sd: f"±{sd:.3g}"),
-        "the noise sd moves with": ranking(
-            noise_sd.log(), _SHARE_OF_NOISE, lambda log_sd: f"×{math.exp(log_sd):.2g}"
-        ),
+        "the mean moves with": Listing(on_mean or ["none"]),
+        "the noise sd moves with": Listing(on_noise or ["none"]),
     }

@@ -1,6 +1,7 @@
 """How well a model predicts its own runs, with each site left out in turn, in plain words."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -18,36 +19,66 @@ _CHANCE = 1e-3
 _NO_SIGNAL = "the runs cannot yet tell signal from noise"
 
 
-@torch.no_grad()
+class FitQuality(NamedTuple):
+    """How well each site is predicted from the others. What cannot be scored is None or empty.
+
+    Attributes:
+        r_squared: One less the squared error of the runs, over that of their mean.
+        coverage: The share of the runs that are in their 95% intervals.
+        caution: Words that say that no signal shows.
+    """
+
+    r_squared: float | None = None
+    coverage: float | None = None
+    caution: str = ""
+
+
+def can_leave_out(gp: FrozenGP) -> bool:
+    """Return whether there are few enough sites to leave each out for a summary."""
+    return gp.data.used.num_sites <= (_MOST_EXACT_SITES if gp.is_exact else _MOST_APPROXIMATE_SITES)
+
+
 def describe_fit_quality(gp: FrozenGP) -> Rows:
-    """Return the rows of a summary on R² and coverage, and a caution if no signal shows.
+    """Return the rows of a summary on R² and coverage, and a caution if no signal shows."""
+    if not can_leave_out(gp):
+        return {"leave-one-out": "slow at this size: see diagnostics.leave_one_out"}
+    r_squared, coverage, caution = fit_quality(gp)
+    rows: Rows = {}
+    if r_squared is not None:
+        shown = f"{r_squared:z.2f}" if r_squared >= -1 else "below -1"
+        rows["leave-one-out R²"] = f"{shown} (1 is perfect, 0 no better than the mean)"
+    if coverage is not None:
+        rows["leave-one-out coverage"] = f"{coverage:.0%} of the runs are in their 95% intervals"
+    return rows | {"caution": caution} if caution else rows
+
+
+@torch.no_grad()
+def fit_quality(gp: FrozenGP) -> FitQuality:
+    """Return the scores of a GP, with each site left out in turn.
 
     Gross outliers and duplicates are not scored. Mild outliers are, as they may be real.
     """
     data = gp.data
-    if data.used.num_sites > (_MOST_EXACT_SITES if gp.is_exact else _MOST_APPROXIMATE_SITES):
-        return {"leave-one-out": "slow at this size: see diagnostics.leave_one_out"}
     screening = replace(data.screening, outliers=data.screening.gross_outliers)
     runs, kept = screening.apply(data.given)
     rows = runs.rows
     if data.used.num_sites < 2:
-        return {"caution": _NO_SIGNAL}
+        return FitQuality(caution=_NO_SIGNAL)
     if (rows.means == rows.means[0]).all() and not rows.sum_squares.any():
-        return {"caution": f"all outputs are equal, so {_NO_SIGNAL}"}
+        return FitQuality(caution=f"all outputs are equal, so {_NO_SIGNAL}")
     try:
         # A noise GP that has seen a run widens its interval to hold it.
         prediction = gp.leave_one_out(gp.left_out_noise())
     except UnsupportedError:  # under a transform that predictions cannot undo
-        return {}
+        return FitQuality()
 
     site_of_row = kept[rows.sites]
     r_squared = 1 - _sum_squares(rows, prediction.mean[site_of_row]) / _sum_squares(rows)
-    shown = f"{r_squared:z.2f}" if r_squared >= -1 else "below -1"
-    found: Rows = {"leave-one-out R²": f"{shown} (1 is perfect, 0 no better than the mean)"}
+    found = FitQuality(r_squared.item())
     if rows.num_sites == runs.num_runs:  # a summary does not say where its runs fell
         lower, upper = (end[site_of_row] for end in prediction.interval(0.95))
         share = ((lower <= rows.means) & (rows.means <= upper)).double().mean()
-        found["leave-one-out coverage"] = f"{share:.0%} of the runs are in their 95% intervals"
+        found = found._replace(coverage=share.item())
 
     centre = prediction.mean
     if data.transforms.is_nonlinear:  # judge on the model's scale, where no few runs dominate
@@ -60,9 +91,9 @@ def describe_fit_quality(gp: FrozenGP) -> Rows:
     if _beats_the_mean(runs, centre[kept], num_inputs, num_lengthscales):
         return found
     if gp.site_effect or not _sites_differ(runs):  # a site effect is noise that makes sites differ
-        found["caution"] = _NO_SIGNAL
-    elif r_squared <= 0:
-        found["caution"] = "the sites differ, but do not predict one another"
+        return found._replace(caution=_NO_SIGNAL)
+    if r_squared <= 0:
+        return found._replace(caution="the sites differ, but do not predict one another")
     return found
 
 

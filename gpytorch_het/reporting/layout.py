@@ -16,10 +16,12 @@ class Listing:
     Attributes:
         entries: The texts, none of which is split over two lines.
         note: A text that follows them, and is never cut.
+        is_whole: Whether every entry must be shown.
     """
 
     entries: list[str]
     note: str = ""
+    is_whole: bool = False
 
     def lines(self, width: int, most: int | None) -> list[str]:
         """Return the lines, up to ``most``. The last says how many entries found no room."""
@@ -28,7 +30,7 @@ class Listing:
             if groups[-1] and len(", ".join([*groups[-1], entry]) + (self.note or ",")) > width:
                 groups.append([])
             groups[-1].append(entry)
-        *full, last = groups[:most]
+        *full, last = groups if self.is_whole else groups[:most]
         while True:
             num_cut = len(self.entries) - sum(map(len, full)) - len(last)
             ending = ", ".join(last) + (f" and {num_cut} more" if num_cut else "") + self.note
@@ -38,6 +40,11 @@ class Listing:
 
 
 Rows = dict[str, str | Listing]
+
+
+def row_text(text: str | Listing) -> str:
+    """Return the whole text of a row, on one line."""
+    return text if isinstance(text, str) else ", ".join(text.entries) + text.note
 
 
 def shorten(name: str, length: int = 32) -> str:

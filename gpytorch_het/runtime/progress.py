@@ -4,7 +4,9 @@ import sys
 from typing import Any
 
 
-def progress_bar(total: int | None, description: str, show: bool | None = None) -> Any:
+def progress_bar(
+    total: int | None, description: str, show: bool | None = None, **options: Any
+) -> Any:
     """Return a tqdm bar. By default it appears only in a terminal or notebook, on long work."""
     from tqdm import tqdm
 
@@ -16,4 +18,5 @@ def progress_bar(total: int | None, description: str, show: bool | None = None) 
         disable=not visible,
         delay=0 if show else 2,
         leave=False,
+        **options,
     )

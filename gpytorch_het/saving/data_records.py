@@ -1,5 +1,7 @@
 """The records of training data: runs, the result of screening, and a table's schema."""
 
+from dataclasses import replace
+
 import torch
 
 from gpytorch_het.data.replicates import Replicates
@@ -7,6 +9,7 @@ from gpytorch_het.data.screening_result import ScreeningResult
 from gpytorch_het.saving.archive import Record, without_none
 from gpytorch_het.tables.column import Column
 from gpytorch_het.tables.conditions import Condition
+from gpytorch_het.tables.runs import IdColumn
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.training_data import TrainingData
 from gpytorch_het.transforms.model_units import Transforms
@@ -22,6 +25,7 @@ def record_data(data: TrainingData) -> Record:
     }
     if data.schema.is_table:
         record |= {"schema": record_schema(data.schema), "table_rows": data.table_rows}
+        record |= without_none({"id_column": data.id_column and list(data.id_column)})
     elif (data.schema.output, data.schema.variance) != ("y", None):  # one of several outputs
         record["output_names"] = [data.schema.output, data.schema.variance]
     if data.transforms.is_nonlinear:
@@ -43,6 +47,8 @@ def restore_data(record: Record) -> TrainingData:
     data = TrainingData(
         given, transformed, schema, Transforms(), screening, record.get("table_rows")
     )
+    if "id_column" in record:
+        data = replace(data, id_column=IdColumn(*record["id_column"]))
     return data.with_output_names(*record["output_names"]) if "output_names" in record else data
 
 

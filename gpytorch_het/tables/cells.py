@@ -14,29 +14,25 @@ import torch
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.tables.dates import DATE_REMEDY, days_since_epoch, is_date
+from gpytorch_het.tables.decimal_marks import AMBIGUOUS_MARK, Readings, is_number
 from gpytorch_het.tables.parsing import (
+    MISSING_NUMBER,
     Label,
     as_cell,
     canonical_name,
     cell_number,
+    is_missing,
     may_have_lost_digits,
     normalize_text,
-    to_ascii_width,
     unit_suffix,
 )
 from gpytorch_het.validation.arguments import name_rows
 
-# The texts that stand for a missing number or date, such as "-", "n/a" or "#DIV/0!".
-_MISSING_NUMBER = re.compile(
-    r"|-+|[–—?.]|n[/.]?a\.?|nan|nat|null|(?-i:None)|<na>|#[\w/]+[!?]?", re.I
-)
-# Fewer texts stand for a missing label: "None" may be an additive, and "Na" a metal.
+# Fewer texts stand for a missing label than for a number: "None" may be an additive.
 _MISSING_LABEL = re.compile(r"|nan|#?n/a|<na>", re.I)
 # pandas reads these labels back from a file as empty cells.
 _LABELS_READ_AS_EMPTY = ("None", "NA", "N/A", "null")
 _BOOLEAN_SYNONYMS = {"true": ("1", "yes"), "false": ("0", "no")}
-_POINT_BEFORE_COMMA = re.compile(r".*\..*,.*")
-_COMMA_BEFORE_POINT = re.compile(r".*,.*\..*")
 # A type with more unused labels than this, and than it has used ones, is taken to be left over from
 # a larger table. Each of them would cost a coded column.
 _MOST_UNUSED_LABELS = 100
@@ -95,7 +91,7 @@ class Cells:
             return "category"
         if self._has_numeric_type:
             return "number"
-        counts = Counter(self.values[~self._is_missing(_MISSING_NUMBER)])
+        counts = Counter(self.values[~self._is_missing(MISSING_NUMBER)])
         kinds = {cell: _cell_kind(cell) for cell in counts}
 
         suffixes = {cell: unit_suffix(cell) for cell in counts if kinds[cell] == "category"}
@@ -124,47 +120,23 @@ class Cells:
 
         1,234 and 1.234 can each be read in two ways. They are refused unless other cells say which.
         """
-        with_point = self._map(lambda cell: cell_number(cell, ".")).astype(float)
-        with_comma = self._map(lambda cell: cell_number(cell, ",")).astype(float)
-        point_fails, comma_fails = np.isnan(with_point), np.isnan(with_comma)
-        is_text = point_fails & comma_fails & ~self._is_missing(_MISSING_NUMBER)
-        if is_text.any():
+        readings = Readings.of(self.values.tolist())
+        if readings.is_text.any():
             self.refuse(
-                is_text,
+                readings.is_text,
                 "is not a number. Correct it, move any unit to the column's name, or empty the "
                 "cell if there is no value. A column of labels needs a categorical type.",
             )
-
-        has_decimal_point = (comma_fails & ~point_fails).any()
-        has_decimal_comma = (point_fails & ~comma_fails).any()
-        # Reading a mark as a thousands mark gives the larger number.
-        has_ambiguous_point = np.abs(with_point) < np.abs(with_comma)
-        has_ambiguous_comma = np.abs(with_point) > np.abs(with_comma)
-        if has_decimal_point and has_decimal_comma:
-            is_ambiguous = has_ambiguous_point | has_ambiguous_comma
-        elif has_decimal_comma:  # a point may group thousands, or be a decimal point typed by habit
-            points_group_thousands = self._matches(_POINT_BEFORE_COMMA).any()
-            is_ambiguous = has_ambiguous_point & ~points_group_thousands
-        elif has_decimal_point:
-            commas_group_thousands = self._matches(_COMMA_BEFORE_POINT).any()
-            is_ambiguous = has_ambiguous_comma & ~commas_group_thousands
-        else:  # with no sign of a decimal comma, a point is a decimal point
-            is_ambiguous = has_ambiguous_comma
+        numbers, is_ambiguous = readings.resolved(readings.marks)
         if is_ambiguous.any():
-            self.refuse(
-                is_ambiguous,
-                "could hold a decimal mark or a thousands mark. Read the file with the right one, "
-                'as in read_csv(..., decimal=",") or read_csv(..., thousands=",").',
-            )
-        if has_decimal_comma:
-            return np.where(comma_fails, with_point, with_comma)
-        return np.where(point_fails, with_comma, with_point)
+            self.refuse(is_ambiguous, AMBIGUOUS_MARK)
+        return numbers
 
     def dates(self) -> Array:
         """Return the cells as days since 1970, ``(m,)``, with NaN where a value is missing."""
         days = days_since_epoch(self.values if self.all_values is None else self.all_values)
         dates = self._map(lambda cell: days.get(cell, math.nan)).astype(float)
-        is_unreadable = np.isnan(dates) & ~self._is_missing(_MISSING_NUMBER)
+        is_unreadable = np.isnan(dates) & ~self._is_missing(MISSING_NUMBER)
         if is_unreadable.any():
             self.refuse(is_unreadable, f"cannot be read as a date for certain. {DATE_REMEDY}")
         return dates
@@ -227,8 +199,8 @@ class Cells:
     def _refuse_unknown_labels(self, is_unknown: Mask, labels: Sequence[Label]) -> NoReturn:
         """Raise for cells that match none of the ``labels``, or as numbers match several."""
         first = self.values[is_unknown].tolist()[0]
-        is_number = type(first) in (int, float)
-        fits_several = is_number and canonical_name(first) in map(canonical_name, labels)
+        is_numeric = type(first) in (int, float)
+        fits_several = is_numeric and canonical_name(first) in map(canonical_name, labels)
         if fits_several or may_have_lost_digits(first):
             self.refuse(
                 is_unknown,
@@ -258,24 +230,16 @@ class Cells:
         results = {cell: function(cell) for cell in set(cells)}
         return np.array([results[cell] for cell in cells])
 
-    def _matches(self, pattern: re.Pattern[str]) -> Mask:
-        """Return which cells are texts that match ``pattern`` as a whole, ``(m,)``."""
-
-        def matches(cell: Any) -> bool:
-            return isinstance(cell, str) and bool(pattern.fullmatch(to_ascii_width(cell)))
-
-        return self._map(matches).astype(bool)
-
     def _is_missing(self, placeholders: re.Pattern[str]) -> Mask:
         """Return which cells are empty or hold one of the ``placeholders``, ``(m,)``."""
-        return self._matches(placeholders) | self.empty
+        return self._map(lambda cell: is_missing(cell, placeholders)).astype(bool)
 
 
 def _cell_kind(cell: Any) -> str:
     """Return ``"number"``, ``"date"`` or ``"category"`` for a cell from `as_cell`, not None."""
     if isinstance(cell, bool):
         return "category"
-    if cell_number(cell, ".") is not None or cell_number(cell, ",") is not None:
+    if is_number(cell):
         return "number"
     return "date" if is_date(cell) else "category"
 

@@ -9,8 +9,8 @@ from typing import Any
 from gpytorch_het.tables.parsing import to_ascii_width
 
 DATE_REMEDY = (
-    "Write it as 2026-03-01 or 1 Mar 2026, or convert it, as with "
-    "pandas.to_datetime(column, dayfirst=True)."
+    "Write it as 2026-03-01 or 1 Mar 2026, or give the order of day and month, as with "
+    "read_table(..., dayfirst=True)."
 )
 
 _MONTH_NAMES = (
@@ -71,11 +71,11 @@ def is_date(cell: Any) -> bool:
     return _read_fixed_order(cell) is not None or any(each.fullmatch(text) for each in patterns)
 
 
-def days_since_epoch(cells: Iterable[Any]) -> dict[Any, float]:
+def days_since_epoch(cells: Iterable[Any], dayfirst: bool | None = None) -> dict[Any, float]:
     """Return the days since 1970 of those cells of one column that are dates for certain.
 
-    The cells are from `as_cell`. A time with no zone counts as UTC. 01/03/2026 is read if just one
-    order of day and month suits all the cells that are written like it.
+    The cells are from `as_cell`. A time with no zone counts as UTC. 01/03/2026 is read if
+    ``dayfirst`` gives the order of day and month, or just one suits all the cells written like it.
     """
     distinct = set(cells)
     times = {cell: _read_fixed_order(cell) for cell in distinct}
@@ -86,7 +86,7 @@ def days_since_epoch(cells: Iterable[Any]) -> dict[Any, float]:
             by_mark[match["mark"]][cell] = match
     if not _may_be_half_converted(distinct):
         for matches in by_mark.values():
-            times |= _read_either_order(matches)
+            times |= _read_either_order(matches, dayfirst)
     day = datetime.timedelta(days=1)
     return {
         cell: (time.replace(tzinfo=time.tzinfo or datetime.UTC) - _EPOCH) / day
@@ -126,7 +126,9 @@ def _read_fixed_order(cell: Any) -> datetime.datetime | None:
     return None
 
 
-def _read_either_order(matches: dict[str, re.Match[str]]) -> dict[str, datetime.datetime | None]:
+def _read_either_order(
+    matches: dict[str, re.Match[str]], dayfirst: bool | None
+) -> dict[str, datetime.datetime | None]:
     """Return the time in each text such as 01/03/2026, or None where the order stays in doubt."""
     readings = {}
     for cell, match in matches.items():
@@ -134,8 +136,10 @@ def _read_either_order(matches: dict[str, re.Match[str]]) -> dict[str, datetime.
         readings[cell] = (_to_datetime(match, second, first), _to_datetime(match, first, second))
     needs_day_first = any(pair[0] and not pair[1] for pair in readings.values())
     needs_month_first = any(pair[1] and not pair[0] for pair in readings.values())
-    if needs_day_first != needs_month_first:
-        return {cell: pair[0 if needs_day_first else 1] for cell, pair in readings.items()}
+    if dayfirst is None and needs_day_first != needs_month_first:
+        dayfirst = needs_day_first
+    if dayfirst is not None:
+        return {cell: pair[0 if dayfirst else 1] for cell, pair in readings.items()}
     return {cell: pair[0] if pair[0] == pair[1] else None for cell, pair in readings.items()}
 
 

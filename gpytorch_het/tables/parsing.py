@@ -16,6 +16,11 @@ from gpytorch_het.validation.large_integers import FLOAT_INTEGER_LIMIT
 
 Label = str | bool | int | float
 
+# The texts that stand for a missing number or date, such as "-", "n/a" or "#DIV/0!".
+MISSING_NUMBER = re.compile(
+    r"|-+|[–—?.]|n[/.]?a\.?|nan|nat|null|(?-i:None)|<na>|#[\w/]+[!?]?", re.I
+)
+
 _INVISIBLE = re.compile("[\ufeff\u200b-\u200f]")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
 # Such as "12 J", "$5" or "<0.1".
@@ -101,6 +106,13 @@ def as_cell(value: Any) -> Any:
     if value is None or value is getattr(nw.dependencies.get_pandas(), "NA", None):
         return None
     return normalize_text(str(value))
+
+
+def is_missing(cell: Any, placeholders: re.Pattern[str] = MISSING_NUMBER) -> bool:
+    """Return whether a cell is None, or a text that is one of the ``placeholders``."""
+    if isinstance(cell, str):
+        return bool(placeholders.fullmatch(to_ascii_width(cell)))
+    return cell is None
 
 
 def cell_number(cell: Any, decimal_mark: str) -> float | None:

@@ -10,8 +10,17 @@ from torch import Tensor
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.tables.column import Column
 from gpytorch_het.tables.inference import infer_column, input_names
+from gpytorch_het.tables.parsing import Label
+from gpytorch_het.tables.run_numbers import is_unnamed, may_be_run_number
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import Table
+
+
+class IdColumn(NamedTuple):
+    """The column of a table that tells its runs apart: its ``name``, and the ID of each run."""
+
+    name: str
+    ids: list[Label]
 
 
 class Runs(NamedTuple):
@@ -23,6 +32,7 @@ class Runs(NamedTuple):
         Y: The outputs, ``(N,)``.
         Yvar: The reported noise variances, ``(N,)``, or None.
         rows: The position of each run in the table, ``(N,)``.
+        id_column: The column of IDs, or None if there is none.
     """
 
     schema: Schema
@@ -30,6 +40,7 @@ class Runs(NamedTuple):
     Y: Tensor
     Yvar: Tensor | None
     rows: Tensor
+    id_column: IdColumn | None
 
 
 def read_runs(
@@ -82,7 +93,26 @@ def read_runs(
             DataWarning,
         )
     Y = torch.from_numpy(outputs[~is_missing])
-    return Runs(schema, X, Y, Yvar, torch.from_numpy(table.rows))
+    return Runs(
+        schema, X, Y, Yvar, torch.from_numpy(table.rows), find_id_column(table, schema.unused)
+    )
+
+
+def find_id_column(table: Table, names: Sequence[str]) -> IdColumn | None:
+    """Return the one of these columns that has another text or whole number in each row, or None.
+
+    One that is named like a run number comes first, and only such a one may hold numbers.
+    """
+    named = [name for name in names if table.has(name) and not is_unnamed(name)]
+    for name in sorted(named, key=lambda name: not may_be_run_number(name)):
+        cells = [
+            int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+            for cell in table[name].exact()
+        ]
+        kinds = {str, int} if may_be_run_number(name) else {str}
+        if set(map(type, cells)) <= kinds and len(set(cells)) == len(cells):
+            return IdColumn(name, cells)
+    return None
 
 
 def _choose_inputs(table: Table, inputs: Sequence[str] | None, non_inputs: list[str]) -> list[str]:

@@ -16,7 +16,7 @@ CHANGE = "new known corrected failed pending cancelled dropped"
 REGION = "center radius runs stalls earlier"
 COLUMN = "name kind labels descriptors only_if inactive_value"
 KEYS = {
-    "any model": "kind options data column_names verdict schema table_rows output_names",
+    "any model": "kind options data column_names verdict schema table_rows output_names id_column",
     "exact": "modules raw_values fixed default_transforms first_values progress knots warp_box "
     "calibration draws transformed_data",
     "other models": "fitted given seeds values models",

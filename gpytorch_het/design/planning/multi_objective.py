@@ -96,11 +96,19 @@ class HypervolumeCriterion:
         low, high = ((self.limits[:, None] - mean) / sd).clamp(-1e6, 1e6)
         return log_prob_normal_in(low, high.maximum(low + 1e-9)).sum(dim=-1)
 
+    def _is_within_limits(self, mean: Tensor, sd: Tensor) -> Tensor:
+        """Return whether each input is probably within the limits, ``(m,)``."""
+        return self.log_prob_within_limits(mean, sd) > math.log(_REQUIRED_PROBABILITY)
+
     def front_rows(self, mean: Tensor, sd: Tensor) -> Tensor:
         """Return the indices of the inputs within the limits that no other of them dominates."""
-        is_within = self.log_prob_within_limits(mean, sd) > math.log(_REQUIRED_PROBABILITY)
-        rows = is_within.nonzero()[:, 0]
+        rows = self._is_within_limits(mean, sd).nonzero()[:, 0]
         return rows[is_non_dominated(mean[rows, : self.num_objectives])]
+
+    def scores(self, X: Tensor, output: int) -> Tensor:
+        """Return an objective's signed mean at ``X``, ``(m,)``; −∞ unless within the limits."""
+        mean, sd = self.marginals(X)
+        return mean[:, output].where(self._is_within_limits(mean, sd), -math.inf)
 
     def reference_point(self, front: Tensor) -> Tensor:
         """Return the lower corner of the hypervolume of ``front``, ``(k, objectives)``."""

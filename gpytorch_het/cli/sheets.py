@@ -1,0 +1,44 @@
+"""The sheets that commands read and write."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from gpytorch_het.cli import console
+from gpytorch_het.saving.files import require_folder
+from gpytorch_het.table_files.reading import FileTable, read_file
+from gpytorch_het.table_files.writing import SUFFIXES, write_table
+
+_READING_OPTIONS = ("sheet", "header_row", "sep", "decimal", "dayfirst", "encoding")
+
+
+def read_sheet(options: Namespace, expected: str | None) -> FileTable:
+    """Return the table that a command names. It should have the ``expected`` column, and a row."""
+    with console.about(options.table):
+        reading = {name: getattr(options, name) for name in _READING_OPTIONS}
+        table = read_file(options.table, expected, **reading)
+        if not table.row_numbers:
+            raise ValueError("It has names, but no rows below them. Check that it was saved.")
+        return table
+
+
+def require_sheet_name(path: str | None, may_exist: bool = False) -> None:
+    """Raise unless a sheet can be written to ``path``. None stands for the screen."""
+    if path is None:
+        return
+    if Path(path).suffix.lower() not in SUFFIXES:
+        raise ValueError(f"The name of a sheet ends in {', '.join(SUFFIXES)}; got {path}.")
+    require_folder(Path(path).resolve())
+    if Path(path).exists() and not may_exist:
+        raise FileExistsError(
+            f"{path} is there already, and may hold results, so it is not overwritten. Choose "
+            "another name."
+        )
+
+
+def write_sheet(frame: Any, path: str | None) -> None:
+    """Write a DataFrame to a file or, for None, to the screen."""
+    if path is None:
+        console.say(frame.astype(object).where(frame.notna(), "").to_string(index=False))
+    else:
+        write_table(frame, path)

@@ -1,0 +1,157 @@
+"""Where a campaign stands, in plain words: the text of ``print(design)``."""
+
+import numpy as np
+import torch
+
+from gpytorch_het.design import recommend
+from gpytorch_het.design.expected_gain import describe_gain, gain_from_pending, has_one_gain
+from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, OutputSpec
+from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
+from gpytorch_het.design.planning.trust_region import is_local
+from gpytorch_het.design.run_log import RunLog, first_at_site
+from gpytorch_het.design.state import DesignState
+from gpytorch_het.reporting.layout import Rows
+from gpytorch_het.reporting.wording import counted, format_ids, format_number, join_words
+from gpytorch_het.runtime.warnings import HetGPWarning, muted
+
+# Another batch is worth it if its expected gain is this share of the sd of the results so far.
+WORTHWHILE_SHARE = 0.01
+
+
+def describe_record(log: RunLog) -> str:
+    """Return the numbers of finished runs, sites, pending runs and any failed ones."""
+    failed = f", {len(log.failed)} failed" if len(log.failed) else ""
+    return (
+        f"{len(log.Y):,} runs on {first_at_site(log.X).sum():,} sites, "
+        f"{len(log.pending)} pending{failed}"
+    )
+
+
+def describe_goals(state: DesignState) -> str:
+    """Return what the design is after, as in "the highest yield, with cost at most 9"."""
+    specs = state.specs
+    goals = join_words(
+        [_describe_goal(spec, state.planner.threshold) for spec in specs if spec.goal]
+    )
+    limits = [
+        f"{spec.name} at {word} {limit:g}"
+        for spec in specs
+        for word, limit in (("least", spec.low), ("most", spec.high))
+        if limit is not None
+    ]
+    return f"{goals}, with {join_words(limits)}" if limits else goals
+
+
+def _describe_goal(spec: OutputSpec, threshold: float | None) -> str:
+    """Return the goal of one output."""
+    if spec.target is not None:
+        return f"{spec.name} as close to {spec.target:g} as possible in every run"
+    if spec.goal == "contour":
+        return f"the settings at which {spec.name} crosses {threshold:g}"
+    if spec.goal not in OPTIMIZATION_GOALS:
+        return f"good predictions of {spec.name} at all settings"
+    end, sign = ("highest", "less") if spec.goal == "maximize" else ("lowest", "plus")
+    risk = f" {sign} {spec.risk_aversion:g} × its noise sd" if spec.risk_aversion else ""
+    return f"the {end} {spec.name}{risk}"
+
+
+def has_models(state: DesignState) -> bool:
+    """Return whether every output has a value, and so a model."""
+    return all(len(state.log.of_output(k).Y) for k in range(len(state.specs)))
+
+
+def has_best(state: DesignState) -> bool:
+    """Return whether the design seeks an optimum, and has the results to name one."""
+    return state.planner.goal in OPTIMIZATION_GOALS and has_models(state)
+
+
+@torch.no_grad()
+def status_rows(state: DesignState) -> Rows:
+    """Return the goal, the phase, any best input, the open runs and the worth of more, by label."""
+    rows: Rows = {"goal": describe_goals(state), "phase": _describe_phase(state)}
+    with muted(HetGPWarning):  # printing does not warn
+        if has_best(state):
+            rows |= recommend.best(state, None, False, None).summary_rows()
+            if not _meets_limits(state):
+                rows["caution"] = "no recipe is known to meet the limits; this is the likeliest"
+        rows["pending"] = _describe_runs(state.log.pending_runs.ids)
+        if len(state.log.failed):
+            rows["failed"] = _describe_runs(state.log.failed_runs.ids)
+        rows["another batch"] = _describe_next_batch(state)
+    return rows
+
+
+def _describe_runs(ids: np.ndarray) -> str:
+    """Return the number of some runs, and their IDs if they have any."""
+    if len(ids) == 0:
+        return "none"
+    count = counted(len(ids), "run")
+    return count if ids[0] is None else f"{count}: {format_ids(ids.tolist())}"
+
+
+def _is_used_up(state: DesignState) -> bool:
+    """Return whether runs may not repeat, and every input has been run or is pending."""
+    inputs = state.space.all_inputs
+    return inputs is not None and not state.context().is_allowed(inputs).any()
+
+
+def _describe_phase(state: DesignState) -> str:
+    """Return how the next runs will be chosen."""
+    if _is_used_up(state):
+        return "complete: every possible recipe has been run or is pending"
+    if state.planner.is_filling_space(state.context()):
+        return "start: runs are spread evenly, until there are enough results to steer by"
+    if is_local(state.planner.trust_region):
+        return "refining: runs are chosen near the best recipe"
+    return "searching: the results so far steer the choice of runs"
+
+
+def _meets_limits(state: DesignState) -> bool:
+    """Return whether some site is probably within all limits."""
+    if not any(spec.has_limits for spec in state.specs):
+        return True
+    criterion = HypervolumeCriterion(state.models(), state.specs, state.context())
+    return bool(criterion.scores(criterion.sites, 0).isfinite().any())
+
+
+def _describe_next_batch(state: DesignState) -> str:
+    """Return whether another batch is worth it, and why."""
+    if state.space.lacks_rule:
+        return "cannot be planned without the rule allow="
+    if _is_used_up(state):
+        return "no: nothing is left to run"
+    if state.planner.is_filling_space(state.context()):
+        waits = len(state.log.pending) > 0 and not has_models(state)
+        return "wait for the pending results" if waits else "yes: the start is not complete"
+    if has_one_gain(state):
+        gain = gain_from_pending(state.with_proposals(state.planner.batch_size))
+        return _judge_gain(state, gain)
+    return _judge_last_batch(state)
+
+
+def _judge_gain(state: DesignState, gain: float) -> str:
+    """Return the verdict on an expected ``gain``, which is set against the sd of the results."""
+    data = state.model(0).training_data
+    sd = data.screening.apply(data.given)[0].moments[1] ** 0.5
+    verdict = "probably worth it" if gain > WORTHWHILE_SHARE * sd else "probably not worth it"
+    return (
+        f"{verdict}: {describe_gain(state, gain)}; the results so far have an sd of "
+        f"{format_number(sd, digits=2)}"
+    )
+
+
+def _judge_last_batch(state: DesignState) -> str:
+    """Return the verdict for several outputs, by whether the latest runs joined the Pareto set."""
+    if not _meets_limits(state):
+        return "yes, unless the limits cannot be met"
+    X, size = state.log.X, state.planner.batch_size
+    # A single run rarely joins it, so at least a quarter of all runs is looked at.
+    count = min(max(size, len(X) // 4), len(X))
+    front = HypervolumeCriterion(state.models(), state.specs, state.context()).pareto(False)
+    earlier = state.space.nearest(X[: len(X) - count])
+    num_new = int((state.space.distances(front, earlier) > 0).all(dim=-1).sum())
+    verdict = "probably worth it" if num_new else "probably not worth it"
+    found = f"{num_new} of the {len(front)} best trade-offs"
+    if len(front) == 1:
+        found = "the best recipe" if num_new else "no better recipe"
+    return f"{verdict}: the last {counted(count, 'run')} found {found}"

@@ -1,0 +1,104 @@
+"""The progress of a design, and its trade-offs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpytorch_het.design import SequentialDesign, recommend
+from gpytorch_het.design.run_log import RunLog, first_at_site
+from gpytorch_het.design.status import has_best
+from gpytorch_het.linalg.types import Array
+from gpytorch_het.plotting.axes import as_array, axes_or_new, label_axis, plain
+from gpytorch_het.plotting.subject import output_position, subject_of
+from gpytorch_het.tables.column import Column
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_progress(
+    design: SequentialDesign,
+    ax: Axes | None = None,
+    *,
+    column: int | str | None = None,
+    output: str | None = None,
+) -> Axes:
+    """Plot an ``output`` of a design's runs in the order told, or else their input ``column``.
+
+    New sites and replicates have different markers, and failed runs are ticks at the bottom. For an
+    objective, a line gives the mean of the best run so far, as today's model judges it. The title
+    gives the expected gain from another batch.
+    """
+    state, log = design.state, design.state.log
+    position = output_position([spec.name for spec in state.specs], output)
+    if column is None:
+        shown = Column(state.specs[position].name, "number")
+        values = as_array(log.finished_runs.Y[:, position])
+    else:
+        slices = subject_of(design).slices
+        (chosen,) = slices.positions([column])
+        shown, values = slices.schema.columns[chosen], slices.values(log.X)[:, chosen]
+    finished, failed = _places(log)
+    is_new = as_array(first_at_site(log.X))
+    ax = axes_or_new(ax)
+    for rows, marker, name in ((is_new, "o", "new sites"), (~is_new, "x", "replicates")):
+        ax.plot(finished[rows], values[rows], marker, ms=4, label=f"{rows.sum()} {name}")
+    if column is None and state.specs[position].goal and has_best(state):
+        best = as_array(recommend.best_so_far(state, position))
+        ax.step(finished, best, where="post", color="black", lw=1, label="best so far, by its mean")
+    if len(failed):
+        style = {"transform": ax.get_xaxis_transform(), "label": f"{len(failed)} failed"}
+        ax.vlines(failed, 0, 0.05, color="C3", **style)  # type: ignore[arg-type]
+    ax.set(xlabel="run")
+    ax.locator_params(axis="x", integer=True)
+    label_axis(ax.yaxis, shown)
+    ax.set_title(design.outlook(), fontsize="small")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _places(log: RunLog) -> tuple[Array, Array]:
+    """Return the places of the finished and of the failed runs among all that have ended, from 1.
+
+    A failed run follows the finished ones with lower IDs or, without such, those told no later.
+    """
+    finished, failed = log.finished_runs, log.failed_runs
+    has_numbers = all(isinstance(each, int) for each in (*finished.ids, *failed.ids))
+    keys, failed_keys = (runs.ids if has_numbers else runs.steps for runs in (finished, failed))
+    num_before = np.searchsorted(np.sort(keys), failed_keys, side="right")
+    order = np.argsort(np.r_[np.arange(len(finished)), num_before - 0.5], kind="stable")
+    places = np.argsort(order).astype(float) + 1
+    return places[: len(finished)], places[len(finished) :]
+
+
+def plot_pareto(
+    design: SequentialDesign, ax: Axes | None = None, *, outputs: Sequence[str] | None = None
+) -> Axes:
+    """Plot a design's Pareto set, with two sds of each mean, among its runs.
+
+    It shows two ``outputs``, by default the first two.
+    """
+    names = list(design.models)
+    chosen = names[:2] if outputs is None else list(outputs)
+    if len(chosen) != 2 or not set(chosen) <= set(names):
+        raise ValueError(f"A Pareto plot needs two outputs. The design has {names}.")
+    x, y = chosen
+    front = design.pareto()
+    runs = as_array(design.history.Y)
+    ax = axes_or_new(ax)
+    ax.plot(runs[:, names.index(x)], runs[:, names.index(y)], ".", color="0.7", label="single runs")
+    ax.errorbar(
+        front[x],
+        front[y],
+        xerr=2 * front[f"{x}_sd"],
+        yerr=2 * front[f"{y}_sd"],
+        fmt="o",
+        elinewidth=0.7,
+        label="Pareto set, by its means",
+    )
+    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.legend(fontsize="small")
+    return ax
