@@ -34,14 +34,13 @@ def init(options: Namespace) -> None:
     for taken in filter(Path.exists, (path, checkpoint)):
         raise FileExistsError(f"{taken} is there already. Give the new campaign another name.")
     if options.table is None:
-        text, step = (
-            template.example_file(options.output, checkpoint.name),
-            f"ask {path} 24 --to plate1.xlsx",
-        )
+        text = template.example_file(options.output, checkpoint.name)
+        step = f"ask {path} 24 --to plate1.xlsx"
     else:
         frame, row_numbers = read_sheet(options, options.output)
         with console.about(options.table, row_numbers):
-            text = template.file_for_runs(frame, options.output, checkpoint.name)
+            text, choices = template.file_for_runs(frame, options.output, checkpoint.name)
+        console.say(choices)
         step = f"tell {path} {options.table}"
     with atomic_file(path) as file:
         file.write(text.encode())

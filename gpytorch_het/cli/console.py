@@ -76,9 +76,9 @@ def say(text: str) -> None:
     _write(_CONTROL_CHARACTER.sub(" ", text), sys.stdout)
 
 
-def complain(kind: str, message: str) -> None:
+def complain(kind: str, message: str, is_campaign: bool) -> None:
     """Print an error or a warning on one line, with remedies that the command line has."""
-    line = _CONTROL_CHARACTER.sub(" ", in_command_terms(message)).replace("\n", " ")
+    line = _CONTROL_CHARACTER.sub(" ", in_command_terms(message, is_campaign)).replace("\n", " ")
     _write(f"{kind}: {line}", sys.stderr)
 
 
@@ -97,14 +97,14 @@ def tolerate_any_character() -> None:
 
 
 @contextmanager
-def plain_warnings() -> Iterator[None]:
+def plain_warnings(is_campaign: bool) -> Iterator[None]:
     """Print each of the package's warnings once, as a line. Those of libraries are for Python."""
     shown = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if (text := _located(str(message))) not in shown:
             shown.add(text)
-            complain("warning", text)
+            complain("warning", text, is_campaign)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -39,21 +39,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.command is None:
         parser.print_help()
         return 0
+    is_campaign = "campaign" in options
+    module = "campaign_commands" if is_campaign else "model_commands"
     try:
-        with console.plain_warnings(), console.activity(options.command):
-            module = (
-                "model_commands" if options.command in ("fit", "predict") else "campaign_commands"
-            )
+        with console.plain_warnings(is_campaign), console.activity(options.command):
             getattr(importlib.import_module(f"{__package__}.{module}"), options.command)(options)
     except KeyboardInterrupt:
-        console.complain("error", "Interrupted. No file is half written.")
+        console.complain("error", "Interrupted. No file is half written.", is_campaign)
         return _INTERRUPTED
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
         if options.traceback:
             raise
-        console.complain("error", console.describe_error(error))
+        console.complain("error", console.describe_error(error), is_campaign)
         return _FAILED
     return 0
 

@@ -55,15 +55,14 @@ def example_file(output: str | None, checkpoint: str) -> str:
     return _filled(output or "yield", DEFAULT_RUN_ID, checkpoint, _EXAMPLE_INPUTS, [])
 
 
-def file_for_runs(frame: Any, output: str | None, checkpoint: str) -> str:
-    """Return a campaign's file whose inputs have the ranges and the labels of a table's columns."""
+def file_for_runs(frame: Any, output: str | None, checkpoint: str) -> tuple[str, str]:
+    """Return a campaign's file with the ranges and labels of a table, and its choices in words."""
     table = Table(frame)
     output = table.find(output) if output else _last_numbers(table)
     names = input_names(table, [output])
     id_column = find_id_column(
         table, [name for name in table.names if name not in (*names, output)]
     )
-    table.keep(~np.isnan(table[output].numbers()))
 
     # A column with gaps may be notes or another result, and one of dates is seldom set at will.
     skipped = [name for name in names if table[name].empty.any() or table[name].kind() == "date"]
@@ -80,7 +79,9 @@ def file_for_runs(frame: Any, output: str | None, checkpoint: str) -> str:
     run_id = DEFAULT_RUN_ID if id_column is None else id_column.name
     while id_column is None and table.has(run_id):  # its values do not tell the runs apart
         run_id += "_id"
-    return _filled(output, run_id, checkpoint, lines, _mixtures(schema, values))
+    choices = f"Output: {output}. Inputs: {', '.join(schema.names)}."
+    choices += f" Left out, for dates or empty cells: {', '.join(skipped)}." * bool(skipped)
+    return _filled(output, run_id, checkpoint, lines, _mixtures(schema, values)), choices
 
 
 def _filled(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 from gpytorch_het.design.noise_posterior import noise_sd_with_interval
 from gpytorch_het.prediction import Prediction
 from gpytorch_het.reporting.layout import Listing, Rows, format_rows, shorten
-from gpytorch_het.reporting.wording import counted, format_number
+from gpytorch_het.reporting.wording import format_number
 
 _LEVEL = 0.95
 
@@ -101,7 +101,7 @@ class Recommendation(_Fields):
         _, settings, output, log_noise_variance, other_means = self.details
         entries = [f"{shorten(name)} = {text}" for name, text in settings.items()]
         rows: Rows = {"best recipe": Listing(entries, is_whole=True)}
-        rows["runs there"] = counted(self.runs, "run") if self.runs else "none: it is a prediction"
+        rows["runs there"] = f"{self.runs:,}" if self.runs else "none: it is a prediction"
         if log_noise_variance == math.inf:
             return rows | {f"mean {shorten(output)}": f"{self.mean.value:g}, from a single run"}
         rows[f"mean {shorten(output)}"] = str(self.mean)

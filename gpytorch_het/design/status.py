@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gpytorch_het.design import recommend
 from gpytorch_het.design.expected_gain import describe_gain, gain_from_pending, has_one_gain
@@ -10,6 +11,7 @@ from gpytorch_het.design.planning.multi_objective import HypervolumeCriterion
 from gpytorch_het.design.planning.trust_region import is_local
 from gpytorch_het.design.run_log import RunLog, first_at_site
 from gpytorch_het.design.state import DesignState
+from gpytorch_het.linalg.types import Mask
 from gpytorch_het.reporting.layout import Rows
 from gpytorch_het.reporting.wording import counted, format_ids, format_number, join_words
 from gpytorch_het.runtime.warnings import HetGPWarning, muted
@@ -65,6 +67,16 @@ def has_best(state: DesignState) -> bool:
     return state.planner.goal in OPTIMIZATION_GOALS and has_models(state)
 
 
+def outlier_mask(state: DesignState) -> Mask:
+    """Return which results of the finished runs the models leave out, ``(N, outputs)``."""
+    has_value = ~state.log.finished_runs.Y.isnan().cpu().numpy()
+    is_outlier = np.zeros_like(has_value)
+    for k in np.flatnonzero(has_value.any(axis=0)).tolist():
+        rows = state.model(k).training_data.screening.outliers.cpu().numpy()
+        is_outlier[np.flatnonzero(has_value[:, k])[rows], k] = True
+    return is_outlier
+
+
 @torch.no_grad()
 def status_rows(state: DesignState) -> Rows:
     """Return the goal, the phase, any best input, the open runs and the worth of more, by label."""
@@ -74,9 +86,14 @@ def status_rows(state: DesignState) -> Rows:
             rows |= recommend.best(state, None, False, None).summary_rows()
             if not _meets_limits(state):
                 rows["caution"] = "no recipe is known to meet the limits; this is the likeliest"
+            elif sum(spec.goal is not None for spec in state.specs) > 1:
+                count = counted(len(_front(state)), "recipe")
+                rows["Pareto set"] = f"{count}, among which the one above is a compromise"
         rows["pending"] = _describe_runs(state.log.pending_runs.ids)
         if len(state.log.failed):
             rows["failed"] = _describe_runs(state.log.failed_runs.ids)
+        if (is_outlier := outlier_mask(state).any(axis=1)).any():
+            rows["left out as outliers"] = _describe_runs(state.log.finished_runs.ids[is_outlier])
         rows["another batch"] = _describe_next_batch(state)
     return rows
 
@@ -106,6 +123,11 @@ def _describe_phase(state: DesignState) -> str:
     return "searching: the results so far steer the choice of runs"
 
 
+def _front(state: DesignState) -> Tensor:
+    """Return the coded sites of the Pareto set, ``(k, d)``."""
+    return HypervolumeCriterion(state.models(), state.specs, state.context()).pareto(anywhere=False)
+
+
 def _meets_limits(state: DesignState) -> bool:
     """Return whether some site is probably within all limits."""
     if not any(spec.has_limits for spec in state.specs):
@@ -131,8 +153,7 @@ def _describe_next_batch(state: DesignState) -> str:
 
 def _judge_gain(state: DesignState, gain: float) -> str:
     """Return the verdict on an expected ``gain``, which is set against the sd of the results."""
-    data = state.model(0).training_data
-    sd = data.screening.apply(data.given)[0].moments[1] ** 0.5
+    sd = state.log.Y[~outlier_mask(state)[:, 0]].std().item()
     verdict = "probably worth it" if gain > WORTHWHILE_SHARE * sd else "probably not worth it"
     return (
         f"{verdict}: {describe_gain(state, gain)}; the results so far have an sd of "
@@ -147,11 +168,11 @@ def _judge_last_batch(state: DesignState) -> str:
     X, size = state.log.X, state.planner.batch_size
     # A single run rarely joins it, so at least a quarter of all runs is looked at.
     count = min(max(size, len(X) // 4), len(X))
-    front = HypervolumeCriterion(state.models(), state.specs, state.context()).pareto(False)
+    front = _front(state)
     earlier = state.space.nearest(X[: len(X) - count])
     num_new = int((state.space.distances(front, earlier) > 0).all(dim=-1).sum())
     verdict = "probably worth it" if num_new else "probably not worth it"
-    found = f"{num_new} of the {len(front)} best trade-offs"
+    found = f"{num_new} of the {len(front)} recipes of the Pareto set"
     if len(front) == 1:
         found = "the best recipe" if num_new else "no better recipe"
     return f"{verdict}: the last {counted(count, 'run')} found {found}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpytorch_het.design import SequentialDesign, recommend
 from gpytorch_het.design.run_log import RunLog, first_at_site
-from gpytorch_het.design.status import has_best
+from gpytorch_het.design.status import has_best, outlier_mask
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.plotting.axes import as_array, axes_or_new, label_axis, plain
 from gpytorch_het.plotting.subject import output_position, subject_of
@@ -28,19 +28,21 @@ def plot_progress(
 ) -> Axes:
     """Plot an ``output`` of a design's runs in the order told, or else their input ``column``.
 
-    New sites and replicates have different markers, and failed runs are ticks at the bottom. For an
-    objective, a line gives the mean of the best run so far, as today's model judges it. The title
-    gives the expected gain from another batch.
+    New sites and replicates have different markers. Failed runs are ticks at the bottom, and
+    outliers ticks at the top. For an objective, a line gives the mean of the best run so far, as
+    today's model judges it. The title gives the expected gain from another batch.
     """
     state, log = design.state, design.state.log
     position = output_position([spec.name for spec in state.specs], output)
     if column is None:
         shown = Column(state.specs[position].name, "number")
-        values = as_array(log.finished_runs.Y[:, position])
+        is_outlier = outlier_mask(state)[:, position]
+        values = np.where(is_outlier, np.nan, as_array(log.finished_runs.Y[:, position]))
     else:
         slices = subject_of(design).slices
         (chosen,) = slices.positions([column])
         shown, values = slices.schema.columns[chosen], slices.values(log.X)[:, chosen]
+        is_outlier = np.zeros(len(values), dtype=bool)
     finished, failed = _places(log)
     is_new = as_array(first_at_site(log.X))
     ax = axes_or_new(ax)
@@ -49,9 +51,13 @@ def plot_progress(
     if column is None and state.specs[position].goal and has_best(state):
         best = as_array(recommend.best_so_far(state, position))
         ax.step(finished, best, where="post", color="black", lw=1, label="best so far, by its mean")
-    if len(failed):
-        style = {"transform": ax.get_xaxis_transform(), "label": f"{len(failed)} failed"}
-        ax.vlines(failed, 0, 0.05, color="C3", **style)  # type: ignore[arg-type]
+    for places, ends, color, name in (
+        (failed, (0, 0.05), "C3", "failed"),
+        (finished[is_outlier], (0.95, 1), "C4", "left out as outliers"),
+    ):
+        if len(places):
+            label = f"{len(places)} {name}"
+            ax.vlines(places, *ends, color, transform=ax.get_xaxis_transform(), label=label)
     ax.set(xlabel="run")
     ax.locator_params(axis="x", integer=True)
     label_axis(ax.yaxis, shown)
@@ -77,7 +83,7 @@ def _places(log: RunLog) -> tuple[Array, Array]:
 def plot_pareto(
     design: SequentialDesign, ax: Axes | None = None, *, outputs: Sequence[str] | None = None
 ) -> Axes:
-    """Plot a design's Pareto set, with two sds of each mean, among its runs.
+    """Plot a design's Pareto set, with two sds of each mean, among its runs but for outliers.
 
     It shows two ``outputs``, by default the first two.
     """
@@ -87,7 +93,7 @@ def plot_pareto(
         raise ValueError(f"A Pareto plot needs two outputs. The design has {names}.")
     x, y = chosen
     front = design.pareto()
-    runs = as_array(design.history.Y)
+    runs = np.where(outlier_mask(design.state), np.nan, as_array(design.history.Y))
     ax = axes_or_new(ax)
     ax.plot(runs[:, names.index(x)], runs[:, names.index(y)], ".", color="0.7", label="single runs")
     ax.errorbar(
