@@ -9,7 +9,7 @@ from gpytorch_het.design.outputs import OPTIMIZATION_GOALS, is_single_objective
 from gpytorch_het.design.planning.single_objective import SingleObjective, objective_for
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.linalg.woodbury import add_diagonal, cholesky
-from gpytorch_het.reporting.wording import format_number
+from gpytorch_het.reporting.wording import counted, format_number
 
 # A gain below these shares of the outputs' range and of their size is rounding error.
 _ERROR_SHARE_OF_RANGE = 1e-7
@@ -42,10 +42,10 @@ def has_one_gain(state: DesignState) -> bool:
     return can_plan and not state.planner.is_filling_space(state.context())
 
 
-def describe_gain(state: DesignState, gain: float) -> str:
-    """Return in words the ``gain`` of the pending runs and a batch of the last size."""
+def describe_gain(state: DesignState, gain: float, count: int) -> str:
+    """Return in words the ``gain`` of the pending runs and ``count`` more."""
     planner = state.planner
-    runs = "1 more run" if planner.batch_size == 1 else f"{planner.batch_size} more runs"
+    runs = counted(count, "more run")
     if len(state.log.pending):
         runs += " and those pending"
     mean = "risk-adjusted mean" if state.specs[0].risk_aversion else "mean"

@@ -373,7 +373,8 @@ class SequentialDesign:
         """Return `expected_gain` in words; nothing while filling space, or with several outputs."""
         if not has_one_gain(self._state):
             return ""
-        return f"expected gain: {describe_gain(self._state, self.expected_gain())}"
+        count = self._state.planner.batch_size
+        return f"expected gain: {describe_gain(self._state, self.expected_gain(), count)}"
 
     def save(self, path: PathLike) -> None:
         """Write the design to one file, atomically. Loaded, it makes the same next proposals."""

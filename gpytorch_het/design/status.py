@@ -1,5 +1,7 @@
 """Where a campaign stands, in plain words: the text of ``print(design)``."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,6 +20,29 @@ from gpytorch_het.runtime.warnings import HetGPWarning, muted
 
 # Another batch is worth it if its expected gain is this share of the sd of the results so far.
 WORTHWHILE_SHARE = 0.01
+# The size of the batch that is judged, until one has been asked for.
+_DEFAULT_BATCH = 10
+
+
+class Prospect(NamedTuple):
+    """What another batch should bring to one output, in its units.
+
+    Attributes:
+        count: The size of that batch.
+        gain: Its `SequentialDesign.expected_gain`.
+        untried: How far the mean of an input that was not run is better than the best site's.
+        sd: The sd of the results so far, without outliers.
+    """
+
+    count: int
+    gain: float
+    untried: float
+    sd: float
+
+    @property
+    def share(self) -> float:
+        """All that the batch should bring, as a share of the sd."""
+        return (self.gain + self.untried) / self.sd if self.sd > 0 else 0.0
 
 
 def describe_record(log: RunLog) -> str:
@@ -145,20 +170,31 @@ def _describe_next_batch(state: DesignState) -> str:
     if state.planner.is_filling_space(state.context()):
         waits = len(state.log.pending) > 0 and not has_models(state)
         return "wait for the pending results" if waits else "yes: the start is not complete"
-    if has_one_gain(state):
-        gain = gain_from_pending(state.with_proposals(state.planner.batch_size))
-        return _judge_gain(state, gain)
-    return _judge_last_batch(state)
+    return _judge_prospect(state) if has_one_gain(state) else _judge_last_batch(state)
 
 
-def _judge_gain(state: DesignState, gain: float) -> str:
-    """Return the verdict on an expected ``gain``, which is set against the sd of the results."""
+def prospect(state: DesignState) -> Prospect:
+    """Return what the pending runs and a batch of the last size should bring."""
+    count = state.planner.batch_size if state.planner.num_asked else _DEFAULT_BATCH
+    untried = 0.0
+    if state.specs[0].seeks_best_mean:
+        site, anywhere = (recommend.best(state, None, each, None) for each in (False, True))
+        untried = abs(anywhere.mean.value - site.mean.value)
     sd = state.log.Y[~outlier_mask(state)[:, 0]].std().item()
-    verdict = "probably worth it" if gain > WORTHWHILE_SHARE * sd else "probably not worth it"
-    return (
-        f"{verdict}: {describe_gain(state, gain)}; the results so far have an sd of "
-        f"{format_number(sd, digits=2)}"
-    )
+    return Prospect(count, gain_from_pending(state.with_proposals(count)), untried, sd)
+
+
+def _judge_prospect(state: DesignState) -> str:
+    """Return the verdict for one output, and the figures behind it."""
+    found = prospect(state)
+    verdict = "probably worth it" if found.share > WORTHWHILE_SHARE else "probably not worth it"
+    parts = [describe_gain(state, found.gain, found.count)]
+    if found.untried:
+        parts.append(
+            f"a recipe not yet run looks better by {format_number(found.untried, digits=2)}"
+        )
+    parts.append(f"the results so far have an sd of {format_number(found.sd, digits=2)}")
+    return f"{verdict}: {'; '.join(parts)}"
 
 
 def _judge_last_batch(state: DesignState) -> str:

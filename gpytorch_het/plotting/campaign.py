@@ -13,6 +13,7 @@ from gpytorch_het.design.status import has_best, outlier_mask
 from gpytorch_het.linalg.types import Array
 from gpytorch_het.plotting.axes import as_array, axes_or_new, label_axis, plain
 from gpytorch_het.plotting.subject import output_position, subject_of
+from gpytorch_het.reporting.wording import counted
 from gpytorch_het.tables.column import Column
 
 if TYPE_CHECKING:
@@ -46,8 +47,8 @@ def plot_progress(
     finished, failed = _places(log)
     is_new = as_array(first_at_site(log.X))
     ax = axes_or_new(ax)
-    for rows, marker, name in ((is_new, "o", "new sites"), (~is_new, "x", "replicates")):
-        ax.plot(finished[rows], values[rows], marker, ms=4, label=f"{rows.sum()} {name}")
+    for rows, marker, name in ((is_new, "o", "new site"), (~is_new, "x", "replicate")):
+        ax.plot(finished[rows], values[rows], marker, ms=4, label=counted(rows.sum(), name))
     if column is None and state.specs[position].goal and has_best(state):
         best = as_array(recommend.best_so_far(state, position))
         ax.step(finished, best, where="post", color="black", lw=1, label="best so far, by its mean")

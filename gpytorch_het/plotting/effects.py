@@ -83,6 +83,9 @@ def plot_labels(
     colors = np.where(counts[order] > 0, "C0", "0.75")
     ax.barh(range(len(order)), means[order] - average, left=average, color=colors)
     ax.axvline(average, color="black", lw=0.7)
+    # On a scale of their own, labels that do not matter would seem to.
+    reach = max(1.05 * np.abs(means - average).max(), subject.effects().on_mean.max())
+    ax.set(xlim=(average - reach, average + reach) if reach else None)
     names = [
         f"{shorten(str(shown.labels[k]), 26)} ({counted(int(counts[k]), 'run')})" for k in order
     ]
