@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Development pins torch, and installs it first so that nothing else chooses another build.
 TORCH := torch==2.13.0
 
-.PHONY: demo test notebooks test-quick shake lint docs check-install
+.PHONY: demo test test-browser notebooks test-quick shake lint docs check-install
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -16,7 +16,10 @@ demo: .venv/installed
 
 # The two workers share the cores, so each gets one BLAS thread.
 test: .venv/installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not notebook"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not notebook and not browser"
+
+test-browser: .venv/installed
+	$(BIN)/pytest --quiet -m browser tests/html_report
 
 notebooks: .venv/installed
 	$(BIN)/pytest --quiet --numprocesses 2 -m notebook tests/test_docs.py tests/test_release.py

@@ -45,6 +45,9 @@ nav:
       - tutorials/7_large_and_nonstationary.md
       - tutorials/8_campaign_from_a_spreadsheet.md
   - How to:
+      - command_line.md
+      - report.md
+      - files.md
       - models.md
       - tables.md
       - campaigns.md

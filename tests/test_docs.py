@@ -75,6 +75,7 @@ def test_demo(tmp_path, capsys):
     assert nlpd[0] < nlpd[1]
     assert nlpd[2] < nlpd[3]
     assert (tmp_path / "demo.png").stat().st_size > 10_000
+    assert "run 17" in (tmp_path / "demo.html").read_text(encoding="utf-8")
 
 
 def test_the_files_that_the_guide_for_developers_names_exist():

@@ -1,12 +1,16 @@
-"""Fit the motorcycle data and a simulated epidemic, and save a plot: ``make demo``."""
+"""Fit the motorcycle data and a simulated epidemic, and write a report: ``make demo``."""
 
 import sys
+import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import torch
 from scipy.stats import qmc
 
-from gpytorch_het import HetGP, HomGP
+from gpytorch_het import HetGP, HomGP, OutlierWarning, read_table, report
 from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.plotting import plot_fit, plot_noise
 from gpytorch_het.problems import SIR, motorcycle
@@ -26,6 +30,32 @@ def epidemic_runs(sites, replicates, seed):
     return X, simulator(X)
 
 
+def reaction_runs(recipes=40, repeats=3):
+    """A made-up reaction that is noisier when hot, with one slipped decimal point."""
+    random = np.random.default_rng(0)
+    runs = pd.DataFrame(
+        {
+            "temp": random.integers(20, 81, recipes),
+            "time": random.integers(1, 10, recipes),
+            "solvent": random.choice(["water", "ethanol", "toluene"], recipes),
+        }
+    )
+    runs = runs.loc[runs.index.repeat(repeats)].reset_index(drop=True)
+    mean = 60 - (runs.temp - 60) ** 2 / 40 + 2 * runs.time + 8 * (runs.solvent == "water")
+    runs["yield"] = random.normal(mean, 0.5 + (runs.temp - 20) / 12).round(1)
+    runs.loc[16, "yield"] *= 10
+    runs.insert(0, "run", runs.index + 1)
+    return runs
+
+
+def write_report(path):
+    sheet, page = Path(path).with_suffix(".xlsx"), Path(path).with_suffix(".html")
+    reaction_runs().to_excel(sheet, index=False)
+    with warnings.catch_warnings(action="ignore", category=OutlierWarning):  # the report lists it
+        report(HetGP(read_table(sheet), "yield").fit(), page)
+    print(f"Saved {page}, as does: gpytorch-het fit {sheet} --output yield --report {page}")
+
+
 def main(path="demo.png"):
     print("Held-out runs; lower NLPD and a higher score are better.")
     print(f"{'':19}{'NLPD':>8}{'score':>8}{'RMSE':>8}{'95% covers':>12}")
@@ -42,6 +72,7 @@ def main(path="demo.png"):
     right.set(title="Noise of a simulated epidemic", xlabel="susceptible", ylabel="infected")
     figure.savefig(path, dpi=110)
     print(f"Saved {path}")
+    write_report(path)
 
 
 if __name__ == "__main__":
