@@ -14,7 +14,7 @@ BATCH, NUM_BATCHES = 10, 9
 
 
 def batches(problem, seed):
-    """For each batch: its forecast, the fall in regret, and the regret before; in sds of the runs."""
+    """Each batch's forecast, fall in regret, and regret before; in sds of the runs."""
     random, X, Y = start(problem, seed)
     design = SequentialDesign(problem.bounds, "maximize", seed=seed).tell(X, Y)
     for _ in range(NUM_BATCHES):

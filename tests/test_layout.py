@@ -112,7 +112,7 @@ def test_everything_imported_is_declared():
     providers = importlib.metadata.packages_distributions()
     modules = {name.split(".")[0] for tree in TREES.values() for name in imported(tree)}
     for module in modules - {"gpytorch_het", *sys.stdlib_module_names}:
-        assert {name.replace("-", "_") for name in providers[module]} & declared, module
+        assert {name.lower().replace("-", "_") for name in providers[module]} & declared, module
 
 
 def test_the_tests_mirror_the_package_and_every_export_exists():

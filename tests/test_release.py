@@ -161,6 +161,11 @@ def test_a_saved_average_predicts_what_it_did():
     assert "averaged over" in str(model)
 
 
+def test_a_saved_model_of_a_table_keeps_the_ids_of_its_runs():
+    model = het.load(DATA / "format_3/more/ids.npz")
+    assert model.training_data.id_column == ("run", [1, 2, 3, 4, 5, "control"])
+
+
 def test_saved_outputs_keep_their_names():
     assert "output 'cost'" in str(het.load(DATA / "format_3/more/outputs.npz"))
 

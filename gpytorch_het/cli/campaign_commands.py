@@ -10,8 +10,9 @@ import pandas as pd
 
 from gpytorch_het.cli import console, template
 from gpytorch_het.cli.campaign_file import changing_campaign, open_campaign, read_settings
-from gpytorch_het.cli.sheets import read_sheet, require_sheet_name, write_sheet
+from gpytorch_het.cli.sheets import read_sheet, require_report_name, require_sheet_name, write_sheet
 from gpytorch_het.data.change import Change
+from gpytorch_het.data.run_table import RunId
 from gpytorch_het.design.io.extras import STATUS_COLUMN
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.design.status import describe_record, status_rows
@@ -39,7 +40,7 @@ def init(options: Namespace) -> None:
     else:
         frame, row_numbers = read_sheet(options, options.output)
         with console.about(options.table, row_numbers):
-            text, choices = template.file_for_runs(frame, options.output, checkpoint.name)
+            text, choices = template.file_for_runs(frame, options, checkpoint.name)
         console.say(choices)
         step = f"tell {path} {options.table}"
     with atomic_file(path) as file:
@@ -94,8 +95,12 @@ def tell(options: Namespace) -> None:
                 after = design.tell(frame, replace=options.replace).state
     heading = "Nothing is recorded in a dry run. It would be" if options.dry_run else "Recorded"
     console.say(f"{heading}: {after.last_change}")
-    for line in _change_lines(after.last_change) + _correction_lines(before, after):
+    change = after.last_change
+    for line in _change_lines(change) + _correction_lines(before, after, change.corrected):
         console.say(f"  {line}")
+    table, outputs = Table(frame), [spec.name for spec in after.specs]
+    if all(table[name].empty.all() for name in outputs if table.has(name)):
+        console.say(f"The sheet has no values under {join_words(outputs)}, where results belong.")
 
 
 def _id_column(state: DesignState) -> str:
@@ -127,8 +132,8 @@ def _change_lines(change: Change) -> list[str]:
     return [f"{kind}: {format_ids(ids)}" for kind in kinds if (ids := getattr(change, kind))]
 
 
-def _correction_lines(before: DesignState, after: DesignState) -> list[str]:
-    """Return a line for each of the first corrected runs, with the old and the new values."""
+def _correction_lines(before: DesignState, after: DesignState, runs: list[RunId]) -> list[str]:
+    """Return a line for each of the first of these ``runs``, with the old and the new values."""
     names = [*after.space.schema.names, *(spec.name for spec in after.specs), STATUS_COLUMN]
     old, new = (
         {row[_id_column(state)]: row for row in state.to_frame().to_dict("records")}
@@ -145,7 +150,7 @@ def _correction_lines(before: DesignState, after: DesignState) -> list[str]:
         )
 
     lines = []
-    for run in after.last_change.corrected[:_MAX_LISTED_CORRECTIONS]:
+    for run in runs[:_MAX_LISTED_CORRECTIONS]:
         if run in old and run in new:  # a cancelled run is in neither
             pairs = {name: (shown(old[run][name]), shown(new[run][name])) for name in names}
             changes = [
@@ -163,11 +168,13 @@ def status(options: Namespace) -> None:
     console.say(
         format_rows(f"{options.campaign}: {describe_record(state.log)}", status_rows(state))
     )
+    if not (checkpoint := read_settings(options.campaign)["checkpoint"]).exists():
+        console.say(f"There is no record {checkpoint} yet. The first ask or tell starts it.")
 
 
 def report(options: Namespace) -> None:
     """Write the report on a campaign."""
-    page.require_can_write(options.to)
+    require_report_name(options.to)
     page.report(open_campaign(options.campaign), options.to)
     console.say(f"Wrote {options.to}.")
 
@@ -175,11 +182,13 @@ def report(options: Namespace) -> None:
 def undo(options: Namespace) -> None:
     """Take back the last step, and say what the record held before and holds now."""
     design = open_campaign(options.campaign)
-    before = describe_record(design.state.log)
+    before = design.state
     with console.about(options.campaign):
-        design.undo()
-    console.say(f"Took back the last step. The record had {before}.")
-    console.say(f"It now has {describe_record(design.state.log)}. No sheet was changed.")
+        after = design.undo().state
+    console.say(f"Took back the last step. The record had {describe_record(before.log)}.")
+    console.say(f"It now has {describe_record(after.log)}. No sheet was changed.")
+    for line in _correction_lines(before, after, before.last_change.corrected):
+        console.say(f"  {line}")
 
 
 def export(options: Namespace) -> None:

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -48,6 +48,7 @@ def changing_campaign(path: str) -> Iterator[SequentialDesign]:
     yield design
     if is_first:
         design.save(checkpoint)
+        console.say(f"Started a new record, {checkpoint}.")
 
 
 def read_settings(path: str) -> dict[str, Any]:
@@ -99,10 +100,15 @@ def _as_arguments(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     return arguments
 
 
+def are_labels(values: Iterable[Any]) -> bool:
+    """Return whether a bare list holds labels, and cannot be the two ends of a range."""
+    return any(isinstance(each, str | bool) and not is_date(each) for each in values)
+
+
 def _as_input(given: Any, folder: Path) -> Range | Levels | Choice:
     """Return the input that a line of [bounds] describes."""
     if isinstance(given, list):
-        if any(isinstance(each, str | bool) and not is_date(each) for each in given):
+        if are_labels(given):
             return Choice(given)
         if len(given) == 2:
             return Range(*given)

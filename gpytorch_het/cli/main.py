@@ -21,6 +21,7 @@ to run a campaign:
   gpytorch-het status campaign.toml
 
 gpytorch-het COMMAND --help lists the options of a command."""
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 
 
@@ -39,8 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.command is None:
         parser.print_help()
         return 0
-    is_campaign = "campaign" in options
-    module = "campaign_commands" if is_campaign else "model_commands"
+    module = "campaign_commands" if "campaign" in options else "model_commands"
+    is_campaign = "campaign" in options and options.command != "init"  # init has fit's options
     try:
         with console.plain_warnings(is_campaign), console.activity(options.command):
             getattr(importlib.import_module(f"{__package__}.{module}"), options.command)(options)
@@ -86,13 +87,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_model_commands(add: Any) -> None:
     """Add ``fit`` and ``predict``."""
-    names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     fit = add("fit", "fit a model to a table of runs, and say what it finds")
     fit.add_argument("table", help="a CSV or xlsx file with one row for each run")
     fit.add_argument("--output", required=True, metavar="COLUMN", help="what was measured")
-    fit.add_argument("--inputs", **names, help="the settings; by default all other columns")
-    fit.add_argument("--ignore", **names, help="columns that are no inputs, such as notes")
-    fit.add_argument("--labels", **names, help="inputs whose numbers are only names")
+    _add_input_options(fit)
     fit.add_argument("--keep-outliers", action="store_true", help="use every run as it is")
     fit.add_argument("--report", metavar="FILE.html", help="write a report")
     fit.add_argument("--save", metavar="FILE.npz", help="save the model, for predict")
@@ -114,17 +112,17 @@ def _add_campaign_commands(add: Any) -> None:
     init.add_argument(
         "--output", metavar="COLUMN", help="what is measured; by default the last numbers"
     )
+    _add_input_options(init)
     _add_reading_options(init)
 
     ask = add("ask", "propose the next runs, as a sheet to fill in")
     ask.add_argument("count", type=_count, help="the number of runs")
     ask.add_argument("--to", metavar="FILE", help="a new CSV or xlsx file; by default the screen")
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     ask.add_argument(
-        "--fixed", **several, metavar="INPUT=VALUE", help="a value for the whole batch"
+        "--fixed", **_SEVERAL, metavar="INPUT=VALUE", help="a value for the whole batch"
     )
     ask.add_argument(
-        "--shared", **several, metavar="INPUT", help="the same, with the value chosen for you"
+        "--shared", **_SEVERAL, metavar="INPUT", help="the same, with the value chosen for you"
     )
 
     tell = add("tell", "record the results in a sheet, and say what changed")
@@ -146,6 +144,16 @@ def _add_campaign_commands(add: Any) -> None:
     export.add_argument(
         "--to", metavar="FILE", help="a new CSV or xlsx file; by default the screen"
     )
+
+
+def _add_input_options(command: argparse.ArgumentParser) -> None:
+    """Add the options that say which columns of a table are inputs, and of what kind."""
+    for option, words in (
+        ("--inputs", "the settings; by default all other columns"),
+        ("--ignore", "columns that are no inputs, such as notes"),
+        ("--labels", "inputs whose numbers are only names"),
+    ):
+        command.add_argument(option, **_SEVERAL, metavar="COLUMN", help=words)
 
 
 def _add_reading_options(command: argparse.ArgumentParser) -> None:

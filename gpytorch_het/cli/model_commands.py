@@ -10,38 +10,42 @@ import pandas as pd
 
 from gpytorch_het.cli import console
 from gpytorch_het.cli.campaign_file import open_campaign
-from gpytorch_het.cli.sheets import read_sheet, require_sheet_name, write_sheet
+from gpytorch_het.cli.sheets import (
+    chosen_inputs,
+    read_sheet,
+    require_report_name,
+    require_sheet_name,
+    write_sheet,
+)
 from gpytorch_het.design import SequentialDesign
 from gpytorch_het.html_report import findings
-from gpytorch_het.html_report.page import report, require_can_write
+from gpytorch_het.html_report.page import report
 from gpytorch_het.models import HetGP
 from gpytorch_het.plotting.subject import Subject, subject_of, subjects_of
 from gpytorch_het.reporting.wording import counted
+from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.saving import archive
 from gpytorch_het.saving.files import require_folder
 from gpytorch_het.saving.load import load
 from gpytorch_het.table_files.reading import read_file
-from gpytorch_het.tables.inference import input_names
 from gpytorch_het.tables.runs import IdColumn
 from gpytorch_het.tables.table import Table
+from gpytorch_het.training_data import TrainingData
 
 _SCREEN_WIDTH = 96
+# An input counts as outside the runs' range if it is this share of that range beyond it.
+_OUTSIDE_SHARE = 0.1
 
 
 def fit(options: Namespace) -> None:
     """Fit a `HetGP` to a table, say what it finds, and write the files that were asked for."""
     if options.report is not None:
-        require_can_write(options.report)
+        require_report_name(options.report)
     if options.save is not None:
         _require_model_name(Path(options.save))
     frame, row_numbers = read_sheet(options, options.output)
     with console.about(options.table, row_numbers):
-        table = Table(frame)
-        frame = frame.astype({table.find(name): "category" for name in options.labels})
-        inputs = options.inputs or None
-        if inputs is None and options.ignore:
-            wanted = frame.drop(columns=[table.find(name) for name in options.ignore])
-            inputs = input_names(Table(wanted), [options.output])
+        frame, inputs = chosen_inputs(frame, options.output, options)
         model = HetGP(frame, options.output, inputs=inputs, robust=not options.keep_outliers).fit()
     data = model.training_data
     if data.id_column is None and data.table_rows is not None:
@@ -96,6 +100,7 @@ def predict(options: Namespace) -> None:
     frame, row_numbers = read_sheet(options, schema.names[0])
     with console.about(options.table, row_numbers):
         predictions = {name: model.predict(frame).to_frame() for name, model in models.items()}
+        _warn_of_extrapolation(next(iter(models.values())).training_data, frame)
     added = pd.concat([each.add_prefix(f"{name}_") for name, each in predictions.items()], axis=1)
     # Predicting a sheet of predictions renews them.
     frame = frame.drop(columns=added.columns, errors="ignore").join(added)
@@ -106,6 +111,21 @@ def predict(options: Namespace) -> None:
     write_sheet(frame, options.to)
     if options.to is not None:
         console.say(f"Wrote the predictions for {counted(len(added), 'row')} to {options.to}.")
+
+
+def _warn_of_extrapolation(data: TrainingData, frame: Any) -> None:
+    """Warn of each number or date that is well outside the range of the runs."""
+    table, X = Table(frame), data.as_points(frame)
+    low, high = data.given.sites.aminmax(dim=0)
+    is_outside = (X - X.clamp(low, high)).abs() > _OUTSIDE_SHARE * (high - low)
+    for column, coded in zip(data.schema.columns, data.schema.coded_slices, strict=True):
+        rows = is_outside[:, coded.start].numpy()
+        if rows.any() and not column.labels and table.has(column.name):
+            warn(
+                f"The value in {table[column.name].where(rows)} is outside the range of the runs, "
+                "so its prediction is a guess. Check its units.",
+                DataWarning,
+            )
 
 
 def _holds_only_predictions(path: str, frame: Any, added: Any, outputs: list[str]) -> bool:

@@ -14,7 +14,6 @@ PHRASES = {
     "See best(), or widen the space, or pass repeats=True": "Widen it, or set repeats = true",
     "Name the inputs with inputs=[...]": "Name the inputs with --inputs",
     "Name them with inputs=": "Name them with --inputs",
-    " A column of labels needs a categorical type.": "",
     "give the column a categorical type": "name the column with --labels",
     'read_table(..., decimal=",")': '--decimal ","',
     "read_table(..., dayfirst=True)": "--dayfirst or --monthfirst",
@@ -37,12 +36,15 @@ _NEW_LABEL = (
     "pd.Categorical(column, categories=[...]) or pl.Enum([...]), or in the design's Choice"
 )
 _NO_INPUT = "leave it out, as with inputs=[...] for a model"
+_LABELS = " A column of labels needs a categorical type."
 MODEL_PHRASES = {
+    _LABELS: " If it is an input with labels, name it with --labels.",
     "pass robust=False": "add --keep-outliers",
     _NO_INPUT: "leave it out of the fit with --ignore",
     _NEW_LABEL: "fit a table that has runs with it",
 }
 CAMPAIGN_PHRASES = {
+    _LABELS: "",
     "pass robust=False": "set model_options = {robust = false} in the campaign's file",
     _NO_INPUT: "remove it from the campaign's file",
     _NEW_LABEL: "add it to the campaign's file",

@@ -1,14 +1,18 @@
-"""The sheets that commands read and write."""
+"""The sheets that commands read and write, and which files they may replace."""
 
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from gpytorch_het.cli import console
+from gpytorch_het.html_report.page import require_can_write
 from gpytorch_het.saving.files import require_folder
-from gpytorch_het.table_files.reading import FileTable, read_file
+from gpytorch_het.table_files.reading import FileTable, read_content, read_file
 from gpytorch_het.table_files.writing import SUFFIXES, write_table
+from gpytorch_het.tables.inference import input_names
+from gpytorch_het.tables.table import Table
 
+_REPORT_MARK = b'<meta name="generator" content="gpytorch_het">'
 _READING_OPTIONS = ("sheet", "header_row", "sep", "decimal", "dayfirst", "encoding")
 
 
@@ -20,6 +24,16 @@ def read_sheet(options: Namespace, expected: str | None) -> FileTable:
         if not table.row_numbers:
             raise ValueError("It has names, but no rows below them. Check that it was saved.")
         return table
+
+
+def chosen_inputs(frame: Any, output: str, options: Namespace) -> tuple[Any, list[str]]:
+    """Return a table with the types that ``--labels`` gives, and the names of its inputs."""
+    table = Table(frame)
+    frame = frame.astype({table.find(name): "category" for name in options.labels})
+    ignored = [table.find(name) for name in options.ignore]
+    names = [table.find(name) for name in options.inputs]
+    names = names or input_names(Table(frame.drop(columns=ignored)), [output])
+    return frame, [name for name in names if name not in ignored]
 
 
 def require_sheet_name(path: str | None, may_exist: bool = False) -> None:
@@ -34,6 +48,13 @@ def require_sheet_name(path: str | None, may_exist: bool = False) -> None:
             f"{path} is there already, and may hold results, so it is not overwritten. Choose "
             "another name."
         )
+
+
+def require_report_name(path: str) -> None:
+    """Raise unless a report can be written to ``path``, and replaces nothing but another."""
+    require_can_write(path)
+    if Path(path).exists() and _REPORT_MARK not in read_content(path):
+        raise FileExistsError(f"{path} is there already, and is no report. Choose another name.")
 
 
 def write_sheet(frame: Any, path: str | None) -> None:

@@ -2,14 +2,16 @@
 
 import json
 import re
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
-from gpytorch_het.cli.campaign_file import DEFAULT_RUN_ID
+from gpytorch_het.cli.campaign_file import DEFAULT_RUN_ID, are_labels
+from gpytorch_het.cli.sheets import chosen_inputs
 from gpytorch_het.reporting.equalities import Equalities
 from gpytorch_het.tables.column import Column
-from gpytorch_het.tables.inference import infer_column, input_names
+from gpytorch_het.tables.inference import infer_column
 from gpytorch_het.tables.runs import find_id_column
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import Table
@@ -55,11 +57,11 @@ def example_file(output: str | None, checkpoint: str) -> str:
     return _filled(output or "yield", DEFAULT_RUN_ID, checkpoint, _EXAMPLE_INPUTS, [])
 
 
-def file_for_runs(frame: Any, output: str | None, checkpoint: str) -> tuple[str, str]:
+def file_for_runs(frame: Any, options: Namespace, checkpoint: str) -> tuple[str, str]:
     """Return a campaign's file with the ranges and labels of a table, and its choices in words."""
+    output = Table(frame).find(options.output) if options.output else _last_numbers(Table(frame))
+    frame, names = chosen_inputs(frame, output, options)
     table = Table(frame)
-    output = table.find(output) if output else _last_numbers(table)
-    names = input_names(table, [output])
     id_column = find_id_column(
         table, [name for name in table.names if name not in (*names, output)]
     )
@@ -81,7 +83,9 @@ def file_for_runs(frame: Any, output: str | None, checkpoint: str) -> tuple[str,
         run_id += "_id"
     choices = f"Output: {output}. Inputs: {', '.join(schema.names)}."
     choices += f" Left out, for dates or empty cells: {', '.join(skipped)}." * bool(skipped)
-    return _filled(output, run_id, checkpoint, lines, _mixtures(schema, values)), choices
+    mixtures = _mixtures(schema, values)
+    choices += " Some inputs add up to a total, which is now a constraint." * bool(mixtures)
+    return _filled(output, run_id, checkpoint, lines, mixtures), choices
 
 
 def _filled(
@@ -109,7 +113,10 @@ def _last_numbers(table: Table) -> str:
 def _input_line(column: Column, values: np.ndarray) -> str:
     """Return the line of [bounds] that covers an input's ``values``."""
     if column.labels:
-        return f"{_key(column.name)} = [{', '.join(map(_literal, column.labels))}]"
+        labels = f"[{', '.join(map(_literal, column.labels))}]"
+        return f"{_key(column.name)} = " + (
+            labels if are_labels(column.labels) else f"{{ labels = {labels} }}"
+        )
     low, high = values.min().item(), values.max().item()
     if (values % 1).any():
         return f"{_key(column.name)} = [{low!r}, {high!r}]"
@@ -127,9 +134,12 @@ def _mixtures(schema: Schema, values: np.ndarray) -> list[str]:
         parts = values[:, list(group)]
         totals = parts.sum(axis=1)
         if totals.std() < _CONSTANT_SHARE * parts.std(axis=0).min():
-            total = f"{np.median(totals):.6g}"
+            # The total that was meant is the roundest among the sums of rounded parts.
+            middle, margin = np.median(totals), 1e-9 * np.abs(totals).max()
+            rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
+            total = next(x for x in rounded if totals.min() - margin <= x <= totals.max() + margin)
             weights = ", ".join(f"{_key(schema.names[j])} = 1" for j in group)
-            constraints.append(f'[{{ {weights} }}, "==", {total}]')
+            constraints.append(f'[{{ {weights} }}, "==", {total:.15g}]')
     return constraints
 
 

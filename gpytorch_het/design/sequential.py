@@ -391,7 +391,7 @@ class SequentialDesign:
         return design
 
     def __str__(self) -> str:
-        return format_rows(repr(self), status_rows(self._state))
+        return repr(self) + format_rows("", status_rows(self._state))
 
     def __repr__(self) -> str:
         goal = self._state.behavior.exchange.describe_goals(self._state.specs)

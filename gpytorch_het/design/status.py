@@ -18,23 +18,23 @@ from gpytorch_het.reporting.layout import Rows
 from gpytorch_het.reporting.wording import counted, format_ids, format_number, join_words
 from gpytorch_het.runtime.warnings import HetGPWarning, muted
 
-# Another batch is worth it if its expected gain is this share of the sd of the results so far.
+# Another batch is worth it if it should bring this share of the sd of the results so far. For a
+# batch smaller than the usual one, the share is less in proportion.
 WORTHWHILE_SHARE = 0.01
-# The size of the batch that is judged, until one has been asked for.
-_DEFAULT_BATCH = 10
+_USUAL_BATCH = 10
 
 
 class Prospect(NamedTuple):
     """What another batch should bring to one output, in its units.
 
     Attributes:
-        count: The size of that batch.
+        size: The size of that batch.
         gain: Its `SequentialDesign.expected_gain`.
         untried: How far the mean of an input that was not run is better than the best site's.
         sd: The sd of the results so far, without outliers.
     """
 
-    count: int
+    size: int
     gain: float
     untried: float
     sd: float
@@ -48,10 +48,8 @@ class Prospect(NamedTuple):
 def describe_record(log: RunLog) -> str:
     """Return the numbers of finished runs, sites, pending runs and any failed ones."""
     failed = f", {len(log.failed)} failed" if len(log.failed) else ""
-    return (
-        f"{len(log.Y):,} runs on {first_at_site(log.X).sum():,} sites, "
-        f"{len(log.pending)} pending{failed}"
-    )
+    sites = counted(int(first_at_site(log.X).sum()), "site")
+    return f"{counted(len(log.Y), 'run')} on {sites}, {len(log.pending)} pending{failed}"
 
 
 def describe_goals(state: DesignState) -> str:
@@ -119,8 +117,9 @@ def status_rows(state: DesignState) -> Rows:
             rows["failed"] = _describe_runs(state.log.failed_runs.ids)
         if (is_outlier := outlier_mask(state).any(axis=1)).any():
             rows["left out as outliers"] = _describe_runs(state.log.finished_runs.ids[is_outlier])
-        rows["another batch"] = _describe_next_batch(state)
-    return rows
+        if has_one_gain(state) and not _is_used_up(state):
+            return rows | _prospect_rows(state)
+        return rows | {"another batch": _describe_next_batch(state)}
 
 
 def _describe_runs(ids: np.ndarray) -> str:
@@ -162,7 +161,7 @@ def _meets_limits(state: DesignState) -> bool:
 
 
 def _describe_next_batch(state: DesignState) -> str:
-    """Return whether another batch is worth it, and why."""
+    """Return whether another batch is worth it, where there is no one gain to go by."""
     if state.space.lacks_rule:
         return "cannot be planned without the rule allow="
     if _is_used_up(state):
@@ -170,40 +169,39 @@ def _describe_next_batch(state: DesignState) -> str:
     if state.planner.is_filling_space(state.context()):
         waits = len(state.log.pending) > 0 and not has_models(state)
         return "wait for the pending results" if waits else "yes: the start is not complete"
-    return _judge_prospect(state) if has_one_gain(state) else _judge_last_batch(state)
+    return _judge_last_batch(state)
 
 
 def prospect(state: DesignState) -> Prospect:
-    """Return what the pending runs and a batch of the last size should bring."""
-    count = state.planner.batch_size if state.planner.num_asked else _DEFAULT_BATCH
+    """Return what the pending runs and another batch should bring."""
+    size = state.planner.batch_size if state.planner.num_asked else _USUAL_BATCH
     untried = 0.0
     if state.specs[0].seeks_best_mean:
         site, anywhere = (recommend.best(state, None, each, None) for each in (False, True))
         untried = abs(anywhere.mean.value - site.mean.value)
-    sd = state.log.Y[~outlier_mask(state)[:, 0]].std().item()
-    return Prospect(count, gain_from_pending(state.with_proposals(count)), untried, sd)
+    sd = state.log.Y[torch.from_numpy(~outlier_mask(state)[:, 0])].std().item()
+    return Prospect(size, gain_from_pending(state.with_proposals(size)), untried, sd)
 
 
-def _judge_prospect(state: DesignState) -> str:
-    """Return the verdict for one output, and the figures behind it."""
+def _prospect_rows(state: DesignState) -> Rows:
+    """Return the figures on another batch for one output, and the verdict."""
     found = prospect(state)
-    verdict = "probably worth it" if found.share > WORTHWHILE_SHARE else "probably not worth it"
-    parts = [describe_gain(state, found.gain, found.count)]
+    rows: Rows = {"expected gain": describe_gain(state, found.gain, found.size)}
     if found.untried:
-        parts.append(
-            f"a recipe not yet run looks better by {format_number(found.untried, digits=2)}"
-        )
-    parts.append(f"the results so far have an sd of {format_number(found.sd, digits=2)}")
-    return f"{verdict}: {'; '.join(parts)}"
+        lead = format_number(found.untried, digits=2)
+        rows["not yet run"] = f"a recipe that looks better by {lead}"
+    least = WORTHWHILE_SHARE * min(found.size / _USUAL_BATCH, 1)
+    verdict = "probably worth it" if found.share > least else "probably not worth it"
+    sd = format_number(found.sd, digits=2)
+    return rows | {"another batch": f"{verdict}; the results so far have an sd of {sd}"}
 
 
 def _judge_last_batch(state: DesignState) -> str:
     """Return the verdict for several outputs, by whether the latest runs joined the Pareto set."""
     if not _meets_limits(state):
         return "yes, unless the limits cannot be met"
-    X, size = state.log.X, state.planner.batch_size
-    # A single run rarely joins it, so at least a quarter of all runs is looked at.
-    count = min(max(size, len(X) // 4), len(X))
+    X = state.log.X
+    count = min(max(state.planner.batch_size, _USUAL_BATCH), len(X))
     front = _front(state)
     earlier = state.space.nearest(X[: len(X) - count])
     num_new = int((state.space.distances(front, earlier) > 0).all(dim=-1).sum())

@@ -1,6 +1,7 @@
 """The sections of a report on a design: its answer, its progress, and the alternatives."""
 
 import itertools
+import math
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from gpytorch_het import plotting
 from gpytorch_het.design import Recommendation, SequentialDesign, recommend
 from gpytorch_het.design.state import DesignState
-from gpytorch_het.design.status import describe_record, has_best, status_rows
+from gpytorch_het.design.status import describe_record, has_best, has_models, status_rows
 from gpytorch_het.html_report.blocks import (
     Block,
     Paragraph,
@@ -19,7 +20,7 @@ from gpytorch_het.html_report.blocks import (
     picture,
 )
 from gpytorch_het.reporting.layout import row_text
-from gpytorch_het.reporting.wording import counted, format_ids, join_settings
+from gpytorch_het.reporting.wording import counted, format_ids, join_settings, join_words
 
 _NUM_RUNNERS_UP = 4
 _MAX_PARETO_PLOTS = 6
@@ -33,15 +34,18 @@ def campaign_answer(design: SequentialDesign) -> list[Block]:
     if has_best(state):
         best, output = design.best(), state.specs[0].name
         kind = "compromise" if len(design.goals) > 1 else "recipe"
-        text = (
-            f"The best {kind} so far is {rows.pop('best recipe')}. Its mean {output} should be "
-            f"{best.mean}."
-        )
+        means = {output: best.mean, **best.details.other_means}
+        mean = " ".join(f"Its mean {name} should be {value}." for name, value in means.items())
+        if best.mean.upper == math.inf:
+            mean = "There is only one result, so nothing is known of its noise."
+        text = f"The best {kind} so far is {rows.pop('best recipe')}. {mean}"
         blocks.append(Paragraph(text, "lead"))
         if "caution" in rows:
             blocks.append(Paragraph(f"Caution: {rows.pop('caution')}.", "caution"))
-    elif len(state.log.X) == 0:
-        blocks.append(Paragraph("No run has a result yet.", "lead"))
+    elif not has_models(state):
+        lacking = state.log.finished_runs.Y.isnan().all(dim=0)
+        names = [spec.name for spec in itertools.compress(state.specs, lacking)]
+        blocks.append(Paragraph(f"There are no results for {join_words(names)} yet.", "lead"))
     return [*blocks, TextTable([], [*rows.items(), ("record", describe_record(state.log))])]
 
 
@@ -92,10 +96,11 @@ def _failed_runs(state: DesignState) -> list[Block]:
 
 
 def _describe_runs_at(state: DesignState, X: Tensor) -> str:
-    """Return the number of finished runs at one coded input, ``(1, d)``, and any IDs."""
+    """Return the IDs of the finished runs at one coded input, ``(1, d)``, or their number."""
     ids = state.log.finished_runs.ids[(state.log.X == X).all(dim=-1).cpu().numpy()]
-    count = counted(len(ids), "run")
-    return f"{count}: {format_ids(ids.tolist(), 6)}" if len(ids) and ids[0] is not None else count
+    if len(ids) == 0 or ids[0] is None:
+        return counted(len(ids), "run")
+    return f"run{'s' * (len(ids) > 1)} {format_ids(ids.tolist(), 6)}"
 
 
 def _describe_means(found: Recommendation) -> dict[str, str]:
@@ -114,7 +119,7 @@ def _runners_up(design: SequentialDesign) -> list[Block]:
         {
             **_describe_means(each),
             "noise sd": str(each.noise_sd).partition(" ")[0],
-            "results": _describe_runs_at(state, each.details.X),
+            "made in": _describe_runs_at(state, each.details.X),
         }
         for each in found
     ]
@@ -144,8 +149,9 @@ def _pareto_set(design: SequentialDesign) -> list[Block]:
         return [*_describe_means(front[i]).values(), join_settings(front[i].details.settings), runs]
 
     text = (
-        "No other recipe beats one of these in every goal, so choose among them by what you value. "
-        "In brackets is the 95% interval of the mean."
+        "By the estimated means, no other recipe beats one of these in every goal, so choose among "
+        "them by what you value. In brackets is the 95% interval of the mean: take a difference "
+        "within it for a tie."
     )
     pairs = list(itertools.combinations(design.goals, 2))[:_MAX_PARETO_PLOTS]
     return [
@@ -154,5 +160,5 @@ def _pareto_set(design: SequentialDesign) -> list[Block]:
             picture(partial(draw, pair), f"The trade-off of {pair[0]} and {pair[1]}.")
             for pair in pairs
         ),
-        *limited_table([*_describe_means(front[0]), "recipe", "results"], len(front), row),
+        *limited_table([*_describe_means(front[0]), "recipe", "made in"], len(front), row),
     ]

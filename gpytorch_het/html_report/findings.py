@@ -21,6 +21,8 @@ from gpytorch_het.reporting.wording import (
 # The highest and the lowest mean are looked for among this many sites at each end.
 _SEARCHED_SITES = 1000
 _MOST_NAMED_INPUTS = 5
+# A noise sd below this share of the largest effect is given in words.
+_NEGLIGIBLE_NOISE = 1e-4
 # Intervals are called too narrow if they miss three times as many runs as they should.
 _LEAST_COVERAGE = 0.85
 
@@ -68,7 +70,10 @@ def describe_effects(subject: Subject, effects: Effects, quality: FitQuality) ->
     noise = f"±{middle} (the noise sd), with no clear sign that this varies"
     if len(on_noise):
         noise = f"±{low} to ±{high} (the noise sd), depending on {names(on_noise)}"
-    return [Paragraph(f"{mean} Repeats of a recipe scatter by about {noise}.", "lead")]
+    noise = f"Repeats of a recipe scatter by about {noise}."
+    if effects.noise_sds.max() < _NEGLIGIBLE_NOISE * effects.on_mean.max():
+        noise = "It shows no noise."
+    return [Paragraph(f"{mean} {noise}", "lead")]
 
 
 @torch.no_grad()
@@ -78,7 +83,7 @@ def describe_extremes(subject: Subject, effects: Effects) -> list[Paragraph]:
     names = slices.schema.names
     if len(names) > _MOST_NAMED_INPUTS and len(effects.moving_the_mean):
         names = [names[j] for j in effects.moving_the_mean]
-    rest = " The other inputs matter little." * (len(names) < len(slices.schema.names))
+    rest = " The other inputs show no clear effect." * (len(names) < len(slices.schema.names))
     by_mean = model.replicates.means.argsort()
     rows = torch.cat([by_mean[:_SEARCHED_SITES], by_mean[-_SEARCHED_SITES:]]).unique()
     means = model.predict(model.replicates.sites[rows]).mean
@@ -124,7 +129,13 @@ def describe_trust(subject: Subject, quality: FitQuality) -> list[Paragraph]:
         text = f"That is too few, so the intervals of {output} are probably too narrow."
         paragraphs.append(Paragraph(text, "caution"))
 
-    screening = subject.slices.data.screening
+    runs, screening = subject.slices.data.used, subject.slices.data.screening
+    if runs.num_runs > runs.num_sites and not runs.sum_squares.any() and not caution:
+        text = (
+            f"All repeats of a recipe have exactly the same {output}. If rows were copied, remove "
+            "the copies, or else the noise is understated."
+        )
+        paragraphs.append(Paragraph(text, "caution"))
     for rows, fate in (
         (screening.outliers, f"Left out as outliers of {output}"),
         (screening.all_duplicates, "Counted once, as they seem to be entered twice"),

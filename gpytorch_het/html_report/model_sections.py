@@ -1,5 +1,6 @@
 """The sections of a report on the model of one output."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from gpytorch_het.plotting.axes import MAX_LABELS, figure_height
 from gpytorch_het.plotting.subject import Subject
 from gpytorch_het.reporting.effects import Effects
 from gpytorch_het.reporting.fit_quality import FitQuality
+from gpytorch_het.reporting.slices import Slice, Slices
 from gpytorch_het.reporting.wording import counted, format_number, join_settings
 
 _MAX_PROFILES = 30
@@ -43,7 +45,11 @@ def model_sections(subject: Subject, effects: Effects, quality: FitQuality) -> l
 def _profiles(subject: Subject, order: np.ndarray) -> list[Block]:
     """Return the profile of each input in ``order``, and the values at which they are held."""
     slices, columns = subject.slices, subject.slices.schema.columns
-    positions = order[:_MAX_PROFILES].tolist()
+    cuts = {}
+    for position in order[:_MAX_PROFILES].tolist():
+        with suppress(ValueError):  # the constraints leave it no room
+            cuts[position] = slices.along([position], None)
+    positions = list(cuts)
     if not positions:
         return []
     text = (
@@ -68,19 +74,18 @@ def _profiles(subject: Subject, order: np.ndarray) -> list[Block]:
         for side in (0, 1):
             _share_limits([each.axes[side] for each in figures], [columns[j] for j in positions])
 
-    captions = [_profile_caption(subject, j, base) for j in positions]
+    captions = [_profile_caption(slices, cut, base) for cut in cuts.values()]
     heights = [figure_height(len(columns[j].labels)) for j in positions]
     blocks.append(Pictures([partial(draw, j) for j in positions], captions, heights, align))
     if num_left := len(columns) - len(positions):
-        text = f"Not shown: {counted(num_left, 'input')} with one value, or with the least effect."
+        text = f"Not shown: {counted(num_left, 'input')} with no room to vary, or the least effect."
         blocks.append(Paragraph(text, "note"))
     return blocks
 
 
-def _profile_caption(subject: Subject, position: int, base: dict[str, str]) -> str:
+def _profile_caption(slices: Slices, cut: Slice, base: dict[str, str]) -> str:
     """Return an input's name, and whatever its slice does other than hold the ``base`` values."""
-    slices = subject.slices
-    column, cut = slices.schema.columns[position], slices.along([position], None)
+    column = slices.schema.columns[cut.chosen[0]]
     notes = [slices.describe(cut, unstated=base)]
     if not cut.is_feasible.all():
         notes.append("drawn where the constraints allow")
@@ -104,7 +109,7 @@ def _importance(subject: Subject, order: np.ndarray) -> list[Block]:
     if len(columns) > 1:
         caption = (
             "How far the mean and the noise typically move when one input alone is changed. Grey "
-            "bars are too small to matter."
+            "or absent bars mean that these runs show no clear effect."
         )
         blocks.append(
             picture(

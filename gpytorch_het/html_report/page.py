@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from gpytorch_het.design import SequentialDesign
-from gpytorch_het.design.status import has_models
+from gpytorch_het.design.status import has_best, has_models
 from gpytorch_het.html_report import findings
 from gpytorch_het.html_report.blocks import Block, Pictures, Section
 from gpytorch_het.html_report.campaign_sections import campaign_answer, campaign_sections
@@ -72,12 +72,13 @@ def _contents(model: Any) -> tuple[str, list[Section]]:
     is_design = isinstance(model, SequentialDesign)
     subjects = subjects_of(model) if not is_design or has_models(model.state) else []
     answer: list[Block] = campaign_answer(model) if is_design else []
+    has_lead = is_design and has_best(model.state)
     trust: list[Block] = []
     sections = []
     for subject in subjects:
         effects, quality = subject.effects(), findings.quality_of(subject)
         found = findings.describe_effects(subject, effects, quality)
-        answer += [each._replace(style="") for each in found] if is_design else found
+        answer += [each._replace(style="") for each in found] if has_lead else found
         if not is_design and not quality.caution:
             answer += findings.describe_extremes(subject, effects)
         trust += [*findings.describe_trust(subject, quality), findings.describe_data(subject)]

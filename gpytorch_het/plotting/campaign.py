@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -58,7 +59,9 @@ def plot_progress(
     ):
         if len(places):
             label = f"{len(places)} {name}"
-            ax.vlines(places, *ends, color, transform=ax.get_xaxis_transform(), label=label)
+            ax.vlines(
+                places, ends[0], ends[1], color, transform=ax.get_xaxis_transform(), label=label
+            )
     ax.set(xlabel="run")
     ax.locator_params(axis="x", integer=True)
     label_axis(ax.yaxis, shown)
@@ -73,8 +76,13 @@ def _places(log: RunLog) -> tuple[Array, Array]:
     A failed run follows the finished ones with lower IDs or, without such, those told no later.
     """
     finished, failed = log.finished_runs, log.failed_runs
-    has_numbers = all(isinstance(each, int) for each in (*finished.ids, *failed.ids))
-    keys, failed_keys = (runs.ids if has_numbers else runs.steps for runs in (finished, failed))
+    keys, failed_keys = finished.steps, failed.steps
+    if all(isinstance(each, int) for each in failed.ids):
+        # A run with a text for its ID goes with the one before it.
+        numbers = accumulate(
+            finished.ids, lambda last, own: own if isinstance(own, int) else last, initial=0
+        )
+        keys, failed_keys = np.array(list(numbers)[1:]), failed.ids
     num_before = np.searchsorted(np.sort(keys), failed_keys, side="right")
     order = np.argsort(np.r_[np.arange(len(finished)), num_before - 0.5], kind="stable")
     places = np.argsort(order).astype(float) + 1

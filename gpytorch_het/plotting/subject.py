@@ -1,6 +1,7 @@
 """What a plot shows: the model of one output, which may belong to a design."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -51,7 +52,11 @@ def subjects_of(given: Plottable) -> list[Subject]:
     if isinstance(given, SequentialDesign):
         return _subjects_of_design(given.state, range(len(given.state.specs)))
     if isinstance(given, MultiOutputGP):
-        return [subject_of(model) for model in given.models]
+        subjects = [subject_of(model) for model in given.models]
+        if len({each.output for each in subjects}) < len(subjects):  # arrays name no outputs
+            for k, (_, slices, _) in enumerate(subjects):
+                slices.schema = replace(slices.schema, output=f"y[{k}]")
+        return subjects
     if not isinstance(given, Surrogate):
         raise TypeError(
             f"Pass a model such as HetGP, or a SequentialDesign; got {type(given).__name__}."
@@ -80,10 +85,14 @@ def output_position(names: list[str], output: str | None) -> int:
 def _subjects_of_design(state: DesignState, outputs: Sequence[int]) -> list[Subject]:
     """Return the subjects of some outputs, with slices through the best input if there is one."""
     polytope = state.space.polytope if isinstance(state.space, Region) else None
-    models, center = [state.model_for_planning(output) for output in outputs], None
+    models = [state.model_for_planning(output) for output in outputs]
+    data = models[0].training_data
     if has_best(state):
         with muted(HetGPWarning):  # best() gives them
-            center = models[0].training_data.as_points(recommend.best(state, None, False, None).X)
+            center = recommend.best(state, None, False, None).details.X
+    else:
+        middle = data.schema.encode(Slices(data, polytope).center[None]).to(data.given.sites)
+        center = state.space.nearest(middle) if polytope is not None else middle
     subjects = []
     for output, model in zip(outputs, models, strict=True):
         ids = state.log.of_output(output).finished_runs.ids.tolist()

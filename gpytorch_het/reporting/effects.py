@@ -17,6 +17,8 @@ from gpytorch_het.tables.schema import Schema
 Predict = Callable[[Tensor], Prediction]
 
 _SAMPLED_SITES = 128
+# The means of labels are over all sites, unless that takes more predictions than this.
+_MAX_LABEL_PREDICTIONS = 20_000
 # An effect is listed if it is at least this share of the largest, and of the typical noise sd.
 _SHARE_OF_LARGEST, _SHARE_OF_NOISE = 0.05, 0.1
 
@@ -51,11 +53,6 @@ def _ranked(effects: Array, least: float) -> Index:
     return order[effects[order] > max(least, _SHARE_OF_LARGEST * effects.max())]
 
 
-def _sampled_rows(count: int) -> Index:
-    """Return two samples of ``count`` rows, ``(2, k)``, which are the same at each call."""
-    return np.random.default_rng(0).integers(count, size=(2, _SAMPLED_SITES))
-
-
 @torch.no_grad()
 def input_effects(
     schema: Schema, sites: Tensor, predict: Predict, equalities: Equalities | None = None
@@ -63,7 +60,7 @@ def input_effects(
     """Return the effects of the inputs. The other parts of a mixture make up for a shuffled one."""
     values = schema.decode(sites)
     equalities = equalities or Equalities.inferred(schema, values)
-    base, shuffled = values[_sampled_rows(len(sites))]
+    base, shuffled = values[np.random.default_rng(0).integers(len(sites), size=(2, _SAMPLED_SITES))]
     blocks = [base]
     for is_shuffled in np.eye(len(schema.columns), dtype=bool):
         block = np.where(is_shuffled, shuffled, base)
@@ -86,9 +83,11 @@ def label_means(schema: Schema, sites: Tensor, predict: Predict, position: int) 
     values = schema.decode(sites)
     is_active = schema.is_active(values)[:, position]
     values = values[is_active] if is_active.any() else values
-    sample = values[_sampled_rows(len(values))[0]]
+    num_labels = len(schema.columns[position].labels)
+    size = max(_SAMPLED_SITES, _MAX_LABEL_PREDICTIONS // num_labels)
+    sample = np.random.default_rng(0).permutation(values)[:size]
     means = []
-    for label in range(len(schema.columns[position].labels)):
+    for label in range(num_labels):
         sample[:, position] = label
         means.append(predict(schema.encode(sample).to(sites)).mean.mean().item())
     return np.array(means)

@@ -25,7 +25,8 @@ _SEPARATORS = "\t;|,"
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*(?=\r|\n)', re.I)
 _SAMPLED_ROWS = 200
 # The code pages in which spreadsheets save. The first is by far the commonest.
-_CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp932 gb18030 cp949 big5 mac-roman"
+_LATIN_CODE_PAGES = ["cp1252", "cp1250", "cp1254", "mac-roman"]
+_OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
 _NON_ASCII_CELL = re.compile(rb'(?<![^,;\t\r\n"])[^,;\t\r\n"\x80-\xff]*+[\x80-\xff][^,;\t\r\n"]*')
 
 
@@ -57,11 +58,13 @@ def _detected_encoding(content: bytes) -> str:
 
     # The numbers of a table would drown the few words that show its language.
     words = dict.fromkeys(_NON_ASCII_CELL.findall(content))
-    sample, code_pages = b" ".join(words), _CODE_PAGES.split()
+    sample, code_pages = b" ".join(words), _LATIN_CODE_PAGES + _OTHER_CODE_PAGES
     guesses = chardet.detect_all(sample, ignore_threshold=True, include_encodings=code_pages)
-    guesses = [guess for guess in guesses if guess["encoding"]]
-    if not guesses or b"\0\0" in content:
-        return "utf-8"  # which says why it cannot be read
+    guesses = [guess for guess in guesses if _is_plausible(sample, guess["encoding"])]
+    if b"\0\0" in content:
+        return "utf-8"  # it is no text, as decoding it will say
+    if not guesses:
+        return code_pages[0]
     best = str(guesses[0]["encoding"])
     text = sample.decode(best, "replace")
     has_rival = any(
@@ -76,6 +79,14 @@ def _detected_encoding(content: bytes) -> str:
             DataWarning,
         )
     return best
+
+
+def _is_plausible(sample: bytes, encoding: str | None) -> bool:
+    """Return False for another script that only has lone characters, as °C would be in Big5."""
+    if encoding is None:
+        return False
+    is_latin = codecs.lookup(encoding).name in _LATIN_CODE_PAGES
+    return is_latin or bool(re.search(r"[^\0-\x7f]{2}", sample.decode(encoding, "replace")))
 
 
 def read_delimited(text: str, separator: str | None) -> tuple[list[Row], str]:

@@ -107,6 +107,10 @@ class Cells:
                 return kind
         return "category"
 
+    def has_text(self) -> bool:
+        """Return whether some cell is neither a number nor missing."""
+        return not self._has_numeric_type and bool(Readings.of(self.values.tolist()).is_text.any())
+
     def numbers(self, allow_infinite: bool = False) -> Array:
         """Return the cells as numbers, ``(m,)``, with NaN where a value is missing."""
         numbers = self.values if self._has_numeric_type else self._parse_numbers()

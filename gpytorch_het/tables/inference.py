@@ -15,7 +15,7 @@ from gpytorch_het.tables.run_numbers import is_run_number, may_be_run_number
 from gpytorch_het.tables.table import Table
 
 # The labels in the status column that a design writes.
-_DESIGN_STATUSES = {"done", "failed", "pending"}
+_DESIGN_STATUSES = {"done", "failed", "pending", "cancelled"}
 # A label that occurs once may be a typo for one that is this common and this similar.
 _COMMON_LABEL_COUNT = 4
 _TYPO_SIMILARITY = 0.8
@@ -50,12 +50,17 @@ def _is_input(cells: Cells, is_only_candidate: bool) -> bool:
         return True
 
     kind, num_rows = cells.kind(), len(cells.values)
+    if kind == "number" and is_run_number(cells.name) and cells.has_text():
+        return False  # IDs such as "control 1" among the numbers
     if kind == "number":
         values = cells.numbers()
         if _has_run_numbers(cells.name, values):
             return False
         identifies_runs = num_rows >= 10 and values[0] in (0, 1) and (np.diff(values) == 1).all()
-    elif canonical_name(cells.name) == "status" and set(cells.labels()) <= _DESIGN_STATUSES:
+    elif (
+        canonical_name(cells.name) == "status"
+        and set(map(canonical_name, cells.labels())) <= _DESIGN_STATUSES
+    ):
         return False
     else:
         identifies_runs = kind == "category" and len(cells.labels()) > max(num_rows / 2, 10)

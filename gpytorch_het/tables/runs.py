@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpytorch_het.linalg.types import Mask
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.tables.column import Column
 from gpytorch_het.tables.inference import infer_column, input_names
-from gpytorch_het.tables.parsing import Label
+from gpytorch_het.tables.parsing import Label, canonical_name
 from gpytorch_het.tables.run_numbers import is_unnamed, may_be_run_number
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import Table
@@ -50,7 +51,7 @@ def read_runs(
     inputs: Sequence[str] | None = None,
     schema: Schema | None = None,
 ) -> Runs:
-    """Return the runs in a table. Rows with no output are left out, with a warning.
+    """Return the runs in a table, and warn of those that have failed or have no output.
 
     Args:
         given: The user's table.
@@ -62,40 +63,55 @@ def read_runs(
     table = Table(given, "With the name of an output, the first argument")
     output_cells = table[output]
     outputs = output_cells.numbers()
-    is_missing = np.isnan(outputs)
-    if is_missing.all():
+    non_inputs = [table.find(name) for name in (output, variance) if name is not None]
+    has_value = ~np.isnan(outputs)
+    if not has_value.any():
         raise ValueError(
             f"Column {output_cells.name!r} has no values. Pass at least one finished run."
         )
 
+    # Choose the inputs before rows are dropped, which would leave gaps in any run numbers.
+    names = _choose_inputs(table, inputs, non_inputs) if schema is None else schema.names
+    has_failed = _marked_as_failed(table, names + non_inputs)
+    is_kept = has_value & ~has_failed
+    if not is_kept.any():
+        raise ValueError("Every run with an output has the status failed. Pass a finished run.")
+    table.keep(is_kept)
     if schema is None:
-        non_inputs = [table.find(name) for name in (output, variance) if name is not None]
-        # Choose the inputs before rows are dropped, which would leave gaps in any run numbers.
-        names = _choose_inputs(table, inputs, non_inputs)
-        table.keep(~is_missing)
         schema = Schema(
             columns=tuple(infer_column(table[name]) for name in names),
             output=output_cells.name,
             variance=variance,
             unused=tuple(name for name in table.names if name not in names + non_inputs),
         )
-    else:
-        table.keep(~is_missing)
 
     X = schema.read(table)
     Yvar = None
     if variance is not None:
         Yvar = torch.from_numpy(Column(variance, "number").read(table[variance]))
-    if is_missing.any():
+    if not has_value.all():
         warn(
-            f"There is no output in {output_cells.where(is_missing)}, so that is left out. Fill it "
+            f"There is no output in {output_cells.where(~has_value)}, so that is left out. Fill it "
             "in, or drop the row to silence this.",
             DataWarning,
         )
-    Y = torch.from_numpy(outputs[~is_missing])
+    if (has_value & has_failed).any():
+        warn(
+            f"The output in {output_cells.where(has_value & has_failed)} is left out, as the run's "
+            "status is failed. To use it, write done.",
+            DataWarning,
+        )
+    Y = torch.from_numpy(outputs[is_kept])
     return Runs(
         schema, X, Y, Yvar, torch.from_numpy(table.rows), find_id_column(table, schema.unused)
     )
+
+
+def _marked_as_failed(table: Table, used: list[str]) -> Mask:
+    """Return which rows have the status failed, unless that column is among the ``used`` ones."""
+    if not table.has("status") or "status" in map(canonical_name, used):
+        return np.zeros(len(table), dtype=bool)
+    return np.array([canonical_name(cell) == "failed" for cell in table["status"].exact()])
 
 
 def find_id_column(table: Table, names: Sequence[str]) -> IdColumn | None:

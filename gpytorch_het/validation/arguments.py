@@ -3,6 +3,7 @@
 In every function, ``name`` is what an error message calls the argument.
 """
 
+import difflib
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Number
@@ -260,4 +261,8 @@ def as_number(value: Any, name: str, minimum: float = -math.inf) -> float:
 def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if value not in list(choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+        similar = difflib.get_close_matches(str(value), [str(each) for each in choices], 1, 0.8)
+        guess = f" Did you mean {similar[0]!r}?" if similar and similar[0] != str(value) else ""
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.{guess}"
+        )

@@ -97,7 +97,8 @@ def test_the_expected_gain_of_the_other_goals_is_a_fall_in_error():
 @pytest.mark.slow
 def test_nothing_is_promised_while_space_is_being_filled():
     design = SequentialDesign([0, 1], "maximize")
-    assert str(design) == repr(design)
+    assert "start is not complete" in str(design)
+    assert design.outlook() == ""
     assert "raise the best mean" in str(design.run(Bumps(0), 12))
 
 

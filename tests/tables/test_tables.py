@@ -215,3 +215,13 @@ def test_plots_use_the_names():
         ax.figure.draw_without_rendering()
         assert "2026" in ax.xaxis.get_offset_text().get_text()
     assert "toughness" in plotting.plot_leave_one_out(model, axes()).get_xlabel()
+
+
+def test_a_campaigns_own_table_is_fitted_without_its_ids_and_its_failed_runs():
+    table = pd.DataFrame({"run": [1, 2, 3, "control"], "temp": [20, 40, 60, 80]})
+    table["y"], table["status"] = [500.0, 0.0, 520.0, 510.0], ["done", "Failed", None, "done"]
+    with pytest.warns(UserWarning, match="row 1 .* status is failed"):
+        model = HetGP(table, "y")
+    assert model.replicates.means.tolist() == [500, 520, 510]
+    assert model.replicates.names == ["temp"]
+    assert model.training_data.id_column == ("run", [1, 3, "control"])

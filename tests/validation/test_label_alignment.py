@@ -604,11 +604,13 @@ add_each(
 
 
 def plot(name, kind, **arguments):
-    chosen = {"column": "temp"} if name == "plot_fit" else {"columns": ["temp"]}
-    return getattr(plotting, name)(built(kind), Figure().subplots(), **chosen | arguments)
+    chosen = {"column": "temp"} if name in ("plot_fit", "plot_profile") else {"columns": ["temp"]}
+    axes = Figure().subplots(1, 1 + (name == "plot_profile"))
+    drawn = getattr(plotting, name)(built(kind), axes, **chosen | arguments)
+    return drawn[0] if name == "plot_profile" else drawn
 
 
-for name in ("plot_fit", "plot_mean", "plot_noise"):
+for name in ("plot_fit", "plot_profile", "plot_mean", "plot_noise"):
     for kind in ("ReplicatedGP", TABLE_MODEL):
         add_each(name, functools.partial(plot, name, kind), {}, kind, at=keys(AT))
 add_each("plot_clusters", functools.partial(plot, "plot_clusters", "ClusteredGP"), {}, at=keys(AT))
@@ -660,6 +662,7 @@ UNLABELLED = """
     relative replace replicate_margin return_std risk_aversion robust scale scoring second seed
     separable shape site_effect size smooth stages start state_dict strict target_ratio threshold
     transform_output warp was_replicate run_id common_seeds reasons repeats noise_varies allow
+    axes sheet header_row sep decimal dayfirst encoding
 """.split()  # noqa: SIM905
 # Other arguments that have no case, as patterns, by the reason.
 WITHOUT_A_CASE = {
