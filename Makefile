@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Development pins torch, and installs it first so that nothing else chooses another build.
 TORCH := torch==2.13.0
 
-.PHONY: demo test test-browser notebooks test-quick shake lint docs check-install
+.PHONY: demo test test-long test-browser notebooks test-quick shake lint docs check-install
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -15,8 +15,13 @@ demo: .venv/installed
 	$(BIN)/python tutorials/demo.py
 
 # The two workers share the cores, so each gets one BLAS thread.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup
+
 test: .venv/installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m "not notebook and not browser"
+	$(PYTEST) -m "not (long or notebook or browser)"
+
+test-long: .venv/installed
+	$(PYTEST) -m long
 
 test-browser: .venv/installed
 	$(BIN)/pytest --quiet -m browser tests/html_report

@@ -68,6 +68,7 @@ def test_notebook(path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_demo(tmp_path, capsys):
     matplotlib.use("agg")
     runpy.run_path(str(ROOT / "tutorials/demo.py"))["main"](tmp_path / "demo.png")

@@ -21,6 +21,7 @@ X, Y = (part.numpy() for part in runs(20))
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # its data are odd on purpose, and it warns of what it skips
+@pytest.mark.long
 def test_it_passes_scikit_learns_checks():
     results = check_estimator(HetGPRegressor(warp=False))
     assert sum(result["status"] == "passed" for result in results) > 45

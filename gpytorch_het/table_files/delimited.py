@@ -27,6 +27,8 @@ _SAMPLED_ROWS = 200
 # The code pages in which spreadsheets save. The first is by far the commonest.
 _LATIN_CODE_PAGES = ["cp1252", "cp1250", "cp1254", "mac-roman"]
 _OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
+# A guess is clearly the best if it has this many times the confidence of another.
+_CLEAR_LEAD = 2
 _NON_ASCII_CELL = re.compile(rb'(?<![^,;\t\r\n"])[^,;\t\r\n"\x80-\xff]*+[\x80-\xff][^,;\t\r\n"]*')
 
 
@@ -60,31 +62,30 @@ def _detected_encoding(content: bytes) -> str:
     words = dict.fromkeys(_NON_ASCII_CELL.findall(content))
     sample, code_pages = b" ".join(words), _LATIN_CODE_PAGES + _OTHER_CODE_PAGES
     guesses = chardet.detect_all(sample, ignore_threshold=True, include_encodings=code_pages)
-    guesses = [guess for guess in guesses if _is_plausible(sample, guess["encoding"])]
     if b"\0\0" in content:
         return "utf-8"  # it is no text, as decoding it will say
-    if not guesses:
-        return code_pages[0]
-    best = str(guesses[0]["encoding"])
-    text = sample.decode(best, "replace")
-    has_rival = any(
-        2 * guess["confidence"] > guesses[0]["confidence"]
-        and sample.decode(str(guess["encoding"]), "replace") != text
+    scores = {
+        codecs.lookup(guess["encoding"]).name: guess["confidence"]
         for guess in guesses
-    )
-    if has_rival and text != sample.decode(code_pages[0], "replace"):
+        if guess["encoding"] and _is_plausible(sample, guess["encoding"])
+    }
+    usual = code_pages[0]
+    scores[usual] = _CLEAR_LEAD * scores.get(usual, 0)
+    best = max(scores, key=scores.__getitem__)
+    texts = {name: sample.decode(name, "replace") for name in scores}
+    rivals = (scores[name] for name in scores if texts[name] != texts[best])
+    if texts[best] != texts[usual] and _CLEAR_LEAD * max(rivals) > scores[best]:
         warn(
             f"The file does not say its encoding, and is read as {best}, which gives "
-            f'{text[:40]!r}. If that is garbled, name the right one, as with encoding="cp1252".',
+            f"{texts[best][:40]!r}. If that is garbled, name the right one, as with "
+            'encoding="cp1252".',
             DataWarning,
         )
     return best
 
 
-def _is_plausible(sample: bytes, encoding: str | None) -> bool:
+def _is_plausible(sample: bytes, encoding: str) -> bool:
     """Return False for another script that only has lone characters, as °C would be in Big5."""
-    if encoding is None:
-        return False
     is_latin = codecs.lookup(encoding).name in _LATIN_CODE_PAGES
     return is_latin or bool(re.search(r"[^\0-\x7f]{2}", sample.decode(encoding, "replace")))
 

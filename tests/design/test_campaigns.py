@@ -215,6 +215,7 @@ def test_a_log_scale_is_rounded_in_its_own_units(ends, rounded):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_proposals_keep_away_from_where_runs_fail_with_no_penalty():
     def simulator(X):
         return measured(X, len(design.to_frame()))["yield"].where(X.temp < 55)
@@ -265,6 +266,7 @@ def plant(seed=0):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_pareto_set_lies_along_the_true_one_and_within_the_limits(tmp_path):
     design = two_goals(limits={"impurity": (None, 0.5)}).run(plant(), 46, q=12)
     front = design.pareto()

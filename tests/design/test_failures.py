@@ -62,6 +62,7 @@ def test_very_many_runs_that_fail_by_chance_mark_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_label_that_never_causes_a_failure_stays_within_reach():
     random = np.random.default_rng(0)
 

@@ -49,6 +49,7 @@ def measured(runs, seed=0):
 @pytest.mark.parametrize("goal", GOALS, ids=["target", "objectives", "limit", "mean"])
 @settings(max_examples=2)
 @given(space=spaces().filter(lambda space: space.optional), run_id=st.sampled_from([None, "id"]))
+@pytest.mark.long
 def test_every_proposal_and_recommendation_is_feasible_and_survives_a_csv_file(goal, space, run_id):
     random = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:

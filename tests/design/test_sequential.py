@@ -18,6 +18,7 @@ def bowl(seed=0, sign=1):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_imspe_runs_more_where_it_is_noisy_and_replicates(capsys):
     design = SequentialDesign([0, 1]).run(Bumps(seed=0), budget=70, q=3)
     history, data = design.history, design.model.replicates
@@ -31,6 +32,7 @@ def test_imspe_runs_more_where_it_is_noisy_and_replicates(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("goal", "sign"), [("minimize", 1), ("maximize", -1)])
+@pytest.mark.long
 def test_finds_an_optimum(goal, sign):
     best = SequentialDesign([200, 300], goal, horizon=2).run(bowl(sign=sign), 25).best()
     assert abs(best.X.item() - 230) < 14  # a loss of one noise sd
@@ -46,6 +48,7 @@ def test_finds_a_contour():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_target_rule_reaches_its_ratio():
     design = SequentialDesign(
         [0, 1], horizon="target", target_ratio=0.7, model_options={"average": False}

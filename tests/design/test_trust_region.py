@@ -126,6 +126,7 @@ def test_the_interval_of_the_best_site_allows_for_uncertain_hyperparameters():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_it_finds_the_edge_of_a_cliff_and_goes_on_alike_after_loading(tmp_path):
     random = np.random.default_rng(0)
 

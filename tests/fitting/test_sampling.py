@@ -161,6 +161,7 @@ def unevenness(ranks):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_ranks_of_the_truth_are_uniform_when_it_is_drawn_from_the_prior():
     random, site_of_run = np.random.default_rng(0), np.r_[0:6, 0]
     ranks = {"estimate": [], "draws": []}
@@ -189,6 +190,7 @@ def test_the_ranks_of_the_truth_are_uniform_when_it_is_drawn_from_the_prior():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_hetgp_covers_functions_from_a_prior_and_one_estimate_does_not():
     """Its priors are not those of the truth, whose noise varies, so this is only near uniform.
 
@@ -235,6 +237,7 @@ def metropolis(X, y, random, chains=150, steps=500):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_average_agrees_with_a_long_metropolis_run(monkeypatch):
     random = np.random.default_rng(0)
     unit = np.array([[0, 0.3], [0.2, 0.9], [0.35, 0.1], [0.6, 0.6], [0.8, 0], [1, 1]])
