@@ -14,21 +14,33 @@ BATCH, NUM_BATCHES = 10, 9
 
 
 def batches(problem, seed):
-    """Each batch's forecast, fall in regret, and regret before; in sds of the runs."""
+    """Each batch's forecast, fall in regret and regret before, in sds of the runs; any caution."""
     random, X, Y = start(problem, seed)
     design = SequentialDesign(problem.bounds, "maximize", seed=seed).tell(X, Y)
     for _ in range(NUM_BATCHES):
         forecast, before = prospect(design.state), problem.regret(design.best().X).item()
         X = design.ask(BATCH)
         after = problem.regret(design.tell(X, problem.run(X, random)).best().X).item()
-        yield forecast.share, (before - after) / forecast.sd, before / forecast.sd
+        yield (
+            forecast.share,
+            (before - after) / forecast.sd,
+            before / forecast.sd,
+            bool(forecast.caution),
+        )
 
 
 def rows(results, shares):
     for share in shares:
-        is_worth_it = results[:, 0] > share
-        for verdict, chosen in (("Worth it", is_worth_it), ("Not worth it", ~is_worth_it)):
-            _, falls, regrets = results[chosen].T
+        is_worth_it, has_caution = results[:, 0] > share, results[:, 3] > 0
+        verdicts = {
+            "Worth it": is_worth_it,
+            "Not worth it": ~is_worth_it & ~has_caution,
+            "Too early to tell": ~is_worth_it & has_caution,
+        }
+        for verdict, chosen in verdicts.items():
+            if chosen.sum() < 2:
+                continue
+            _, falls, regrets, _ = results[chosen].T
             yield (
                 f"{share:.1%}",
                 verdict,

@@ -44,7 +44,7 @@ def changing_campaign(path: str) -> Iterator[SequentialDesign]:
     """
     design, checkpoint = open_campaign(path), read_settings(path)["checkpoint"]
     require_folder(checkpoint.resolve())
-    is_first = design.state.num_steps == 0
+    is_first = not checkpoint.exists()
     yield design
     if is_first:
         design.save(checkpoint)

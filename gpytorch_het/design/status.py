@@ -14,6 +14,7 @@ from gpytorch_het.design.planning.trust_region import is_local
 from gpytorch_het.design.run_log import RunLog, first_at_site
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.linalg.types import Mask
+from gpytorch_het.reporting.fit_quality import can_leave_out, fit_quality
 from gpytorch_het.reporting.layout import Rows
 from gpytorch_het.reporting.wording import counted, format_ids, format_number, join_words
 from gpytorch_het.runtime.warnings import HetGPWarning, muted
@@ -32,12 +33,14 @@ class Prospect(NamedTuple):
         gain: Its `SequentialDesign.expected_gain`.
         untried: How far the mean of an input that was not run is better than the best site's.
         sd: The sd of the results so far, without outliers.
+        caution: Words that say that the runs show no signal yet, or nothing.
     """
 
     size: int
     gain: float
     untried: float
     sd: float
+    caution: str
 
     @property
     def share(self) -> float:
@@ -180,7 +183,9 @@ def prospect(state: DesignState) -> Prospect:
         site, anywhere = (recommend.best(state, None, each, None) for each in (False, True))
         untried = abs(anywhere.mean.value - site.mean.value)
     sd = state.log.Y[torch.from_numpy(~outlier_mask(state)[:, 0])].std().item()
-    return Prospect(size, gain_from_pending(state.with_proposals(size)), untried, sd)
+    gp = state.model(0).snapshot
+    caution = fit_quality(gp).caution if can_leave_out(gp) else ""
+    return Prospect(size, gain_from_pending(state.with_proposals(size)), untried, sd, caution)
 
 
 def _prospect_rows(state: DesignState) -> Rows:
@@ -191,6 +196,8 @@ def _prospect_rows(state: DesignState) -> Rows:
         lead = format_number(found.untried, digits=2)
         rows["not yet run"] = f"a recipe that looks better by {lead}"
     least = WORTHWHILE_SHARE * min(found.size / _USUAL_BATCH, 1)
+    if found.share <= least and found.caution:  # a model that sees only noise expects no gain
+        return rows | {"another batch": f"too early to tell: {found.caution}"}
     verdict = "probably worth it" if found.share > least else "probably not worth it"
     sd = format_number(found.sd, digits=2)
     return rows | {"another batch": f"{verdict}; the results so far have an sd of {sd}"}

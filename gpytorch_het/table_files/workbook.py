@@ -14,6 +14,7 @@ from gpytorch_het.table_files.rows import MarkedText, Row, require_few_cells, ti
 
 # Real workbooks unpack to 5 to 30 times their size. A small one may exceed that, harmlessly.
 _MAX_UNPACKED_RATIO, _HARMLESS_BYTES, _MAX_UNPACKED_BYTES = 100, 10_000_000, 500_000_000
+_LAST_ROW = 2**20
 # How a workbook writes the characters that XML cannot hold.
 _ESCAPED_CONTROL = re.compile("_x(00[01][0-9A-Fa-f])_")
 
@@ -67,14 +68,17 @@ def _cells_by_row(worksheet: Any) -> Iterator[Any]:
     """Yield the cells of each row, from the first."""
     worksheet.reset_dimensions()  # many programs write wrong ones
     with _explained_errors():
-        yield from worksheet.iter_rows()
+        for number, cells in enumerate(worksheet.iter_rows(), start=1):
+            if number > _LAST_ROW:  # the gap up to it would be counted off row by row
+                raise ValueError("a row is beyond the end of its worksheet")
+            yield cells
 
 
 def _read_rows(worksheet: Any, content: bytes) -> list[Row]:
     """Return the rows of a worksheet of the workbook whose file has this ``content``."""
     rows, num_cells, has_unset_cell = [], 0, False
     for number, cells in enumerate(_cells_by_row(worksheet), start=1):
-        require_few_cells(num_cells := num_cells + max(len(cells), 1))
+        require_few_cells(num_cells := num_cells + len(cells))
         values = [_read_cell(cell) for cell in cells]
         if any(value is not None for value in values):
             rows.append(Row(number, values))

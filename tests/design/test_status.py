@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from gpytorch_het import Choice, HomGP, Range, SequentialDesign
-from gpytorch_het.design import recommend
+from gpytorch_het.design import recommend, status
 from gpytorch_het.design.status import status_rows
 from gpytorch_het.reporting.wording import format_ids, format_number
 
@@ -36,6 +36,13 @@ def test_a_design_and_its_best_say_the_same_and_printing_changes_nothing():
 )
 def test_another_batch_is_worth_it_until_the_peak_has_been_seen(temps, verdict):
     assert status_rows(told(temps, 1).state)["another batch"].startswith(verdict)
+
+
+def test_no_campaign_is_called_off_while_its_runs_show_no_signal(monkeypatch):
+    monkeypatch.setattr(status, "WORTHWHILE_SHARE", np.inf)
+    design = SequentialDesign([0, 1], "maximize", model_class=HomGP)
+    design.tell(np.repeat([0.1, 0.5, 0.9], 2), [1.0, 9.0, 8.0, 2.0, 3.0, 7.5])
+    assert status_rows(design.state)["another batch"].startswith("too early")
 
 
 def test_the_phases_of_a_small_screen():
