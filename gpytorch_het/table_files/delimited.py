@@ -13,11 +13,9 @@ import chardet
 
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.table_files.rows import (
-    MarkedText,
     Row,
-    needs_mark,
+    read_text,
     require_few_cells,
-    tidy_text,
 )
 
 # The comma is last, so that it loses a tie: it may be a decimal comma.
@@ -100,7 +98,7 @@ def read_delimited(text: str, separator: str | None) -> tuple[list[Row], str]:
     try:
         for number, fields in enumerate(_reader(text, separator, strict=True), start=1):
             require_few_cells(num_cells := num_cells + len(fields))
-            cells = [_read_field(field) for field in fields]
+            cells = [read_text(field) for field in fields]
             if any(cells):
                 rows.append(Row(number, cells))
     except csv.Error as error:
@@ -124,10 +122,3 @@ def _num_even_rows(text: str, separator: str) -> int:
         for fields in itertools.islice(_reader(text[:1_000_000], separator, False), _SAMPLED_ROWS):
             widths[len(fields)] += len(fields) > 1
     return max(widths.values(), default=0)
-
-
-def _read_field(field: str) -> str | None:
-    """Return the text of a field, without the apostrophe that marks it as text."""
-    if field.startswith("'") and len(field) > 1 and needs_mark(field[1:]):
-        return MarkedText(field[1:])
-    return tidy_text(field)

@@ -29,18 +29,25 @@ class MarkedText(str):
     """A text that its file marks as one, and that is read exactly as it stands."""
 
 
-def tidy_text(text: str) -> str | None:
+def _tidy_text(text: str) -> str | None:
     """Return a cell's text in Unicode's normal form and without padding, or None if it is empty."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
     return text.strip().strip("\0") or None
 
 
+def read_text(text: str) -> str | None:
+    """Return a cell's text: exactly, after an apostrophe that marks it, or else tidied."""
+    if text.startswith("'") and len(text) > 1 and needs_mark(text[1:]):
+        return MarkedText(text[1:])
+    return _tidy_text(text)
+
+
 def needs_mark(text: str) -> bool:
     """Return whether a spreadsheet or `read_table` could change this text, or run it."""
     text = text.lstrip("'")  # the mark itself, which then has to be told from a mark
     is_other_kind = is_number(text) or is_date(text) or text.lower() in BOOLEANS
-    return is_other_kind or bool(_FORMULA_START.match(text)) or (tidy_text(text) or "") != text
+    return is_other_kind or bool(_FORMULA_START.match(text)) or (_tidy_text(text) or "") != text
 
 
 def require_few_cells(count: int) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import openpyxl
 
-from gpytorch_het.table_files.rows import MarkedText, Row, require_few_cells, tidy_text
+from gpytorch_het.table_files.rows import MarkedText, Row, read_text, require_few_cells
 
 # Real workbooks unpack to 5 to 30 times their size. A small one may exceed that, harmlessly.
 _MAX_UNPACKED_RATIO, _HARMLESS_BYTES, _MAX_UNPACKED_BYTES = 100, 10_000_000, 500_000_000
@@ -93,7 +93,7 @@ def _read_cell(cell: Any) -> Any:
     if not isinstance(cell.value, str):
         return cell.value
     text = _ESCAPED_CONTROL.sub(lambda match: chr(int(match[1], 16)), cell.value)
-    return MarkedText(text) if cell.has_style and cell.style_array.quotePrefix else tidy_text(text)
+    return MarkedText(text) if cell.has_style and cell.style_array.quotePrefix else read_text(text)
 
 
 def _is_unset(cell: Any) -> bool:

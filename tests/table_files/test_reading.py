@@ -198,6 +198,11 @@ def test_bad_files(tmp_path, content, message):
         read_table(tmp_path / "runs.csv")
 
 
+def test_the_mark_of_a_csv_file_is_removed_after_saving_it_as_a_workbook(tmp_path):
+    path = workbook(tmp_path / "runs.xlsx", data=[["run", "base"], [1, "'=KOH"], [2, "'tis"]])
+    assert read_table(path).base.tolist() == ["=KOH", "'tis"]
+
+
 def test_a_formula_needs_its_result(tmp_path):
     path = workbook(tmp_path / "runs.xlsx", data=[["x", "y"], [1, 2], [3, "=A3*2"]])
     with pytest.raises(ValueError, match=r"cell B3 .* never been computed"):
