@@ -32,8 +32,8 @@ def init(options: Namespace) -> None:
     if path.suffix.lower() != ".toml":
         raise ValueError(f"The name of a campaign's file ends in .toml; got {path}.")
     checkpoint = path.with_suffix(".npz")
-    for taken in filter(Path.exists, (path, checkpoint)):
-        raise FileExistsError(f"{taken} is there already. Give the new campaign another name.")
+    if taken := [each for each in (path, checkpoint) if each.exists()]:
+        raise FileExistsError(f"{taken[0]} is there already. Give the new campaign another name.")
     if options.table is None:
         text = template.example_file(options.output, checkpoint.name)
         step = f"ask {path} 24 --to plate1.xlsx"
@@ -94,8 +94,8 @@ def tell(options: Namespace) -> None:
             else:
                 after = design.tell(frame, replace=options.replace).state
     heading = "Nothing is recorded in a dry run. It would be" if options.dry_run else "Recorded"
-    console.say(f"{heading}: {after.last_change}")
     change = after.last_change
+    console.say(f"{heading}: {change}")
     for line in _change_lines(change) + _correction_lines(before, after, change.corrected):
         console.say(f"  {line}")
     table, outputs = Table(frame), [spec.name for spec in after.specs]
@@ -141,13 +141,9 @@ def _correction_lines(before: DesignState, after: DesignState, runs: list[RunId]
     )
 
     def shown(value: Any) -> str:
-        return (
-            "empty"
-            if pd.isna(value)
-            else f"{value:.15g}"
-            if isinstance(value, float)
-            else str(value)
-        )
+        if pd.isna(value):
+            return "empty"
+        return f"{value:.15g}" if isinstance(value, float) else str(value)
 
     lines = []
     for run in runs[:_MAX_LISTED_CORRECTIONS]:

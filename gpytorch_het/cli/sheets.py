@@ -6,9 +6,11 @@ from typing import Any
 
 from gpytorch_het.cli import console
 from gpytorch_het.html_report.page import require_can_write
+from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.saving.files import require_folder
 from gpytorch_het.table_files.reading import FileTable, read_content, read_file
 from gpytorch_het.table_files.writing import SUFFIXES, write_table
+from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.inference import input_names
 from gpytorch_het.tables.table import Table
 
@@ -31,9 +33,22 @@ def chosen_inputs(frame: Any, output: str, options: Namespace) -> tuple[Any, lis
     table = Table(frame)
     frame = frame.astype({table.find(name): "category" for name in options.labels})
     ignored = [table.find(name) for name in options.ignore]
-    names = [table.find(name) for name in options.inputs]
-    names = names or input_names(Table(frame.drop(columns=ignored)), [output])
-    return frame, [name for name in names if name not in ignored]
+    if options.inputs:
+        return frame, [name for name in map(table.find, options.inputs) if name not in ignored]
+    names = input_names(Table(frame.drop(columns=ignored)), [output])
+    notes = [name for name in names if _holds_notes(table[name])]
+    for name in notes:
+        warn(
+            f"Column {name!r} has a text in only a few rows, so it is taken for notes. If it is an "
+            "input, fill it in; if not, --ignore silences this.",
+            DataWarning,
+        )
+    return frame, [name for name in names if name not in notes]
+
+
+def _holds_notes(cells: Cells) -> bool:
+    """Return whether a column has text, and is empty in most rows."""
+    return cells.kind() == "category" and cells.empty.mean() > 0.5
 
 
 def require_sheet_name(path: str | None, may_exist: bool = False) -> None:

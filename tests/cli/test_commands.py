@@ -148,10 +148,15 @@ def test_errors_give_the_row_of_the_spreadsheet_and_start_no_record(run):
 def test_fit_and_predict_equal_the_model_in_python(run):
     runs = table_of_runs()
     runs.loc[5, "yield"] = 99999
-    runs.assign(notes=["spilt"] + [None] * 23).to_csv("runs.csv", index=False)
+    runs.assign(notes=["spilt"] + [None] * 23, cost=[None] + [5] * 23).to_csv(
+        "runs.csv", index=False
+    )
     assert "--labels" in run("fit runs.csv --output yield", fails=True)
-    assert "--ignore" in run("fit runs.csv --output yield --labels base", fails=True)
-    printed = run("fit runs.csv --output Yield --labels base --ignore notes --save m.npz")
+    assert "with --ignore" in run(
+        "fit runs.csv --output yield --labels base --ignore notes", fails=True
+    )
+    printed = run("fit runs.csv --output Yield --labels base --ignore cost --save m.npz")
+    assert "'notes' has a text in only a few rows" in printed
     assert "runs.csv: The values in row 7 are far" in printed
     assert "outliers of yield: row 7." in printed
 
@@ -175,7 +180,7 @@ def test_init_takes_ranges_labels_and_a_mixture_from_runs(run):
     parts[:, 2] = (100.01 - parts[:, :2].sum(axis=1)).round(2)
     parts[:4, 2] -= 0.02  # the commonest total is not the one that was meant
     runs = pd.DataFrame(parts, columns=["a", "b (%)", 'c "dry"'])
-    runs = runs.assign(base=[1, 2] * 7, note=["hot"] + [None] * 13, y=parts[:, 0])
+    runs = runs.assign(base=[1, 2] * 7, note=["hot"] * 13 + [None], y=parts[:, 0])
     write_table(runs, "runs.xlsx")
     assert "Left out, for dates or empty cells: note" in run(
         "init d.toml --from runs.xlsx --labels base"
