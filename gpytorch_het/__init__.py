@@ -1,7 +1,9 @@
 """Heteroskedastic Gaussian processes under replication, for GPyTorch and BoTorch."""
 
-import importlib.util
+import importlib
 from typing import TYPE_CHECKING, Any
+
+from gpytorch_het.runtime.submodules import import_submodule
 
 if TYPE_CHECKING:
     from gpytorch_het.acquisition import optimize_lookahead
@@ -99,9 +101,7 @@ _SUBMODULES = ("acquisition", "calibration", "design", "diagnostics", "plotting"
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-    if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}") is not None:
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_submodule(__name__, name)
 
 
 def __dir__() -> list[str]:

@@ -10,6 +10,8 @@ import inspect
 import io
 import json
 import pkgutil
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -80,6 +82,15 @@ def test_a_path_in_the_released_reference_leads_to_the_public_name(path):
 def test_the_code_in_the_released_docs_runs_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(page)
+
+
+@pytest.mark.slow
+def test_paths_that_needed_no_import_in_0_2_still_need_none():
+    paths = ["data.replicates.Replicates", "data.region.Range", "noise.latent.LatentNoiseGP"]
+    paths += ["design.ledger.History", "design.advice.Recommendation"]
+    code = "import gpytorch_het\n" + "\n".join(f"gpytorch_het.{path}" for path in paths)
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True)
+    assert not hasattr(het.data, "nothing")
 
 
 def test_a_released_page_is_left_out_only_while_another_has_its_code(tmp_path):
