@@ -119,13 +119,17 @@ def find_id_column(table: Table, names: Sequence[str]) -> IdColumn | None:
 
     One that is named like a run number comes first, and only such a one may hold numbers.
     """
-    named = [name for name in names if table.has(name) and not is_unnamed(name)]
+    spellings = {canonical_name(name): name for name in table.names}
+    named = [name for name in names if canonical_name(name) in spellings and not is_unnamed(name)]
     for name in sorted(named, key=lambda name: not may_be_run_number(name)):
+        column = spellings[canonical_name(name)]
+        kinds = {str, int} if may_be_run_number(name) else {str}
+        if int not in kinds and table.is_numeric(column):
+            continue
         cells = [
             int(cell) if isinstance(cell, float) and cell.is_integer() else cell
-            for cell in table[name].exact()
+            for cell in table.column(column).exact()
         ]
-        kinds = {str, int} if may_be_run_number(name) else {str}
         if set(map(type, cells)) <= kinds and len(set(cells)) == len(cells):
             return IdColumn(name, cells)
     return None

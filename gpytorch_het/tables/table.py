@@ -58,7 +58,11 @@ class Table:
         return len(self.rows)
 
     def __getitem__(self, name: str) -> Cells:
-        cells = self._all_cells(self.find(name))
+        return self.column(self.find(name))
+
+    def column(self, name: str) -> Cells:
+        """Return the kept cells of a column that is spelled exactly as in `names`."""
+        cells = self._all_cells(name)
         return replace(
             cells,
             name=normalize_text(cells.name),
@@ -77,6 +81,11 @@ class Table:
         column = self._columns[self.find(name)]
         values = column if isinstance(column, list) else _series_values(column)
         return [values[row] for row in self.rows]
+
+    def is_numeric(self, name: str) -> bool:
+        """Return whether one of `names` has a numeric type, without converting its cells."""
+        column = self._columns[name]
+        return not isinstance(column, list) and column.dtype.is_numeric()
 
     def keep(self, chosen: Mask) -> None:
         """Leave out all but the ``chosen`` of the rows that have been kept so far."""

@@ -225,3 +225,10 @@ def test_a_campaigns_own_table_is_fitted_without_its_ids_and_its_failed_runs():
     assert model.replicates.means.tolist() == [500, 520, 510]
     assert model.replicates.names == ["temp"]
     assert model.training_data.id_column == ("run", [1, 3, "control"])
+
+
+def test_unused_columns_with_similar_names_do_not_stop_the_search_for_ids():
+    table = pd.DataFrame({"x": [1, 2], "y": [5, 7], "a": "k", "a ": "k", "well": ["A1", "A2"]})
+    assert HetGP(table, "y", inputs=["x"]).training_data.id_column == ("well", ["A1", "A2"])
+    alike = HetGP(table.drop(columns="well"), "y", inputs=["x"])
+    assert alike.training_data.id_column is None
