@@ -13,7 +13,6 @@ from gpytorch_het.cli.campaign_file import changing_campaign, open_campaign, rea
 from gpytorch_het.cli.sheets import read_sheet, require_report_name, require_sheet_name, write_sheet
 from gpytorch_het.data.change import Change
 from gpytorch_het.data.run_table import RunId
-from gpytorch_het.design.io.extras import STATUS_COLUMN
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.design.status import describe_record, status_rows
 from gpytorch_het.html_report import page
@@ -21,6 +20,7 @@ from gpytorch_het.reporting.layout import format_rows
 from gpytorch_het.reporting.wording import counted, format_ids, join_words
 from gpytorch_het.saving.files import atomic_file
 from gpytorch_het.saving.load import load
+from gpytorch_het.tables.statuses import STATUS_COLUMN
 from gpytorch_het.tables.table import Table
 
 _MAX_LISTED_CORRECTIONS = 20

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 import torch
 
 from gpytorch_het.acquisition.horizon import as_target_ratio
-from gpytorch_het.design.io.extras import STATUS_COLUMN
 from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.outputs import OutputSpec, is_single_objective
 from gpytorch_het.design.planning.planner import Planner
@@ -14,6 +13,7 @@ from gpytorch_het.space.region import Region
 from gpytorch_het.space.rule import Allow, RestrictedRegion
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.parsing import canonical_name
+from gpytorch_het.tables.statuses import STATUS_COLUMN
 from gpytorch_het.validation.arguments import (
     ArrayLike,
     Seed,

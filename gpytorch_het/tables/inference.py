@@ -12,6 +12,7 @@ from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.column import Column
 from gpytorch_het.tables.parsing import Label, canonical_name
 from gpytorch_het.tables.run_numbers import is_run_number, may_be_run_number
+from gpytorch_het.tables.statuses import STATUS_COLUMN
 from gpytorch_het.tables.table import Table
 
 # The labels in the status column that a design writes.
@@ -58,7 +59,7 @@ def _is_input(cells: Cells, is_only_candidate: bool) -> bool:
             return False
         identifies_runs = num_rows >= 10 and values[0] in (0, 1) and (np.diff(values) == 1).all()
     elif (
-        canonical_name(cells.name) == "status"
+        canonical_name(cells.name) == STATUS_COLUMN
         and set(map(canonical_name, cells.labels())) <= _DESIGN_STATUSES
     ):
         return False

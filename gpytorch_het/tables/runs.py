@@ -14,6 +14,7 @@ from gpytorch_het.tables.inference import infer_column, input_names
 from gpytorch_het.tables.parsing import Label, canonical_name
 from gpytorch_het.tables.run_numbers import is_unnamed, may_be_run_number
 from gpytorch_het.tables.schema import Schema
+from gpytorch_het.tables.statuses import STATUS_COLUMN, has_status_column, status_words
 from gpytorch_het.tables.table import Table
 
 
@@ -109,9 +110,9 @@ def read_runs(
 
 def _marked_as_failed(table: Table, used: list[str]) -> Mask:
     """Return which rows have the status failed, unless that column is among the ``used`` ones."""
-    if not table.has("status") or "status" in map(canonical_name, used):
+    if not has_status_column(table, used):
         return np.zeros(len(table), dtype=bool)
-    return np.array([canonical_name(cell) == "failed" for cell in table["status"].exact()])
+    return status_words(table[STATUS_COLUMN]) == "failed"
 
 
 def find_id_column(table: Table, names: Sequence[str]) -> IdColumn | None:

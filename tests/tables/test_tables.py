@@ -225,6 +225,8 @@ def test_a_campaigns_own_table_is_fitted_without_its_ids_and_its_failed_runs():
     assert model.replicates.means.tolist() == [500, 520, 510]
     assert model.replicates.names == ["temp"]
     assert model.training_data.id_column == ("run", [1, 3, "control"])
+    with pytest.warns(UserWarning, match="row 1 .* status is failed"):  # as a design reads it
+        HetGP(table.replace("Failed", "FAIL: clogged"), "y", inputs=["temp"])
 
 
 def test_unused_columns_with_similar_names_do_not_stop_the_search_for_ids():

@@ -6,11 +6,12 @@ from typing import Any
 from narwhals.dependencies import is_pandas_dataframe
 
 from gpytorch_het.data.run_table import RunTable, Status
-from gpytorch_het.design.io.extras import REASON_COLUMN, STATUS_COLUMN, Extras, extra_names
+from gpytorch_het.design.io.extras import REASON_COLUMN, Extras, extra_names
 from gpytorch_het.design.io.run_ids import RunIds
 from gpytorch_het.design.outputs import OutputSpec
 from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.tables.schema import Schema
+from gpytorch_het.tables.statuses import STATUS_COLUMN
 from gpytorch_het.validation.large_integers import FLOAT_INTEGER_LIMIT
 
 # Under this key of its ``attrs``, a table of pending runs says at which step it was given out.

@@ -13,10 +13,10 @@ from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
 from gpytorch_het.tables.parsing import as_cell, canonical_name, normalize_text
 from gpytorch_het.tables.run_numbers import is_unnamed
+from gpytorch_het.tables.statuses import STATUS_COLUMN
 from gpytorch_het.tables.table import Table
 from gpytorch_het.validation.arguments import ArrayLike, name_rows
 
-STATUS_COLUMN = "status"
 REASON_COLUMN = "reason"
 Extras = dict[str, Any]
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.data.run_table import RunTable
-from gpytorch_het.design.io.extras import STATUS_COLUMN, extra_names, read_extras
+from gpytorch_het.design.io.extras import extra_names, read_extras
 from gpytorch_het.design.io.match_pending import match_rows, snap_to_known
 from gpytorch_het.design.io.run_ids import RunIds, find_ids
 from gpytorch_het.design.outputs import OutputSpec
@@ -24,16 +24,11 @@ from gpytorch_het.design.run_log import RunLog
 from gpytorch_het.linalg.types import Array, Index, Mask
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.space.search_space import SearchSpace
-from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.conditions import are_met
 from gpytorch_het.tables.parsing import canonical_name
+from gpytorch_het.tables.statuses import STATUS_COLUMN, has_status_column, status_words
 from gpytorch_het.tables.table import Table, is_table
 from gpytorch_het.validation.arguments import ArrayLike, as_tensor, name_items, name_rows
-
-_STATUS_WORDS = re.compile(
-    "(?P<done>done|ok|complete|finished)|(?P<failed>fail)|(?P<pending>pending|running)"
-    "|(?P<cancelled>cancel)"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +101,7 @@ def read_sheet(
     output_names = [(outputs if are_in_table else None) or spec.name for spec in specs]
     names = [*space.schema.names, *output_names]
     table.require_distinct_columns([name for name in names if table.has(name)])
-    has_statuses = (are_in_table or run_ids is not None) and _has_statuses(table, names)
+    has_statuses = (are_in_table or run_ids is not None) and has_status_column(table, names)
 
     if run_ids is None:
         ids, runs, extras = None, None, np.full(len(table), {})
@@ -183,22 +178,10 @@ def _without_repeated_ids(sheet: Sheet) -> Sheet:
     return sheet[first == np.arange(len(sheet))]
 
 
-def _has_statuses(table: Table, names: list[str]) -> bool:
-    """Return whether a table has a status column that is no input or output in ``names``."""
-    return table.has(STATUS_COLUMN) and STATUS_COLUMN not in map(canonical_name, names)
-
-
-def _status_words(cells: Cells) -> np.ndarray:
-    """Return done, failed, pending or cancelled for each cell, or "". An empty cell means done."""
-    texts = ["done" if cell is None else canonical_name(cell) for cell in cells.exact()]
-    found = map(_STATUS_WORDS.match, texts)
-    return np.array([match.lastgroup if match else "" for match in found], dtype=object)
-
-
 def _read_statuses(table: Table) -> np.ndarray:
-    """Return the `_status_words` of a table, or raise if one is unknown."""
+    """Return the `status_words` of a table, or raise if one is unknown."""
     cells = table[STATUS_COLUMN]
-    statuses = _status_words(cells)
+    statuses = status_words(cells)
     unknown = statuses == ""
     if unknown.any():
         cells.refuse(unknown, "is no status. Write done, failed, pending or cancelled, or nothing.")
@@ -340,8 +323,8 @@ def read_outputs(
         columns = [table[spec.name].numbers(allow_infinite=True) for spec in specs]
         Y = torch.from_numpy(np.stack(columns, axis=1))
         names = [*space.schema.names, *(spec.name for spec in specs)]
-        if _has_statuses(table, names):
-            Y[torch.from_numpy(_status_words(table[STATUS_COLUMN]) == "failed")] = torch.nan
+        if has_status_column(table, names):
+            Y[torch.from_numpy(status_words(table[STATUS_COLUMN]) == "failed")] = torch.nan
         if order is None and table.size == len(X) and all(map(table.has, space.schema.names)):
             Y = _in_order_of_runs(space, X, table, Y, name)
     else:
