@@ -8,7 +8,7 @@ import torch
 from benchmarks.campaign_problems import problems, start
 from benchmarks.common import mean_and_error, parser, print_table
 from gpytorch_het import SequentialDesign
-from gpytorch_het.design.status import WORTHWHILE_SHARE, prospect
+from gpytorch_het.design.status import WORTHWHILE_SHARE, forecast_batch
 
 BATCH, NUM_BATCHES = 10, 9
 
@@ -18,7 +18,7 @@ def batches(problem, seed):
     random, X, Y = start(problem, seed)
     design = SequentialDesign(problem.bounds, "maximize", seed=seed).tell(X, Y)
     for _ in range(NUM_BATCHES):
-        forecast, before = prospect(design.state), problem.regret(design.best().X).item()
+        forecast, before = forecast_batch(design.state), problem.regret(design.best().X).item()
         X = design.ask(BATCH)
         after = problem.regret(design.tell(X, problem.run(X, random)).best().X).item()
         yield (

@@ -72,12 +72,10 @@ def _require_model_name(path: Path) -> None:
 
 def _say_findings(subject: Subject) -> None:
     """Print the paragraphs with which a report opens."""
-    effects, quality = subject.effects(), findings.quality_of(subject)
     paragraphs = [
         findings.describe_data(subject),
-        *findings.describe_effects(subject, effects, quality),
-        *([] if quality.caution else findings.describe_extremes(subject, effects)),
-        *findings.describe_trust(subject, quality),
+        *findings.describe_answer(subject),
+        *findings.describe_trust(subject),
     ]
     for paragraph in paragraphs:
         console.say(textwrap.fill(paragraph.text, _SCREEN_WIDTH, break_on_hyphens=False) + "\n")

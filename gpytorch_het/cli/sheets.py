@@ -1,6 +1,7 @@
 """The sheets that commands read and write, and which files they may replace."""
 
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +9,20 @@ from gpytorch_het.cli import console
 from gpytorch_het.html_report.page import require_can_write
 from gpytorch_het.runtime.warnings import DataWarning, warn
 from gpytorch_het.saving.files import require_folder
-from gpytorch_het.table_files.reading import FileTable, read_content, read_file
+from gpytorch_het.table_files.reading import FileTable, ReadingOptions, read_content, read_file
 from gpytorch_het.table_files.writing import SUFFIXES, write_table
 from gpytorch_het.tables.cells import Cells
 from gpytorch_het.tables.inference import input_names
 from gpytorch_het.tables.table import Table
 
 _REPORT_MARK = b'<meta name="generator" content="gpytorch_het">'
-_READING_OPTIONS = ("sheet", "header_row", "sep", "decimal", "dayfirst", "encoding")
 
 
 def read_sheet(options: Namespace, expected: str | None) -> FileTable:
     """Return the table that a command names. It should have the ``expected`` column, and a row."""
     with console.about(options.table):
-        reading = {name: getattr(options, name) for name in _READING_OPTIONS}
-        table = read_file(options.table, expected, **reading)
+        given = {field.name: getattr(options, field.name) for field in fields(ReadingOptions)}
+        table = read_file(options.table, expected, ReadingOptions(**given))
         if not table.row_numbers:
             raise ValueError("It has names, but no rows below them. Check that it was saved.")
         return table

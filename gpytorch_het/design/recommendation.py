@@ -20,13 +20,18 @@ class Estimate(NamedTuple):
     upper: float
 
     def __str__(self) -> str:
-        value, lower, upper = (format_number(each, (self.upper - self.lower) / 10) for each in self)
+        value, lower, upper = format_estimate(self)
         return f"{value} (95% interval {lower} to {upper})"
 
     def __format__(self, spec: str) -> str:
         if not spec:
             return str(self)
         return f"{self.value:{spec}} (95% interval {self.lower:{spec}} to {self.upper:{spec}})"
+
+
+def format_estimate(estimate: Estimate) -> list[str]:
+    """Return the value and the two ends, with enough digits to show the interval's width."""
+    return [format_number(each, (estimate.upper - estimate.lower) / 10) for each in estimate]
 
 
 class Details(NamedTuple):

@@ -25,7 +25,7 @@ WORTHWHILE_SHARE = 0.01
 _USUAL_BATCH = 10
 
 
-class Prospect(NamedTuple):
+class BatchForecast(NamedTuple):
     """What another batch should bring to one output, in its units.
 
     Attributes:
@@ -121,7 +121,7 @@ def status_rows(state: DesignState) -> Rows:
         if (is_outlier := outlier_mask(state).any(axis=1)).any():
             rows["left out as outliers"] = _describe_runs(state.log.finished_runs.ids[is_outlier])
         if has_one_gain(state) and not _is_used_up(state):
-            return rows | _prospect_rows(state)
+            return rows | _forecast_rows(state)
         return rows | {"another batch": _describe_next_batch(state)}
 
 
@@ -175,7 +175,7 @@ def _describe_next_batch(state: DesignState) -> str:
     return _judge_last_batch(state)
 
 
-def prospect(state: DesignState) -> Prospect:
+def forecast_batch(state: DesignState) -> BatchForecast:
     """Return what the pending runs and another batch should bring."""
     size = state.planner.batch_size if state.planner.num_asked else _USUAL_BATCH
     untried = 0.0
@@ -185,12 +185,12 @@ def prospect(state: DesignState) -> Prospect:
     sd = state.log.Y[torch.from_numpy(~outlier_mask(state)[:, 0])].std().item()
     gp = state.model(0).snapshot
     caution = fit_quality(gp).caution if can_leave_out(gp) else ""
-    return Prospect(size, gain_from_pending(state.with_proposals(size)), untried, sd, caution)
+    return BatchForecast(size, gain_from_pending(state.with_proposals(size)), untried, sd, caution)
 
 
-def _prospect_rows(state: DesignState) -> Rows:
+def _forecast_rows(state: DesignState) -> Rows:
     """Return the figures on another batch for one output, and the verdict."""
-    found = prospect(state)
+    found = forecast_batch(state)
     rows: Rows = {"expected gain": describe_gain(state, found.gain, found.size)}
     if found.untried:
         lead = format_number(found.untried, digits=2)

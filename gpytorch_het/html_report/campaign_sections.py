@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpytorch_het import plotting
 from gpytorch_het.design import Recommendation, SequentialDesign, recommend
+from gpytorch_het.design.recommendation import Estimate, format_estimate
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.design.status import describe_record, has_best, has_models, status_rows
 from gpytorch_het.html_report.blocks import (
@@ -19,6 +20,7 @@ from gpytorch_het.html_report.blocks import (
     limited_table,
     picture,
 )
+from gpytorch_het.plotting.campaign import draw_progress
 from gpytorch_het.reporting.layout import row_text
 from gpytorch_het.reporting.wording import counted, format_ids, join_settings, join_words
 
@@ -32,10 +34,11 @@ def campaign_answer(design: SequentialDesign) -> list[Block]:
     rows = {label: row_text(text) for label, text in status_rows(state).items()}
     blocks: list[Block] = []
     if has_best(state):
-        best, output = design.best(), state.specs[0].name
+        best = design.best()
         kind = "compromise" if len(design.goals) > 1 else "recipe"
-        means = {output: best.mean, **best.details.other_means}
-        mean = " ".join(f"Its mean {name} should be {value}." for name, value in means.items())
+        mean = " ".join(
+            f"Its mean {name} should be {value}." for name, value in _means(best).items()
+        )
         if best.mean.upper == math.inf:
             mean = "There is only one result, so nothing is known of its noise."
         text = f"The best {kind} so far is {rows.pop('best recipe')}. {mean}"
@@ -64,8 +67,8 @@ def _progress(design: SequentialDesign) -> list[Block]:
     """Return the plot of each output's results."""
 
     def draw(output: str, figure: Any) -> None:
-        ax = plotting.plot_progress(design, figure.subplots(), output=output)
-        ax.set(title="", xlabel="runs, in the order in which they were told")
+        ax = draw_progress(design, figure.subplots(), None, output)
+        ax.set(xlabel="runs, in the order in which they were told")
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
     if len(design.state.log.X) == 0:
@@ -103,10 +106,17 @@ def _describe_runs_at(state: DesignState, X: Tensor) -> str:
     return f"run{'s' * (len(ids) > 1)} {format_ids(ids.tolist(), 6)}"
 
 
+def _means(found: Recommendation) -> dict[str, Estimate]:
+    """Return the mean of each output at a recommendation, by their names."""
+    return {found.details.output: found.mean, **found.details.other_means}
+
+
 def _describe_means(found: Recommendation) -> dict[str, str]:
-    """Return the mean of each output at a recommendation, with its interval, by their names."""
-    means = {found.details.output: found.mean, **found.details.other_means}
-    return {f"mean {name}": str(mean).replace("95% interval ", "") for name, mean in means.items()}
+    """Return each of `_means` with its interval, by its heading in a table."""
+    return {
+        f"mean {name}": "{} ({} to {})".format(*format_estimate(mean))
+        for name, mean in _means(found).items()
+    }
 
 
 def _runners_up(design: SequentialDesign) -> list[Block]:
@@ -118,7 +128,7 @@ def _runners_up(design: SequentialDesign) -> list[Block]:
     columns = [
         {
             **_describe_means(each),
-            "noise sd": str(each.noise_sd).partition(" ")[0],
+            "noise sd": format_estimate(each.noise_sd)[0],
             "made in": _describe_runs_at(state, each.details.X),
         }
         for each in found

@@ -3,13 +3,10 @@
 import numpy as np
 import torch
 
-from gpytorch_het.design.common_seeds import CommonSeedsGP
 from gpytorch_het.design.recommendation import mean_estimate
 from gpytorch_het.html_report.blocks import Paragraph
 from gpytorch_het.linalg.types import Index
 from gpytorch_het.plotting.subject import Subject
-from gpytorch_het.reporting.effects import Effects
-from gpytorch_het.reporting.fit_quality import FitQuality, can_leave_out, fit_quality
 from gpytorch_het.reporting.wording import (
     counted,
     format_ids,
@@ -27,12 +24,11 @@ _NEGLIGIBLE_NOISE = 1e-4
 _LEAST_COVERAGE = 0.85
 
 
-def quality_of(subject: Subject) -> FitQuality:
-    """Return the leave-one-out scores of a model, which are empty if it has none."""
-    model = subject.model
-    is_exact_model = hasattr(type(model), "snapshot") and not isinstance(model, CommonSeedsGP)
-    has_scores = is_exact_model and can_leave_out(model.snapshot)
-    return fit_quality(model.snapshot) if has_scores else FitQuality()
+def describe_answer(subject: Subject) -> list[Paragraph]:
+    """Return the effects of the inputs and, if any signal shows, the highest and lowest mean."""
+    return describe_effects(subject) + (
+        [] if subject.quality.caution else _describe_extremes(subject)
+    )
 
 
 def describe_data(subject: Subject) -> Paragraph:
@@ -46,8 +42,9 @@ def describe_data(subject: Subject) -> Paragraph:
     return Paragraph(text + unused, "note")
 
 
-def describe_effects(subject: Subject, effects: Effects, quality: FitQuality) -> list[Paragraph]:
+def describe_effects(subject: Subject) -> list[Paragraph]:
     """Return which inputs move the mean, and how large the noise is and what moves it."""
+    effects, quality = subject.effects, subject.quality
     if quality.caution:
         text = f"No effect on {subject.output} is established: {quality.caution}."
         return [Paragraph(text, "lead")]
@@ -77,9 +74,9 @@ def describe_effects(subject: Subject, effects: Effects, quality: FitQuality) ->
 
 
 @torch.no_grad()
-def describe_extremes(subject: Subject, effects: Effects) -> list[Paragraph]:
+def _describe_extremes(subject: Subject) -> list[Paragraph]:
     """Return the sites with the highest and the lowest mean; of many inputs, those that matter."""
-    model, slices = subject.model, subject.slices
+    model, slices, effects = subject.model, subject.slices, subject.effects
     names = slices.schema.names
     if len(names) > _MOST_NAMED_INPUTS and len(effects.moving_the_mean):
         names = [names[j] for j in effects.moving_the_mean]
@@ -100,9 +97,9 @@ def describe_extremes(subject: Subject, effects: Effects) -> list[Paragraph]:
     return paragraphs
 
 
-def describe_trust(subject: Subject, quality: FitQuality) -> list[Paragraph]:
+def describe_trust(subject: Subject) -> list[Paragraph]:
     """Return how well the model predicts runs that it has not seen, and what it has left out."""
-    output, (r_squared, coverage, caution) = subject.output, quality
+    output, (r_squared, coverage, caution) = subject.output, subject.quality
     paragraphs = []
     last_fit = getattr(subject.model, "last_fit", None)
     if last_fit is not None and not last_fit.is_fitted:
@@ -136,11 +133,11 @@ def describe_trust(subject: Subject, quality: FitQuality) -> list[Paragraph]:
             "the copies, or else the noise is understated."
         )
         paragraphs.append(Paragraph(text, "caution"))
-    for rows, fate in (
+    for rows, treatment in (
         (screening.outliers, f"Left out as outliers of {output}"),
         (screening.all_duplicates, "Counted once, as they seem to be entered twice"),
     ):
         if len(rows):
             name, ids = subject.run_ids(rows)
-            paragraphs.append(Paragraph(f"{fate}: {name} {format_ids(ids)}.", "caution"))
+            paragraphs.append(Paragraph(f"{treatment}: {name} {format_ids(ids)}.", "caution"))
     return paragraphs

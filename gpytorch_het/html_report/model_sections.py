@@ -19,24 +19,22 @@ from gpytorch_het.html_report.blocks import (
 )
 from gpytorch_het.plotting.axes import MAX_LABELS, figure_height
 from gpytorch_het.plotting.subject import Subject
-from gpytorch_het.reporting.effects import Effects
-from gpytorch_het.reporting.fit_quality import FitQuality
 from gpytorch_het.reporting.slices import Slice, Slices
 from gpytorch_het.reporting.wording import counted, format_number, join_settings
 
 _MAX_PROFILES = 30
 
 
-def model_sections(subject: Subject, effects: Effects, quality: FitQuality) -> list[Section]:
+def model_sections(subject: Subject) -> list[Section]:
     """Return the profiles, the importance of inputs and labels, the check, and the outliers."""
-    output = subject.output
+    output, effects = subject.output, subject.effects
     ranked = [*effects.moving_the_mean, *effects.moving_the_noise, *np.argsort(-effects.on_mean)]
     order = np.array(list(dict.fromkeys(ranked)))
     order = order[subject.slices.widths[order] > 0]
     sections = [
         Section(f"How {output} and its noise change with each input", _profiles(subject, order)),
         Section(f"Which inputs and labels matter for {output}", _importance(subject, order)),
-        Section(f"Predicted against observed {output}", _check(subject, quality)),
+        Section(f"Predicted against observed {output}", _leave_one_out(subject)),
         Section(f"Outliers of {output}", _outliers(subject)),
     ]
     return [section for section in sections if section.blocks]
@@ -45,11 +43,11 @@ def model_sections(subject: Subject, effects: Effects, quality: FitQuality) -> l
 def _profiles(subject: Subject, order: np.ndarray) -> list[Block]:
     """Return the profile of each input in ``order``, and the values at which they are held."""
     slices, columns = subject.slices, subject.slices.schema.columns
-    cuts = {}
+    grids = {}
     for position in order[:_MAX_PROFILES].tolist():
         with suppress(ValueError):  # the constraints leave it no room
-            cuts[position] = slices.along([position], None)
-    positions = list(cuts)
+            grids[position] = slices.along([position], None)
+    positions = list(grids)
     if not positions:
         return []
     text = (
@@ -74,7 +72,7 @@ def _profiles(subject: Subject, order: np.ndarray) -> list[Block]:
         for side in (0, 1):
             _share_limits([each.axes[side] for each in figures], [columns[j] for j in positions])
 
-    captions = [_profile_caption(slices, cut, base) for cut in cuts.values()]
+    captions = [_profile_caption(slices, grid, base) for grid in grids.values()]
     heights = [figure_height(len(columns[j].labels)) for j in positions]
     blocks.append(Pictures([partial(draw, j) for j in positions], captions, heights, align))
     if num_left := len(columns) - len(positions):
@@ -83,11 +81,11 @@ def _profiles(subject: Subject, order: np.ndarray) -> list[Block]:
     return blocks
 
 
-def _profile_caption(slices: Slices, cut: Slice, base: dict[str, str]) -> str:
+def _profile_caption(slices: Slices, grid: Slice, base: dict[str, str]) -> str:
     """Return an input's name, and whatever its slice does other than hold the ``base`` values."""
-    column = slices.schema.columns[cut.chosen[0]]
-    notes = [slices.describe(cut, unstated=base)]
-    if not cut.is_feasible.all():
+    column = slices.schema.columns[grid.chosen[0]]
+    notes = [slices.describe(grid, unstated=base)]
+    if not grid.is_feasible.all():
         notes.append("drawn where the constraints allow")
     if len(column.labels) > MAX_LABELS:
         notes.append(f"the highest and the lowest of {len(column.labels)} labels")
@@ -134,9 +132,9 @@ def _importance(subject: Subject, order: np.ndarray) -> list[Block]:
     return blocks
 
 
-def _check(subject: Subject, quality: FitQuality) -> list[Block]:
+def _leave_one_out(subject: Subject) -> list[Block]:
     """Return the plot of predicted against observed, if the model can leave out its sites."""
-    if quality.r_squared is None:
+    if subject.quality.r_squared is None:
         return []
     caption = (
         "Each point is a recipe (a site), predicted from all the others. A good model has its "

@@ -76,13 +76,10 @@ def _contents(model: Any) -> tuple[str, list[Section]]:
     trust: list[Block] = []
     sections = []
     for subject in subjects:
-        effects, quality = subject.effects(), findings.quality_of(subject)
-        found = findings.describe_effects(subject, effects, quality)
+        found = (findings.describe_effects if is_design else findings.describe_answer)(subject)
         answer += [each._replace(style="") for each in found] if has_lead else found
-        if not is_design and not quality.caution:
-            answer += findings.describe_extremes(subject, effects)
-        trust += [*findings.describe_trust(subject, quality), findings.describe_data(subject)]
-        sections += model_sections(subject, effects, quality)
+        trust += [*findings.describe_trust(subject), findings.describe_data(subject)]
+        sections += model_sections(subject)
 
     opening = [Section("The answer", answer), Section("How far to trust it", trust)]
     sections = [section for section in opening if section.blocks] + sections

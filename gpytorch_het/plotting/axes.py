@@ -59,7 +59,7 @@ def as_array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
-def plain(text: Any, length: int = 48) -> str:
+def escaped(text: Any, length: int = 48) -> str:
     """Return the user's text, shortened, so that matplotlib does not read it as mathematics."""
     return shorten(_UNPRINTABLE.sub(" ", str(text)), length).replace("$", r"\$")
 
@@ -71,7 +71,7 @@ def marked_rows(count: int) -> slice:
 
 def list_names(ax: Axes, names: Sequence[Any] | None, count: int) -> None:
     """Give the y-axis ``count`` rows, from the top, with these ``names`` or with none."""
-    ax.set_yticks(range(count), [plain(name, 40) for name in names] if names else [""] * count)
+    ax.set_yticks(range(count), [escaped(name, 40) for name in names] if names else [""] * count)
     ax.set(ylim=(count - 0.5, -0.5))
 
 
@@ -84,9 +84,9 @@ def highest_and_lowest(values: np.ndarray) -> np.ndarray:
 
 def label_axis(axis: Any, column: Column) -> None:
     """Give a matplotlib ``axis`` the name of ``column``, and the ticks and scale of its kind."""
-    axis.set_label_text(plain(column.name))
+    axis.set_label_text(escaped(column.name))
     if column.labels:
-        texts = [plain(label, 32) for label in column.labels]
+        texts = [escaped(label, 32) for label in column.labels]
         is_crowded = axis.axis_name == "x" and sum(map(len, texts)) + len(texts) > _LABEL_ROOM
         axis.set_ticks(range(len(texts)), texts, rotation=90 if is_crowded else 0)
         axis.axes.set(**{f"{axis.axis_name}lim": (-0.5, len(texts) - 0.5)})
@@ -107,8 +107,8 @@ def label_inputs(ax: Axes, slices: Slices, chosen: list[int], vertical: str | No
         label_axis(axis, slices.schema.columns[column])
 
 
-def state_held_values(ax: Axes, slices: Slices, cut: Slice) -> None:
+def state_held_values(ax: Axes, slices: Slices, grid: Slice) -> None:
     """Say in the title where the other inputs are held, unless there is a title already."""
     if not ax.get_title():
-        lines = textwrap.wrap(slices.describe(cut), 56, max_lines=3, placeholder=" ...")
-        ax.set_title("\n".join(plain(line, 64) for line in lines), fontsize="small")
+        lines = textwrap.wrap(slices.describe(grid), 56, max_lines=3, placeholder=" ...")
+        ax.set_title("\n".join(escaped(line, 64) for line in lines), fontsize="small")

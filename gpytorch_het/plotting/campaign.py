@@ -12,7 +12,7 @@ from gpytorch_het.design import SequentialDesign, recommend
 from gpytorch_het.design.run_log import RunLog, first_at_site
 from gpytorch_het.design.status import has_best, outlier_mask
 from gpytorch_het.linalg.types import Array
-from gpytorch_het.plotting.axes import as_array, axes_or_new, label_axis, plain
+from gpytorch_het.plotting.axes import as_array, axes_or_new, escaped, label_axis
 from gpytorch_het.plotting.subject import output_position, subject_of
 from gpytorch_het.reporting.wording import counted
 from gpytorch_het.tables.column import Column
@@ -34,6 +34,15 @@ def plot_progress(
     outliers ticks at the top. For an objective, a line gives the mean of the best run so far, as
     today's model judges it. The title gives the expected gain from another batch.
     """
+    ax = draw_progress(design, axes_or_new(ax), column, output)
+    ax.set_title(design.outlook(), fontsize="small")
+    return ax
+
+
+def draw_progress(
+    design: SequentialDesign, ax: Axes, column: int | str | None, output: str | None
+) -> Axes:
+    """Draw `plot_progress` without its title, for which a batch has to be planned."""
     state, log = design.state, design.state.log
     position = output_position([spec.name for spec in state.specs], output)
     if column is None:
@@ -47,7 +56,6 @@ def plot_progress(
         is_outlier = np.zeros(len(values), dtype=bool)
     finished, failed = _places(log)
     is_new = as_array(first_at_site(log.X))
-    ax = axes_or_new(ax)
     for rows, marker, name in ((is_new, "o", "new site"), (~is_new, "x", "replicate")):
         ax.plot(finished[rows], values[rows], marker, ms=4, label=counted(rows.sum(), name))
     if column is None and state.specs[position].goal and has_best(state):
@@ -65,7 +73,6 @@ def plot_progress(
     ax.set(xlabel="run")
     ax.locator_params(axis="x", integer=True)
     label_axis(ax.yaxis, shown)
-    ax.set_title(design.outlook(), fontsize="small")
     ax.legend(fontsize="small")
     return ax
 
@@ -114,6 +121,6 @@ def plot_pareto(
         elinewidth=0.7,
         label="Pareto set, by its means",
     )
-    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.set(xlabel=escaped(x), ylabel=escaped(y))
     ax.legend(fontsize="small")
     return ax

@@ -16,12 +16,12 @@ from gpytorch_het.linalg.types import Array
 from gpytorch_het.plotting.axes import (
     as_array,
     axes_or_new,
+    escaped,
     highest_and_lowest,
     label_inputs,
     list_names,
     marked_rows,
     pair_or_new,
-    plain,
     state_held_values,
 )
 from gpytorch_het.plotting.subject import Plottable, Subject, subject_of
@@ -56,29 +56,29 @@ def plot_fit(
     """
     subject = subject_of(model, output)
     slices = subject.slices
-    cut = slices.along(slices.positions([column]), at)
-    prediction = subject.model.predict(cut.X)
-    (position,), (ticks,) = cut.chosen, cut.ticks
+    grid = slices.along(slices.positions([column]), at)
+    prediction = subject.model.predict(grid.X)
+    (position,), (ticks,) = grid.chosen, grid.ticks
     is_category = bool(slices.schema.columns[position].labels)
     ax = axes_or_new(ax)
-    for name, alpha, lower, upper in _mean_bands(cut, prediction, level):
+    for name, alpha, lower, upper in _mean_bands(grid, prediction, level):
         style: dict[str, Any] = {"color": "C0", "alpha": alpha, "label": name}
         if is_category:
             ax.vlines(ticks, lower, upper, lw=10, **style)
         else:
             ax.fill_between(ticks, lower, upper, lw=0, **style)
     ax.plot(
-        ticks, cut.heights(prediction.mean), "o" if is_category else "-", color="C0", label="mean"
+        ticks, grid.heights(prediction.mean), "o" if is_category else "-", color="C0", label="mean"
     )
     if runs is not None:
         inputs, outputs = _read_raw_runs(subject, runs)
-        rows = slices.is_in(cut, inputs)
+        rows = slices.is_in(grid, inputs)
         label = "runs" if rows.all() else f"runs in this slice: {rows.sum()} of {len(rows)}"
         ax.plot(inputs[rows, position], outputs[rows], "k.", ms=4, label=label)
     elif slices.sites.shape[1] == 1:
         _mark_site_means(ax, subject)
-    label_inputs(ax, slices, cut.chosen, plain(subject.output))
-    state_held_values(ax, slices, cut)
+    label_inputs(ax, slices, grid.chosen, escaped(subject.output))
+    state_held_values(ax, slices, grid)
     ax.legend(fontsize="small")
     return ax
 
@@ -99,14 +99,14 @@ def plot_profile(
     """
     subject = subject_of(model, output)
     slices = subject.slices
-    cut = slices.along(slices.positions([column]), at)
-    prediction = subject.model.predict(cut.X)
-    means, noise_sds = cut.heights(prediction.mean), cut.heights(prediction.noise.sqrt())
+    grid = slices.along(slices.positions([column]), at)
+    prediction = subject.model.predict(grid.X)
+    means, noise_sds = grid.heights(prediction.mean), grid.heights(prediction.noise.sqrt())
     panels = [
-        (f"mean {plain(subject.output)}", means, _mean_bands(cut, prediction, level), "C0"),
-        ("noise sd of one run", noise_sds, _noise_bands(subject, cut, level), "C1"),
+        (f"mean {escaped(subject.output)}", means, _mean_bands(grid, prediction, level), "C0"),
+        ("noise sd of one run", noise_sds, _noise_bands(subject, grid, level), "C1"),
     ]
-    (position,), (ticks,) = cut.chosen, cut.ticks
+    (position,), (ticks,) = grid.chosen, grid.ticks
     shown = slices.schema.columns[position]
     left, right = pair_or_new(axes, len(shown.labels))
     has_others = slices.sites.shape[1] > 1
@@ -118,42 +118,42 @@ def plot_profile(
             for name, alpha, lower, upper in bands:
                 ax.hlines(rows, lower[order], upper[order], color, lw=7, alpha=alpha, label=name)
             ax.plot(values[order], rows, "o", color=color, ms=5)
-            is_held = has_others & (order == cut.held[position])
+            is_held = has_others & (order == grid.held[position])
             ax.plot(values[order][is_held], rows[is_held], "ko", ms=9, fillstyle="none")
             list_names(ax, [shown.labels[k] for k in order] if ax is left else None, len(order))
-            ax.set(xlabel=title, ylabel=plain(shown.name) if ax is left else "")
+            ax.set(xlabel=title, ylabel=escaped(shown.name) if ax is left else "")
         else:
             for name, alpha, lower, upper in bands:
                 ax.fill_between(ticks, lower, upper, color=color, lw=0, alpha=alpha, label=name)
-            ax.plot(ticks, values, "-" if cut.is_feasible.sum() > 1 else "o", color=color)
+            ax.plot(ticks, values, "-" if grid.is_feasible.sum() > 1 else "o", color=color)
             if has_others:
-                ax.axvline(cut.held[position], color="black", ls=":", lw=1)
+                ax.axvline(grid.held[position], color="black", ls=":", lw=1)
             elif ax is left:
                 _mark_site_means(ax, subject)
-            label_inputs(ax, slices, cut.chosen, title)
+            label_inputs(ax, slices, grid.chosen, title)
     (right.set_xlim if shown.labels else right.set_ylim)(0, None)
-    state_held_values(left, slices, cut)
+    state_held_values(left, slices, grid)
     left.legend(fontsize="small")
     return left, right
 
 
-def _mean_bands(cut: Slice, prediction: Prediction, level: float) -> list[Band]:
+def _mean_bands(grid: Slice, prediction: Prediction, level: float) -> list[Band]:
     """Return the intervals of a new run and of the mean."""
-    run_lower, run_upper = map(cut.heights, prediction.interval(level))
-    lower, upper = map(cut.heights, prediction.interval(level, latent=True))
+    run_lower, run_upper = map(grid.heights, prediction.interval(level))
+    lower, upper = map(grid.heights, prediction.interval(level, latent=True))
     return [
         (f"{level:.0%} for a new run", 0.15, run_lower, run_upper),
         (f"{level:.0%} for the mean", 0.35, lower, upper),
     ]
 
 
-def _noise_bands(subject: Subject, cut: Slice, level: float) -> list[Band]:
+def _noise_bands(subject: Subject, grid: Slice, level: float) -> list[Band]:
     """Return the interval of the noise sd, if the model has a GP of it."""
     model = subject.model
     if not hasattr(type(model), "snapshot") or log_noise_gp(model.snapshot) is None:
         return []
-    prediction, variance = predict_with_log_noise_variance(model, cut.X)
-    _, lower, upper = map(cut.heights, noise_sd_with_interval(prediction.noise, variance, level))
+    prediction, variance = predict_with_log_noise_variance(model, grid.X)
+    _, lower, upper = map(grid.heights, noise_sd_with_interval(prediction.noise, variance, level))
     return [(f"{level:.0%} for the noise sd", 0.25, lower, upper)]
 
 

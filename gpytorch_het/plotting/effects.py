@@ -11,10 +11,10 @@ from gpytorch_het.plotting.axes import (
     MAX_LABELS,
     as_array,
     axes_or_new,
+    escaped,
     highest_and_lowest,
     list_names,
     pair_or_new,
-    plain,
 )
 from gpytorch_het.plotting.subject import Plottable, subject_of
 from gpytorch_het.reporting.effects import label_means
@@ -34,7 +34,7 @@ def plot_importance(
     Effects too small for ``print(model)`` to list are grey.
     """
     subject = subject_of(model, output)
-    effects = subject.effects()
+    effects = subject.effects
     order = np.argsort(-effects.on_mean, kind="stable")[:MAX_LABELS]
     left, right = pair_or_new(axes, len(order))
     for ax, sizes, notable, color in (
@@ -46,7 +46,7 @@ def plot_importance(
         )
         names = [subject.slices.schema.names[j] for j in order]
         list_names(ax, names if ax is left else None, len(order))
-    left.set(xlabel=f"typical change in mean {plain(subject.output)}", xlim=(0, None))
+    left.set(xlabel=f"typical change in mean {escaped(subject.output)}", xlim=(0, None))
     # Without a least width, changes of a per cent would look large.
     right.set(xlabel="typical change in noise sd (%)", xlim=(0, max(right.get_xlim()[1], 50)))
     return left, right
@@ -84,13 +84,14 @@ def plot_labels(
     ax.barh(range(len(order)), means[order] - average, left=average, color=colors)
     ax.axvline(average, color="black", lw=0.7)
     # On a scale of their own, labels that do not matter would seem to.
-    reach = max(1.05 * np.abs(means - average).max(), subject.effects().on_mean.max())
+    reach = max(1.05 * np.abs(means - average).max(), subject.effects.on_mean.max())
     ax.set(xlim=(average - reach, average + reach) if reach else None)
     names = [
         f"{shorten(str(shown.labels[k]), 26)} ({counted(int(counts[k]), 'run')})" for k in order
     ]
     list_names(ax, names, len(order))
     ax.set(
-        xlabel=f"mean {plain(subject.output)}, over all other settings", ylabel=plain(shown.name)
+        xlabel=f"mean {escaped(subject.output)}, over all other settings",
+        ylabel=escaped(shown.name),
     )
     return ax

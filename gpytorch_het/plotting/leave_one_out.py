@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from gpytorch_het.diagnostics import leave_one_out
 from gpytorch_het.frozen_gp import frozen_gp_of
-from gpytorch_het.plotting.axes import as_array, axes_or_new, plain
+from gpytorch_het.plotting.axes import as_array, axes_or_new, escaped
 from gpytorch_het.plotting.subject import Plottable, subject_of
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def plot_leave_one_out(
     ax.axline((observed[0], observed[0]), slope=1, color="black", lw=0.7)
     xlabel = "observed site mean"
     if gp.data.schema.is_table:
-        xlabel += f" of {plain(gp.data.schema.output)}"
+        xlabel += f" of {escaped(gp.data.schema.output)}"
     ax.set(xlabel=xlabel, ylabel="predicted without the site")
     ax.legend(fontsize="small")
     return ax

@@ -12,9 +12,9 @@ from gpytorch_het.clustered.model import ClusteredGP
 from gpytorch_het.plotting.axes import (
     as_array,
     axes_or_new,
+    escaped,
     label_inputs,
     marked_rows,
-    plain,
     state_held_values,
 )
 from gpytorch_het.plotting.subject import Plottable, Subject, subject_of
@@ -41,12 +41,12 @@ def _plot_surface(
     """
     slices = subject.slices
     chosen = slices.positions(columns)
-    cut = slices.along(chosen, at)
-    ticks = cut.ticks
-    heights = cut.heights(quantity(subject.model.predict(cut.X))).reshape(len(ticks[0]), -1).T
+    grid = slices.along(chosen, at)
+    ticks = grid.ticks
+    heights = grid.heights(quantity(subject.model.predict(grid.X))).reshape(len(ticks[0]), -1).T
     has_category = any(slices.schema.columns[column].labels for column in chosen)
     if slices.schema.is_table:
-        name += f" of {plain(subject.output)}"
+        name += f" of {escaped(subject.output)}"
     ax = axes_or_new(ax)
     if len(chosen) == 1:
         ax.plot(ticks[0], heights[0], "o" if has_category else "-")
@@ -58,7 +58,7 @@ def _plot_surface(
         sites = slices.sites[marked_rows(len(slices.sites))][:, chosen]
         ax.scatter(sites[:, 0], sites[:, 1], s=8, c="white", edgecolors="black", linewidths=0.3)
     label_inputs(ax, slices, chosen, name)
-    state_held_values(ax, slices, cut)
+    state_held_values(ax, slices, grid)
     return ax
 
 
@@ -129,18 +129,18 @@ def plot_clusters(
     from matplotlib import colormaps  # after `axes_or_new`, which explains a missing matplotlib
 
     palette = colormaps["tab10"]
-    cut = slices.along(chosen, at)
-    ticks, gate = cut.ticks, model.gate_probabilities(cut.X)
+    grid = slices.along(chosen, at)
+    ticks, gate = grid.ticks, model.gate_probabilities(grid.X)
     rows = marked_rows(len(slices.sites))
     sites = slices.sites[rows][:, chosen]
     colors = palette(as_array(model.labels[rows]) % palette.N)
     if len(chosen) == 1:
         for cluster, probability in enumerate(gate.T):
-            ax.plot(ticks[0], cut.heights(probability), color=palette(cluster % palette.N))
+            ax.plot(ticks[0], grid.heights(probability), color=palette(cluster % palette.N))
         heights = np.full(len(sites), -0.08)  # a row below the curves
     else:
         rgba = palette(as_array(gate.argmax(dim=1)) % palette.N)
-        rgba[:, 3] = 0.45 * as_array(gate.amax(dim=1)) ** 2 * cut.is_feasible
+        rgba[:, 3] = 0.45 * as_array(gate.amax(dim=1)) ** 2 * grid.is_feasible
         ax.pcolormesh(ticks[0], ticks[1], rgba.reshape(len(ticks[0]), -1, 4).swapaxes(0, 1))
         heights = sites[:, 1]
     ax.scatter(sites[:, 0], heights, s=25, c=colors, edgecolors="black", linewidths=0.4)

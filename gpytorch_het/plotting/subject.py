@@ -1,24 +1,28 @@
 """What a plot shows: the model of one output, which may belong to a design."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
 from gpytorch_het.design import SequentialDesign, recommend
+from gpytorch_het.design.common_seeds import CommonSeedsGP
 from gpytorch_het.design.state import DesignState
 from gpytorch_het.design.status import has_best
 from gpytorch_het.models.multi_output import MultiOutputGP
 from gpytorch_het.models.surrogate import Surrogate
 from gpytorch_het.reporting.effects import Effects, input_effects
+from gpytorch_het.reporting.fit_quality import FitQuality, can_leave_out, fit_quality
 from gpytorch_het.reporting.slices import Slices
 from gpytorch_het.runtime.warnings import HetGPWarning, muted
 from gpytorch_het.space.region import Region
 from gpytorch_het.tables.runs import IdColumn
 
 
-class Subject(NamedTuple):
+@dataclass(frozen=True)
+class Subject:
     """The model of one output and its slices, with the IDs of its runs if they have any."""
 
     model: Any
@@ -36,8 +40,17 @@ class Subject(NamedTuple):
             return "row (counting from 0)", self.slices.data.in_table(rows).tolist()
         return self.id_column.name, [self.id_column.ids[row] for row in rows.tolist()]
 
+    @cached_property
+    def quality(self) -> FitQuality:
+        """The leave-one-out scores of the model, which are empty if it has none."""
+        model = self.model
+        is_exact_model = hasattr(type(model), "snapshot") and not isinstance(model, CommonSeedsGP)
+        has_scores = is_exact_model and can_leave_out(model.snapshot)
+        return fit_quality(model.snapshot) if has_scores else FitQuality()
+
+    @cached_property
     def effects(self) -> Effects:
-        """Return how far each input moves the mean and the noise."""
+        """How far each input moves the mean and the noise."""
         slices, model = self.slices, self.model
         return input_effects(
             slices.schema, model.replicates.sites, model.predict, slices.equalities
@@ -54,8 +67,8 @@ def subjects_of(given: Plottable) -> list[Subject]:
     if isinstance(given, MultiOutputGP):
         subjects = [subject_of(model) for model in given.models]
         if len({each.output for each in subjects}) < len(subjects):  # arrays name no outputs
-            for k, (_, slices, _) in enumerate(subjects):
-                slices.schema = replace(slices.schema, output=f"y[{k}]")
+            for k, each in enumerate(subjects):
+                each.slices.schema = replace(each.slices.schema, output=f"y[{k}]")
         return subjects
     if not isinstance(given, Surrogate):
         raise TypeError(

@@ -146,11 +146,11 @@ class Slices:
         X = self.schema.encode(points).to(self.data.given.sites)
         return Slice(chosen, ticks, X, is_feasible, held, is_adjusted)
 
-    def is_in(self, cut: Slice, runs: Array) -> Mask:
+    def is_in(self, grid: Slice, runs: Array) -> Mask:
         """Return which of some runs, ``(m, p)``, have about the values that a slice holds."""
-        points = np.tile(cut.held, (len(runs), 1))
-        points[:, cut.chosen] = runs[:, cut.chosen]
-        points, _ = self._restored(points, cut.is_adjusted)
+        points = np.tile(grid.held, (len(runs), 1))
+        points[:, grid.chosen] = runs[:, grid.chosen]
+        points, _ = self._restored(points, grid.is_adjusted)
         is_near = np.isnan(runs) | (runs == points)
         for j, column in enumerate(self.schema.columns):
             if not column.labels:
@@ -159,20 +159,20 @@ class Slices:
                     column.encode(np.atleast_1d(each)) for each in (runs[:, j], points[:, j], *ends)
                 )
                 is_near[:, j] |= (np.abs(run - point) <= _NEAR_SHARE * (high - low))[:, 0]
-        return is_near.all(axis=1) & ~np.isnan(runs[:, cut.chosen]).any(axis=1)
+        return is_near.all(axis=1) & ~np.isnan(runs[:, grid.chosen]).any(axis=1)
 
     def settings(self, values: Array) -> dict[str, str]:
         """Return the text of each active input of one point, ``(p,)``, by its name."""
         return format_settings(self.schema, values, self.widths)
 
-    def describe(self, cut: Slice, unstated: Mapping[str, str] | None = None) -> str:
+    def describe(self, grid: Slice, unstated: Mapping[str, str] | None = None) -> str:
         """Return in words what a slice does with the other inputs, but for ``unstated`` values."""
         names = self.schema.names
-        adjusted = [names[j] for j in np.flatnonzero(cut.is_adjusted)]
-        moving = adjusted + [names[j] for j in cut.chosen]
+        adjusted = [names[j] for j in np.flatnonzero(grid.is_adjusted)]
+        moving = adjusted + [names[j] for j in grid.chosen]
         held = {
             name: text
-            for name, text in self.settings(cut.held).items()
+            for name, text in self.settings(grid.held).items()
             if name not in moving and text != (unstated or {}).get(name)
         }
         parts = [f"held: {join_settings(held)}"] if held else []

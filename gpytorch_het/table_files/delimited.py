@@ -55,13 +55,13 @@ def _detected_encoding(content: bytes) -> str:
     with suppress(UnicodeError):
         content.decode("utf-8")
         return "utf-8"
+    if b"\0\0" in content:
+        return "utf-8"  # it is no text, as decoding it will say
 
     # The numbers of a table would drown the few words that show its language.
     words = dict.fromkeys(_NON_ASCII_CELL.findall(content))
     sample, code_pages = b" ".join(words), _LATIN_CODE_PAGES + _OTHER_CODE_PAGES
     guesses = chardet.detect_all(sample, ignore_threshold=True, include_encodings=code_pages)
-    if b"\0\0" in content:
-        return "utf-8"  # it is no text, as decoding it will say
     scores = {
         codecs.lookup(guess["encoding"]).name: guess["confidence"]
         for guess in guesses
@@ -83,7 +83,7 @@ def _detected_encoding(content: bytes) -> str:
 
 
 def _is_plausible(sample: bytes, encoding: str) -> bool:
-    """Return False for another script that only has lone characters, as °C would be in Big5."""
+    """Return whether a code page is Latin, or gives whole words. In Big5, °C is one character."""
     is_latin = codecs.lookup(encoding).name in _LATIN_CODE_PAGES
     return is_latin or bool(re.search(r"[^\0-\x7f]{2}", sample.decode(encoding, "replace")))
 

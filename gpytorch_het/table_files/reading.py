@@ -1,5 +1,6 @@
 """`read_table`: a CSV, TSV or xlsx file as people save them."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,34 @@ from gpytorch_het.validation.arguments import as_count, as_flag, require_choice
 
 _MAX_FILE_BYTES = 100_000_000
 _ZIP_START, _OLD_OFFICE_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class ReadingOptions:
+    """The checked options of `read_table`."""
+
+    sheet: str | None = None
+    header_row: int | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sheet, str | None):
+            raise ValueError(
+                f'Give the name of a worksheet, as with sheet="Plate 1"; got {self.sheet!r}.'
+            )
+        if self.sep is not None and (
+            not isinstance(self.sep, str) or len(self.sep) != 1 or self.sep in '"\r\n'
+        ):
+            raise ValueError(f'The separator is one character, as with sep=";"; got {self.sep!r}.')
+        if self.header_row is not None:
+            as_count(self.header_row, "header_row")
+        if self.decimal is not None:
+            require_choice(self.decimal, "decimal", (".", ","))
+        if self.dayfirst is not None:
+            as_flag(self.dayfirst, "dayfirst")
 
 
 class FileTable(NamedTuple):
@@ -55,32 +84,27 @@ def read_table(
         ValueError: If the file is ambiguous, damaged or too large. The message names it.
     """
     try:
-        return read_file(path, None, sheet, header_row, sep, decimal, dayfirst, encoding).frame
+        options = ReadingOptions(sheet, header_row, sep, decimal, dayfirst, encoding)
+        return read_file(path, options=options).frame
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
 
 
 def read_file(
-    path: PathLike,
-    expected: str | None = None,
-    sheet: str | None = None,
-    header_row: int | None = None,
-    sep: str | None = None,
-    decimal: str | None = None,
-    dayfirst: bool | None = None,
-    encoding: str | None = None,
+    path: PathLike, expected: str | None = None, options: ReadingOptions | None = None
 ) -> FileTable:
     """Return the table of `read_table`. The name of an ``expected`` column helps to find it."""
-    _check_options(sheet, header_row, sep, decimal, dayfirst)
+    options = options or ReadingOptions()
     content = read_content(path)
     if content.startswith(_OLD_OFFICE_START):
         raise ValueError("It is an old xls file, or has a password. Save it as xlsx or CSV.")
     if content.startswith(_ZIP_START):
-        rows, sep = _only_table(read_workbook(content, sheet), expected), None
+        rows, sep = _only_table(read_workbook(content, options.sheet), expected), None
     else:
-        rows, sep = read_delimited(decode(content, encoding), sep)
-    grid = find_table(rows, header_row, expected, is_text=sep is not None)
-    return FileTable(typed_frame(grid, decimal, dayfirst, sep == ";"), grid.row_numbers)
+        rows, sep = read_delimited(decode(content, options.encoding), options.sep)
+    grid = find_table(rows, options.header_row, expected, is_text=sep is not None)
+    frame = typed_frame(grid, options.decimal, options.dayfirst, has_semicolons=sep == ";")
+    return FileTable(frame, grid.row_numbers)
 
 
 def read_content(path: PathLike) -> bytes:
@@ -93,20 +117,6 @@ def read_content(path: PathLike) -> bytes:
             "needed, or read it with pandas or Polars."
         )
     return content
-
-
-def _check_options(sheet: Any, header_row: Any, sep: Any, decimal: Any, dayfirst: Any) -> None:
-    """Raise if an option of `read_table` is not of its kind."""
-    if not isinstance(sheet, str | None):
-        raise ValueError(f'Give the name of a worksheet, as with sheet="Plate 1"; got {sheet!r}.')
-    if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
-        raise ValueError(f'The separator is one character, as with sep=";"; got {sep!r}.')
-    if header_row is not None:
-        as_count(header_row, "header_row")
-    if decimal is not None:
-        require_choice(decimal, "decimal", (".", ","))
-    if dayfirst is not None:
-        as_flag(dayfirst, "dayfirst")
 
 
 def _only_table(worksheets: dict[str, list[Row]], expected: str | None) -> list[Row]:

@@ -12,7 +12,7 @@ import openpyxl
 
 from gpytorch_het.table_files.rows import MarkedText, Row, read_text, require_few_cells
 
-# Real workbooks unpack to 5 to 30 times their size. A small one may exceed that, harmlessly.
+# The ratio applies only above a size that could do harm.
 _MAX_UNPACKED_RATIO, _HARMLESS_BYTES, _MAX_UNPACKED_BYTES = 100, 10_000_000, 500_000_000
 _LAST_ROW = 2**20
 # How a workbook writes the characters that XML cannot hold.

@@ -58,7 +58,7 @@ def test_no_effect_is_claimed_where_none_shows(tmp_path):
 def test_repeats_that_all_agree_bring_a_caution():
     x = np.repeat(np.linspace(0, 5, 12), 2)
     subject = subject_of(het.HomGP(x, 300 * np.sin(x), robust=False).fit())
-    trust = findings.describe_trust(subject, findings.quality_of(subject))
+    trust = findings.describe_trust(subject)
     assert "If rows were copied" in trust[-1].text
 
 
