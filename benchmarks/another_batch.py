@@ -10,16 +10,19 @@ from benchmarks.common import mean_and_error, parser, print_table
 from gpytorch_het import SequentialDesign
 from gpytorch_het.design.status import WORTHWHILE_SHARE, forecast_batch
 
-BATCH, NUM_BATCHES = 10, 9
+NUM_BATCHES = 9
 
 
-def batches(problem, seed):
+def batches(problem, seed, size):
     """Each batch's forecast, fall in regret and regret before, in sds of the runs; any caution."""
     random, X, Y = start(problem, seed)
     design = SequentialDesign(problem.bounds, "maximize", seed=seed).tell(X, Y)
+    if size != 10:  # the forecast is for a batch of the last size
+        X = design.ask(size)
+        design.tell(X, problem.run(X, random))
     for _ in range(NUM_BATCHES):
         forecast, before = forecast_batch(design.state), problem.regret(design.best().X).item()
-        X = design.ask(BATCH)
+        X = design.ask(size)
         after = problem.regret(design.tell(X, problem.run(X, random)).best().X).item()
         yield (
             forecast.share,
@@ -53,6 +56,7 @@ def rows(results, shares):
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--part", choices=["tuning", "set aside"], default="set aside")
+    arguments.add_argument("--batch", type=int, default=10)
     arguments.add_argument("--seeds", type=int, default=10)
     arguments.add_argument("--shares", type=float, nargs="+", default=[WORTHWHILE_SHARE])
     options = arguments.parse_args()
@@ -63,7 +67,7 @@ if __name__ == "__main__":
         each
         for problem in chosen
         for seed in range(options.seeds)
-        for each in batches(problem, seed)
+        for each in batches(problem, seed, options.batch)
     ]
     header = ["Least share", "Verdict", "Batches", "Mean fall in regret", "Median regret before"]
     print_table(header, rows(np.array(results), options.shares))

@@ -19,9 +19,9 @@ from gpytorch_het.reporting.layout import Rows
 from gpytorch_het.reporting.wording import counted, format_ids, format_number, join_words
 from gpytorch_het.runtime.warnings import HetGPWarning, muted
 
-# Another batch is worth it if it should bring this share of the sd of the results so far. For a
-# batch smaller than the usual one, the share is less in proportion.
+# Another batch is worth it if it should bring this share of the sd of the results so far.
 WORTHWHILE_SHARE = 0.01
+# The size of a batch before any was asked for, and the fewest runs by which a front is judged.
 _USUAL_BATCH = 10
 
 
@@ -195,10 +195,11 @@ def _forecast_rows(state: DesignState) -> Rows:
     if found.untried:
         lead = format_number(found.untried, digits=2)
         rows["not yet run"] = f"a recipe that looks better by {lead}"
-    least = WORTHWHILE_SHARE * min(found.size / _USUAL_BATCH, 1)
-    if found.share <= least and found.caution:  # a model that sees only noise expects no gain
+    if (
+        found.share <= WORTHWHILE_SHARE and found.caution
+    ):  # a model that sees only noise expects no gain
         return rows | {"another batch": f"too early to tell: {found.caution}"}
-    verdict = "probably worth it" if found.share > least else "probably not worth it"
+    verdict = "probably worth it" if found.share > WORTHWHILE_SHARE else "probably not worth it"
     sd = format_number(found.sd, digits=2)
     return rows | {"another batch": f"{verdict}; the results so far have an sd of {sd}"}
 
