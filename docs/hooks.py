@@ -1,10 +1,14 @@
-"""Adds to the MkDocs site the pages that live outside docs/: the README and the notebooks."""
+"""Adds the README and the notebooks to the MkDocs site, and typesets its formulas."""
 
 import base64
+import html
 import re
 from pathlib import Path
+from xml.etree import ElementTree
 
 import nbformat
+from latex2mathml.converter import convert
+from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parent.parent
@@ -13,6 +17,9 @@ PAGES = {
     "CHANGELOG.md": "changelog.md",
     "CONTRIBUTING.md": "contributing.md",
 }
+# How the arithmatex extension marks $...$ and $$...$$.
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+FUNCTIONS = {"det", "exp", "log", "max", "min"}
 
 
 def notebook_files(path):
@@ -52,3 +59,58 @@ def on_page_markdown(markdown, page, **_):
         return f"]({'../' * is_tutorial}{target})"
 
     return re.sub(r"\]\((?!https?:)([^)]+)\)", moved, markdown)
+
+
+def mathml(latex, display="inline"):
+    """A formula as MathML, which a browser typesets with no script or download."""
+    try:
+        root = ElementTree.fromstring(
+            re.sub(r' xmlns="[^"]*"', "", convert(latex, display=display))
+        )
+    except Exception as error:  # the converter's errors have no common base
+        raise PluginError(f"The formula {latex!r} does not convert: {error!r}") from error
+    # The converter passes these mistakes on without a word.
+    if (
+        "\\" in "".join(root.itertext())
+        or latex.count("{") != latex.count("}")
+        or any(len(fraction) != 2 for fraction in root.iter("mfrac"))
+    ):
+        raise PluginError(f"The formula {latex!r} has an unknown command or a missing brace.")
+    for row in root.iter():
+        for before, node, after in zip([None, *row], row, [*row[1:], None], strict=False):
+            restyle(before, node, after)
+    return ElementTree.tostring(root, encoding="unicode")
+
+
+def restyle(before, node, after):
+    """Give a symbol the spacing and the font that TeX would, where the converter does not."""
+    last = None if before is None else before.text
+    is_sign = node.text == "−" and last in ("(", "=")
+    if node.text in FUNCTIONS:
+        node.tag = "mo"
+        follows_operator = before is None or (before.tag == "mo" and last not in (")", "∂"))
+        is_bracketed = after is not None and next(after.itertext(), "") == "("
+        node.set("lspace", "0" if follows_operator else "0.17em")
+        node.set("rspace", "0" if is_bracketed else "0.17em")
+    elif node.text in ("/", "|", "±", ".") or is_sign:
+        node.tag = "mo"
+        node.attrib |= {"lspace": "0", "rspace": "0"}
+    elif node.text in ("~", "∼", ";"):
+        node.tag, node.text = "mo", node.text.replace("~", "∼")
+    elif node.text in ("Δ", "Υ"):
+        node.set("mathvariant", "normal")
+    elif node.tag == "mover":
+        node.set("accent", "false")  # or the bar or hat touches its letter
+
+
+def on_page_content(content, page, **_):
+    """Formulas are converted here, so that one that is malformed fails the build."""
+
+    def typeset(match):
+        formula = mathml(html.unescape(match[2]), "block" if match[1] == "div" else "inline")
+        return f'<{match[1]} class="formula">{formula}</{match[1]}>'
+
+    content = FORMULA.sub(typeset, content)
+    if "$" in re.sub(r"<code.*?</code>", "", content, flags=re.S):
+        raise PluginError(f"{page.file.src_uri} has a $ that is not part of a formula or of code.")
+    return content
