@@ -10,8 +10,11 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, search.highlight]
 
+extra_css: [formulas.css]
+
 markdown_extensions:
   - tables
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 
@@ -45,26 +48,48 @@ nav:
       - tutorials/7_large_and_nonstationary.md
       - tutorials/8_campaign_from_a_spreadsheet.md
   - How to:
-      - command_line.md
-      - report.md
-      - files.md
-      - models.md
-      - tables.md
-      - campaigns.md
-      - spaces.md
-      - noise_goals.md
-      - earlier_campaign.md
-      - record.md
-      - sequential_design.md
-      - simulators.md
+      - Work with spreadsheets:
+          - command_line.md
+          - files.md
+          - report.md
+      - Model runs:
+          - models.md
+          - tables.md
+          - untidy_data.md
+          - large_data.md
+          - saving.md
+      - Plan runs:
+          - sequential_design.md
+          - campaigns.md
+          - spaces.md
+          - record.md
+          - noise_goals.md
+          - earlier_campaign.md
+          - simulators.md
       - botorch.md
-      - large_data.md
-      - untidy_data.md
-      - saving.md
-      - migrating.md
-      - pitfalls.md
   - Reference:
-      - maths.md
+      - Commands and data:
+          - commands.md
+          - file_rules.md
+          - table_rules.md
+          - report_contents.md
+          - file_format.md
+      - Models:
+          - model_options.md
+          - screening.md
+          - approximation.md
+          - pitfalls.md
+          - maths.md
+      - Designs:
+          - planning.md
+          - criteria.md
+          - space_rules.md
+          - record_rules.md
+          - checkpoints.md
+          - seeds.md
+          - trust_region.md
+      - compatibility.md
+      - migrating.md
       - api.md
       - benchmarks.md
   - Project:

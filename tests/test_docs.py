@@ -3,14 +3,32 @@
 import importlib
 import re
 import runpy
+from types import SimpleNamespace
 
+import markdown
 import matplotlib
 import nbformat
 import pytest
+from mkdocs.exceptions import PluginError
 from nbclient import NotebookClient
 
 from tests.helpers import ROOT
 from tests.pages import PAGES, code_of, run
+
+# Measured in Chromium: a code block of the site holds 80 characters in a window of 1280 or 1440 px,
+# and 87 in one of 1024 px.
+CODE_WIDTH = 80
+
+
+def typeset(text):
+    """The HTML of some Markdown, with its formulas converted as the site converts them."""
+    content = markdown.markdown(
+        text,
+        extensions=["tables", "pymdownx.superfences", "pymdownx.arithmatex"],
+        extension_configs={"pymdownx.arithmatex": {"generic": True}},
+    )
+    hook = runpy.run_path(str(ROOT / "docs/hooks.py"))["on_page_content"]
+    return hook(content, page=SimpleNamespace(file=SimpleNamespace(src_uri="page.md")))
 
 
 @pytest.mark.slow
@@ -27,6 +45,27 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
+def test_no_line_of_code_scrolls(page):
+    blocks = re.findall(r"^```\w*\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    assert [line for line in "".join(blocks).splitlines() if len(line) > CODE_WIDTH] == []
+
+
+def test_every_formula_is_typeset():
+    text = (ROOT / "docs/maths.md").read_text(encoding="utf-8")
+    content = typeset(text)
+    assert content.count('display="block"') == text.count("$$") / 2 > 20
+    assert content.count('display="inline"') == text.replace("$$", "").count("$") / 2
+
+
+@pytest.mark.parametrize(
+    "text", [r"$\sigmma$", r"$\frac{a}$", "$x^{2$", r"$\left( x$", "$x^$", "$x + y"]
+)
+def test_a_malformed_formula_fails_the_build(text):
+    with pytest.raises(PluginError, match="formula"):
+        typeset(text)
 
 
 @pytest.mark.parametrize(
