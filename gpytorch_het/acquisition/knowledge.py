@@ -4,6 +4,7 @@ import copy
 from functools import partial
 from typing import Self
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -12,6 +13,7 @@ from gpytorch_het.acquisition.candidates import find_candidates
 from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_variance
 from gpytorch_het.acquisition.improvement import Improvement
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
+from gpytorch_het.linalg.correlation import as_arrays, compiled_for
 from gpytorch_het.linalg.kriging import Projection, join_rows
 from gpytorch_het.space.search_space import SearchSpace
 
@@ -19,6 +21,8 @@ from gpytorch_het.space.search_space import SearchSpace
 _PADDING_PENALTY = 1e6
 # Slopes that differ by less than this share of their size are equal.
 _SLOPE_ROUNDING = 1e-6
+# Without the compiled loop, each corner of an envelope takes a pass over all lines.
+_TYPICAL_CORNERS = 10
 
 
 def log_rise_of_maximum(intercepts: Tensor, slopes: Tensor, df: float | None) -> Tensor:
@@ -34,9 +38,9 @@ def log_rise_of_maximum(intercepts: Tensor, slopes: Tensor, df: float | None) ->
     slope_steps = envelope_slopes.diff()
     # A run at a choice gives that line twice. The copies differ only by jitter and rounding.
     is_corner = slope_steps > (_SLOPE_ROUNDING * envelope_slopes[..., 1:].abs()).clamp(min=1e-100)
-    slope_steps = slope_steps.where(is_corner, 1.0)
+    intercept_steps, slope_steps = intercept_steps[is_corner], slope_steps[is_corner]
     terms = slope_steps.log() + log_improvement(-(intercept_steps / slope_steps).abs(), df)
-    return terms.where(is_corner, -1e12).logsumexp(dim=-1)
+    return terms.new_full(is_corner.shape, -1e12).masked_scatter(is_corner, terms).logsumexp(dim=-1)
 
 
 @torch.no_grad()
@@ -45,6 +49,14 @@ def _upper_envelope(intercepts: Tensor, slopes: Tensor) -> Tensor:
 
     k is at least 2. An envelope with fewer than k lines repeats its last one.
     """
+    size = slopes.shape[-1]
+    loops = compiled_for(slopes.numel(), 1, calls=_TYPICAL_CORNERS)
+    if loops and size > 1 and (arrays := as_arrays(intercepts, slopes)):
+        rows = [np.ascontiguousarray(each).reshape(-1, size) for each in arrays]
+        lines = np.empty(rows[0].shape, dtype=np.int64)
+        longest = loops.upper_envelopes(*rows, lines)
+        return torch.from_numpy(lines[:, : max(longest, 2)]).reshape(*slopes.shape[:-1], -1)
+
     has_least_slope = slopes == slopes.amin(dim=-1, keepdim=True)
     line = intercepts.where(has_least_slope, -torch.inf).argmax(dim=-1, keepdim=True)
     envelope = [line]

@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -150,7 +151,8 @@ class AnalyticPoint:
         self.values = objective.unflatten(x)
         sites, warp_jacobian, p = objective.sites, None, objective.num_hyperparameters
         if objective.warp is not None:
-            sites, warp_jacobian = objective.warp(self.values["warp"])
+            sites = objective.warp(self.values["warp"])
+            warp_jacobian = partial(objective.warp.jacobian, self.values["warp"])
         self._kernel_arguments = KernelArguments(
             sites,
             warp_jacobian,
@@ -175,7 +177,7 @@ class AnalyticPoint:
         D = 2 / (1 + self.objective.degrees)
         self.field = FactorizedGP(self._kernel_arguments, "noise_", D, latents - level)
         alpha = self.field.weights
-        precision = self.field.factor.invert().diagonal()
+        precision = self.field.factor.inverse_diagonal()
         mu = latents - D * alpha
         v = D - D * D * precision
         twice_kl = alpha @ (mu - level) + D @ precision - len(D)
@@ -202,7 +204,7 @@ class AnalyticPoint:
     def residuals(self) -> SiteResiduals:
         """Return the residuals of the runs about the mean's GP."""
         objective, beta, diagonal = self.objective, self.signal.weights, self.signal.diagonal
-        precision = self.signal.factor.invert().diagonal()
+        precision = self.signal.factor.inverse_diagonal()
         latent_variance = np.abs(diagonal - diagonal**2 * precision)
         squared_error = (diagonal * beta) ** 2 + latent_variance
         return SiteResiduals(

@@ -7,12 +7,13 @@ across the whole box.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from gpytorch_het.fitting.analytic import AnalyticObjective, SiteResiduals
-from gpytorch_het.fitting.optimizer import Derivatives
+from gpytorch_het.fitting.analytic import AnalyticObjective, AnalyticPoint, SiteResiduals
+from gpytorch_het.fitting.optimizer import Derivatives, try_point
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.state import Values
 from gpytorch_het.linalg.blocks import split
@@ -62,20 +63,16 @@ def sample_blocks(z: Array, size: int = BLOCK_SIZE, max_blocks: int = _MAX_BLOCK
     return blocks
 
 
-class _BlockResult(NamedTuple):
-    """The objective's value, its derivatives and the residuals on one block."""
-
-    value: float
-    derivatives: Derivatives
-    residuals: SiteResiduals
+Extra = Callable[[AnalyticPoint], Any]
+"""What is wanted of each block beside its value. Workers keep nothing, so it is found at once."""
 
 
-def _evaluate_block(_: None, task: tuple[Array, AnalyticObjective]) -> _BlockResult:
-    """Return all that is needed of one block's objective at one vector. A worker runs this."""
-    x, objective = task
+def _evaluate_block(_: None, task: tuple[Array, AnalyticObjective, Extra | None]) -> Any:
+    """Return the value of one block's objective at one vector, and any extra result."""
+    x, objective, extra = task
     with np.errstate(all="ignore"):
         point = objective(x)
-        return _BlockResult(point.value, point.derivatives(), point.residuals())
+        return point.value, extra and extra(point)
 
 
 @dataclass(frozen=True)
@@ -85,18 +82,18 @@ class _CompositePoint:
     Attributes:
         x: The flat vector.
         value: The sum of the blocks' objectives, in nats.
-        blocks: The result for each block.
+        extras: The extra result for each block.
         free: Which entries of ``x`` may move.
     """
 
     x: Array
     value: float
-    blocks: list[_BlockResult]
+    extras: Sequence[Any]
     free: Mask
 
     def derivatives(self) -> Derivatives:
         """Return the derivatives: summed over the blocks, or joined for their latents."""
-        parts = [block.derivatives for block in self.blocks]
+        parts = self.extras
         p = parts[0].num_hyperparameters
         by_hyperparameters = np.sum([part.gradient[:p] for part in parts], axis=0)
         by_latents = [part.gradient[p:] for part in parts]
@@ -106,11 +103,6 @@ class _CompositePoint:
             natural_gradient=np.concatenate([part.partly_preconditioned[p:] for part in parts]),
             free=self.free,
         )
-
-    def residuals(self) -> SiteResiduals:
-        """Return the residuals of all blocks, one block after another."""
-        fields = np.concatenate([block.residuals for block in self.blocks], axis=1)
-        return SiteResiduals(*fields)
 
 
 class _CompositeObjective:
@@ -129,17 +121,19 @@ class _CompositeObjective:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.whole, name)
 
-    def __call__(self, x: Array) -> _CompositePoint:
+    def __call__(
+        self, x: Array, extra: Extra | None = AnalyticPoint.derivatives
+    ) -> _CompositePoint:
         hyperparameters, latents = np.split(x, [self.whole.num_hyperparameters])
         # The vector comes first: older Dask would itself call a tuple that begins with a callable.
         tasks = [
-            (np.concatenate([hyperparameters, latents[rows]]), objective)
+            (np.concatenate([hyperparameters, latents[rows]]), objective, extra)
             for rows, objective in zip(self.problem.blocks, self.block_objectives, strict=True)
         ]
-        results = list(self.problem.mapper(_evaluate_block, None, tasks))
-        value = math.fsum(result.value for result in results)
+        values, extras = zip(*self.problem.mapper(_evaluate_block, None, tasks), strict=True)
+        value = math.fsum(values)
         self.problem.callback(value, self.whole.unflatten(x))
-        return _CompositePoint(x, value, results, self.whole.free)
+        return _CompositePoint(x, value, extras, self.whole.free)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,3 +156,13 @@ class BlockProblem(Problem):
 
     def objective(self, values: Values) -> Any:
         return _CompositeObjective(super().objective(values), self)
+
+    def value(self, values: Values) -> float:
+        objective = self.objective(values)
+        point = try_point(partial(objective, extra=None), objective.flatten(values))
+        return -math.inf if point is None else point.value
+
+    def residuals_at(self, values: Values) -> SiteResiduals:
+        objective = self.objective(values)
+        point = objective(objective.flatten(values), AnalyticPoint.residuals)
+        return SiteResiduals(*np.concatenate(point.extras, axis=1))

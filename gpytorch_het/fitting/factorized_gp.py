@@ -3,15 +3,15 @@
 There are n sites, d inputs and p hyperparameters.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpytorch_het.fitting.state import Values
 from gpytorch_het.linalg.families import Family
-from gpytorch_het.linalg.gram import Factor, Gram
+from gpytorch_het.linalg.gram import Factor
+from gpytorch_het.linalg.main_effects import gram_sum
 from gpytorch_het.linalg.types import Array
 
 
@@ -20,7 +20,8 @@ class KernelArguments(NamedTuple):
 
     Attributes:
         sites: The sites after any warp, ``(d, n)``.
-        warp_jacobian: Their derivatives in the bends of a warp, ``(d, n, knots - 1)``, or None.
+        warp_jacobian: Returns their derivatives in the bends, ``(d, knots - 1, n)``; None with no
+            warp.
         inputs: The columns of each input.
         family: The correlation function.
         values: The raw parameters by name.
@@ -29,7 +30,7 @@ class KernelArguments(NamedTuple):
     """
 
     sites: Array
-    warp_jacobian: Array | None
+    warp_jacobian: Callable[[], Array] | None
     inputs: Sequence[slice]
     family: Family
     values: Values
@@ -46,8 +47,7 @@ class FactorizedGP:
         residual: Its targets minus its prior mean, ``(n,)``.
         input_scale: The factor that scales each input, ``(d, 1)``, or ``(1, 1)`` if isotropic.
         z: The scaled sites, ``(d, n)``.
-        terms: The matrices that add up to the kernel matrix K, each with the columns that it uses:
-            the product over all inputs, then any main effect of each input.
+        kernel: The kernel matrix K: the product over all inputs, plus any main effects.
         factor: The factorised covariance.
         weights: The inverse covariance times ``residual``, ``(n,)``.
     """
@@ -61,13 +61,12 @@ class FactorizedGP:
         self.residual = residual
         family, values = arguments.family, arguments.values
         self.input_scale = family.rate * np.exp(-values[prefix + "lengthscale"])[:, None]
-        outputscale = math.exp(values[prefix + "outputscale"][0])
         self.z = arguments.sites * self.input_scale
-        self.terms = [(slice(None), Gram(self.z, outputscale, family))]
-        if (log_variances := values.get(prefix + "main_effects")) is not None:
-            for columns, variance in zip(arguments.inputs, np.exp(log_variances), strict=True):
-                self.terms.append((columns, Gram(self.z[columns], variance, family)))
-        self.factor = Factor([gram for _, gram in self.terms], diagonal)
+        log_variances, inputs = values[prefix + "outputscale"], arguments.inputs[:0]
+        if (main_effects := values.get(prefix + "main_effects")) is not None:
+            log_variances, inputs = np.concatenate([log_variances, main_effects]), arguments.inputs
+        self.kernel = gram_sum(self.z, np.exp(log_variances), inputs, family)
+        self.factor = Factor(self.kernel.upper(), diagonal)
         self.weights = self.factor.solve(residual)
 
     def differentiate(self, twice_derivative: Array, gradient: Array) -> Array:
@@ -82,42 +81,38 @@ class FactorizedGP:
         """
         slots, num_sites = self.arguments.slots, len(self.weights)
         warp_jacobian = self.arguments.warp_jacobian
-        # Each scaled input depends on its log lengthscale (index 0), and on any bends of its warp.
-        jacobian = -self.z[..., None]
+        # Each scaled input depends on its log lengthscale, and on any bends of its warp. For such a
+        # parameter with the Jacobian J, the product (∂K) v is S (J v) − J (S v), entrywise in J,
+        # with the S of `Gram.differentiate`. So S is applied to v and to every J v.
+        rows = [np.ones((len(self.z), 1, num_sites)), -self.z[:, None]]
         if warp_jacobian is not None:
-            by_bends = warp_jacobian * self.input_scale[..., None]
-            jacobian = np.concatenate([jacobian, by_bends], axis=-1)
-        input_gradient, input_products = np.zeros_like(jacobian[:, 0]), np.zeros_like(jacobian)
+            rows.append(warp_jacobian() * self.input_scale[..., None])
+        multipliers = np.concatenate(rows, axis=1)
+        found = self.kernel.differentiate(twice_derivative, multipliers * self.weights)
+        jacobian = multipliers[:, 1:]
+        input_gradient = (jacobian @ found.by_z[..., None])[..., 0]
+        input_products = found.products[:, 1:] - jacobian * found.products[:, :1]
+
         products = np.zeros((self.arguments.num_hyperparameters, num_sites))
-        variances = [slots[self.prefix + "outputscale"].start]
-        if (main_effects := slots.get(self.prefix + "main_effects")) is not None:
-            variances += range(main_effects.start, main_effects.stop)
-        for (columns, gram), variance in zip(self.terms, variances, strict=True):
-            by_inputs = gram.differentiate(twice_derivative, self.weights, jacobian[columns])
-            input_gradient[columns] += by_inputs[0]
-            input_products[columns] += by_inputs[1]
-            # The derivative of a term in its log variance is the term itself.
-            gradient[variance] += np.vdot(twice_derivative, gram.upper)
-            gradient[variance] -= 0.5 * twice_derivative.diagonal() @ gram.upper.diagonal()
-            products[variance] = gram.times(self.weights)
 
-        lengthscale = slots[self.prefix + "lengthscale"]
-        is_isotropic = len(self.input_scale) < len(input_gradient)
-        if is_isotropic:
-            gradient[lengthscale] += input_gradient[:, 0].sum()
-            products[lengthscale] = input_products[..., 0].sum(axis=0)
-        else:
-            gradient[lengthscale] += input_gradient[:, 0]
-            products[lengthscale] = input_products[..., 0]
+        def add(name: str, own_gradient: Array, own_products: Array) -> None:
+            gradient[slots[name]] += own_gradient.reshape(-1)
+            products[slots[name]] = own_products.reshape(-1, num_sites)
 
+        add(self.prefix + "outputscale", found.by_log_variances[:1], found.term_products[:1])
+        if len(found.by_log_variances) > 1:
+            add(self.prefix + "main_effects", found.by_log_variances[1:], found.term_products[1:])
+        by_lengthscale = input_gradient[:, 0], input_products[:, 0]
+        if len(self.input_scale) < len(self.z):  # the kernel is isotropic
+            by_lengthscale = input_gradient[:, 0].sum(), input_products[:, 0].sum(axis=0)
+        add(self.prefix + "lengthscale", *by_lengthscale)
         if warp_jacobian is not None:
-            gradient[slots["warp"]] += input_gradient[:, 1:].reshape(-1)
-            products[slots["warp"]] = input_products[..., 1:].swapaxes(1, 2).reshape(-1, num_sites)
+            add("warp", input_gradient[:, 1:], input_products[:, 1:])
         return products
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Return each target's error and latent variance given the other targets, each ``(n,)``."""
-        precision = self.factor.invert().diagonal()
+        precision = self.factor.inverse_diagonal()
         return self.weights / precision, np.abs(1 / precision - self.diagonal)
 
     def information(self, products: Array, mean_slot: slice, mean_unit: float = 1.0) -> Array:

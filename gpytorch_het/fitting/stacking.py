@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import erf, softmax, xlogy
+from scipy.special import erf, xlogy
 
 from gpytorch_het.fitting.pruning import MIN_LOG_BAYES_FACTOR
 from gpytorch_het.linalg.types import Array
@@ -27,21 +27,44 @@ def stacking_weights(
         variances: Its leave-one-out variances for one run at those sites, ``(J, n)``.
         spreads: The mean squared distance of each site's runs from their mean, ``(n,)``.
     """
-    prior = softmax(log_evidences)
+    prior = _softmax(log_evidences)
+    if len(prior) == 1:
+        return prior
+    arguments = prior, errors, variances, spreads
+    return _softmax(minimize(_loss, np.zeros(len(prior)), arguments, jac=True).x)
 
-    def loss(logits: Array) -> float:
-        weights = softmax(logits)
-        error = weights @ errors
-        variance = weights @ (variances + (errors - error) ** 2)
-        score = normal_crps(np.sqrt(error**2 + spreads), np.sqrt(variance)).sum()
-        # The first term is in nats: it is minus the log likelihood of a scale that the score sets.
-        return len(spreads) * math.log(score) - MIN_LOG_BAYES_FACTOR * xlogy(prior, weights).sum()
 
-    return softmax(minimize(loss, np.zeros(len(prior)), jac="3-point").x)
+def _loss(
+    logits: Array, prior: Array, errors: Array, variances: Array, spreads: Array
+) -> tuple[float, Array]:
+    """Return what the weights with these ``logits`` minimise, in nats, and its gradient."""
+    weights = _softmax(logits)
+    error = weights @ errors
+    second_moments = variances + (errors - error) ** 2
+    sd, distance = np.sqrt(weights @ second_moments), np.sqrt(error**2 + spreads)
+    score = normal_crps(distance, sd).sum()
+    # The first term is minus the log likelihood of a scale that the score sets.
+    loss = len(spreads) * math.log(score) - MIN_LOG_BAYES_FACTOR * xlogy(prior, weights).sum()
+
+    z = distance / sd
+    by_error = erf(z / math.sqrt(2)) * error / np.where(distance > 0, distance, 1)
+    by_variance = (2 * _normal_density(z) - 1 / math.sqrt(math.pi)) / (2 * sd)
+    by_weights = len(spreads) / score * (errors @ by_error + second_moments @ by_variance)
+    gradient = weights * (by_weights - weights @ by_weights)
+    return loss, gradient + MIN_LOG_BAYES_FACTOR * (weights - prior)
+
+
+def _softmax(logits: Array) -> Array:
+    """Return the probabilities that have these logarithms, up to a constant."""
+    return np.exp(logits - np.logaddexp.reduce(logits))
+
+
+def _normal_density(z: Array) -> Array:
+    """Return the standard normal density."""
+    return np.exp(-0.5 * z**2) / math.sqrt(2 * math.pi)
 
 
 def normal_crps(error: Array, sd: Array) -> Array:
     """Return the continuous ranked probability score of normal predictions; lower is better."""
     z = error / sd
-    density = np.exp(-0.5 * z**2) / math.sqrt(2 * math.pi)
-    return sd * (z * erf(z / math.sqrt(2)) + 2 * density - 1 / math.sqrt(math.pi))
+    return sd * (z * erf(z / math.sqrt(2)) + 2 * _normal_density(z) - 1 / math.sqrt(math.pi))

@@ -1,16 +1,15 @@
 """The built-in kernel under K draws of its hyperparameters at once."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gpytorch_het.kernels.warp import InputWarp
-from gpytorch_het.linalg.correlation import compiled_for, product_correlation
+from gpytorch_het.linalg.correlation import as_arrays, product_correlation
 from gpytorch_het.linalg.families import Family
+from gpytorch_het.linalg.main_effects import compiled_covariances
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,20 +67,8 @@ class KernelDraws:
 
     def _compiled_between(self, z1: Tensor, z2: Tensor, variances: Tensor) -> Tensor | None:
         """Return `between` by the compiled loop, or None where that does not apply."""
-        is_plain = all(
-            z.is_cpu and z.ndim == 3 and z.dtype == torch.float64 and not z.requires_grad
-            for z in (z1, z2, variances[None])
-        )
-        if not is_plain or len(self.columns) == 1:
+        if z1.ndim != 3 or (arrays := as_arrays(z1.mT, z2.mT, variances)) is None:
             return None
-        shape = (*z1.shape[:2], z2.shape[1])
-        if (loops := compiled_for(math.prod(shape), z1.shape[-1])) is None:
-            return None
-        try:
-            left, right, weights = (z.contiguous().numpy() for z in (z1, z2.mT, variances))
-        except RuntimeError:  # a tensor that torch.func has wrapped
-            return None
-        edges = np.array([0, *(columns.stop for columns in self.columns[1:])])
-        result = z1.new_empty(shape)
-        loops.add_main_effects(left, right, edges, weights, self.family.order, result.numpy())
-        return result
+        left, right, weights = arrays
+        found = compiled_covariances(left, right, weights, self.columns[1:], self.family)
+        return None if found is None else torch.from_numpy(found)

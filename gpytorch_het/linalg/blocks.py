@@ -196,6 +196,7 @@ class BlockedSites:
         block_of: The block of each site, ``(n,)``.
         block_neighbors: The most sites of other blocks that a block is conditioned on.
         tree: A KD tree of ``z``.
+        V: All of V, ``(n, u)``, or None if its rows are computed whenever they are needed.
     """
 
     z: Array
@@ -208,9 +209,12 @@ class BlockedSites:
     block_of: Index
     block_neighbors: int
     tree: KDTree
+    V: Array | None = None
 
     def low_rank(self, rows: Index) -> Array:
         """Return these rows of V, ``(len(rows), u)``."""
+        if self.V is not None:
+            return self.V[rows]
         cross = correlation(self.z[rows].T, self.inducing.T, self.family)
         return lapack.whiten_rows(self.inducing_root, cross)
 

@@ -1,4 +1,4 @@
-"""The loops over pairs of points, compiled by Numba. Import it only for work that repays that.
+"""The innermost loops, compiled by Numba. Import this module only for work that repays that.
 
 NumPy makes a pass through memory for each operation. Here a row stays in the cache, and is handled
 several entries at a time. ``order`` is the degree of a Matérn's polynomial, or 0 for the Gaussian.
@@ -89,46 +89,112 @@ def correlate(left: Any, right: Any, order: int, scale: float, upper: bool, out:
                 row[j] = smallest if (value < smallest) | (exponents[j] > _UNDERFLOW) else value
 
 
-@_compiled("contract")
-def add_main_effects(
-    left: Any, right: Any, edges: Any, variances: Any, order: int, out: Any
+# A call between compiled functions costs as much as a short row, so the helpers are inlined.
+_inlined = numba.njit(inline="always")
+
+
+@_inlined
+def _correlate_by_input(
+    left: Any, i: int, right: Any, first: int, edges: Any, order: int, terms: Any
 ) -> None:
-    """Fill ``out``, ``(K, m, n)``, with K product kernels, each with a main effect for p inputs.
+    """Fill ``terms``, ``(T, n)``, from entry ``first`` on, with one point's correlations.
+
+    Those under the product come first, and then those under each input. The points are with their
+    exponentials, ``(3, d, m)`` and ``(3, d, n)``. ``terms`` must hold the results for point
+    ``i − 1`` of ``left``, if there is one.
+    """
+    square_coefficient = 1 / 3 if order == 2 else 0.0
+    smallest = math.exp(-LARGEST_EXPONENT)
+    product = terms[0, first:]
+    count = len(product)
+    for j in range(count):
+        product[j] = 1.0
+    for k in range(1, len(terms)):
+        term = terms[k, first:]
+        # Labels, levels and zeros often repeat from one point to the next.
+        is_new = i == 0
+        for column in range(edges[k - 1], edges[k]):
+            is_new |= left[0, column, i] != left[0, column, i - 1]
+        if is_new:
+            for j in range(count):
+                term[j] = 1.0
+            for column in range(edges[k - 1], edges[k]):
+                own, rising, falling = left[0, column, i], left[1, column, i], left[2, column, i]
+                others = right[0, column, first:]
+                others_rising, others_falling = right[1, column, first:], right[2, column, first:]
+                for j in range(count):
+                    t = abs(own - others[j])
+                    decay = min(rising * others_falling[j], falling * others_rising[j])
+                    correlation = max((1.0 + t * (1.0 + square_coefficient * t)) * decay, smallest)
+                    term[j] = max(term[j] * correlation, smallest)
+        for j in range(count):
+            product[j] = max(product[j] * term[j], smallest)
+
+
+@_compiled("contract", "nnan", "nsz")
+def add_main_effects(
+    left: Any, right: Any, edges: Any, variances: Any, order: int, upper: bool, out: Any
+) -> None:
+    """Fill ``out``, ``(K, m, n)``, with K Matérn kernels of T terms, as in `main_effects`.
 
     Args:
-        left: Scaled points, ``(K, m, d)``.
-        right: Scaled points, coordinates first, ``(K, d, n)``.
-        edges: Where each input's columns begin, and where the last one's end, ``(p + 1,)``.
-        variances: That of the product, and then of each main effect, ``(K, 1 + p)``.
+        left: Scaled points with their exponentials, ``(K, 3, d, m)``.
+        right: The same for other points, ``(K, 3, d, n)``.
+        edges: Where each input's columns begin, and where the last one's end, ``(T,)``.
+        variances: That of the product, and then of each main effect, ``(K, T)``.
         order: The `Family.order` of the kernel.
+        upper: Whether to fill only the upper triangles.
         out: The array to fill.
     """
-    size = right.shape[2]
-    by_input = np.empty((len(edges) - 1, 1, 1, size))
-    product = np.empty(size)
-    smallest = math.exp(-LARGEST_EXPONENT)
+    terms = np.empty((len(edges), out.shape[2]))
     for draw in range(len(out)):
+        rows, columns = left[draw], right[draw]
         for i in range(out.shape[1]):
-            row = out[draw, i]
-            row[:] = 0.0
-            product[:] = 1.0
-            for k in range(len(by_input)):
-                first, last = edges[k], edges[k + 1]
-                # Labels, levels and zeros often repeat from one point to the next.
-                is_new = i == 0
-                for column in range(first, last):
-                    is_new |= left[draw, i, column] != left[draw, i - 1, column]
-                if is_new:
-                    own = left[draw, i, first:last].reshape(1, -1, 1)
-                    others = right[draw, first:last].reshape(1, -1, size)
-                    correlate(own, others, order, 1.0, False, by_input[k])
-                correlations, variance = by_input[k, 0, 0], variances[draw, 1 + k]
-                for j in range(size):
-                    row[j] += variance * correlations[j]
-                    value = product[j] * correlations[j]
-                    product[j] = smallest if value < smallest else value
-            for j in range(size):
-                row[j] += variances[draw, 0] * product[j]
+            first = i if upper else 0
+            _correlate_by_input(rows, i, columns, first, edges, order, terms)
+            row = out[draw, i, first:]
+            for j in range(len(row)):
+                row[j] = 0.0
+            for k in range(len(terms)):
+                term, variance = terms[k, first:], variances[draw, k]
+                for j in range(len(row)):
+                    row[j] += variance * term[j]
+
+
+@_inlined
+def _differentiate_row(
+    z: Any, i: int, row: Any, weight: Any, vectors: Any, order: int, by_z: Any, products: Any
+) -> None:
+    """Add to one coordinate's ``by_z`` and ``products`` what the pairs of site ``i`` bring.
+
+    ``row`` and ``weight`` are that site's row of K and of the weights, from the diagonal on.
+    ``row`` is overwritten with the row of S. The other arguments are as in `differentiate`.
+    """
+    own, others, gradient = z[i], z[i:], by_z[i:]
+    count = len(others)
+    total = 0.0
+    for j in range(count):
+        difference = own - others[j]
+        s = abs(difference) + 1.0
+        # This is `Family.decay`.
+        if order == 2:
+            decay = difference * s / (s * s + s + 1.0)
+        elif order == 1:
+            decay = difference / s
+        else:
+            decay = 2.0 * difference
+        row[j] *= decay
+        gradient[j] += row[j] * weight[j]
+        total += row[j] * weight[j]
+    gradient[0] -= total
+    for k in range(len(vectors)):
+        vector, product = vectors[k, i:], products[k, i:]
+        total = 0.0
+        own_entry = vector[0]
+        for j in range(count):
+            total += row[j] * vector[j]
+            product[j] -= row[j] * own_entry
+        product[0] += total
 
 
 @_compiled("contract", "reassoc", "nsz")
@@ -141,45 +207,108 @@ def differentiate(
         z: The scaled sites, ``(d, n)``.
         kernel: The upper triangle of their kernel matrix K, ``(n, n)``.
         weights: Twice the objective's derivative in K, upper triangle, ``(n, n)``.
-        vectors: The vectors that each coordinate's S multiplies, ``(d, p + 1, n)``.
+        vectors: The vectors that each coordinate's S multiplies, ``(d, k, n)``.
         order: The `Family.order` of the kernel.
         by_z: The array that the objective's gradient in ``z`` is added to, ``(d, n)``.
-        products: The array that S times the ``vectors`` is added to, ``(d, p + 1, n)``.
+        products: The array that S times the ``vectors`` is added to, ``(d, k, n)``.
     """
-    size = z.shape[1]
-    slopes = np.empty(size)  # row i of S, from the diagonal on
-    for i in range(size):
-        row = kernel[i, i:]
-        weight = weights[i, i:]
-        count = size - i
-        for column in range(len(z)):
-            own = z[column, i]
-            others = z[column, i:]
-            gradient = by_z[column, i:]
-            total = 0.0
-            for j in range(count):
-                difference = own - others[j]
-                s = abs(difference) + 1.0
-                # This is `Family.decay`.
-                if order == 2:
-                    decay = difference * s / (s * s + s + 1.0)
-                elif order == 1:
-                    decay = difference / s
-                else:
-                    decay = 2.0 * difference
-                slopes[j] = decay * row[j]
-                gradient[j] += slopes[j] * weight[j]
-                total += slopes[j] * weight[j]
-            gradient[0] -= total
-            for k in range(vectors.shape[1]):
-                vector = vectors[column, k, i:]
-                product = products[column, k, i:]
-                total = 0.0
-                own_entry = vector[0]
-                for j in range(count):
-                    total += slopes[j] * vector[j]
-                    product[j] -= slopes[j] * own_entry
-                product[0] += total
+    row = np.empty(z.shape[1])
+    for i in range(len(row)):
+        entries, weight = kernel[i, i:], weights[i, i:]
+        for c in range(len(z)):
+            for j in range(len(entries)):
+                row[j] = entries[j]
+            _differentiate_row(z[c], i, row, weight, vectors[c], order, by_z[c], products[c])
+
+
+@_compiled("contract", "reassoc", "nnan", "nsz")
+def differentiate_main_effects(
+    points: Any,
+    edges: Any,
+    variances: Any,
+    order: int,
+    weights: Any,
+    vectors: Any,
+    by_z: Any,
+    products: Any,
+    by_log_variances: Any,
+    term_products: Any,
+) -> None:
+    """Add to the last four arguments the fields of `SumDerivatives`, for one kernel.
+
+    The others are as in `add_main_effects`, without its first dimension, and in `differentiate`.
+    """
+    z = points[0]
+    row = np.empty(z.shape[1])
+    terms = np.empty((len(edges), len(row)))
+    for i in range(len(row)):
+        _correlate_by_input(points, i, points, i, edges, order, terms)
+        weight, vector, product = weights[i, i:], vectors[0, 0, i:], terms[0, i:]
+        for k in range(len(terms)):
+            term, variance, term_product = terms[k, i:], variances[k], term_products[k, i:]
+            weighted, total, own_entry = 0.0, 0.0, variance * vector[0]
+            for j in range(len(term)):
+                weighted += weight[j] * term[j]
+                total += term[j] * vector[j]
+                term_product[j] += term[j] * own_entry
+            # The diagonal entry belongs to one pair of sites, and the others to two.
+            by_log_variances[k] += variance * (weighted - 0.5 * weight[0] * term[0])
+            term_product[0] += variance * total - term[0] * own_entry
+        for k in range(1, len(terms)):
+            term, product_variance, variance = terms[k, i:], variances[0], variances[k]
+            for c in range(edges[k - 1], edges[k]):
+                for j in range(len(term)):
+                    row[j] = product_variance * product[j] + variance * term[j]
+                _differentiate_row(z[c], i, row, weight, vectors[c], order, by_z[c], products[c])
+
+
+@_compiled()
+def upper_envelopes(intercepts: Any, slopes: Any, lines: Any) -> int:
+    """Fill each row of ``lines`` with the lines on an upper envelope, and return the most in a row.
+
+    All three are ``(m, k)``. The lines are given by their indices, by rising slope. A row ends
+    with copies of its last line.
+    """
+    size = slopes.shape[1]
+    by_intercept = np.arange(size)
+    stack = np.empty(2 * size, dtype=np.int64)
+    longest = 0
+    for i in range(len(lines)):
+        a, b = intercepts[i], slopes[i]
+        # The order of the intercepts hardly changes from row to row, which suits insertion sort.
+        for j in range(1, size):
+            line, position = by_intercept[j], j
+            while position > 0 and a[by_intercept[position - 1]] < a[line]:
+                by_intercept[position] = by_intercept[position - 1]
+                position -= 1
+            by_intercept[position] = line
+        # Going down the intercepts, a line can join the envelope only at one of its ends. There it
+        # hides the last line if it overtakes the one before no later than the last line does.
+        low = high = size
+        stack[size] = by_intercept[0]
+        for line in by_intercept[1:]:
+            if b[line] > b[stack[high]]:
+                while high > low and not _is_on_envelope(a, b, stack[high - 1], stack[high], line):
+                    high -= 1
+                high += 1
+                stack[high] = line
+            elif b[line] < b[stack[low]]:
+                while high > low and not _is_on_envelope(a, b, line, stack[low], stack[low + 1]):
+                    low += 1
+                low -= 1
+                stack[low] = line
+        for j in range(size):
+            lines[i, j] = stack[min(low + j, high)]
+        longest = max(longest, high - low + 1)
+    return longest
+
+
+@_inlined
+def _is_on_envelope(a: Any, b: Any, before: int, line: int, after: int) -> bool:
+    """Return whether the middle one by slope of three lines a + b z is ever the highest."""
+    overtakes = (a[before] - a[line]) * (b[after] - b[line])
+    is_overtaken = (a[line] - a[after]) * (b[line] - b[before])
+    return overtakes < is_overtaken
 
 
 @_compiled("contract")

@@ -8,34 +8,47 @@ import torch
 from torch import Tensor
 
 from gpytorch_het.linalg.families import LARGEST_EXPONENT, Family
+from gpytorch_het.linalg.types import Array
 
 # A product of more polynomials than this could overflow before the exponential shrinks it.
 _COLUMNS_PER_EXPONENTIAL = 8
-# From this many differences on, the compiled loops repay the half second that they take to load.
-_COMPILED_FROM = 4000
+# Below this many differences, array operations take about half a millisecond. The compiled loops
+# take half a second to load, and seconds to compile, which small data should not wait for.
+_COMPILED_FROM = 100_000
+# A fit repeats its work, so its differences count this many times.
+CALLS_IN_A_FIT = 10
 # With more columns than this, the compiled loops' single exponential would underflow.
 _MAX_COMPILED_COLUMNS = 256
 # The compiled loop is slow along shorter rows than this, so it then fills the transpose.
 _MIN_COMPILED_ROW_LENGTH = 16
 
 
-def compiled_for(pairs: int, columns: int) -> Any:
+def compiled_for(pairs: int, columns: int, calls: int = 1) -> Any:
     """Return the module of compiled loops, or None if plain array operations should do the work.
 
-    The work is on this many ``pairs`` of points, each point with this many ``columns``.
+    The work is so many ``calls`` on ``pairs`` of points, each point with this many ``columns``. The
+    choice never depends on what is loaded already, so that results do not, to the last bit.
     """
-    if pairs * columns < _COMPILED_FROM or columns > _MAX_COMPILED_COLUMNS:
+    if calls * pairs * columns < _COMPILED_FROM or columns > _MAX_COMPILED_COLUMNS:
         return None
     from gpytorch_het.linalg import compiled
 
     return compiled
 
 
+def as_arrays(*tensors: Tensor) -> list[Array] | None:
+    """Return the tensors as arrays for a compiled loop, or None if one is not plain CPU float64."""
+    needs_gradient = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+    if needs_gradient or not all(each.is_cpu and each.dtype == torch.float64 for each in tensors):
+        return None
+    try:
+        return [each.detach().numpy() for each in tensors]
+    except RuntimeError:  # a tensor that torch.func has wrapped
+        return None
+
+
 def _compiled_correlation(left: Any, right: Any, family: Family) -> Any:
     """Return `correlation` by the compiled loop, or None where that does not apply."""
-    is_tensor = isinstance(left, Tensor)
-    if is_tensor and not all(x.is_cpu and x.dtype == torch.float64 for x in (left, right)):
-        return None
     if left.shape[1:-1] != right.shape[1:-1] and right.ndim > 2:  # the batches need broadcasting
         return None
     columns, row_length = len(left), right.shape[-1]
@@ -45,11 +58,10 @@ def _compiled_correlation(left: Any, right: Any, family: Family) -> Any:
     loops = compiled_for(math.prod(shape), columns)
     if loops is None:
         return None
-    if is_tensor:
-        try:
-            left, right = left.detach().numpy(), right.detach().numpy()
-        except RuntimeError:  # a tensor that torch.func has wrapped
+    if is_tensor := isinstance(left, Tensor):
+        if (arrays := as_arrays(left, right)) is None:
             return None
+        left, right = arrays
     # The loop takes one batch dimension, first. If `right` has none, that of `left` joins its rows.
     batch = math.prod(right.shape[1:-1])
     left = np.ascontiguousarray(left.reshape(columns, batch, -1).swapaxes(0, 1))

@@ -5,14 +5,15 @@ transpose of such an array, without a copy, as a lower triangle.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import blas
 from scipy.linalg.lapack import dpotrs
 
 from gpytorch_het.linalg import lapack
-from gpytorch_het.linalg.correlation import compiled_for, correlation
+from gpytorch_het.linalg.correlation import CALLS_IN_A_FIT, compiled_for, correlation
 from gpytorch_het.linalg.families import JITTER, LARGEST_EXPONENT, Family
 from gpytorch_het.linalg.types import Array
 
@@ -50,7 +51,7 @@ class Gram:
         self.z = np.ascontiguousarray(z)
         self.family = family
         self.upper = np.zeros((size, size))
-        if loops := compiled_for(size * size, num_inputs):
+        if loops := compiled_for(size * size, num_inputs, CALLS_IN_A_FIT):
             batch = self.z[None]
             loops.correlate(batch, batch, family.order, float(outputscale), True, self.upper[None])
         else:
@@ -66,94 +67,90 @@ class Gram:
         """Return K times ``vector``, ``(n,)``."""
         return blas.dsymv(1.0, self.upper.T, vector, lower=1)
 
-    def differentiate(self, weights: Array, vector: Array, jacobian: Array) -> tuple[Array, Array]:
-        """Return derivatives with respect to parameters that each move one coordinate of ``z``.
+    def differentiate(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
+        """Return derivatives with respect to each coordinate of ``z``.
+
+        For one coordinate, let S be minus the derivative of each entry of K in its row's site.
 
         Args:
             weights: Twice the objective's derivative in K, upper triangle, ``(n, n)``.
-            vector: Any vector v, ``(n,)``.
-            jacobian: The derivative of each coordinate in its own p parameters, ``(d, n, p)``.
+            vectors: The vectors to multiply by each coordinate's S, ``(d, k, n)``.
 
         Returns:
-            The objective's gradient, ``(d, p)``, and the products (∂K) v, ``(d, n, p)``.
+            The objective's gradient in ``z``, ``(d, n)``, and those products, ``(d, k, n)``.
         """
-        # Let S be minus the derivative of each entry of K in one coordinate of its row's site. For
-        # a parameter with the Jacobian J, the product (∂K) v is then S (J v) − J (S v), entrywise
-        # in J. So S is applied to v and to every J v.
-        z = self.z
-        vectors = np.concatenate([np.ones_like(z)[..., None], jacobian], axis=-1) * vector[:, None]
-        by_z = np.zeros_like(z)
-        if loops := compiled_for(self.upper.size, len(z)):
-            vectors = np.ascontiguousarray(vectors.swapaxes(1, 2))
-            products = np.zeros_like(vectors)
+        z, by_z, products = self.z, np.zeros(self.z.shape), np.zeros(vectors.shape)
+        if loops := compiled_for(self.upper.size, len(z), CALLS_IN_A_FIT):
             loops.differentiate(z, self.upper, weights, vectors, self.family.order, by_z, products)
-            products = products.swapaxes(1, 2)
         else:
-            products = self._differentiate_in_numpy(weights, vectors, by_z)
-        gradient = (by_z[:, None, :] @ jacobian)[:, 0]
-        return gradient, products[..., 1:] - jacobian * products[..., :1]
+            self._differentiate_in_numpy(weights, vectors, by_z, products)
+        return by_z, products
 
-    def _differentiate_in_numpy(self, weights: Array, vectors: Array, by_z: Array) -> Array:
-        """Return each coordinate's S times its ``vectors``, ``(d, n, p + 1)``.
-
-        The objective's gradient in ``z`` is added to ``by_z``, ``(d, n)``. S and ``weights`` are as
-        in `differentiate`.
-        """
-        z = self.z
-        products = np.zeros_like(vectors)
-        ones = np.ones(len(weights))
+    def _differentiate_in_numpy(
+        self, weights: Array, vectors: Array, by_z: Array, products: Array
+    ) -> None:
+        """Add the two results of `differentiate` to ``by_z`` and ``products``."""
+        z, ones = self.z, np.ones(len(weights))
         for rows, columns in _row_blocks(len(weights)):
-            kernel = self.upper[rows, columns].copy()
-            weight = weights[rows, columns].copy()
+            kernel = np.ascontiguousarray(self.upper[rows, columns])
+            weight = np.ascontiguousarray(weights[rows, columns])
             for j in range(len(z)):
                 # This is a block of S, which is antisymmetric and has a zero diagonal.
                 slope = self.family.decay(z[j, rows, None] - z[j, columns])
                 slope *= kernel
-                products[j, rows] += slope @ vectors[j, columns]
-                products[j, columns] -= slope.T @ vectors[j, rows]
+                products[j, :, rows] += vectors[j, :, columns] @ slope.T
+                products[j, :, columns] -= vectors[j, :, rows] @ slope
                 slope *= weight
                 by_z[j, rows] -= slope @ ones[columns]
                 by_z[j, columns] += ones[rows] @ slope
-        return products
 
 
 class Factor:
-    """The Cholesky factorisation of K + diag(``diagonal``), which `invert` turns into the inverse.
+    """The Cholesky factorisation of ``upper`` + diag(``diagonal``), which overwrites ``upper``.
 
-    K is the sum of ``grams``.
+    That is an upper triangle with zeros below. The factor is inverted in place, and only as far as
+    is asked for: `inverse_diagonal` takes half the time of `invert`.
 
     Attributes:
         log_det: The log determinant of the matrix.
-        inverse: Its inverse, ``(n, n)``, or None until `invert` is called.
 
     Raises:
         numpy.linalg.LinAlgError: If the matrix is not positive definite.
     """
 
-    def __init__(self, grams: Sequence[Gram], diagonal: Array) -> None:
-        matrix = grams[0].upper.copy()
-        for gram in grams[1:]:
-            matrix += gram.upper
-        matrix.reshape(-1)[:: len(matrix) + 1] += diagonal
-        self._root = lapack.factorize(matrix)
-        self.log_det = 2 * np.log(self._root.diagonal()).sum()
-        self.inverse: Array | None = None
+    def __init__(self, upper: Array, diagonal: Array) -> None:
+        upper.reshape(-1)[:: len(upper) + 1] += diagonal
+        self._matrix = lapack.factorize(upper)
+        self._holds: Literal["root", "inverse root", "inverse"] = "root"
+        self.log_det = 2 * np.log(upper.diagonal()).sum()
 
     def solve(self, right: Array) -> Array:
         """Return the inverse times ``right``, ``(n,)`` or ``(n, p)``."""
-        if self.inverse is None:
-            solution, _ = dpotrs(self._root.T, right, lower=1)
-            return solution
-        return self.inverse @ right
+        if self._holds != "root":
+            return self.invert() @ right
+        solution, _ = dpotrs(self._matrix.T, right, lower=1)
+        return solution
+
+    def inverse_diagonal(self) -> Array:
+        """Return the diagonal of the inverse, ``(n,)``."""
+        if self._holds == "inverse":
+            return self._matrix.diagonal()
+        inverse_root = self._inverse_root()
+        return (inverse_root[:, None, :] @ inverse_root[:, :, None])[:, 0, 0]
 
     def invert(self) -> Array:
-        """Return the whole symmetric inverse. It is computed once, and replaces the factor."""
-        if self.inverse is None:
-            upper = lapack.invert(self._root)
-            del self._root
-            self.inverse = np.add(upper, upper.T, order="C")
-            self.inverse.reshape(-1)[:: len(upper) + 1] *= 0.5  # the diagonal was counted twice
-        return self.inverse
+        """Return the whole symmetric inverse, ``(n, n)``."""
+        if self._holds != "inverse":
+            upper = lapack.times_transpose(self._inverse_root())
+            self._matrix, self._holds = np.add(upper, upper.T, order="C"), "inverse"
+            self._matrix.reshape(-1)[:: len(upper) + 1] *= 0.5  # the diagonal was counted twice
+        return self._matrix
+
+    def _inverse_root(self) -> Array:
+        """Return the inverse of the factor, ``(n, n)``."""
+        if self._holds == "root":
+            self._matrix, self._holds = lapack.invert_root(self._matrix), "inverse root"
+        return self._matrix
 
 
 def add_outer(upper: Array, left: Array, right: Array) -> None:

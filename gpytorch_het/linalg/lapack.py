@@ -9,6 +9,7 @@ triangle.
 import ctypes
 import functools
 import importlib
+import math
 import re
 from typing import Any
 
@@ -20,7 +21,8 @@ from gpytorch_het.linalg.types import Array
 # The module that exports each routine to Cython, and the C types that its arguments must point to.
 _PROTOTYPES = {
     "dpotrf": ("cython_lapack", "char int double int int"),
-    "dpotri": ("cython_lapack", "char int double int int"),
+    "dtrtri": ("cython_lapack", "char char int double int int"),
+    "dlauum": ("cython_lapack", "char int double int int"),
     "dsyrk": ("cython_blas", "char char int int double double int double double int"),
     "dtrsm": ("cython_blas", "char char char char int int double double int double int"),
 }
@@ -68,8 +70,10 @@ def _pointer(value: Any) -> Any:
     return ctypes.byref(ctypes.c_int(value) if isinstance(value, int) else ctypes.c_double(value))
 
 
-def _call_on_triangle(name: str, upper: Array, **wrapper_options: bool) -> Array:
+def _call_on_triangle(name: str, upper: Array, *flags: bytes, **wrapper_options: bool) -> Array:
     """Apply the named LAPACK routine to an upper triangle in place, and return that array.
+
+    ``flags`` are the routine's arguments between the choice of triangle and the size.
 
     Raises:
         numpy.linalg.LinAlgError: If the routine fails, or leaves a diagonal that is not finite.
@@ -79,13 +83,13 @@ def _call_on_triangle(name: str, upper: Array, **wrapper_options: bool) -> Array
         return upper
     _check(upper, (size, size))
     if routine := _routine(name):
-        info = ctypes.c_int()
-        routine(*map(_pointer, (b"L", size, upper, size)), ctypes.byref(info))
+        info, order = ctypes.c_int(), _pointer(size)
+        routine(b"L", *flags, order, _pointer(upper), order, ctypes.byref(info))
         failure = info.value
     else:
         wrapper = getattr(scipy.linalg.lapack, name)
         upper.T[:], failure = wrapper(upper.T, lower=True, **wrapper_options)
-    if failure or not np.isfinite(upper.trace()):
+    if failure or not math.isfinite(upper.trace()):
         raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
     return upper
 
@@ -95,9 +99,14 @@ def factorize(upper: Array) -> Array:
     return _call_on_triangle("dpotrf", upper, clean=False, overwrite_a=True)
 
 
-def invert(root: Array) -> Array:
-    """Overwrite U with the upper triangle of (UᵀU)⁻¹, and return it."""
-    return _call_on_triangle("dpotri", root, overwrite_c=True)
+def invert_root(root: Array) -> Array:
+    """Overwrite U with U⁻¹, and return it."""
+    return _call_on_triangle("dtrtri", root, b"N", overwrite_c=True)
+
+
+def times_transpose(upper: Array) -> Array:
+    """Overwrite a triangle T with the upper triangle of TTᵀ, and return it. U⁻¹ gives (UᵀU)⁻¹."""
+    return _call_on_triangle("dlauum", upper, overwrite_c=True)
 
 
 def add_squares(upper: Array, rows: Array, factor: float = 1.0, transpose: bool = False) -> None:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +33,7 @@ _FEW_NEIGHBORS = 16
 # The blocks are dealt into about this many tasks, unless that would make them too small.
 _NUM_TASKS = 64
 _MIN_BLOCKS_PER_TASK = 4
-# V is cached for predictions if it has at most this many entries.
+# V is kept if it has at most this many entries. Each row serves several blocks and predictions.
 _MAX_CACHED_ENTRIES = 2**24
 
 Mapper = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], Iterator[Any]]
@@ -272,17 +272,10 @@ class Vecchia:
             noise=self._tensor(self.sites.noise),
         )
 
-    @functools.cached_property
-    def _cached_low_rank(self) -> Array | None:
-        """All of V, ``(n, u)``, or None if that is too large to keep."""
-        if len(self.points) * len(self.weights) > _MAX_CACHED_ENTRIES:
-            return None
-        return self.sites.low_rank(np.arange(len(self.points)))
-
     def _low_rank(self, rows: Index) -> Tensor:
         """Return the rows of V, ``(..., u)``, for an array of indices of any shape."""
-        if self._cached_low_rank is not None:
-            V = self._cached_low_rank[rows]
+        if self.sites.V is not None:
+            V = self.sites.V[rows]
         else:
             distinct, index = np.unique(rows, return_inverse=True)
             V = self.sites.low_rank(distinct)[index.reshape(rows.shape)]
@@ -364,6 +357,10 @@ def _arrange_sites(
         block_neighbors=sizes.block_neighbors,
         tree=KDTree(z, balanced_tree=False),
     )
+    if len(z) * len(inducing.rows) <= _MAX_CACHED_ENTRIES:
+        parts = np.array_split(np.arange(len(z)), len(_block_ranges(sites)))
+        V = np.concatenate(list(on_all_cores(blocks.BlockedSites.low_rank, sites, parts)))
+        sites = replace(sites, V=V)
     return sites, min(sizes.prediction_neighbors, len(z))
 
 

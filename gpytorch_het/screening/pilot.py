@@ -106,7 +106,7 @@ class Pilot:
         variance = np.empty(len(sites))
         for block in _spatial_blocks(points, np.arange(len(sites))):
             gram = Gram(np.ascontiguousarray(points[block].T), outputscale, self.family)
-            inverse = Factor([gram], noise[block]).invert()
+            inverse = Factor(gram.upper.copy(), noise[block]).invert()
             precision = inverse.diagonal()
             weights = inverse @ centered[block]
             mean[block] = centered[block] - weights / precision
