@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_het.acquisition.search import in_unit_cube, maximize, spread_out_best
+from gpytorch_het.acquisition.search import maximize, spread_out_best
 from gpytorch_het.space.search_space import SearchSpace
 
 Scores = Callable[[Tensor], Tensor]
@@ -22,6 +22,8 @@ _KEPT_PER_CENTER = (12, 6, 3, 3, 3, 3)
 # out of this many times more.
 _TRIED_PER_KEPT = 4
 _KEPT_PER_SCORE = sum(_KEPT_PER_CENTER)
+# A peak is located to this share of the box.
+_PEAK_PRECISION = 1e-5
 
 
 def find_candidates(
@@ -81,6 +83,9 @@ def _in_unit_cube(X: Tensor, box: Tensor) -> np.ndarray:
 
 
 def local_maxima(function: Callable[[Tensor], Tensor], starts: Tensor, box: Tensor) -> Tensor:
-    """Return the local maxima, ``(m, d)``, that ``starts`` reach in their boxes, ``(2, m, d)``."""
-    ends, _ = maximize(in_unit_cube(function, box), _in_unit_cube(starts, box))
-    return torch.lerp(box[0], box[1], torch.from_numpy(ends).to(box)).clamp(*box)
+    """Return the points, ``(m, d)``, that ``starts`` climb to in their boxes, ``(2, m, d)``.
+
+    The best of them is a local maximum.
+    """
+    ends, _ = maximize(lambda X: function(X)[None], starts[None], box, _PEAK_PRECISION)
+    return ends[0]

@@ -1,5 +1,7 @@
 """Finding the best new site for each path of a lookahead, in a box or among candidates."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,8 @@ from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.space.sobol import sobol
 from gpytorch_het.validation.arguments import in_box
 
+# A new site is located to this share of the box, which leaves about a millionth of its gain.
+_PRECISION = 3e-4
 # A search that ends this close to a site, in widths of the box, has found that site.
 _SAME_SITE = 1e-7
 # Beside each of this many best sites, this many further points are scanned.
@@ -49,23 +53,22 @@ def best_in_box(
     The box is scanned, and the best points of the scan start local searches. A result at a site
     is returned as that site's stored row, unless ``avoid_sites`` rules such results out.
     """
-    criterion = pool.criterion
     lower, upper = box
     spacing = raw_samples ** (-1 / len(lower))
     scan = _scan_points(pool, pending, box, sobol(raw_samples, box, seed), spacing)
-    scan_scores = pool.scores_at(torch.lerp(lower, upper, scan), pending)
+    scan_X = torch.lerp(lower, upper, scan)
+    scan_scores = pool.scores_at(scan_X, pending)
 
-    scan_array = scan.cpu().numpy()
     radius = min(2 * spacing, _MAX_START_DISTANCE)
-    starts = search.spread_out_best(scan_array, scan_scores.cpu().numpy(), num_restarts, radius)
-    objective = search.in_unit_cube(lambda X: criterion.score(criterion.points_at(X), pending), box)
-    found, found_scores = search.maximize(objective, scan_array[starts])
-    maxima = torch.from_numpy(found).to(box.device)
-    maxima_scores = torch.from_numpy(found_scores).to(box.device)
+    starts = search.spread_out_best(
+        scan.cpu().numpy(), scan_scores.cpu().numpy(), num_restarts, radius
+    )
+    scores_at = partial(pool.scores_at, pending=pending)
+    maxima, maxima_scores = search.maximize(scores_at, scan_X[starts], box, _PRECISION)
 
     # Each path chooses among its local maxima and the points of the scan.
     num_paths = len(maxima)
-    X = torch.lerp(lower, upper, torch.cat([maxima, scan.expand(num_paths, -1, -1)], dim=1))
+    X = torch.cat([maxima, scan_X.expand(num_paths, -1, -1)], dim=1)
     scores = torch.cat([maxima_scores, scan_scores], dim=1)
     if avoid_sites:
         is_at_site, _ = _nearest_site(X, pool.X, box)

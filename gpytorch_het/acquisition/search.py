@@ -1,44 +1,28 @@
-"""Many small maximisations in the unit cube, advanced together.
+"""Many local maximisations in boxes, advanced together.
 
-A lookahead needs one search for each path, and a call to a criterion costs about the same for
-one point as for fifty. So every call here moves every search.
+A call to a criterion costs about the same for one point as for fifty, and several times more with
+a gradient. So each call moves every search, and takes its derivatives from differences. These also
+give the curvature along each axis, so that a few quasi-Newton steps are enough.
 """
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-import scipy
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from gpytorch_het.linalg.types import Array
+from gpytorch_het.linalg.types import Array, Index, Mask
 
-Objective = Callable[[Array], tuple[Array, Array]]
-"""Maps points ``(..., d)`` to values ``(...)`` and gradients ``(..., d)``."""
-
-# BoTorch's batched optimiser calls into SciPy's internals, which it knows up to this release.
-_HAS_BATCHES = np.lib.NumpyVersion(scipy.__version__) < "1.18.0"
-# L-BFGS-B begins with a step of one unit, and the starts are far nearer than that to their peaks.
-# So its variables are rescaled to make one unit this share of the cube.
-_FIRST_STEP = 1 / 8
+# The limit on the first step, in widths of the box.
+_FIRST_RADIUS = 1 / 8
+# Differences are taken over this share of the last step.
+_SPACING = 1 / 8
+# A search is given up if this many steps like its next one would not make it the best.
+_STEPS_TO_CATCH_UP = 8
 
 
-def in_unit_cube(function: Callable[[Tensor], Tensor], box: Tensor) -> Objective:
-    """Return the objective on the unit cube for a differentiable ``function`` on the box."""
-
-    def objective(unit: Array) -> tuple[Array, Array]:
-        with torch.enable_grad():
-            leaf = torch.from_numpy(unit).to(box.device).requires_grad_()
-            values = function(torch.lerp(box[0], box[1], leaf))
-            (gradient,) = torch.autograd.grad(values.sum(), leaf)
-        return values.detach().cpu().numpy(), gradient.cpu().numpy()
-
-    return objective
-
-
-def spread_out_best(points: Array, scores: Array, count: int, radius: float) -> NDArray[np.intp]:
+def spread_out_best(points: Array, scores: Array, count: int, radius: float) -> Index:
     """Return the indices of the best ``count`` points that are not neighbours, ``(k, count)``.
 
     Args:
@@ -57,43 +41,152 @@ def spread_out_best(points: Array, scores: Array, count: int, radius: float) -> 
     return np.stack(chosen, axis=-1)
 
 
-def maximize(objective: Objective, starts: Array) -> tuple[Array, Array]:
-    """Return the local maxima that are reached from ``starts``, and their values.
+def maximize(
+    function: Callable[[Tensor], Tensor], starts: Tensor, box: Tensor, precision: float
+) -> tuple[Tensor, Tensor]:
+    """Return the points that local searches reach, ``(k, s, d)``, and their values, ``(k, s)``.
 
-    The starts and the maxima are ``(..., d)``, in the unit cube. The objective is always called
-    with that whole shape, so it may differ along the leading dimensions.
+    Only the best of each problem's searches is sure to be followed to its end.
+
+    Args:
+        function: Maps points ``(m, d)`` to their values in k problems, ``(k, m)``.
+        starts: The s starts for each problem, ``(k, s, d)``.
+        box: The corners of the box, ``(2, d)``, or those for each start, ``(2, s, d)``.
+        precision: A search ends once its step is below this share of its box.
     """
-    dim = starts.shape[-1]
-    x = starts.copy()
-    rows = x.reshape(-1, dim)  # a view of x, with one row for each search
+    num_problems, num_starts, dim = starts.shape
+    lower, upper = (corner.expand_as(starts).reshape(-1, dim).cpu().numpy() for corner in box)
+    first = starts.reshape(-1, dim).cpu().numpy()
+    problems = np.arange(num_problems).repeat(num_starts)
+    axes = np.flatnonzero((upper > lower).any(axis=0))
+    low, high = lower[:, None, axes], upper[:, None, axes]
 
-    def losses(variables: Array, batch_indices: list[int] | slice) -> tuple[Array, Array]:
-        """Move the searches ``batch_indices``, and return their losses and gradients."""
-        rows[batch_indices] = _FIRST_STEP * variables
-        value, gradient = objective(x)
-        rescaled_gradient = _FIRST_STEP * gradient.reshape(rows.shape)[batch_indices]
-        return -value.reshape(-1)[batch_indices], -rescaled_gradient
+    def points_at(unit: Array, rows: Index) -> Array:
+        """Return the points of some searches, given their free axes in the unit cube."""
+        points = first[rows, None].repeat(unit.shape[1], axis=1)
+        inside = np.minimum(low[rows] + unit * (high - low)[rows], high[rows])
+        points[..., axes] = np.where(unit < 1, inside, high[rows])
+        return points
 
-    def total_loss(flat: Array) -> tuple[float, Array]:
-        """Move all searches, and return the sum of their losses and its gradient."""
-        values, gradients = losses(flat.reshape(rows.shape), slice(None))
-        return values.sum(), gradients.reshape(-1)
+    def values_at(unit: Array, rows: Index) -> Array:
+        """Return the values there. Problems often share points, which are evaluated once."""
+        points = points_at(unit, rows).reshape(-1, dim)
+        keys = points.view(f"V{points.strides[0]}")[:, 0]
+        _, distinct, index = np.unique(keys, return_index=True, return_inverse=True)
+        values = function(torch.from_numpy(points[distinct]).to(starts)).cpu().numpy()
+        return values[problems[rows, None], index.reshape(unit.shape[:2])]
 
-    initial = rows / _FIRST_STEP
-    limits = (0.0, 1 / _FIRST_STEP)
-    if _HAS_BATCHES:
-        from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+    widths = (upper - lower)[:, axes]
+    searches = _Searches.start((first - lower)[:, axes] / np.where(widths > 0, widths, 1))
+    rows = np.arange(len(first))
+    for _ in range(20 + 5 * len(axes)):
+        stencil = searches.stencil(rows)
+        with np.errstate(all="ignore"):  # a value may be infinite
+            searches.learn(rows, stencil, values_at(stencil, rows))
+            sizes, gains = searches.plan_steps(rows)
+        best = searches.value.reshape(num_problems, -1).max(axis=1)[problems[rows]]
+        may_win = searches.value[rows] + _STEPS_TO_CATCH_UP * gains >= best
+        rows = rows[(sizes > precision) & may_win]
+        if len(rows) == 0:
+            break
+    ends = points_at(searches.x[:, None], np.arange(len(first)))
+    values = starts.new_tensor(searches.value).reshape(num_problems, num_starts)
+    return starts.new_tensor(ends).reshape(starts.shape), values
 
-        # Tighter tolerances and longer line searches would be spent on rounding errors.
-        max_steps = 20 + 10 * dim
-        options: dict[str, Any] = {"maxiter": max_steps, "factr": 1e11, "pgtol": 1e-6, "maxls": 8}
-        final, final_losses, _ = fmin_l_bfgs_b_batched(
-            losses, initial, [limits] * dim, pass_batch_indices=True, **options
-        )
-        return _FIRST_STEP * final.reshape(x.shape), -final_losses.reshape(x.shape[:-1])
-    # Without batches, the searches are one problem whose loss is the sum of theirs.
-    bounds = [limits] * x.size
-    result = scipy.optimize.minimize(total_loss, initial.flatten(), jac=True, bounds=bounds)
-    maxima = _FIRST_STEP * result.x.reshape(x.shape)
-    values, _ = objective(maxima)
-    return maxima, values
+
+@dataclass
+class _Searches:
+    """The state of S trust-region searches in the unit cube. Methods act on some of their rows.
+
+    Attributes:
+        x: The best point of each, ``(S, d)``.
+        value: The value there, ``(S,)``.
+        gradient: The gradient there, ``(S, d)``.
+        curvature: A positive definite stand-in for minus the Hessian there, ``(S, d, d)``.
+        step: The step to try next, ``(S, d)``.
+        radius: The limit on a step along each axis, ``(S,)``.
+    """
+
+    x: Array
+    value: Array
+    gradient: Array
+    curvature: Array
+    step: Array
+    radius: Array
+
+    @classmethod
+    def start(cls, x: Array) -> "_Searches":
+        """Return searches whose first step is to evaluate ``x``."""
+        count, dim = x.shape
+        value, radius = np.full(count, -np.inf), np.full(count, _FIRST_RADIUS)
+        identities = np.tile(np.eye(dim), (count, 1, 1))
+        return cls(x.clip(0, 1), value, np.zeros_like(x), identities, np.zeros_like(x), radius)
+
+    def stencil(self, rows: Index) -> Array:
+        """Return the end of each step, then two more points along each axis, ``(S, 1 + 2d, d)``."""
+        center = (self.x[rows] + self.step[rows]).clip(0, 1)
+        sizes = np.abs(self.step[rows]).max(axis=1, keepdims=True, initial=0)
+        spacing = _SPACING * np.where(sizes > 0, sizes, _FIRST_RADIUS)
+        # Beside a face of the cube, both points are on the inner side.
+        below = np.where(center < spacing, 2 * spacing, -spacing)
+        above = np.where(center > 1 - spacing, -2 * spacing, spacing)
+        identity = np.eye(center.shape[1])
+        offsets = [0 * center[:, None], below[:, None] * identity, above[:, None] * identity]
+        return center[:, None] + np.concatenate(offsets, axis=1)
+
+    def learn(self, rows: Index, stencil: Array, values: Array) -> None:
+        """Take the steps that gain, given the ``values`` on the `stencil`. Shorten the others."""
+        sizes = np.abs(self.step[rows]).max(axis=1, initial=0)
+        gains: Mask = values[:, 0] > self.value[rows]
+        self.radius[rows] = np.where(gains, np.maximum(self.radius[rows], 2 * sizes), sizes / 3)
+        rows, stencil, values = rows[gains], stencil[gains], values[gains]
+
+        # The parabola through three points along each axis.
+        center, shape = stencil[:, 0], (len(rows), 2, stencil.shape[-1])
+        offsets = (stencil[:, 1:] - center[:, None]).sum(axis=-1).reshape(shape)
+        slopes = (values[:, 1:] - values[:, :1]).reshape(shape) / offsets
+        half_second = (slopes[:, 1] - slopes[:, 0]) / (offsets[:, 1] - offsets[:, 0])
+        gradient = slopes[:, 0] - half_second * offsets[:, 0]
+        is_finite = np.isfinite(gradient)
+        gradient = np.where(is_finite, gradient, 0)
+        # Where the parabola has no peak nearby, this curvature gives a step as long as the radius.
+        least = np.abs(gradient) / self.radius[rows, None]
+        diagonal = np.maximum(np.where(is_finite, np.abs(2 * half_second), 0), least).clip(1e-100)
+
+        # The BFGS update learns how the axes interact, and the parabolas give each one's scale.
+        step, decrease = center - self.x[rows], self.gradient[rows] - gradient
+        curvature = _bfgs_update(self.curvature[rows], step, decrease)
+        scales = np.sqrt(diagonal / curvature.diagonal(axis1=1, axis2=2))
+        self.curvature[rows] = curvature * scales[:, None] * scales[..., None]
+        self.x[rows], self.value[rows], self.gradient[rows] = center, values[:, 0], gradient
+
+    def plan_steps(self, rows: Index) -> tuple[Array, Array]:
+        """Choose the next steps, and return their sizes and their gains to first order."""
+        x, gradient = self.x[rows], self.gradient[rows]
+        is_free = np.where(gradient > 0, x < 1, x > 0) & (gradient != 0)
+        are_free = is_free[:, None] & is_free[..., None]
+        curvature = np.where(are_free, self.curvature[rows], np.eye(x.shape[1]))
+        step = np.linalg.solve(curvature, (gradient * is_free)[..., None])[..., 0]
+        sizes = np.abs(step).max(axis=1, initial=0)
+        step *= np.fmin(1, self.radius[rows] / sizes)[:, None]
+        self.step[rows] = (x + step).clip(0, 1) - x
+        return np.abs(self.step[rows]).max(axis=1, initial=0), (step * gradient).sum(axis=1)
+
+
+def _bfgs_update(curvature: Array, step: Array, decrease: Array) -> Array:
+    """Return the curvatures, ``(S, d, d)``, after steps that lowered the gradients by so much.
+
+    Powell's damping keeps them positive definite.
+    """
+    expected = (curvature @ step[..., None])[..., 0]
+    expected_product, product = ((step * each).sum(axis=1) for each in (expected, decrease))
+    share = np.where(
+        product < 0.2 * expected_product, 0.8 * expected_product / (expected_product - product), 1
+    )
+    decrease = expected + share[:, None] * (decrease - expected)
+
+    def outer(vector: Array) -> Array:
+        return vector[:, None] * vector[..., None] / (step * vector).sum(axis=1)[:, None, None]
+
+    updated = curvature + outer(decrease) - outer(expected)
+    return np.where((expected_product > 0)[:, None, None], updated, curvature)
