@@ -112,21 +112,23 @@ def set_normal_prior(
     module: Module, name: str, loc: Tensor | float, scale: float, whitening: Array | None = None
 ) -> None:
     """Give the parameter at the dotted path ``name`` a normal prior, or move the one it has."""
-    new = normal_prior(torch.zeros_like(module.get_parameter(name)) + loc, scale, whitening)
     label = name.rpartition(".")[2] + "_prior"
+    loc = torch.zeros_like(module.get_parameter(name)) + loc
     # Partials, unlike the closures that GPyTorch would make, can be pickled.
-    set_prior(module, label, new, partial(_read, name), partial(_write, name))
+    set_prior(module, label, loc, scale, whitening, partial(_read, name), partial(_write, name))
 
 
-def set_prior(module: Module, label: str, prior: NormalPrior, *closures: Any) -> None:
-    """Register ``prior`` as ``label``, or move the one that is there to match it."""
+def set_prior(
+    module: Module, label: str, loc: Tensor, scale: float, whitening: Array | None, *closures: Any
+) -> None:
+    """Register this `normal_prior` as ``label``, or move the one that is there to match it."""
     present = getattr(module, label, None)
     if present is None:
-        module.register_prior(label, prior, *closures)
+        module.register_prior(label, normal_prior(loc, scale, whitening), *closures)
         return
-    present.loc, present.scale = prior.loc, prior.scale
-    if isinstance(prior, PooledNormalPrior):
-        present.whitening = prior.whitening
+    present.loc, present.scale = loc, torch.full_like(loc, scale)
+    if whitening is not None:
+        present.whitening = whitening
 
 
 def set_log_normal_prior(module: Module, name: str, prior: LogNormal, unit: float = 1.0) -> None:

@@ -17,6 +17,7 @@ from gpytorch_het.screening.screen import screen
 from gpytorch_het.tables.runs import IdColumn, read_runs
 from gpytorch_het.tables.schema import Schema
 from gpytorch_het.tables.table import is_table
+from gpytorch_het.transforms import unit_cube
 from gpytorch_het.transforms.model_units import Transforms
 from gpytorch_het.transforms.power import PowerTransform
 from gpytorch_het.validation.arguments import (
@@ -172,8 +173,7 @@ class TrainingData:
     def transform(self, X: Tensor) -> Tensor:
         """Return inputs ``(..., m, d)`` in the model's units, in float64."""
         self._require_coded_columns(X, "X")
-        transform = self.transforms.inputs
-        return X.double() if transform is None else transform(X.double())
+        return unit_cube.transformed(self.transforms.inputs, X.double())
 
     def new_runs(self, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike = None) -> Self:
         """Return the arguments of ``update``, checked against these data and in the same units."""

@@ -21,6 +21,7 @@ from gpytorch_het.training_data import TrainingData
 NUM_NODES = 4096
 # An average over draws has a kernel for each draw to evaluate at each node, so it uses fewer.
 _MIXTURE_NODES = 512
+_MIXTURE_NODES_PER_AXIS = 128
 # The closed form is used while its rounding error is below this share of the IMSPE.
 _ROUNDING_LIMIT = 1e-5
 
@@ -155,5 +156,6 @@ def overlap_for(
             closed = ClosedOverlap(signal, signal.kernel, box)
             if closed.is_accurate:
                 return closed
-        domain = box_rule(domain, _MIXTURE_NODES if isinstance(signal, Mixture) else NUM_NODES)
+        few_nodes = min(_MIXTURE_NODES, _MIXTURE_NODES_PER_AXIS ** domain.shape[1])
+        domain = box_rule(domain, few_nodes if isinstance(signal, Mixture) else NUM_NODES)
     return NodeOverlap(signal, data.transform(domain.nodes), domain.weights)

@@ -13,7 +13,7 @@ from gpytorch_het.acquisition.candidates import find_candidates
 from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_variance
 from gpytorch_het.acquisition.improvement import Improvement
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
-from gpytorch_het.linalg.correlation import as_arrays, compiled_for
+from gpytorch_het.linalg.correlation import as_arrays, compiled_loops
 from gpytorch_het.linalg.kriging import Projection, join_rows
 from gpytorch_het.space.search_space import SearchSpace
 
@@ -21,8 +21,6 @@ from gpytorch_het.space.search_space import SearchSpace
 _PADDING_PENALTY = 1e6
 # Slopes that differ by less than this share of their size are equal.
 _SLOPE_ROUNDING = 1e-6
-# Without the compiled loop, each corner of an envelope takes a pass over all lines.
-_TYPICAL_CORNERS = 10
 
 
 def log_rise_of_maximum(intercepts: Tensor, slopes: Tensor, df: float | None) -> Tensor:
@@ -50,12 +48,9 @@ def _upper_envelope(intercepts: Tensor, slopes: Tensor) -> Tensor:
     k is at least 2. An envelope with fewer than k lines repeats its last one.
     """
     size = slopes.shape[-1]
-    loops = compiled_for(slopes.numel(), 1, calls=_TYPICAL_CORNERS)
-    if loops and size > 1 and (arrays := as_arrays(intercepts, slopes)):
-        rows = [np.ascontiguousarray(each).reshape(-1, size) for each in arrays]
-        lines = np.empty(rows[0].shape, dtype=np.int64)
-        longest = loops.upper_envelopes(*rows, lines)
-        return torch.from_numpy(lines[:, : max(longest, 2)]).reshape(*slopes.shape[:-1], -1)
+    if (loops := compiled_loops(slopes.numel())) and (arrays := as_arrays(intercepts, slopes)):
+        rows = (np.ascontiguousarray(each).reshape(-1, size) for each in arrays)
+        return torch.from_numpy(loops.upper_envelopes(*rows)).reshape(*slopes.shape[:-1], -1)
 
     has_least_slope = slopes == slopes.amin(dim=-1, keepdim=True)
     line = intercepts.where(has_least_slope, -torch.inf).argmax(dim=-1, keepdim=True)
@@ -130,9 +125,10 @@ class KnowledgeGradient(Improvement):
         variance = conditional_variance(points.at, whitened).unsqueeze(-1)
         slope_divisor = ((variance + points.noise.unsqueeze(-1)) / self._student_t_factor).sqrt()
         # The last choice is the point itself.
-        intercepts = join_rows(means.unsqueeze(-2), self.utility(points).unsqueeze(-1))
-        slopes = join_rows(covariance, variance) / slope_divisor
-        return log_rise_of_maximum(intercepts / self._output_sd, slopes / self._output_sd, self._df)
+        own_mean = self.utility(points).unsqueeze(-1)
+        intercepts = join_rows(means.unsqueeze(-2) / self._output_sd, own_mean / self._output_sd)
+        slopes = join_rows(covariance, variance) / (slope_divisor * self._output_sd)
+        return log_rise_of_maximum(intercepts, slopes, self._df)
 
     def _value(self, total: Tensor) -> Tensor:
         return total.exp() * self._output_sd * self._scale

@@ -28,7 +28,11 @@ class CandidatePool:
 
     def add_run(self, row: int) -> None:
         """Count one more run at a candidate."""
-        column = self._gp.base.covariance(self.points.at, self.points.take([row]).at)
+        if row in self._rows:
+            column = self._with_runs[:, self._rows.index(row), None]
+        else:
+            run = self.points.take(slice(row, row + 1))
+            column = self._gp.base.covariance(self.points.at, run.at)
         self._with_runs = torch.cat([self._with_runs, column], dim=-1)
         self._rows.append(row)
 
@@ -58,9 +62,10 @@ class _RunsInPool(Pending):
     """Runs at some ``rows`` of a ``pool``, whose ``covariance`` with it, ``(m, p)``, is known."""
 
     def __init__(self, signal: object, pool: Points, rows: list[int], covariance: Tensor) -> None:
-        runs = pool.take(rows)
+        index = torch.tensor(rows, device=covariance.device)
+        runs = pool.take(index)
         # The variances include the jitter that keeps nearly noise-free runs from being singular.
-        among_runs = covariance[rows].diagonal_scatter(runs.at.variance)
+        among_runs = covariance[index].diagonal_scatter(runs.at.variance)
         self._known = [(pool.at, covariance), (runs.at, among_runs)]
         super().__init__(signal, runs, torch.ones_like(runs.noise))
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from gpytorch_het.linalg.types import Array, Index, Mask
@@ -36,8 +37,7 @@ def spread_out_best(points: Array, scores: Array, count: int, radius: float) -> 
     for _ in range(count):
         best = scores.argmax(axis=-1)
         chosen.append(best)
-        distances = np.abs(points - points[best, None]).max(axis=-1)
-        scores[distances < radius] = -np.inf
+        scores[cdist(points[best], points, "chebyshev") < radius] = -np.inf
     return np.stack(chosen, axis=-1)
 
 

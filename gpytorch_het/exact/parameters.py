@@ -61,7 +61,8 @@ class Parameters:
 
     def assign(self, values: Mapping[str, ArrayLike]) -> None:
         """Set some raw values."""
-        autograd.write(self.all, values)
+        named = self.named
+        autograd.write(named if values.keys() <= named.keys() else self.all, values)
 
     def state(self) -> FitState:
         """Return the present values, with what the model remembers of its last fit."""
@@ -136,10 +137,9 @@ class Parameters:
                 module = model.get_submodule(owner)
                 priors.set_normal_prior(module, name, loc, term.scale, term.whitening)
             else:
-                prior = priors.normal_prior(loc, term.scale, term.whitening)
                 read = partial(_log_ratio, path, paths[term.reference])
                 write = partial(_set_log_ratio, path, paths[term.reference])
-                priors.set_prior(model, "ratio_prior", prior, read, write)
+                priors.set_prior(model, "ratio_prior", loc, term.scale, term.whitening, read, write)
 
     def in_user_units(self) -> dict[str, Tensor]:
         """Return the named hyperparameters in the user's units."""

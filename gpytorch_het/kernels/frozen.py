@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor
@@ -85,7 +86,7 @@ class GeneralForm:
     module: Kernel
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        batch = np.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
         return self.module(x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)).to_dense()
 
     def diagonal(self, x: Tensor) -> Tensor:
@@ -101,7 +102,7 @@ def freeze(kernel: Kernel) -> ProductForm | GeneralForm:
 
 def _product_form(kernel: Kernel) -> ProductForm | None:
     """Return ``kernel`` as a `ProductForm`, or None if it is no scaled or warped product."""
-    if kernel.active_dims is not None or kernel.batch_shape:
+    if kernel.active_dims is not None or kernel._batch_shape:  # inner kernels follow below
         return None
     kind = type(kernel)  # a subclass may compute something else
     if kind in (ProductKernel, RBFKernel):

@@ -263,17 +263,18 @@ def differentiate_main_effects(
 
 
 @_compiled()
-def upper_envelopes(intercepts: Any, slopes: Any, lines: Any) -> int:
-    """Fill each row of ``lines`` with the lines on an upper envelope, and return the most in a row.
+def upper_envelopes(intercepts: Any, slopes: Any) -> Any:
+    """Return the lines on each of m upper envelopes, as `knowledge._upper_envelope` does.
 
-    All three are ``(m, k)``. The lines are given by their indices, by rising slope. A row ends
-    with copies of its last line.
+    The arguments are ``(m, k)``.
     """
-    size = slopes.shape[1]
+    count, size = slopes.shape
     by_intercept = np.arange(size)
     stack = np.empty(2 * size, dtype=np.int64)
-    longest = 0
-    for i in range(len(lines)):
+    # The envelopes follow each other in `lines`, and each ends where the next starts.
+    lines, starts = np.empty(count * size, dtype=np.int64), np.zeros(count + 1, dtype=np.int64)
+    longest = 2
+    for i in range(count):
         a, b = intercepts[i], slopes[i]
         # The order of the intercepts hardly changes from row to row, which suits insertion sort.
         for j in range(1, size):
@@ -297,10 +298,15 @@ def upper_envelopes(intercepts: Any, slopes: Any, lines: Any) -> int:
                     low += 1
                 low -= 1
                 stack[low] = line
-        for j in range(size):
-            lines[i, j] = stack[min(low + j, high)]
+        for j in range(high - low + 1):
+            lines[starts[i] + j] = stack[low + j]
+        starts[i + 1] = starts[i] + high - low + 1
         longest = max(longest, high - low + 1)
-    return longest
+    padded = np.empty((count, longest), dtype=np.int64)
+    for i in range(count):
+        for j in range(longest):
+            padded[i, j] = lines[min(starts[i] + j, starts[i + 1] - 1)]
+    return padded
 
 
 @_inlined

@@ -12,24 +12,29 @@ from gpytorch_het.linalg.types import Array
 
 # A product of more polynomials than this could overflow before the exponential shrinks it.
 _COLUMNS_PER_EXPONENTIAL = 8
-# Below this many differences, array operations take about half a millisecond. The compiled loops
-# take half a second to load, and seconds to compile, which small data should not wait for.
-_COMPILED_FROM = 100_000
-# A fit repeats its work, so its differences count this many times.
-CALLS_IN_A_FIT = 10
+# From this many differences on, the compiled loops repay the half second that they take to load,
+_COMPILED_FROM = 4000
+# or from this many times more in a single column, which takes few array operations.
+_SINGLE_COLUMN_FACTOR = 25
 # With more columns than this, the compiled loops' single exponential would underflow.
 _MAX_COMPILED_COLUMNS = 256
 # The compiled loop is slow along shorter rows than this, so it then fills the transpose.
 _MIN_COMPILED_ROW_LENGTH = 16
 
 
-def compiled_for(pairs: int, columns: int, calls: int = 1) -> Any:
-    """Return the module of compiled loops, or None if plain array operations should do the work.
+def compiled_for(pairs: int, columns: int) -> Any:
+    """Return `compiled_loops` for the correlations of ``pairs`` of points with such ``columns``."""
+    if columns > _MAX_COMPILED_COLUMNS:
+        return None
+    return compiled_loops(pairs * columns if columns > 1 else pairs // _SINGLE_COLUMN_FACTOR)
 
-    The work is so many ``calls`` on ``pairs`` of points, each point with this many ``columns``. The
-    choice never depends on what is loaded already, so that results do not, to the last bit.
+
+def compiled_loops(entries: int) -> Any:
+    """Return the module of compiled loops, or None if array operations suit so few ``entries``.
+
+    The choice never depends on what is loaded already, so that results do not, to the last bit.
     """
-    if calls * pairs * columns < _COMPILED_FROM or columns > _MAX_COMPILED_COLUMNS:
+    if entries < _COMPILED_FROM:
         return None
     from gpytorch_het.linalg import compiled
 

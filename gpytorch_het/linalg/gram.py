@@ -13,7 +13,7 @@ from scipy.linalg import blas
 from scipy.linalg.lapack import dpotrs
 
 from gpytorch_het.linalg import lapack
-from gpytorch_het.linalg.correlation import CALLS_IN_A_FIT, compiled_for, correlation
+from gpytorch_het.linalg.correlation import compiled_for, correlation
 from gpytorch_het.linalg.families import JITTER, LARGEST_EXPONENT, Family
 from gpytorch_het.linalg.types import Array
 
@@ -51,7 +51,7 @@ class Gram:
         self.z = np.ascontiguousarray(z)
         self.family = family
         self.upper = np.zeros((size, size))
-        if loops := compiled_for(size * size, num_inputs, CALLS_IN_A_FIT):
+        if loops := compiled_for(size * size, num_inputs):
             batch = self.z[None]
             loops.correlate(batch, batch, family.order, float(outputscale), True, self.upper[None])
         else:
@@ -80,7 +80,7 @@ class Gram:
             The objective's gradient in ``z``, ``(d, n)``, and those products, ``(d, k, n)``.
         """
         z, by_z, products = self.z, np.zeros(self.z.shape), np.zeros(vectors.shape)
-        if loops := compiled_for(self.upper.size, len(z), CALLS_IN_A_FIT):
+        if loops := compiled_for(self.upper.size, len(z)):
             loops.differentiate(z, self.upper, weights, vectors, self.family.order, by_z, products)
         else:
             self._differentiate_in_numpy(weights, vectors, by_z, products)

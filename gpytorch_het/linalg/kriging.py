@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,7 +41,7 @@ class FrozenKernel(Protocol):
 
 def join_rows(*vectors: Tensor) -> Tensor:
     """Return the tensors joined along their last dimension, with the others broadcast."""
-    batch = torch.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
+    batch = np.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
     return torch.cat([vector.expand(*batch, vector.shape[-1]) for vector in vectors], dim=-1)
 
 
@@ -384,7 +385,7 @@ class Conditioned:
         x = join_rows(self.base.points.mT, self.x.mT).mT
         targets = join_rows(self.base.targets, self.targets)
         noise = join_rows(self.base.noise, self.noise)
-        batch = torch.broadcast_shapes(x.shape[:-2], targets.shape[:-1])
+        batch = np.broadcast_shapes(x.shape[:-2], targets.shape[:-1])
         return x.expand(*batch, -1, -1), targets.expand(*batch, -1), noise
 
     def _white_covariance(self, at: Projection) -> Tensor:

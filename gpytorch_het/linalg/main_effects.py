@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpytorch_het.linalg.correlation import CALLS_IN_A_FIT, compiled_for
+from gpytorch_het.linalg.correlation import compiled_for
 from gpytorch_het.linalg.families import JITTER, Family
 from gpytorch_het.linalg.gram import Gram
 from gpytorch_het.linalg.types import Array, Index
@@ -147,7 +147,7 @@ def _loops_for(pairs: int, inputs: Sequence[slice], family: Family) -> Any:
     """Return the compiled loops if there are main effects of a Matérn kernel on enough pairs."""
     if not inputs or family.order == 0:
         return None
-    return compiled_for(pairs, inputs[-1].stop, 2 * CALLS_IN_A_FIT)  # each column is in two terms
+    return compiled_for(pairs, inputs[-1].stop)
 
 
 def _with_exponentials(z: Array, reference: Array) -> Array | None:

@@ -11,6 +11,7 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -148,7 +149,7 @@ class Mixture:
 
     def _average_prior(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Return the average over the draws of the prior covariances, ``(..., m1, m2)``."""
-        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        batch = np.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
         shape = torch.Size([*batch, x1.shape[-2], x2.shape[-2]])
         if x2.ndim == 2:  # a batch can then be taken as more rows
             x1 = x1.flatten(end_dim=-2)

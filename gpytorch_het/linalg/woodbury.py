@@ -77,7 +77,7 @@ class _SolveTerms(torch.autograd.Function):
 
 def solve_terms(matrix: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return A⁻¹ residual, diag(A⁻¹) and log|A|, for a positive definite A, ``(..., n, n)``."""
-    batch = torch.broadcast_shapes(matrix.shape[:-2], residual.shape[:-1])
+    batch = np.broadcast_shapes(matrix.shape[:-2], residual.shape[:-1])
     return _SolveTerms.apply(matrix.expand(*batch, -1, -1), residual.expand(*batch, -1))
 
 

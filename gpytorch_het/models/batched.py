@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
@@ -42,7 +43,7 @@ class BatchGP(Members, Model, GP):
         posterior_transform: Any = None,
     ) -> Any:
         """Return the posterior at ``X``: ``(..., batch, m, d)``, or what broadcasts to that."""
-        batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
+        batch = np.broadcast_shapes(X.shape[:-2], self.batch_shape)
 
         def split(values: Any) -> Any:
             if isinstance(values, Tensor):

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from gpytorch.distributions import MultivariateNormal
@@ -51,7 +52,7 @@ def joint_normal(
         # The diagonal is set to the variances, which rounding cannot make negative.
         correction = at.variance - matrix.diagonal(dim1=-2, dim2=-1)
         matrix = factor * add_diagonal(matrix, correction + (0.0 if noise is None else noise))
-        batch = torch.broadcast_shapes(at.mean.shape[:-1], matrix.shape[:-2])
+        batch = np.broadcast_shapes(at.mean.shape[:-1], matrix.shape[:-2])
         mean = at.mean.expand(*batch, -1)
         covariance = DenseLinearOperator(matrix.expand(*batch, -1, -1))
     return Normal(offset + scale * mean, covariance)

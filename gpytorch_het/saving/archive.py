@@ -1,4 +1,4 @@
-"""The file format of saved models and designs, which ``docs/saving.md`` describes.
+"""The file format of saved models and designs, which ``docs/file_format.md`` describes.
 
 A file is a NumPy ``.npz`` archive: one JSON manifest, and the arrays that it refers to.
 """

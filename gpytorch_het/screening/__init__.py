@@ -1,1 +1,1 @@
-"""Finding outliers and duplicate rows before any fit. ``docs/untidy_data.md`` gives the rules."""
+"""Finding outliers and duplicate rows before any fit. ``docs/screening.md`` gives the rules."""

@@ -78,12 +78,13 @@ def _standardized_residuals(
     sizes = np.abs(residuals)
 
     points = predictions.points[rows]
-    nearest = KDTree(points).query(points, NUM_NEIGHBORS + 1)[1]  # includes the row itself
-    rough_sd = np.maximum(np.median(sizes[nearest], axis=1) / NORMAL_MAD, min_sd)
+    site_index = sample.site_index[rows]
+    _, first, of_row = np.unique(site_index, return_index=True, return_inverse=True)
+    nearest = KDTree(points).query(points[first], NUM_NEIGHBORS + 1)[1]  # with the site's own rows
+    rough_sd = np.maximum(np.median(sizes[nearest], axis=1)[of_row] / NORMAL_MAD, min_sd)
     if (sizes < _MIN_SCORE * rough_sd).all():
         return residuals / rough_sd
 
-    site_index = sample.site_index[rows]
     log_sizes = np.log(np.maximum(sizes, 0.3 * rough_sd))
     site_log_sizes = _smooth(sample.sites, site_index[is_inlier], log_sizes[is_inlier])
     local_size = np.exp(site_log_sizes[site_index])

@@ -14,7 +14,6 @@ from botorch.models.transforms import (
     Bilog,
     ChainedOutcomeTransform,
     Log,
-    Normalize,
     Power,
     Standardize,
 )
@@ -25,6 +24,7 @@ from torch import Tensor
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.transforms.outcome import OutcomeMap, outcome_map
 from gpytorch_het.transforms.power import PowerTransform
+from gpytorch_het.transforms.unit_cube import to_unit_cube, transformed
 from gpytorch_het.validation.arguments import name_rows, require_choice
 
 
@@ -85,8 +85,7 @@ class Transforms:
             lower, width = runs.box(isotropic)
             lower[(runs.sites == 1).all(dim=0)] = 0.0
             lower[tasks], width[tasks] = 0.0, 1.0
-            box = torch.stack([lower, lower + width])
-            return replace(self, inputs=Normalize(d=len(lower), bounds=box).eval())
+            return replace(self, inputs=to_unit_cube(torch.stack([lower, lower + width])).eval())
         return replace(self, inputs=None if given is None else _learned(given, runs.sites))
 
     @cached_property
@@ -147,12 +146,12 @@ class Transforms:
                 f"The outcome transform is not finite for Y in {name_rows(bad)}. "
                 "Log and Power need positive outputs."
             )
-        transformed = Replicates.from_runs(runs.sites[runs.rows.sites], outputs)
-        return replace(transformed, has_real_ties=runs.has_real_ties)
+        pooled = Replicates.from_runs(runs.sites[runs.rows.sites], outputs)
+        return replace(pooled, has_real_ties=runs.has_real_ties)
 
     def scaled(self, runs: Replicates) -> Replicates:
         """Return runs from `transformed_runs` in the model's own units."""
-        sites = runs.sites if self.inputs is None else self.inputs(runs.sites).detach()
+        sites = transformed(self.inputs, runs.sites).detach()
         if (bad := ~torch.isfinite(sites).all(dim=-1)).any():
             raise ValueError(
                 f"The input transform is not finite at the site {runs.sites[bad][0].tolist()}. "

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from gpytorch_het.data.undo_step import TrustRegion
@@ -176,6 +177,8 @@ def _at_spread_sites(X: Array, first: Any) -> Mask:
     """Return which runs are at the sites that farthest-point sampling picks, from row ``first``."""
     gaps, row = np.full(len(X), np.inf), first
     for _ in range(_MAX_SITES):
-        gaps = np.minimum(gaps, np.square(X - X[row]).sum(axis=1))
+        gaps = np.minimum(gaps, cdist(X[row, None], X, "sqeuclidean")[0])
         row = gaps.argmax()
+        if gaps[row] == 0:
+            break
     return gaps == 0
