@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from gpytorch_het.space.inputs import Choice, Levels, Range
     from gpytorch_het.table_files.reading import read_table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AtMost",

@@ -60,10 +60,10 @@ class Improvement(Criterion):
 
         return in_chunks(moments, self._gp.data.transform(X), len(self._signal.points))
 
-    def promise(self, X: Tensor, incumbent: Tensor) -> Tensor:
-        """Return the log expected improvement over ``incumbent``, and the utility: ``(2, m)``."""
-        mean, sd = self.marginals(X)
-        return torch.stack([log_improvement((mean - incumbent) / sd, None) + sd.log(), mean])
+
+def promise(mean: Tensor, sd: Tensor, incumbent: Tensor) -> Tensor:
+    """Return the log expected improvement over ``incumbent``, and the ``mean``: ``(2, m)``."""
+    return torch.stack([log_improvement((mean - incumbent) / sd, None) + sd.log(), mean])
 
 
 class LogNoisyEI(Improvement):

@@ -1,7 +1,6 @@
 """The knowledge gradient (Frazier, Powell and Dayanik 2009; Scott, Frazier and Powell 2011)."""
 
 import copy
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from gpytorch_het.acquisition.candidates import find_candidates
 from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_variance
-from gpytorch_het.acquisition.improvement import Improvement
+from gpytorch_het.acquisition.improvement import Improvement, promise
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.linalg.correlation import as_arrays, compiled_loops
 from gpytorch_het.linalg.kriging import Projection, join_rows
@@ -89,8 +88,13 @@ class KnowledgeGradient(Improvement):
 
     def _most_promising(self, X: Tensor) -> Tensor:
         """Return the inputs, among ``X`` and in any box, that may well become the best."""
-        means, _ = self.marginals(X)
-        return find_candidates(partial(self.promise, incumbent=means.max()), self._space, X, seed=0)
+        means, sds = self.marginals(X)
+
+        def scores(points: Tensor) -> Tensor:
+            mean, sd = (means, sds) if points is X else self.marginals(points)
+            return promise(mean, sd, means.max())
+
+        return find_candidates(scores, self._space, X, seed=0)
 
     def _set_choices(self, X: Tensor) -> None:
         """Store the inputs, ``(k, d)`` in the user's units, that the final choice is among."""

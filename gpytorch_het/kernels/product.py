@@ -60,7 +60,9 @@ def default_kernel(kernel: str, log_lengthscale: Tensor) -> ScaleKernel:
         kernel, ard_num_dims=count if count > 1 else None, lengthscale_constraint=priors.log_scale()
     )
     # Given a kernel, the constructor would load SymPy to broadcast batch shapes that are empty.
-    scaled = ScaleKernel(SimpleNamespace(active_dims=None), outputscale_constraint=priors.log_scale())
+    scaled = ScaleKernel(
+        SimpleNamespace(active_dims=None), outputscale_constraint=priors.log_scale()
+    )
     scaled.base_kernel = base
     base.raw_lengthscale.data = log_lengthscale.reshape(1, -1).clone()
     scaled.raw_outputscale.data = log_lengthscale.new_zeros(())

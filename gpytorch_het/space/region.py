@@ -182,7 +182,7 @@ class Region(SearchSpace):
         width = self.box[1] - self.box[0]
         return width.maximum(_MIN_PERTURBATION_STEPS * steps * (width > 0))
 
-    def boxes_for_gradients(self, X: Tensor) -> Tensor:
+    def boxes_for_local_search(self, X: Tensor) -> Tensor:
         low, high = self.polytope.boxes(self.schema.decode(X))
         sizes = [len(column.coded_names) for column in self.schema.columns]
         is_free = torch.from_numpy((low < high).repeat(sizes, axis=1)) & self.is_ordered

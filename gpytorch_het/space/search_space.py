@@ -146,7 +146,7 @@ class SearchSpace:
         """Return the length in each column, ``(d,)``, that a radius of 1 stands for."""
         return self.full_box[1] - self.full_box[0]
 
-    def boxes_for_gradients(self, X: Tensor) -> Tensor:
+    def boxes_for_local_search(self, X: Tensor) -> Tensor:
         """Return a box for each row of ``X``, ``(2, m, d)``, in which no label or zero switches."""
         assert self.box is not None
         return self.box[:, None].expand(2, *X.shape)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.acquisition.candidates import find_candidates, local_maxima
+from gpytorch_het.acquisition.improvement import promise
 from gpytorch_het.acquisition.knowledge import PlanningKnowledgeGradient
 from gpytorch_het.acquisition.pool import CandidatePool
 from gpytorch_het.design.io.match_pending import snap_to_known
@@ -62,7 +63,8 @@ class SingleObjective:
         context = self._context
 
         def scores(X: Tensor) -> Tensor:
-            return self.criterion.promise(X, self._best_mean) + context.log_weights(X)
+            mean, sd = self.criterion.marginals(X)
+            return promise(mean, sd, self._best_mean) + context.log_weights(X)
 
         X = find_candidates(scores, context.space, self.sites, seed, count)
         return self._with_peaks(X)
@@ -100,7 +102,7 @@ class SingleObjective:
         if space.all_inputs is not None or space.box is None:
             return X
         starts = X[self._mean(X).argsort(descending=True)[:_NUM_STARTS]]
-        maxima = local_maxima(self._mean, starts, space.boxes_for_gradients(starts))
+        maxima = local_maxima(self._mean, starts, space.boxes_for_local_search(starts))
         return torch.cat([X, space.nearest(snap_to_known(space, self._context.log, maxima))])
 
 

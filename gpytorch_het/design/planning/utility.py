@@ -8,10 +8,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.design.noise_posterior import log_noise_gp, predict_with_log_noise_variance
 from gpytorch_het.design.outputs import OutputSpec
 
@@ -92,11 +90,6 @@ class Utility(ABC):
         """Return the `value` and its `sd` at ``X``, each ``(m,)``."""
         moments = self.moments(X)
         return [self.value(moments), self.sd(moments)]
-
-    def promise(self, X: Tensor, incumbent: Tensor) -> Tensor:
-        """Return the log expected improvement over ``incumbent``, and the `value`: ``(2, m)``."""
-        value, sd = self.marginals(X)
-        return torch.stack([sd.log() + log_improvement((value - incumbent) / sd, None), value])
 
 
 class RiskAverse(Utility):
