@@ -142,10 +142,3 @@ def test_adapt_draws_from_the_shortfalls():
 def test_target(horizon, target, was_replicate, expected):
     found = target_horizon(fitted(), horizon, target_ratio=target, was_replicate=was_replicate)
     assert found == expected
-
-
-def test_the_search_without_botorchs_batches(monkeypatch):
-    criterion = IMSPE(fitted(), BOUNDS, relative=True)
-    expected = criterion(optimize_lookahead(criterion, BOUNDS, 2).path)
-    monkeypatch.setattr("gpytorch_het.acquisition.search._HAS_BATCHES", False)
-    close(criterion(optimize_lookahead(criterion, BOUNDS, 2).path), expected, 1e-3)

@@ -70,7 +70,7 @@ def test_matrices_are_freed_without_the_garbage_collector():
     analytic = Parameters(model).problem().objective(values)
     point = analytic(analytic.flatten(values))
     point.derivatives()
-    ((_, gram),) = point.signal.terms
+    ((_, gram),) = point.signal.kernel._terms
     matrix = weakref.ref(gram.upper)
     del point, gram
     assert matrix() is None

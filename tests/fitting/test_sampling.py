@@ -13,7 +13,7 @@ from gpytorch_het.fitting import averaging
 from gpytorch_het.fitting.normal_priors import NormalTerm
 from gpytorch_het.fitting.problem import Problem
 from gpytorch_het.fitting.slice_sampling import slice_chain
-from gpytorch_het.fitting.stacking import normal_crps, stacking_weights
+from gpytorch_het.fitting.stacking import _loss, normal_crps, stacking_weights
 from tests.dense_draws import kernel
 from tests.helpers import BOUNDS, close, tensor
 
@@ -53,6 +53,19 @@ def test_crps_equals_its_integral(error, sd):
     below, _ = integrate.quad(lambda z: stats.norm.cdf(z) ** 2, -12, error / sd)
     above, _ = integrate.quad(lambda z: stats.norm.sf(z) ** 2, error / sd, 12)
     close(normal_crps(np.array(error), np.array(sd)), sd * (below + above), 1e-7)
+
+
+@pytest.mark.parametrize("spread", [0.0, 4e4])
+def test_the_gradient_of_the_stacking_loss_equals_differences(spread):
+    random = np.random.default_rng(0)
+    data = (
+        random.dirichlet([1] * 3),
+        random.normal(0, 300, (3, 20)),
+        random.uniform(1e3, 1e5, (3, 20)),
+    )
+    arguments, logits = (*data, spread * random.random(20)), random.normal(size=3)
+    ends = [[_loss(logits + h * e, *arguments)[0] for e in np.eye(3)] for h in (-1e-5, 1e-5)]
+    close(_loss(logits, *arguments)[1], np.diff(ends, axis=0)[0] / 2e-5, 1e-6, 1e-7)
 
 
 def stacked(log_evidences, errors, unit=1.0):

@@ -1,6 +1,8 @@
 """The compiled loops and the direct calls to LAPACK, against plain array operations."""
 
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -9,11 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpytorch_het import HetGP, HetTP, HomGP, LocalGP
+from gpytorch_het.acquisition.knowledge import log_rise_of_maximum
 from gpytorch_het.frozen_gp import FrozenGP
 from gpytorch_het.kernels.draws import KernelDraws
 from gpytorch_het.linalg import correlation, kriging, lapack
 from gpytorch_het.linalg.families import FAMILIES
-from gpytorch_het.linalg.gram import Gram
+from gpytorch_het.linalg.gram import Factor, Gram
+from gpytorch_het.linalg.main_effects import CompiledGramSum, gram_sum
 from tests.helpers import KERNELS, close, points, runs
 
 
@@ -29,7 +33,7 @@ def both_ways(work):
 def test_correlations_and_their_derivatives_are_equal(kernel, columns, spread):
     random, family = np.random.default_rng(columns), FAMILIES[kernel]
     z, weights = spread * random.normal(size=(columns, 3, 19)), random.normal(size=(19, 19))
-    jacobian = random.normal(size=(columns, 19, 2))
+    vectors = random.normal(size=(columns, 3, 19))
 
     def work():
         gram, z_tensor = Gram(z[:, 0], 7.0, family), torch.from_numpy(z)
@@ -39,14 +43,14 @@ def test_correlations_and_their_derivatives_are_equal(kernel, columns, spread):
             correlation.correlation(z, z[..., :5], family),
             correlation.correlation(z_tensor[..., :4], z_tensor[:, 0], family),
             correlation.correlation(z_tensor, z_tensor[:, 0, :2], family),
-            *gram.differentiate(weights, weights[0], jacobian),
+            *gram.differentiate(weights, vectors),
         ]
 
     for fast, plain in zip(*both_ways(work), strict=True):
         close(fast, plain, 1e-12, 1e-25)
 
 
-@given(st.sampled_from(KERNELS), st.sampled_from([1e-6, 1, 30, 1e9]), st.integers(0, 99))
+@given(st.sampled_from(KERNELS), st.sampled_from([1e-6, 1, 10, 30, 1e9]), st.integers(0, 99))
 def test_kernels_with_main_effects_are_equal(kernel, spread, seed):
     random = np.random.default_rng(seed)
     columns = (slice(None), slice(0, 1), slice(1, 4), slice(4, 5))
@@ -55,6 +59,71 @@ def test_kernels_with_main_effects_are_equal(kernel, spread, seed):
     values = spread * random.normal(size=(30, 5)) * (random.random((30, 5)) < 0.3)  # many repeat
     z = draws.scaled(torch.from_numpy(values))
     close(*both_ways(lambda: draws.between(z[:, :19], z[:, 12:], slice(1, 3))), 1e-12, 1e-25)
+
+
+@given(
+    st.sampled_from(["matern32", "matern52"]), st.sampled_from([1e-6, 1, 40]), st.integers(0, 99)
+)
+def test_matrices_with_main_effects_and_their_derivatives_are_equal(kernel, spread, seed):
+    random, inputs = np.random.default_rng(seed), [slice(0, 1), slice(1, 4), slice(4, 5)]
+    z = 900 + spread * random.uniform(-4, 4, (5, 23)) * (random.random((5, 23)) < 0.4)
+    variances, weights = 1e6 * random.random(4), np.triu(random.normal(size=(23, 23)))
+    vectors = random.normal(size=(5, 3, 23))
+
+    def work():
+        matrix = gram_sum(z, variances, inputs, FAMILIES[kernel])
+        return type(matrix), matrix.upper(), *matrix.differentiate(weights, vectors)
+
+    (fast_kind, *fast), (plain_kind, *plain) = both_ways(work)
+    assert fast_kind is CompiledGramSum is not plain_kind
+    for found, expected in zip(fast, plain, strict=True):
+        close(found, expected, 1e-10, 1e-11 * np.abs(expected).max())
+
+
+@given(st.integers(1, 60), st.sampled_from([0.0, 1e-9, 1.0]), st.booleans(), st.integers(0, 99))
+def test_upper_envelopes_are_equal(lines, spread, has_ties, seed):
+    random = np.random.default_rng(seed)
+    slopes = random.normal(size=(3, 7, lines))
+    intercepts = spread * random.normal(size=slopes.shape) - slopes**2 * (seed % 2)
+    if has_ties:
+        slopes, intercepts = slopes.round(), intercepts.round()
+    arguments = torch.from_numpy(5e4 + 300 * intercepts), torch.from_numpy(300 * slopes)
+    close(*both_ways(lambda: log_rise_of_maximum(*arguments, None).exp()), 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize("steps", [[], ["inverse_diagonal"], ["invert"]])
+@pytest.mark.parametrize("last", ["solve", "inverse_diagonal", "invert"])
+def test_a_factor_answers_alike_however_far_it_is_inverted(steps, last):
+    rows = 300 * np.random.default_rng(0).normal(size=(9, 6))
+    factor, inverse = (
+        Factor(np.triu(rows.T @ rows), np.ones(6)),
+        np.linalg.inv(rows.T @ rows + np.eye(6)),
+    )
+    for step in steps:
+        getattr(factor, step)()
+    if last == "solve":
+        close(factor.solve(rows[0]), inverse @ rows[0], 1e-9, 1e-14)
+    else:
+        close(
+            getattr(factor, last)(),
+            inverse if last == "invert" else inverse.diagonal(),
+            1e-9,
+            1e-16,
+        )
+
+
+@pytest.mark.slow
+def test_a_small_fit_waits_for_neither_numba_nor_sympy():
+    code = """
+import sys
+from gpytorch_het import HetGP
+from gpytorch_het.problems import motorcycle
+before, (X, Y) = set(sys.modules), motorcycle()
+HetGP(X, Y).fit().predict(X).interval()
+print(*sorted({"numba", "sympy"} & set(sys.modules) - before), "numba" in before)
+"""
+    found = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    assert found.stdout.strip() == "False"
 
 
 def test_a_fit_is_the_same():
@@ -71,7 +140,8 @@ def test_lapack_agrees_with_numpy():
     close(root := lapack.factorize(matrix), np.linalg.cholesky(full).T)
     close(lapack.whiten_rows(root, rows.copy()) @ root, rows)
     close(root.T @ lapack.whiten_columns(root, rows.T.copy()), rows.T)
-    close(lapack.invert(root), np.triu(np.linalg.inv(full)))
+    close(lapack.invert_root(root.copy()), np.linalg.inv(root))
+    close(lapack.times_transpose(lapack.invert_root(root)), np.triu(np.linalg.inv(full)))
     with pytest.raises(np.linalg.LinAlgError):
         lapack.factorize(-full)
     with pytest.raises(TypeError):

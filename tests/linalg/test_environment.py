@@ -19,7 +19,7 @@ from gpytorch_het import ClusteredGP, HetGP, LocalGP, SeededGP, diagnostics, loa
 from gpytorch_het.linalg import compiled, lapack
 from tests.helpers import close, points, runs
 
-ROUTINES = ("dpotrf", "dpotri", "dsyrk", "dtrsm")
+ROUTINES = ("dpotrf", "dtrtri", "dlauum", "dsyrk", "dtrsm")
 
 
 def read_only(value):
@@ -131,7 +131,7 @@ def all_routines(size, count):
     lapack.whiten_rows(read_only(root), by_rows)
     lapack.whiten_columns(read_only(root), by_columns)
     inverse = root.copy()
-    lapack.invert(inverse)
+    lapack.times_transpose(lapack.invert_root(inverse))
     with pytest.raises(np.linalg.LinAlgError):
         lapack.factorize(-matrix)
     with pytest.raises(ValueError, match="writable"):
