@@ -1,7 +1,7 @@
 """The two promises: released code keeps working, and saved files keep opening.
 
 Nothing under ``data/release_*`` or ``data/format_*`` is ever changed. A release adds its own.
-The files saved by 0.2 are opened in ``saving/test_released_files.py``.
+The files saved by 0.2 and later are opened in ``saving/test_released_files.py``.
 """
 
 import hashlib
@@ -10,6 +10,7 @@ import inspect
 import io
 import json
 import pkgutil
+import shutil
 import subprocess
 import sys
 
@@ -20,18 +21,28 @@ import torch
 from botorch.utils.types import DEFAULT
 
 import gpytorch_het as het
+from gpytorch_het.cli.main import _parser, main
 from tests.helpers import BOUNDS, ROOT, close, tensor
 from tests.pages import PAGES, not_run_already, run
 
 DATA = ROOT / "tests/data"
-# A name's arguments as text, a record's fields as a list, or None for a property.
-SIGNATURES = {
-    f"{path.parent.name}-{name}": (name, released)
-    for path in sorted(DATA.glob("release_*/signatures.json"))
-    for name, released in json.loads(path.read_text()).items()
-}
+
+
+def pinned(file_name):
+    """Each name and value in this file of every release, under an ID for its test."""
+    return {
+        f"{path.parent.name}-{name}": (name, released)
+        for path in sorted(DATA.glob(f"release_*/{file_name}"))
+        for name, released in json.loads(path.read_text()).items()
+    }
+
+
+# A name's arguments as text, a record's fields as a list, a warning's bases, or None if a property.
+SIGNATURES = pinned("signatures.json")
 # Each dotted path that the API reference showed, and the name under which it is imported.
-PATHS = json.loads((DATA / "release_0_2/paths.json").read_text())
+PATHS = pinned("paths.json")
+# Each command's positional arguments and flags, with values that they took, and its required flags.
+COMMANDS = pinned("commands.json")
 # test_docs.py runs today's pages. A released page is run here as soon as its code differs.
 RELEASED_PAGES = not_run_already(sorted(DATA.glob("release_*/*.txt")), PAGES)
 # Not from `default_rng`, which the option --reseed replaces.
@@ -49,6 +60,8 @@ def test_a_released_name_takes_its_released_arguments(key):
     item = pkgutil.resolve_name(name)
     if released is None:
         assert isinstance(item, property)
+    elif isinstance(released, dict):  # a filter for any of its bases must still catch a warning
+        assert all(issubclass(item, pkgutil.resolve_name(base)) for base in released["bases"])
     elif released == "(*args, **kwargs)":  # set_train_data, which took nothing and only raised
         assert callable(item)
     elif isinstance(released, list):
@@ -68,10 +81,44 @@ def test_a_released_name_takes_its_released_arguments(key):
         assert all(now[new].default is not inspect.Parameter.empty for new in added)
 
 
-@pytest.mark.parametrize("path", slow_if_ax(PATHS))
-def test_a_path_in_the_released_reference_leads_to_the_public_name(path):
+@pytest.mark.parametrize("key", slow_if_ax(PATHS))
+def test_a_path_in_the_released_reference_leads_to_the_public_name(key):
+    path, public_name = PATHS[key]
     module, _, name = path.rpartition(".")
-    assert getattr(importlib.import_module(module), name) is pkgutil.resolve_name(PATHS[path])
+    assert getattr(importlib.import_module(module), name) is pkgutil.resolve_name(public_name)
+
+
+@pytest.mark.parametrize("key", COMMANDS)
+def test_a_released_command_takes_its_released_arguments_and_flags(key):
+    name, released = COMMANDS[key]
+    (commands,) = (action.choices for action in _parser()._actions if action.dest == "command")
+    parser, flags = commands[name], released["flags"]
+    parser.allow_abbrev = False  # or a flag would pass for a longer one that replaced it
+    words = list(released["arguments"].values())
+    words += [word for flag in released["required"] for word in (flag, *flags[flag])]
+    plain = vars(parser.parse_args(words))
+    assert {each: str(plain[each]) for each in released["arguments"]} == released["arguments"]
+    for flag in flags.keys() - released["required"]:
+        assert vars(parser.parse_args([*words, flag, *flags[flag]])) != plain, flag
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("release_*/campaign.toml")), ids=lambda path: path.parent.name
+)
+def test_the_campaign_file_in_the_released_docs_means_what_it_did(path, tmp_path):
+    campaign, sheet = shutil.copy(path, tmp_path), tmp_path / "plate.csv"
+    assert main(["ask", str(campaign), "8", "--to", str(sheet)]) == 0
+    goals = het.load(tmp_path / "campaign.npz").goals
+    assert (goals["yield"], goals["cost"]) == ("maximize", "minimize")
+    runs = het.read_table(sheet)
+    assert {"run", "yield", "cost", "impurity"} <= set(runs)
+    mixture = runs[["a", "b", "c"]]
+    close(mixture.sum(axis=1), [100] * 8, 1e-3)
+    assert (mixture == 0).any(axis=1).all()
+    assert set(runs["temp (°C)"]) <= set(range(20, 81, 5))
+    assert set(runs.dose) <= {0, 1, 5, 10}
+    assert set(runs.catalyst) == {"none", "Pd"}
+    assert runs.loading.between(0.1, 5).tolist() == (runs.catalyst == "Pd").tolist()
 
 
 @pytest.mark.slow

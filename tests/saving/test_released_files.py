@@ -1,7 +1,8 @@
-"""Files saved by release 0.2, of every kind and with every optional key, keep opening.
+"""Files of every kind, as saved by each release since 0.2, keep opening.
 
-``expected.json`` holds, for each file, some ``inputs`` and what 0.2 made of them once it had loaded
-the file. A design's next ``proposals`` are there only where they do not depend on the processor.
+``expected.json`` holds, for each file, some ``inputs`` and what the release made of them once it
+had loaded the file. A design's next ``proposals`` are there only where they do not depend on the
+processor.
 """
 
 import hashlib
@@ -15,12 +16,22 @@ from gpytorch.kernels import RBFKernel
 
 import gpytorch_het as het
 from gpytorch_het import diagnostics
+from gpytorch_het.saving.archive import VERSION
 from tests.helpers import ROOT, close, tensor
 
-FILES = ROOT / "tests/data/release_0_2/files"
-EXPECTED = json.loads((FILES / "expected.json").read_text())
-DESIGNS = [name for name in EXPECTED if name.startswith("design")]
-MODELS = [name for name in EXPECTED if name not in DESIGNS]
+# Each release's file format, and the start of the hash of its files.
+RELEASES = {
+    "release_0_2": (2, "c1f03c2b5a748f1deb31dff3a50f6a5a"),
+    "release_0_3": (3, "e1e04d57c6e874dc097a05dbad540b03"),
+}
+FOLDERS = {path.parent.name: path for path in sorted(ROOT.glob("tests/data/release_*/files"))}
+EXPECTED = {
+    release: json.loads((folder / "expected.json").read_text())
+    for release, folder in FOLDERS.items()
+}
+FILES = [(release, name) for release, names in EXPECTED.items() for name in names]
+DESIGNS = [(release, name) for release, name in FILES if name.startswith("design")]
+MODELS = [file for file in FILES if file not in DESIGNS]
 
 
 class OwnKernel(RBFKernel):
@@ -31,12 +42,12 @@ def modules_of(name):
     return {"covar_module": OwnKernel(ard_num_dims=2)} if name == "HomGP_own_class" else {}
 
 
-def load(name):
-    return het.load(FILES / f"{name}.npz", **modules_of(name))
+def load(name, release="release_0_2"):
+    return het.load(FOLDERS[release] / f"{name}.npz", **modules_of(name))
 
 
-def inputs_of(name):
-    inputs = EXPECTED[name]["inputs"]
+def inputs_of(name, release):
+    inputs = EXPECTED[release][name]["inputs"]
     return pd.DataFrame(inputs) if isinstance(inputs, dict) else tensor(inputs)
 
 
@@ -147,10 +158,10 @@ def accept_corrected_noise(now, before):
             now[key][row] = before[key][row]
 
 
-def differences_from_release(found, name):
-    """A file that holds no fit gets today's, whose mean must be within the interval of 0.2."""
-    expected = EXPECTED[name]["readings"]
-    if name == "HetGP_auto":
+def differences_from_release(found, name, release):
+    """A file that holds no fit gets today's, whose mean must be within the released interval."""
+    expected = EXPECTED[release][name]["readings"]
+    if (release, name) == ("release_0_2", "HetGP_auto"):
         accept_corrected_noise(found["models"][0], expected["models"][0])
     if name in ("LocalGP_unfitted", "design_checkpoint"):
         (now,), (before,) = found["models"], expected["models"]
@@ -160,40 +171,47 @@ def differences_from_release(found, name):
     return differences(found, expected, 1e-6)
 
 
-def with_slow(names, *endings):
-    return [pytest.param(n, marks=pytest.mark.slow) if n.endswith(endings) else n for n in names]
+def with_slow(files, *endings):
+    return [
+        pytest.param(*f, marks=pytest.mark.slow) if f[1].endswith(endings) else f for f in files
+    ]
 
 
-def test_the_files_are_the_released_ones():
-    assert {path.stem for path in FILES.glob("*.npz")} == set(EXPECTED)
-    content = b"".join((FILES / f"{name}.npz").read_bytes() for name in sorted(EXPECTED))
-    content += (FILES / "expected.json").read_text().encode()
-    assert hashlib.sha256(content).hexdigest().startswith("c1f03c2b5a748f1deb31dff3a50f6a5a")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", EXPECTED)
-def test_a_file_gives_what_it_did(name):
-    found = readings(load(name), inputs_of(name))
-    assert differences_from_release(found, name) == []
+@pytest.mark.parametrize("release", sorted({*RELEASES, *FOLDERS}))
+def test_the_files_are_the_released_ones(release):
+    folder, names = FOLDERS[release], sorted(EXPECTED[release])
+    assert {path.stem for path in folder.glob("*.npz")} == set(names)
+    content = b"".join((folder / f"{name}.npz").read_bytes() for name in names)
+    content += (folder / "expected.json").read_text().encode()
+    assert hashlib.sha256(content).hexdigest().startswith(RELEASES[release][1])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", EXPECTED)
-def test_a_file_saved_again_has_the_same_keys_and_values(name, tmp_path):
-    load(name).save(tmp_path / "again.npz")
-    again, original = manifest(tmp_path / "again.npz"), manifest(FILES / f"{name}.npz")
-    assert (original.pop("version"), again.pop("version")) == (2, 3)
-    if name in DESIGNS:
-        again["content"] = as_format_2(again["content"], original["content"]["ledger"])
-    assert differences(without_new_defaults(again), original, 1e-9) == []
+@pytest.mark.parametrize(("release", "name"), FILES)
+def test_a_file_gives_what_it_did(release, name):
+    found = readings(load(name, release), inputs_of(name, release))
+    assert differences_from_release(found, name, release) == []
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
-def test_a_model_takes_more_runs(name):
-    loaded, inputs = load(name), inputs_of(name)
-    before = EXPECTED[name]["readings"]["models"]
+@pytest.mark.parametrize(("release", "name"), FILES)
+def test_a_file_saved_again_has_the_same_keys_and_values(release, name, tmp_path):
+    load(name, release).save(tmp_path / "again.npz")
+    again, original = manifest(tmp_path / "again.npz"), manifest(FOLDERS[release] / f"{name}.npz")
+    version = RELEASES[release][0]
+    assert (original.pop("version"), again.pop("version")) == (version, VERSION)
+    if version == 2:
+        if (release, name) in DESIGNS:
+            again["content"] = as_format_2(again["content"], original["content"]["ledger"])
+        again = without_new_defaults(again)
+    assert differences(again, original, 1e-9) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("release", "name"), MODELS)
+def test_a_model_takes_more_runs(release, name):
+    loaded, inputs = load(name, release), inputs_of(name, release)
+    before = EXPECTED[release][name]["readings"]["models"]
     Y = torch.stack([tensor(each["mean"]) + tensor(each["noise_sd"]) / 2 for each in before], -1)
     further = {"HetGP_reports": [tensor(before[0]["noise_sd"]) ** 2]}
     further |= dict.fromkeys(["SeededGP", "SeededGP_unfitted"], ([11] * len(Y),))
@@ -203,12 +221,12 @@ def test_a_model_takes_more_runs(name):
         close(model.predict(inputs).mean, each["mean"], 0.5)
 
 
-@pytest.mark.parametrize("name", with_slow(DESIGNS, "named"))
-def test_a_design_asks_and_is_told(name):
-    design = load(name)
+@pytest.mark.parametrize(("release", "name"), with_slow(DESIGNS, "named"))
+def test_a_design_asks_and_is_told(release, name):
+    design = load(name, release)
     done, batch = len(design.history.Y), design.ask(2)
     if done == 0:  # later proposals are those of today's planner
-        assert differences(columns(batch), EXPECTED[name]["proposals"], 1e-6) == []
+        assert differences(columns(batch), EXPECTED[release][name]["proposals"], 1e-6) == []
     pending = design.pending
     if isinstance(pending, pd.DataFrame):
         means = {key: model.predict(pending).mean.numpy() for key, model in design.models.items()}
@@ -219,8 +237,8 @@ def test_a_design_asks_and_is_told(name):
 
 
 def test_a_checkpoint_is_resumed_in_a_wider_space(tmp_path):
-    path = tmp_path / "campaign.npz"
-    path.write_bytes((FILES / "design_checkpoint.npz").read_bytes())
+    release, path = "release_0_2", tmp_path / "campaign.npz"
+    path.write_bytes((FOLDERS[release] / "design_checkpoint.npz").read_bytes())
     space = {
         "temp": (10, 90),
         "dose": het.Range(0.01, 100, log=True),
@@ -228,7 +246,7 @@ def test_a_checkpoint_is_resumed_in_a_wider_space(tmp_path):
         "day": het.Range("2026-03-01", "2026-03-31", step=1),
     }
     design = het.SequentialDesign(space, goal="maximize", output="yield", checkpoint=path)
-    found = readings(design, inputs_of("design_checkpoint"))
-    assert differences_from_release(found, "design_checkpoint") == []
+    found = readings(design, inputs_of("design_checkpoint", release))
+    assert differences_from_release(found, "design_checkpoint", release) == []
     design.ask(2)
     assert columns(het.load(path).to_frame()) == columns(design.to_frame())
