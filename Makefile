@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Development pins torch, and installs it first so that nothing else chooses another build.
 TORCH := torch==2.13.0
 
-.PHONY: demo test test-long test-browser notebooks test-quick shake lint docs check-install
+.PHONY: demo test test-long test-browser notebooks test-quick shake lint docs check-install benchmarks
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -52,3 +52,21 @@ docs: .venv/installed
 
 check-install: .venv/installed
 	.ci/check_install $(TORCH)
+
+# The peers stay out of .venv. simoptlib caps NumPy, so it has an environment of its own.
+.venv-peers/installed: PACKAGES := --editable ".[benchmark,plot]"
+.venv-simopt/installed: PACKAGES := simoptlib==1.2.4 --editable .
+.venv-peers/installed .venv-simopt/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $(TORCH)
+	$(@D)/bin/pip install --quiet $(TORCH) $(PACKAGES)
+	touch $@
+
+# A table that fails does not stop the others; the last line reports it.
+# SimOpt's compiled generator gives the same numbers sooner.
+DATA = --cases "$(CASES)" --tables "$(TABLES)"
+benchmarks: .venv-peers/installed .venv-simopt/installed
+	$(if $(and $(CASES),$(TABLES)),,$(error Give the data: make benchmarks CASES=... TABLES=...))
+	-.venv-peers/bin/python -m benchmarks $(DATA)
+	-MRG32K3A_BACKEND=rust .venv-simopt/bin/python -m benchmarks $(DATA) simulators waiting.planning
+	.venv-peers/bin/python -m benchmarks --check

@@ -92,6 +92,7 @@ nav:
       - migrating.md
       - api.md
       - benchmarks.md
+      - ablations.md
   - Project:
       - changelog.md
       - contributing.md

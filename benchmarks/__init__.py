@@ -1,1 +1,1 @@
-"""Benchmarks. Run each from the repository's root as ``python -m benchmarks.<name>``."""
+"""Benchmarks. Run them from the repository's root: see ``python -m benchmarks --help``."""

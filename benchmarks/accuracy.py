@@ -1,8 +1,11 @@
 """Held-out NLPD and coverage of the models' defaults on the benchmark cases."""
 
+from functools import partial
+
 import numpy as np
 
-from benchmarks.common import parser, print_table, read_case
+from benchmarks.common import read_case
+from benchmarks.pieces import grid
 from benchmarks.real_data import PUBLISHED
 from gpytorch_het import HetGP, HetTP, HomGP, HomTP
 from gpytorch_het.diagnostics import evaluate
@@ -16,38 +19,38 @@ CASES = {
     "tiny": 0.911,
     "sir": -1.494,
 }
+MODELS = {
+    "HetGP": HetGP,
+    "Published model": partial(HetGP, **PUBLISHED),
+    "HomGP": HomGP,
+    "HomTP": HomTP,
+    "HetTP": HetTP,
+}
 
 
-def held_out(kind, splits, **options):
-    """Mean NLPD and 95% coverage."""
-    scores = [evaluate(kind(*split[:2], **options).fit(), *split[2:]) for split in splits]
+def held_out(name, label, cases):
+    """The mean NLPD and 95% coverage over the case's splits."""
+    splits = read_case(cases, name)
+    scores = [evaluate(MODELS[label](*split[:2]).fit(), *split[2:]) for split in splits]
     return np.mean([(each.nlpd, each.coverage) for each in scores], axis=0)
 
 
-def row(folder, name):
-    splits, peer = read_case(folder, name), CASES[name]
-    nlpd, coverage = held_out(HetGP, splits)
-    constant = held_out(HomGP, splits)[0]
-    published = "{:.3f} ({:.1%})".format(*held_out(HetGP, splits, **PUBLISHED))
-    return name, f"{constant:.3f}", peer, f"{nlpd:.3f}", f"{coverage:.1%}", published
+def score_rows(names, labels, cases):
+    for name, found in zip(names, grid(held_out, names, labels, cases=cases), strict=True):
+        yield f"`{name}`", *(f"{nlpd:.3f} ({coverage:.1%})" for nlpd, coverage in found)
 
 
-def student_row(folder, name):
-    splits = read_case(folder, name)
-    kinds = (HomGP, HomTP, HetGP, HetTP)
-    return name, *("{:.3f} ({:.1%})".format(*held_out(kind, splits)) for kind in kinds)
+def paper_rows(cases):
+    for row, stated in zip(score_rows(CASES, GAUSSIAN, cases), CASES.values(), strict=True):
+        yield *row, stated
 
 
-if __name__ == "__main__":
-    folder = parser(__doc__).parse_args().cases
-    header = [
-        "Case",
-        "HomGP",
-        "Best hetGP (stated)",
-        "HetGP",
-        "Coverage",
-        "Published model",
-    ]
-    print_table(header, (row(folder, name) for name in CASES))
-    bayes_factors = (student_row(folder, name) for name in CASES if name.startswith("bayes"))
-    print_table(["Case", "HomGP", "HomTP", "HetGP", "HetTP"], bayes_factors)
+GAUSSIAN = ("HetGP", "Published model", "HomGP")
+PAIRS = ("HomGP", "HomTP", "HetGP", "HetTP")
+TABLES = {
+    "papers": (["NLPD (coverage)", *GAUSSIAN, "Best hetGP (stated)"], paper_rows),
+    "student": (
+        ["NLPD (coverage)", *PAIRS],
+        partial(score_rows, ["bayes_factor_1d", "bayes_factor_2d"], PAIRS),
+    ),
+}

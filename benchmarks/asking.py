@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from benchmarks.common import print_table, timed
+from benchmarks.common import timed
 from gpytorch_het import SequentialDesign
 
 
-def row(goal, columns):
+def seconds(goal, columns):
+    """For the plate, and the median for a single run."""
     random = np.random.default_rng(0)
 
     def run(X):
@@ -19,11 +20,15 @@ def row(goal, columns):
         return SequentialDesign(box, goal, threshold=level).tell(X, run(X))
 
     large, small = design(500), design(100)
-    steps = [timed(lambda: small.tell(X := small.ask(), run(X)))[0] for _ in range(11)]
-    return goal, columns, f"{timed(lambda: large.ask(96))[0]:.2f}", f"{np.median(steps):.2f}"
+    steps = [timed(lambda: small.tell(X := small.ask(), run(X)))[0] for _ in range(3)]
+    return timed(lambda: large.ask(96))[0], np.median(steps)
 
 
-if __name__ == "__main__":
-    goals = ("maximize", "predict", "imspe", "contour")
-    header = ["Goal", "Inputs", "`ask(96)` on 500 sites", "`ask()` and `tell` on 100 sites"]
-    print_table(header, (row(goal, columns) for goal in goals for columns in (3, 6)))
+def rows():
+    for goal in ("maximize", "predict", "imspe", "contour"):
+        found = np.transpose([seconds(goal, columns) for columns in (3, 6)])
+        yield goal, *(f"{few:.1f} / {many:.1f}" for few, many in found)
+
+
+HEADER = ["Seconds, 3 / 6 inputs", "`ask(96)` on 500 sites", "`ask()` and `tell` on 100 sites"]
+TABLES = {"seconds": (HEADER, rows)}

@@ -1,5 +1,7 @@
 """Noisy functions to maximise on the unit cube, and BoTorch's usual loop on them."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from botorch import test_functions as tf
@@ -61,6 +63,7 @@ class Barrel:
         return self.candidates[torch.cdist(unit, self.candidates).argmin(dim=1)]
 
 
+@cache
 def problems(folder):
     """By name, and with the part that each plays."""
     fixed = {
@@ -107,6 +110,10 @@ def problems(folder):
     }
     parts = {"fixed": fixed, "tuning": tuning, "set aside": set_aside}
     return {name: (each, part) for part, group in parts.items() for name, each in group.items()}
+
+
+def names_of(part, folder):
+    return [name for name, (_, own) in problems(folder).items() if own == part]
 
 
 def start(problem, seed):

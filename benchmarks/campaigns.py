@@ -3,16 +3,19 @@
 BoTorch's regrets are slow to find, so they are kept in ``stored/``; missing ones are added there.
 """
 
-import warnings
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import torch
 
-from benchmarks import peers
-from benchmarks.campaign_problems import CHECKS, START, botorch_campaign, problems, start
-from benchmarks.common import geometric_mean, mean_and_error, parser, print_table, stored, timed
+from benchmarks.campaign_problems import CHECKS, START, botorch_campaign, names_of, problems, start
+from benchmarks.common import geometric_mean, mean_and_error, stored
+from benchmarks.pieces import grid
+from benchmarks.source import ROOT
 from gpytorch_het import SequentialDesign
+
+SEEDS = {"set aside": range(10), "fixed": range(20), "tuning": range(3)}
+PICTURE = ROOT / "docs/regret.png"
 
 
 def campaign(problem, seed, q, fills_space=False):
@@ -32,28 +35,35 @@ def campaign(problem, seed, q, fills_space=False):
     return regrets
 
 
-def stored_botorch(name, problem, seed, q):
-    key = f"{name}|{q}|{seed}"
-    return stored("botorch_regrets", key, lambda: botorch_campaign(problem, seed, q))
+METHODS = {
+    "gpytorch_het": campaign,
+    "BoTorch": botorch_campaign,
+    "Space-filling": partial(campaign, fills_space=True),
+}
 
 
-def regrets_of(name, problem, seeds, q):
-    """For each method, ``(seeds, checks, 2)``."""
-    methods = {
-        "gpytorch_het": lambda seed: campaign(problem, seed, q),
-        "BoTorch": lambda seed: stored_botorch(name, problem, seed, q),
-        "Space-filling": lambda seed: campaign(problem, seed, q, fills_space=True),
-    }
-    return {label: np.array([run(s) for s in range(seeds)]) for label, run in methods.items()}
+def regrets(name, label, seed, q, cases):
+    compute = partial(METHODS[label], problems(cases)[name][0], seed, q)
+    if label == "BoTorch":
+        return stored("botorch_regrets", f"{name}|{q}|{seed}", compute)
+    return compute()
+
+
+def regrets_of(part, labels, q, cases):
+    """For each problem of this part, ``(labels, seeds, checks, 2)``."""
+    names = names_of(part, cases)
+    return dict(
+        zip(names, grid(regrets, names, labels, SEEDS[part], q=q, cases=cases), strict=True)
+    )
 
 
 def draw(results, q, path):
+    """Regret against runs, for every method."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(14, 3), layout="constrained")
     for ax, (name, found) in zip(figure.subplots(1, len(results)), results.items(), strict=True):
-        for label, regrets in found.items():
-            values = regrets[..., 1]
+        for label, values in zip(METHODS, found[..., 1], strict=True):
             error = values.std(axis=0, ddof=1) / np.sqrt(len(values))
             ax.errorbar(CHECKS[q], values.mean(axis=0), error, label=label, capsize=2)
         ax.set_yscale("log")
@@ -64,38 +74,27 @@ def draw(results, q, path):
     figure.savefig(path, dpi=80)
 
 
-def main(cases, part, seeds, q, picture, seconds):
-    chosen = {name: problem for name, (problem, own) in problems(cases).items() if own == part}
-    results, ratios = {}, []
-
-    def times():
-        for name, problem in chosen.items():
-            runs = (campaign, botorch_campaign)
-            yield name, *(f"{timed(lambda f=f, p=problem: f(p, 0, q))[0]:.1f}" for f in runs)
-
-    def rows():
-        for name, problem in chosen.items():
-            results[name] = found = regrets_of(name, problem, seeds, q)
-            own, peer, filling = (each[:, -1] for each in found.values())
-            ratios.append(own.mean(axis=0) / peer.mean(axis=0))
-            yield name, *map(mean_and_error, (*own.T, *peer.T, filling[:, 1]))
-        means = (f"{ratio:.2f}" for ratio in geometric_mean(ratios))
-        yield "Over BoTorch's, geometric mean", *means, "", "", ""
-
-    if seconds:
-        return print_table(["Problem", "Seconds", "BoTorch"], times())
-    header = ["Problem", "Best site", "Anywhere", "BoTorch: site", "BoTorch: anywhere"]
-    print_table([*header, "Space-filling"], rows())
-    return picture and draw(results, q, picture)
+def rows(part, q, cases):
+    ratios = []
+    for name, found in regrets_of(part, ["gpytorch_het", "BoTorch"], q, cases).items():
+        own, peer = found[:, :, -1]
+        ratios.append(own.mean(axis=0) / peer.mean(axis=0))
+        cells = (" / ".join(map(mean_and_error, each.T)) for each in (own, peer))
+        yield name, *cells, "{:.2f} / {:.2f}".format(*ratios[-1])
+    if part != "tuning":  # a problem with no noise can leave no regret, and a ratio of zero
+        yield "Geometric mean", "", "", "{:.2f} / {:.2f}".format(*geometric_mean(ratios))
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("--part", choices=["fixed", "tuning", "set aside"], default="set aside")
-    arguments.add_argument("--seeds", type=int, default=10)
-    arguments.add_argument("--q", type=int, choices=[1, 10], default=10, help="runs in a batch")
-    arguments.add_argument("--picture", type=Path, help="where to draw regret against runs")
-    arguments.add_argument("--seconds", action="store_true", help="time one campaign instead")
-    warnings.simplefilter("ignore")  # the peer is talkative
-    with peers.threads(1):
-        main(**vars(arguments.parse_args()))
+def batch_rows(cases):
+    """The problems that were set aside, whose picture is drawn from the same campaigns."""
+    draw(regrets_of("set aside", METHODS, 10, cases), 10, PICTURE)
+    return rows("set aside", 10, cases)
+
+
+COLUMNS = ["gpytorch_het", "BoTorch", "Over BoTorch's"]
+TABLES = {
+    "batches": (["Set aside, batches of 10", *COLUMNS], batch_rows),
+    "single": (["Set aside, single runs", *COLUMNS], partial(rows, "set aside", 1)),
+    "fixed": (["Tuned on, varying noise", *COLUMNS], partial(rows, "fixed", 10)),
+    "tuning": (["Tuned on, others", *COLUMNS], partial(rows, "tuning", 10)),
+}

@@ -4,18 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.common import (
-    Split,
-    in_fresh_process,
-    parser,
-    peak_gigabytes,
-    print_tables,
-    read_case,
-    timed,
-)
+from benchmarks.common import Split, in_fresh_process, peak_gigabytes, read_case, timed
 from benchmarks.local import borehole
 from gpytorch_het import ClusteredGP, HomGP, LocalGP
 from gpytorch_het.diagnostics import evaluate
+
+GROWTH_RUNS = (6_250, 12_500, 25_000)
 
 
 def jump(seed):
@@ -74,15 +68,12 @@ def growth_row(runs):
     return f"{runs:,}", model.num_clusters, *figures, f"{peak_gigabytes():.2f}"
 
 
-def growth_rows(cases):
+def growth_rows():
     """Return the rows for growing data, with each size in its own process to measure memory."""
-    return (in_fresh_process(growth_row, runs) for runs in (12_500, 25_000, 50_000, 100_000))
+    return (in_fresh_process(growth_row, runs) for runs in GROWTH_RUNS)
 
 
 TABLES = {
     "examples": (["Case", "Model", "RMSE", "NLPD", "Coverage", "Seconds"], example_rows),
     "growth": (["Runs", "Clusters", "Seconds", "Per 1,000 runs", "RMSE", "Peak GB"], growth_rows),
 }
-
-if __name__ == "__main__":
-    print_tables(parser(__doc__), TABLES)

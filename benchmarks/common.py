@@ -1,4 +1,4 @@
-"""Reading the benchmark cases, timing, and printing tables."""
+"""Reading the benchmark cases, stored peers, timing, and the cells of tables."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from filelock import FileLock
+
+STORED = Path(__file__).parent / "stored"
 
 
 class Split(NamedTuple):
@@ -41,17 +44,26 @@ def read_case(folder: Path, name: str) -> list[Split]:
 
 def stored(name: str, key: str, compute: Callable[[], Any]) -> Any:
     """A peer's result from ``stored/<name>.json``. A missing one is computed and added there."""
-    path = Path(__file__).parent / "stored" / f"{name}.json"
+    path = STORED / f"{name}.json"
 
     def read() -> dict[str, Any]:
         return json.loads(path.read_text()) if path.exists() else {}
 
     if key not in read():
         value = np.round(compute(), 6).tolist()
-        entries = sorted((read() | {key: value}).items())
-        lines = (f"{json.dumps(each)}: {json.dumps(value)}" for each, value in entries)
-        path.write_text("{" + ",\n".join(lines) + "}\n")
+        with FileLock(path.with_suffix(".lock")):  # another worker may be adding its own
+            entries = sorted((read() | {key: value}).items())
+            lines = (f"{json.dumps(each)}: {json.dumps(value)}" for each, value in entries)
+            write_whole(path, "{" + ",\n".join(lines) + "}\n")
     return read()[key]
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Write a file so that neither a reader nor an interruption finds half of it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_suffix(".draft")
+    draft.write_text(text, encoding="utf-8")
+    draft.replace(path)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -1,16 +1,14 @@
 """Regret, and how often the interval of ``best`` is right, with and without common seeds."""
 
-import warnings
-
 import numpy as np
 from scipy import stats
 
-from benchmarks import peers
-from benchmarks.common import parser, print_table
+from benchmarks.pieces import grid
 from gpytorch_het import SequentialDesign
 
-# Up to each number of runs, the size of a batch. The last stage is in a trust region.
-STAGES = {40: 10, 120: 40, 320: 40}
+# Up to each number of runs, the size of a batch.
+STAGES = {40: 10, 120: 40}
+SEEDS = range(6)
 
 
 def bowl(X):
@@ -66,28 +64,24 @@ PROBLEMS = {
 }
 
 
-def campaign(name, seed, common_seeds):
+def campaign(name, common_seeds, seed):
     """After each stage, the regret and whether the 95% interval holds the true mean."""
     simulator, mean, optimum = PROBLEMS[name]
     box = np.outer([0, 1], np.ones(len(optimum)))
     design = SequentialDesign(box, "maximize", seed=seed, common_seeds=common_seeds)
+    found = []
     for budget, q in STAGES.items():
         best = design.run(simulator, budget, q=q).best(anywhere=True)
         (truth,), (lower, upper) = mean(best.X.numpy()), best.prediction.interval(0.95, latent=True)
-        yield mean(np.array([optimum]))[0] - truth, bool(lower < truth < upper)
+        found.append((mean(np.array([optimum]))[0] - truth, bool(lower < truth < upper)))
+    return found
 
 
-def row(name, common_seeds, seeds):
-    found = np.mean([list(campaign(name, seed, common_seeds)) for seed in range(seeds)], axis=0)
-    cells = (f"{regret:.2g} ({covered:.0%})" for regret, covered in found)
-    return name, "common" if common_seeds else "new", *cells
+def rows():
+    found = grid(campaign, PROBLEMS, (False, True), SEEDS).mean(axis=2)
+    for name, own in zip(PROBLEMS, found, strict=True):
+        for kind, stages in zip(("new", "common"), own, strict=True):
+            yield name, kind, *(f"{regret:.2g} ({covered:.0%})" for regret, covered in stages)
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--seeds", type=int, default=20)
-    seeds = arguments.parse_args().seeds
-    warnings.simplefilter("ignore")
-    header = ["Problem", "Seeds", *(f"{runs} runs" for runs in STAGES)]
-    with peers.threads(1):
-        print_table(header, (row(name, flag, seeds) for name in PROBLEMS for flag in (False, True)))
+TABLES = {"regret": (["Problem", "Seeds", *(f"{runs} runs" for runs in STAGES)], rows)}

@@ -3,17 +3,16 @@
 The coding of descriptors was chosen on the simulated solvents of seeds from 1000 up.
 """
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
-from benchmarks import peers
-from benchmarks.common import mean_and_error, parser, print_table
+from benchmarks.common import mean_and_error
+from benchmarks.pieces import grid
 from benchmarks.screens import Screen
 from gpytorch_het import Choice, SequentialDesign
 
 NUM_SOLVENTS, BATCH, BUDGET = 40, 5, 40
+SEEDS = range(5)
 KINDS = ("None", "3 properties", "3 properties and 7 useless", "40 correlated", "5 useless")
 KINDS += ("40 useless",)
 # Atoms of C, N, O and H in each organic cation of the table `perovskites`.
@@ -83,9 +82,9 @@ def on_solvents(kind, seed):
     return *np.sqrt(np.mean(errors**2, axis=1)), regret
 
 
-def on_perovskites(screen, kind, seed):
+def on_perovskites(kind, seed, tables):
     """The error on eight untried organic cations, after 50 runs on the other eight."""
-    random = np.random.default_rng(seed)
+    screen, random = Screen(tables, "perovskites"), np.random.default_rng(seed)
     atoms = pd.DataFrame(FORMULAS, index=list("CNOH")).T
     shuffled = atoms.set_axis(random.permutation(atoms.index))
     organic = {"None": atoms.index, "Atoms": atoms, "Atoms, shuffled": shuffled}[kind]
@@ -97,23 +96,18 @@ def on_perovskites(screen, kind, seed):
     return np.sqrt(np.mean((design.model.predict(test).mean.numpy() - test[screen.output]) ** 2))
 
 
-def main(tables, seeds):
-    def solvent_row(kind):
-        found = np.array([on_solvents(kind, seed) for seed in range(seeds)])
-        return kind, *(mean_and_error(each, 1) for each in found.T)
+def solvent_rows():
+    for kind, found in zip(KINDS, grid(on_solvents, KINDS, SEEDS), strict=True):
+        yield kind, *(mean_and_error(each, 1) for each in found.T)
 
-    def perovskite_row(kind):
-        return kind, mean_and_error([on_perovskites(screen, kind, seed) for seed in range(seeds)])
 
-    print_table(["Descriptors", "RMSE, tried", "RMSE, untried", "Regret"], map(solvent_row, KINDS))
-    screen = Screen(tables, "perovskites")
+def perovskite_rows(tables):
     kinds = ("None", "Atoms", "Atoms, shuffled")
-    print_table(["Descriptors", "RMSE, untried"], map(perovskite_row, kinds))
+    found = grid(on_perovskites, kinds, SEEDS, tables=tables)
+    return zip(kinds, map(mean_and_error, found), strict=True)
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--tables", type=Path, required=True, help="folder of <name>.csv files")
-    arguments.add_argument("--seeds", type=int, default=20)
-    with peers.threads(1):
-        main(**vars(arguments.parse_args()))
+TABLES = {
+    "solvents": (["Descriptors", "RMSE, tried", "RMSE, untried", "Regret"], solvent_rows),
+    "perovskites": (["Descriptors", "RMSE, untried"], perovskite_rows),
+}

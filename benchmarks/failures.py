@@ -3,18 +3,17 @@
 The later columns switch off the two constants that go with the classifier of failure.
 """
 
-import warnings
 from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
 
-from benchmarks import peers
-from benchmarks.common import parser, print_table
+from benchmarks.pieces import grid
 from gpytorch_het import Choice, SequentialDesign
 from gpytorch_het.design.planning import failures
 from gpytorch_het.design.planning.single_objective import SingleObjective
 
+SEEDS = range(3)
 CUBE = dict.fromkeys("abc", (0, 1))
 LABELS = {name: Choice(["p", "q", "bad"]) for name in "abcde"}
 
@@ -45,29 +44,23 @@ VARIANTS = {
 }
 
 
-def campaign(name, seed):
+def campaign(name, variant, seed):
     space, mean, optimum, fails = PROBLEMS[name]
     random = np.random.default_rng(seed)
 
     def simulator(X):
         return (mean(X) + random.normal(0, 0.1, len(X))).where(~fails(X, random))
 
-    design = SequentialDesign(space, "maximize", seed=seed).run(simulator, 80, q=5)
-    return optimum - mean(design.best().X).item(), (design.to_frame().status == "failed").mean()
+    with VARIANTS[variant]():
+        design = SequentialDesign(space, "maximize", seed=seed).run(simulator, 80, q=5)
+        regret = optimum - mean(design.best().X).item()
+    return regret, (design.to_frame().status == "failed").mean()
 
 
-def row(name, seeds):
-    yield name
-    for variant in VARIANTS.values():
-        with variant():
-            regret, failed = np.mean([campaign(name, seed) for seed in range(seeds)], axis=0)
-        yield f"{regret:.3f} ({failed:.0%})"
+def rows():
+    found = grid(campaign, PROBLEMS, VARIANTS, SEEDS).mean(axis=2)
+    for name, own in zip(PROBLEMS, found, strict=True):
+        yield name, *(f"{regret:.3f} ({failed:.0%})" for regret, failed in own)
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--seeds", type=int, default=8)
-    seeds = arguments.parse_args().seeds
-    warnings.simplefilter("ignore")
-    with peers.threads(1):
-        print_table(["Problem", *VARIANTS], (list(row(name, seeds)) for name in PROBLEMS))
+TABLES = {"regret": (["Problem", *VARIANTS], rows)}

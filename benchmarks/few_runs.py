@@ -1,17 +1,18 @@
 """How often 95% intervals hold the truth when runs are few, with and without averaging."""
 
-import warnings
+from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
 import torch
 
-from benchmarks import peers
-from benchmarks.common import parser, print_table
+from benchmarks.pieces import grid
 from gpytorch_het import HetGP, SequentialDesign
 from gpytorch_het.fitting import driver
 
 NEW_RUNS = 200
+SEEDS, CAMPAIGN_SEEDS = range(20), range(20)
+BUDGETS = (40, 120)
 
 
 def sine_wave(random):
@@ -39,13 +40,21 @@ def sparse_function(random, inputs):
     )
 
 
-def prediction_scores(function, runs, inputs, seed, **options):
+FUNCTIONS = {"Sine wave": sine_wave, "Smooth": smooth_function, "Sparse": sparse_function}
+# The function, the runs and the inputs.
+CASES = [
+    *(("Sine wave", runs, 1) for runs in (4, 6, 10, 20)),
+    *((name, *size) for name in ("Smooth", "Sparse") for size in ((30, 6), (40, 12), (60, 20))),
+]
+
+
+def prediction_scores(case, average, seed):
     """The coverage of new runs and of their true mean, and the NLPD."""
-    random = np.random.default_rng(seed)
-    mean, sd = function(random, inputs) if inputs > 1 else sine_wave(random)
+    (name, runs, inputs), random = case, np.random.default_rng(seed)
+    mean, sd = FUNCTIONS[name](random, inputs) if inputs > 1 else sine_wave(random)
     X = random.random((runs + NEW_RUNS, inputs))
     Y = torch.from_numpy(random.normal(mean(X), sd(X)))
-    found = HetGP(X[:runs], Y[:runs], **options).fit().predict(X[runs:])
+    found = HetGP(X[:runs], Y[:runs], average=average).fit().predict(X[runs:])
     return (
         covered(found.interval(), Y[runs:]),
         covered(found.interval(latent=True), torch.from_numpy(mean(X[runs:]))),
@@ -58,15 +67,15 @@ def covered(interval, values):
     return ((lower <= values) & (values <= upper)).double().mean().item()
 
 
-def best_is_covered(seed, budgets, **options):
+def best_is_covered(seed):
     """Whether the interval of ``best(anywhere=True)`` holds the true mean, after each budget."""
     random = np.random.default_rng(seed)
     inputs = 2 + seed % 5
     mean, sd = smooth_function(random, inputs)
     box = [[0] * inputs, [1] * inputs]
-    design = SequentialDesign(box, "maximize", seed=seed, model_options=options)
+    design = SequentialDesign(box, "maximize", seed=seed)
     results, done = [], 0
-    for budget in budgets:
+    for budget in BUDGETS:
         for _ in range(done, budget, 5):
             X = design.ask(5).numpy()
             design.tell(X, random.normal(mean(X), sd(X)))
@@ -76,62 +85,43 @@ def best_is_covered(seed, budgets, **options):
     return results
 
 
-CASES = [
-    *((sine_wave, runs, 1) for runs in (4, 6, 10, 20)),
-    *(
-        (function, runs, inputs)
-        for function in (smooth_function, sparse_function)
-        for runs, inputs in ((30, 6), (40, 12), (60, 20))
-    ),
-]
+def averaging_rows():
+    found = grid(prediction_scores, CASES, [True, False], SEEDS).mean(axis=2)
+    for case, own in zip(CASES, found, strict=True):
+        yield *case, *("{:.0%} / {:.0%} / {:.2f}".format(*each) for each in own)
 
 
-def prediction_rows(seeds):
-    for function, runs, inputs in CASES:
-        cells = []
-        for average in (True, False):
-            found = [prediction_scores(function, runs, inputs, s, average=average) for s in seeds]
-            of_runs, of_mean, nlpd = np.mean(found, axis=0)
-            cells.append(f"{of_runs:.0%} / {of_mean:.0%} / {nlpd:.2f}")
-        yield function.__name__.replace("_", " "), runs, inputs, *cells
+def best_rows():
+    shares = grid(best_is_covered, CAMPAIGN_SEEDS).mean(axis=0)
+    yield "`best(anywhere=True)`", *(f"{share:.0%}" for share in shares)
 
 
-def best_rows(seeds, budgets=(40, 120)):
-    for average in (True, False):
-        shares = np.mean([best_is_covered(s, budgets, average=average) for s in seeds], axis=0)
-        yield f"average={average}", *(f"{share:.0%}" for share in shares)
+AWKWARD = {
+    "Log-normal": lambda random, mean: mean * np.exp(random.normal(-0.5, 1, len(mean))),
+    "Rare events": lambda random, mean: 1.0 * (random.random(len(mean)) < mean / 30),
+}
 
 
-def awkward_scores(draw, seed):
+def awkward_scores(name, may_hold, seed):
     """The NLPD of 100 runs that are far from normal, and the largest variance over Y's."""
     random = np.random.default_rng(seed)
     X = random.random((100 + NEW_RUNS, 2))
-    Y = torch.from_numpy(draw(random, 3 + 2 * np.sin(4 * X[:, 0]) + X[:, 1]))
-    found = HetGP(X[:100], Y[:100]).fit().predict(X[100:])
-    return -found.log_prob(Y[100:]).mean(), found.total_variance.max() / Y.var()
-
-
-def held_rows(seeds):
-    """With and without the rule that holds the noise kernel."""
-    outputs = {
-        "Log-normal": lambda random, mean: mean * np.exp(random.normal(-0.5, 1, len(mean))),
-        "Rare events": lambda random, mean: 1.0 * (random.random(len(mean)) < mean / 30),
-    }
+    Y = torch.from_numpy(AWKWARD[name](random, 3 + 2 * np.sin(4 * X[:, 0]) + X[:, 1]))
     never = dict.fromkeys(["has_many_ties", "noise_is_overfitted"], lambda *_: False)
-    for name, draw in outputs.items():
-        held = [awkward_scores(draw, seed) for seed in seeds]
-        with mock.patch.multiple(driver, **never):
-            free = [awkward_scores(draw, seed) for seed in seeds]
-        yield name, *("{:.2f} / {:.2g}".format(*np.mean(each, axis=0)) for each in (held, free))
+    with nullcontext() if may_hold else mock.patch.multiple(driver, **never):
+        found = HetGP(X[:100], Y[:100]).fit().predict(X[100:])
+    return -found.log_prob(Y[100:]).mean().item(), (found.total_variance.max() / Y.var()).item()
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--repeats", type=int, default=40)
-    seeds = range(arguments.parse_args().repeats)
-    warnings.simplefilter("ignore")
-    with peers.threads(1):
-        header = ["Function", "Runs", "Inputs", "Runs / mean / NLPD", "With average=False"]
-        print_table(header, prediction_rows(seeds))
-        print_table(["NLPD / largest variance", "Held", "Never held"], held_rows(seeds))
-        print_table(["The best mean", "After 40 runs", "After 120"], best_rows(seeds))
+def held_rows():
+    """With and without the rule that holds the noise kernel."""
+    found = grid(awkward_scores, AWKWARD, (True, False), SEEDS).mean(axis=2)
+    for name, own in zip(AWKWARD, found, strict=True):
+        yield name, *("{:.2f} / {:.2g}".format(*each) for each in own)
+
+
+TABLES = {
+    "best": (["True mean at", *(f"After {runs} runs" for runs in BUDGETS)], best_rows),
+    "averaging": (["Function", "Runs", "Inputs", "The default", "`average=False`"], averaging_rows),
+    "held": (["NLPD / largest variance", "Held", "Never held"], held_rows),
+}

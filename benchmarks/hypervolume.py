@@ -1,7 +1,5 @@
 """Several objectives: our design, BoTorch's qLogNEHVI on stock models, and space-filling."""
 
-import warnings
-
 import numpy as np
 import torch
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
@@ -14,11 +12,12 @@ from botorch.utils.multi_objective.box_decompositions import DominatedPartitioni
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.quasirandom import SobolEngine
 
-from benchmarks import peers
-from benchmarks.common import mean_and_error, parser, print_table, stored
+from benchmarks.common import mean_and_error, stored
+from benchmarks.pieces import grid
 from gpytorch_het import SequentialDesign
 
 START, BATCH, BUDGET = 16, 8, 48
+SEEDS = range(5)
 # Functions on the unit cube, and the largest noise sd of each objective.
 TUNED = {
     "Branin-Currin": (BraninCurrin(negate=True), [8.0, 0.6]),
@@ -80,24 +79,17 @@ class Campaign:
             X, Y = torch.cat([X, new]), torch.cat([Y, self.run(new)])
 
 
-def stored_botorch(name, seed):
-    return stored("botorch_hypervolumes", f"{name}|{seed}", Campaign(name, seed).botorch)
+def shares(name, seed):
+    """Ours among the sites and anywhere, then BoTorch's and space-filling's among the sites."""
+    peer = stored("botorch_hypervolumes", f"{name}|{seed}", Campaign(name, seed).botorch)
+    return *Campaign(name, seed).own(), peer, Campaign(name, seed).own(fills_space=True)[0]
 
 
-def row(name, seeds):
-    own = zip(*(Campaign(name, seed).own() for seed in range(seeds)), strict=True)
-    peer = [stored_botorch(name, seed) for seed in range(seeds)]
-    filling = [Campaign(name, seed).own(fills_space=True)[0] for seed in range(seeds)]
-    return name, *(mean_and_error(each, 1) for each in (*own, peer, filling))
+def rows():
+    names = TUNED | SET_ASIDE
+    for name, found in zip(names, grid(shares, names, SEEDS), strict=True):
+        yield name + " (tuned on)" * (name in TUNED), *(mean_and_error(each, 1) for each in found.T)
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--seeds", type=int, default=5)
-    arguments.add_argument("--set-aside", action="store_true", help="run the other problems")
-    options = arguments.parse_args()
-    names = SET_ASIDE if options.set_aside else TUNED
-    warnings.simplefilter("ignore")  # the peer is talkative
-    header = ["Problem", "Sites", "Anywhere", "BoTorch: sites", "Space-filling: sites"]
-    with peers.threads(1):
-        print_table(header, (row(name, options.seeds) for name in names))
+HEADER = ["Problem", "Sites", "Anywhere", "BoTorch: sites", "Space-filling: sites"]
+TABLES = {"shares": (HEADER, rows)}

@@ -1,26 +1,21 @@
 """Large data: HetGP beside LocalGP, GPBoost and an SVGP, and from 3,000 sites to a million.
 
-Every measurement has a fresh process, with each method's own choice of threads.
+Every timing has a fresh process, with each method's own choice of threads.
 """
 
-import os
-import warnings
 from functools import partial
 
 import gpytorch
 import numpy as np
 import torch
 
-from benchmarks.common import (
-    Split,
-    in_fresh_process,
-    parser,
-    peak_gigabytes,
-    print_tables,
-    read_case,
-    timed,
-)
+from benchmarks.common import Split, in_fresh_process, peak_gigabytes, read_case, stored, timed
+from benchmarks.pieces import grid
 from gpytorch_het import HetGP, LocalGP, Prediction
+
+CASES = ("kin8nm", "power", "Friedman")
+GROWTH_SITES = (10_000, 100_000, 1_000_000)
+SWITCH_SITES = 3000
 
 
 def friedman_mean(X):
@@ -68,7 +63,7 @@ def gpboost(X, Y, test_X):
         cov_function="matern_ard",
         cov_fct_shape=1.5,
         gp_approx="vecchia",
-        num_parallel_threads=os.cpu_count(),
+        num_parallel_threads=torch.get_num_threads(),
     )
     found = model.fit(y=Y).predict(gp_coords_pred=test_X, predict_var=True)
     return found["mu"], found["var"]
@@ -108,51 +103,64 @@ def svgp(X, Y, test_X):
         return found.mean.double(), found.variance.double()
 
 
-METHODS = {
-    "HetGP": partial(ours, HetGP),
-    "LocalGP": partial(ours, LocalGP),
-    "GPBoost": partial(standardised, gpboost),
-    "SVGP": partial(standardised, svgp),
-}
+MODELS = {"HetGP": partial(ours, HetGP), "LocalGP": partial(ours, LocalGP)}
+PEERS = {"GPBoost": partial(standardised, gpboost), "SVGP": partial(standardised, svgp)}
+APPROXIMATIONS = {name: partial(ours, HetGP, approximation=name) for name in ("exact", "vecchia")}
 
 
-def measure(method, cases, name, sites=None):
-    warnings.simplefilter("ignore")  # the peers are talkative
+def measure(name, label, cases, sites=None):
+    """The NLPD, the RMSE and the coverage, then the seconds and this process's peak memory."""
     X, Y, test_X, test_Y = case(cases, name, sites)
-    seconds, found = timed(lambda: method(X, Y, test_X))
+    seconds, found = timed(lambda: (MODELS | PEERS | APPROXIMATIONS)[label](X, Y, test_X))
     truth = friedman_mean(test_X) if name == "Friedman" else test_Y
     error = np.sqrt(np.mean((found.mean.numpy() - truth) ** 2))
     lower, upper = (end.numpy() for end in found.interval())
-    scores = f"{-found.log_prob(test_Y).mean():.3f}", f"{error:.3g}"
     coverage = np.mean((lower <= test_Y) & (test_Y <= upper))
-    return *scores, f"{coverage:.1%}", f"{seconds:.1f}", f"{peak_gigabytes():.2f}"
+    return -found.log_prob(test_Y).mean().item(), error, coverage, seconds, peak_gigabytes()
 
 
-def peer_rows(cases):
-    for name in ("kin8nm", "power", "Friedman"):
-        for label, method in METHODS.items():
-            if (name, label) != ("Friedman", "GPBoost"):  # it would take all 50,000 runs as sites
-                yield name, label, *in_fresh_process(measure, method, cases, name)
+def scores(name, label, cases, sites=None):
+    def compute():
+        return measure(name, label, cases, sites)[:3]
+
+    if (name, label) == ("Friedman", "GPBoost"):  # it would take all 50,000 runs as sites
+        return [np.nan] * 3
+    return stored("large", f"{name}|{label}", compute) if label in PEERS else compute()
 
 
-def switch_rows(cases):
-    for name in ("kin8nm", "power", "Friedman"):
-        for choice in ("exact", "vecchia"):
-            method = partial(ours, HetGP, approximation=choice)
-            yield name, choice, *in_fresh_process(measure, method, cases, name, 3000)[:3]
+def score_cells(nlpd, error, coverage):
+    return f"{nlpd:.3f}", f"{error:.3g}", f"{coverage:.1%}"
 
 
-def growth_rows(cases):
-    for sites in (10_000, 100_000, 1_000_000):
-        yield f"{sites:,}", *in_fresh_process(measure, METHODS["HetGP"], cases, "Friedman", sites)
+def score_rows(labels, sites, cases):
+    found = grid(scores, CASES, labels, cases=cases, sites=sites)
+    for name, own in zip(CASES, found, strict=True):
+        for label, figures in zip(labels, own, strict=True):
+            if not np.isnan(figures).all():
+                yield name, label, *score_cells(*figures)
 
 
-FIGURES = ["NLPD", "RMSE", "Coverage", "Seconds", "Peak GB"]
+def time_rows(cases):
+    for name in ("kin8nm", "power"):
+        labels = (*MODELS, "GPBoost")
+        found = [in_fresh_process(measure, name, label, cases)[3:] for label in labels]
+        cells = (f"{seconds:.1f} ({peak:.2f})" for seconds, peak in found)
+        yield name, *cells, f"{found[-1][0] / found[0][0]:.1f}"
+
+
+def growth_rows():
+    for sites in GROWTH_SITES:
+        *figures, seconds, peak = in_fresh_process(measure, "Friedman", "HetGP", None, sites)
+        yield f"{sites:,}", *score_cells(*figures), f"{seconds:.1f}", f"{peak:.2f}"
+
+
+SCORES = ["NLPD", "RMSE", "Coverage"]
 TABLES = {
-    "peers": (["Case", "Method", *FIGURES], peer_rows),
-    "switch": (["3,000 sites of", "Approximation", *FIGURES[:3]], switch_rows),
-    "growth": (["Friedman sites", *FIGURES], growth_rows),
+    "peers": (["Case", "Method", *SCORES], partial(score_rows, MODELS | PEERS, None)),
+    "switch": (
+        [f"{SWITCH_SITES:,} sites of", "Approximation", *SCORES],
+        partial(score_rows, APPROXIMATIONS, SWITCH_SITES),
+    ),
+    "seconds": (["Seconds (peak GB)", *MODELS, "GPBoost", "GPBoost over HetGP"], time_rows),
+    "growth": (["Friedman sites", *SCORES, "Seconds", "Peak GB"], growth_rows),
 }
-
-if __name__ == "__main__":
-    print_tables(parser(__doc__), TABLES)

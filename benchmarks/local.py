@@ -3,11 +3,13 @@
 import numpy as np
 from scipy.stats import qmc
 
-from benchmarks.common import Split, in_fresh_process, parser, peak_gigabytes, print_tables, timed
+from benchmarks.common import Split, in_fresh_process, peak_gigabytes, timed
+from benchmarks.pieces import grid
 from gpytorch_het import LocalGP
 from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.problems import SIR
 
+SEEDS = range(3)
 BOREHOLE_BOX = np.array(
     [
         [0.05, 100, 63070, 63.1, 990, 700, 1120, 9855],
@@ -55,47 +57,49 @@ def lagp_rows():
         ("Borehole, default", borehole, {}, 35, 0.036),
         ("201 × 201 grid, default", herbie_grid, {}, 29, 0.00055),
     ):
-        times, scores = zip(*(run(build(seed=seed), **options) for seed in range(5)), strict=True)
+        times, scores = zip(*(run(build(seed=seed), **options) for seed in SEEDS), strict=True)
         ours = np.median(times)
         error = np.mean([score.rmse for score in scores])
         yield name, seconds, rmse, f"{ours:.2f}", f"{error:.2g}", f"{seconds / ours:.0f}"
 
 
-def paper_rows():
-    """Yield the rows that compare each method's error with the paper's Table 1.
+# The paper's settings: a zero mean, a small fixed nugget, and θ = 2ℓ² = 0.7 without fits.
+HELD = {"mean": 0.0, "nugget": 1e-4}
+NO_FIT = HELD | {"lengthscale": 0.35**0.5}
+# Each method's RMSE in the paper's Table 1, its fixed hyperparameters and its options.
+PAPER = {
+    "alc2": (0.884, HELD, {"stages": 2}),
+    "mspe2": (0.889, HELD, {"stages": 2, "method": "mspe"}),
+    "nnbig": (1.018, HELD, {"method": "nn", "size": 200}),
+    "alc": (1.172, HELD, {}),
+    "mspe": (1.172, HELD, {"method": "mspe"}),
+    "nn": (2.920, HELD, {"method": "nn"}),
+    "mspe.nomle": (3.040, NO_FIT, {"method": "mspe"}),
+    "alc.nomle": (3.075, NO_FIT, {}),
+    "nnbig.nomle": (3.246, NO_FIT, {"method": "nn", "size": 200}),
+    "nn.nomle": (7.388, NO_FIT, {"method": "nn"}),
+}
 
-    The settings are the paper's: a zero mean, a small fixed nugget, and θ = 2ℓ² = 0.7 without fits.
-    """
-    held = {"mean": 0.0, "nugget": 1e-4}
-    no_fit = held | {"lengthscale": 0.35**0.5}
-    for name, published, fixed, options in (
-        ("alc2", 0.884, held, {"stages": 2}),
-        ("mspe2", 0.889, held, {"stages": 2, "method": "mspe"}),
-        ("nnbig", 1.018, held, {"method": "nn", "size": 200}),
-        ("alc", 1.172, held, {}),
-        ("mspe", 1.172, held, {"method": "mspe"}),
-        ("nn", 2.920, held, {"method": "nn"}),
-        ("mspe.nomle", 3.040, no_fit, {"method": "mspe"}),
-        ("alc.nomle", 3.075, no_fit, {}),
-        ("nnbig.nomle", 3.246, no_fit, {"method": "nn", "size": 200}),
-        ("nn.nomle", 7.388, no_fit, {"method": "nn"}),
-    ):
-        options |= {"scale": False, "num_candidates": 1050}
-        results = [run(borehole(seed=seed), fixed, **options) for seed in range(3)]
-        errors = [scores.rmse for _, scores in results]
-        yield name, published, f"{np.mean(errors):.3f}"
+
+def paper_error(name, seed):
+    """Return the RMSE of one of the paper's methods on one design."""
+    _, fixed, options = PAPER[name]
+    return run(borehole(seed=seed), fixed, scale=False, num_candidates=1050, **options)[1].rmse
+
+
+def paper_rows():
+    """Yield the rows that compare each method's error with the paper's."""
+    for name, errors in zip(PAPER, grid(paper_error, PAPER, SEEDS), strict=True):
+        yield name, f"{PAPER[name][0]:.3f}", f"{errors.mean():.3f}"
 
 
 def million_borehole():
     """Return the rows for a million runs of the borehole function."""
-    split = borehole(1_000_000, 4000)
+    split = borehole(1_000_000, 1000)
     seconds, model = timed(lambda: LocalGP(split.train_X, split.train_Y).fit())
     rows = [("Borehole: build and fit", f"{seconds:.1f}", "")]
-    for count in (1000, 2000, 4000):
-        seconds, scores = timed(lambda m=count: evaluate(model, split.test_X[:m], split.test_Y[:m]))
-        rows.append(
-            (f"Borehole: {count:,} predictions", f"{seconds:.1f}", f"RMSE {scores.rmse:.2g}")
-        )
+    seconds, scores = timed(lambda: evaluate(model, split.test_X, split.test_Y))
+    rows.append(("Borehole: 1,000 predictions", f"{seconds:.1f}", f"RMSE {scores.rmse:.2g}"))
     return [(*row, f"{peak_gigabytes():.2f}") for row in rows]
 
 
@@ -128,6 +132,3 @@ TABLES = {
     "paper": (["Method", "Published RMSE", "RMSE"], paper_rows),
     "million": (["One million runs", "Seconds", "Held out", "Peak GB"], million_rows),
 }
-
-if __name__ == "__main__":
-    print_tables(parser(__doc__, cases=False), TABLES)

@@ -4,8 +4,7 @@ The planner was chosen on the problems in `TUNING`, and never on those in `SET_A
 regrets are kept in ``stored/``; missing ones are added there.
 """
 
-import warnings
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -20,12 +19,13 @@ from scipy.optimize import differential_evolution
 from scipy.special import digamma, polygamma
 from torch.quasirandom import SobolEngine
 
-from benchmarks import peers
-from benchmarks.common import geometric_mean, mean_and_error, parser, print_table, stored
+from benchmarks.common import geometric_mean, mean_and_error, stored
+from benchmarks.pieces import grid
 from gpytorch_het import HetGP, HomGP, SequentialDesign
 
 START, BATCH, BUDGET = 20, 10, 120
 REPLICATES, BOTORCH_START_SITES = 5, 8
+SEEDS, ABLATION_SEEDS = range(20), range(4)
 
 
 class Problem:
@@ -182,43 +182,41 @@ def botorch(problem, seed):
         X, Y = torch.cat([X, new]), torch.cat([Y, replicates(new)])
 
 
-def stored_botorch(name, problem, seed):
-    return stored("botorch_noise_goals", f"{name}|{seed}", lambda: botorch(problem, seed))
+def outcome(name, label, seed):
+    """The regret at the best site and anywhere, then whether the two intervals hold the truth."""
+    problem = (TUNING | SET_ASIDE)[name]
+    if label == "BoTorch":
+        regrets = stored("botorch_noise_goals", f"{name}|{seed}", partial(botorch, problem, seed))
+        return *regrets, np.nan, np.nan
+    design = ours(problem, seed, HomGP if label == "HomGP" else HetGP)
+    return *problem.regret(recommendations(design)), *intervals_hold(problem, design)
 
 
-def rows(problems, seeds):
-    ratios = []
-    for name, problem in problems.items():
-        designs = [ours(problem, seed) for seed in range(seeds)]
-        constant = [ours(problem, seed, HomGP) for seed in range(seeds)]
-        found = np.array(
-            [
-                [problem.regret(recommendations(design)) for design in constant],
-                [stored_botorch(name, problem, seed) for seed in range(seeds)],
-                [problem.regret(recommendations(design)) for design in designs],
-            ]
-        )
-        means = found.mean(axis=1)
-        ratios.append(means[2] / means[:2].min(axis=0))
-        coverage = np.mean([intervals_hold(problem, design) for design in designs], axis=0)
-        cells = (" / ".join(mean_and_error(kind) for kind in each.T) for each in found)
-        yield name, *cells, _pair(ratios[-1], ".2f"), _pair(coverage, ".0%")
-    yield "Geometric mean", "", "", "", _pair(geometric_mean(ratios), ".2f"), ""
+def regret_cells(found):
+    """For ``(methods, seeds, outcomes)``."""
+    return [" / ".join(map(mean_and_error, each[:, :2].T)) for each in found]
+
+
+def peer_rows():
+    ratios, found = [], grid(outcome, SET_ASIDE, ("HetGP", "BoTorch"), SEEDS)
+    for name, each in zip(SET_ASIDE, found, strict=True):
+        own, peer = each.mean(axis=1)
+        ratios.append(own[:2] / peer[:2])
+        yield name, *regret_cells(each), _pair(ratios[-1], ".2f"), _pair(own[2:], ".0%")
+    yield "Geometric mean", "", "", _pair(geometric_mean(ratios), ".2f"), ""
+
+
+def constant_noise_rows():
+    found = grid(outcome, SET_ASIDE, ("HetGP", "HomGP"), ABLATION_SEEDS)
+    for name, each in zip(SET_ASIDE, found, strict=True):
+        yield name, *regret_cells(each)
 
 
 def _pair(values, style):
     return " / ".join(format(value, style) for value in values)
 
 
-def main(seeds, tuning):
-    header = ["Problem", "Constant noise", "BoTorch", "gpytorch_het", "Over the better", "Coverage"]
-    print_table(header, rows(TUNING if tuning else SET_ASIDE, seeds))
-
-
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--seeds", type=int, default=20)
-    arguments.add_argument("--tuning", action="store_true", help="run the other problems")
-    warnings.simplefilter("ignore")  # the peer is talkative
-    with peers.threads(1):
-        main(**vars(arguments.parse_args()))
+TABLES = {
+    "regret": (["Problem", "gpytorch_het", "BoTorch", "Over BoTorch's", "Coverage"], peer_rows),
+    "constant_noise": (["Problem", "HetGP", "HomGP"], constant_noise_rows),
+}

@@ -7,7 +7,7 @@ from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 from scipy.optimize import minimize
 
 import gpytorch_het as het
-from benchmarks.common import median_time, parser, print_table, read_case
+from benchmarks.common import median_time, read_case, timed
 from benchmarks.local import borehole
 from benchmarks.real_data import PUBLISHED
 from gpytorch_het.diagnostics import evaluate
@@ -48,11 +48,14 @@ def botorch_local_fit(local, start, centre, free):
 
 def row(name, target, replacement, work, quality):
     """Return the times and qualities of ``work``, as it is and with ``target`` replaced."""
-    own_seconds = median_time(work, 3)
-    own_quality = quality(work())
+
+    def measure():
+        first, result = timed(work)  # a short call is repeated
+        return (first if first > 3 else median_time(work, 3)), quality(result)
+
+    own_seconds, own_quality = measure()
     with mock.patch(f"gpytorch_het.{target}", replacement):
-        other_seconds = median_time(work, 3)
-        other_quality = quality(work())
+        other_seconds, other_quality = measure()
     times = f"{own_seconds:.3g}", f"{other_seconds:.3g}", f"{other_seconds / own_seconds:.1f}"
     return name, *times, own_quality, other_quality
 
@@ -79,6 +82,5 @@ def rows(cases):
     )
 
 
-if __name__ == "__main__":
-    header = ["Work", "Own, s", "L-BFGS-B, s", "Times slower", "Own", "L-BFGS-B"]
-    print_table(header, rows(parser(__doc__).parse_args().cases))
+HEADER = ["Work", "Own, s", "L-BFGS-B, s", "Times slower", "Own", "L-BFGS-B"]
+TABLES = {"seconds": (HEADER, rows)}

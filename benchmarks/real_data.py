@@ -1,7 +1,5 @@
 """Measured data: the default beside its peers, and with each of its ideas switched off."""
 
-import warnings
-
 import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
@@ -10,10 +8,13 @@ from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from benchmarks import peers
-from benchmarks.common import parser, print_table, read_case
+from benchmarks.common import read_case, stored
+from benchmarks.pieces import grid
 from gpytorch_het import HetGP, HomGP, Prediction
 
 CASES = ("agnp", "barrel", "p3ht", "cd4", "gag", "yacht", "boston", "energy", "ultra")
+FOLDS = range(5)
+ABLATION_FOLDS = range(1)
 PUBLISHED = {"warp": False, "site_effect": False, "shape": False, "average": False}
 
 
@@ -33,8 +34,6 @@ def hetgpy(X, Y, new_X):
 
 
 def single_task(X, Y, new_X):
-    if len(X) > 2000:
-        raise RuntimeError("too many runs")
     X, Y, new_X = map(torch.from_numpy, (X, Y[:, None], new_X))
     model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1]))
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -55,49 +54,60 @@ def ngboost(X, Y, new_X):
     return normal(law.loc, law.var)
 
 
-METHODS = {
-    "HetGP": ours(),
-    'HetGP, "auto"': ours(outcome_transform="auto"),
-    "no warp": ours(warp=False),
-    "no site effect": ours(site_effect=False),
-    "no shape": ours(shape=False),
-    "no averaging": ours(average=False),
-    "no screening": ours(robust=False),
-    "published model": ours(**PUBLISHED),
+PEERS = {"hetGPy": hetgpy, "SingleTaskGP": single_task, "NGBoost": ngboost}
+# These take too long: SingleTaskGP on thousands of runs, and hetGPy on the cases with most sites.
+NOT_RUN = {("agnp", "SingleTaskGP"), ("energy", "hetGPy"), ("ultra", "hetGPy")}
+MODELS = {"HetGP": ours(), '"auto"': ours(outcome_transform="auto")}
+VARIANTS = {
+    "No warp": ours(warp=False),
+    "No site effect": ours(site_effect=False),
+    "No shape": ours(shape=False),
+    "No screening": ours(robust=False),
+    "Published model": ours(**PUBLISHED),
     "HomGP": ours(HomGP),
-    "hetGPy": hetgpy,
-    "SingleTaskGP": single_task,
-    "NGBoost": ngboost,
 }
 
 
-def scores(method, split):
-    """NLPD, CRPS (twice the mean pinball loss of 200 quantiles), RMSE and coverage."""
-    found, Y = method(*split[:3]), torch.from_numpy(split.test_Y)
-    levels = (torch.arange(200.0).double()[:, None] + 0.5) / 200
-    errors = Y - torch.stack([found.quantile(level.item()) for level in levels])
-    crps = 2 * torch.maximum(levels * errors, (levels - 1) * errors).mean()
-    (lower, upper), rmse = found.interval(), (Y - found.mean).square().mean().sqrt()
-    return -found.log_prob(Y).mean(), crps, rmse, ((lower <= Y) & (upper >= Y)).double().mean()
+def scores(name, label, fold, cases):
+    """The NLPD, the RMSE and the coverage."""
+
+    def compute():
+        split = read_case(cases, name)[fold]
+        found, Y = (PEERS | MODELS | VARIANTS)[label](*split[:3]), torch.from_numpy(split.test_Y)
+        (lower, upper), rmse = found.interval(), (Y - found.mean).square().mean().sqrt()
+        coverage = ((lower <= Y) & (upper >= Y)).double().mean()
+        return [-found.log_prob(Y).mean().item(), rmse.item(), coverage.item()]
+
+    if (name, label) in NOT_RUN:
+        return [np.nan] * 3
+    return stored("real_data", f"{name}|{label}|{fold}", compute) if label in PEERS else compute()
 
 
-def rows(cases, names, methods):
-    for name in names:
-        for label in methods:
-            try:
-                found = [scores(METHODS[label], split) for split in read_case(cases, name)]
-            except (ArithmeticError, RuntimeError, ValueError) as error:
-                yield name, label, f"none: {str(error)[:30]}", "", "", ""
-                continue
-            nlpd, crps, rmse, coverage = np.mean(found, axis=0)
-            yield name, label, f"{nlpd:.3f}", f"{crps:.4g}", f"{rmse:.4g}", f"{coverage:.1%}"
+def cells(values):
+    """The lowest is in bold."""
+    for value in values:
+        text = "not run" if np.isnan(value) else f"{value:.3f}"
+        yield f"**{text}**" if value == np.nanmin(values) else text
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("--names", nargs="+", choices=CASES, default=CASES)
-    arguments.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
-    warnings.simplefilter("ignore")  # the peers are talkative
-    with peers.threads(1):
-        header = ["Case", "Method", "NLPD", "CRPS", "RMSE", "Coverage"]
-        print_table(header, rows(**vars(arguments.parse_args())))
+def mean_scores(cases, labels, folds=FOLDS):
+    """For each case, its name and ``(3, labels)``."""
+    found = grid(scores, CASES, labels, folds, cases=cases).mean(axis=2)
+    return [(f"`{name}`", each.T) for name, each in zip(CASES, found, strict=True)]
+
+
+def peer_rows(cases):
+    for name, (nlpd, rmse, coverage) in mean_scores(cases, MODELS | PEERS):
+        ratio = rmse[0] / np.nanmin(rmse[len(MODELS) :])
+        yield name, *cells(nlpd), f"{coverage[0]:.1%} / {coverage[1]:.1%}", f"{ratio:.2f}"
+
+
+def addition_rows(cases):
+    for name, (nlpd, _, _) in mean_scores(cases, ["HetGP", *VARIANTS], ABLATION_FOLDS):
+        yield name, *(f"{each:.3f}" for each in nlpd)
+
+
+TABLES = {
+    "peers": (["NLPD", *MODELS, *PEERS, "Coverage", "RMSE over the best peer's"], peer_rows),
+    "additions": (["NLPD", "The default", *VARIANTS], addition_rows),
+}

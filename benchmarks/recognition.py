@@ -7,7 +7,6 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.common import print_table
 from gpytorch_het.reporting import equalities
 from gpytorch_het.table_files import delimited
 from gpytorch_het.tables.schema import Schema
@@ -74,6 +73,7 @@ def mixture_rows(count=500):
         yield rule, f"{missed} of {count}", f"{invented} of {count}"
 
 
-if __name__ == "__main__":
-    print_table(["Rule", "Western misread", "Others misread", "With no warning"], encoding_rows())
-    print_table(["Rule", "Mixtures not found exactly", "Mixtures invented"], mixture_rows())
+TABLES = {
+    "code_pages": (["Rule", "Western misread", "Others misread", "With no warning"], encoding_rows),
+    "mixtures": (["Rule", "Mixtures not found exactly", "Mixtures invented"], mixture_rows),
+}

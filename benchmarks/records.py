@@ -1,18 +1,14 @@
-"""How often a campaign's record goes wrong, when sheets with no IDs come back through CSV files.
+"""How often a campaign's record goes wrong, when sheets with no IDs come back through CSV files."""
 
-Usage: python -m benchmarks.records [--campaigns 40]
-"""
-
-import argparse
 import io
-import warnings
-from collections import Counter
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.pieces import grid
 from gpytorch_het import Choice, Range, SequentialDesign
 
+SEEDS = range(8)
 SPACE = {"temp": Range(20, 80, step=10), "solvent": Choice(["water", "ethanol"])}
 READINGS = {
     "two decimals": lambda mean, random: random.normal(mean, 2).round(2),
@@ -26,8 +22,8 @@ def through_csv(table):
     return pd.read_csv(io.StringIO(table.to_csv(index=False)))
 
 
-def outcome(seed, reading, habit):
-    """Return "right", "refused" or "wrong" for one campaign of 10 runs and then 5 days of 4."""
+def outcome(reading, habit, seed):
+    """Whether the record is wrong, and whether a sheet was refused, after six days."""
     random = np.random.default_rng(seed)
     design = SequentialDesign(SPACE, "maximize", output="yield", seed=seed)
     days, was_refused = [], False
@@ -51,23 +47,13 @@ def outcome(seed, reading, habit):
     found, made = (
         sorted(each[columns].values.tolist()) for each in (design.to_frame(), pd.concat(days))
     )
-    return "wrong" if found != made else "refused" if was_refused else "right"
+    return found != made, was_refused
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--campaigns", type=int, default=40)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for reading in READINGS:
-        for habit in HABITS:
-            seeds = range(arguments.campaigns)
-            counts = Counter(outcome(seed, reading, habit) for seed in seeds)
-            print(
-                f"{reading:14} {habit:18} {counts['wrong']} wrong, {counts['refused']} refused",
-                flush=True,
-            )
+def rows():
+    counts = grid(outcome, READINGS, HABITS, SEEDS).sum(axis=2)
+    for reading, own in zip(READINGS, counts, strict=True):
+        yield reading.capitalize(), *(f"{wrong:.0f} / {refused:.0f}" for wrong, refused in own)
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {"sheets": (["Wrong / refused", *map(str.capitalize, HABITS)], rows)}

@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from botorch import test_functions
 
-from benchmarks.common import parser, print_tables
 from benchmarks.lab_tables import LEVELS, quantiles
+from benchmarks.pieces import grid
 from gpytorch_het import HetGP, HomGP, OutlierWarning, diagnostics
 from gpytorch_het.problems import SIR
 from gpytorch_het.screening import outliers
 
 SIZES = (10, 20, 50, 200)
+NUM_TABLES, FIT_SEEDS = 50, range(10)
 
 
 def sine(noise, replicates=1):
@@ -118,23 +119,19 @@ def is_false_alarm(table, random, size):
     return bool(warnings_of(*table(random, size)))
 
 
-def shares(trial, seeds):
-    """Yield, for each size of table, the share of the seeds for which ``trial`` is true."""
-    for size in SIZES:
-        outcomes = [trial(np.random.default_rng([7, seed]), size) for seed in range(seeds)]
-        yield f"{np.mean(outcomes):.0%}"
+def share(name, size):
+    """Return the share of spoiled tables that are found, or of clean ones that give a warning."""
+    if name in SPOILED:
+        trial = partial(is_found, *SPOILED[name])
+    else:
+        trial = partial(is_false_alarm, CLEAN[name])
+    return np.mean([trial(np.random.default_rng([7, seed]), size) for seed in range(NUM_TABLES)])
 
 
-def found_rows(seeds, **_):
-    """Yield, for each way to spoil a table, how often exactly the spoiled rows are named."""
-    for name, how in SPOILED.items():
-        yield name, *shares(partial(is_found, *how), seeds)
-
-
-def false_alarm_rows(seeds, **_):
-    """Yield, for each kind of clean table, how often it gives a warning."""
-    for name, table in CLEAN.items():
-        yield name, *shares(partial(is_false_alarm, table), seeds)
+def share_rows(names):
+    """Yield, for each kind of table, its share at each size."""
+    for name, shares in zip(names, grid(share, names, SIZES), strict=True):
+        yield name, *(f"{each:.0%}" for each in shares)
 
 
 def fit_without(passes, X, Y):
@@ -148,38 +145,33 @@ def fit_without(passes, X, Y):
         return HetGP(X, Y).fit()
 
 
-def variant_scores(random, noise, size, replicates, count, error):
-    """Yield each variant's NLPD and CRPS on clean runs, its outliers found and its false alarms."""
+def variant_scores(name, variant, seed):
+    """Return the NLPD and CRPS on clean runs, the outliers found and the false alarms."""
+    noise, size, replicates, count, error = CONTAMINATED[name]
+    random = np.random.default_rng([8, seed])
     X, Y = sine(noise, replicates)(random, size)
     test_X, test_Y = sine(noise)(random, 400)
     rows = random.choice(size, count, replace=False)
     Y[rows] += 2 * error * random.choice([-1, 1], count)
-    for passes in VARIANTS.values():
-        model = fit_without(passes, X, Y)
-        prediction = model.predict(test_X)
-        nlpd = -prediction.log_prob(torch.from_numpy(test_Y)).mean().item()
-        errors = test_Y[:, None] - quantiles(prediction)
-        crps = 2 * np.maximum(LEVELS * errors, (LEVELS - 1) * errors).mean()
-        is_spoiled = np.isin(diagnostics.outliers(model).rows.numpy(), rows)
-        yield nlpd, crps, is_spoiled.sum(), (~is_spoiled).sum()
+    model = fit_without(VARIANTS[variant], X, Y)
+    prediction = model.predict(test_X)
+    nlpd = -prediction.log_prob(torch.from_numpy(test_Y)).mean().item()
+    errors = test_Y[:, None] - quantiles(prediction)
+    crps = 2 * np.maximum(LEVELS * errors, (LEVELS - 1) * errors).mean()
+    is_spoiled = np.isin(diagnostics.outliers(model).rows.numpy(), rows)
+    return nlpd, crps, is_spoiled.sum(), (~is_spoiled).sum()
 
 
-def pass_rows(fits, **_):
+def pass_rows():
     """Yield, for each kind of contamination, the mean scores of each variant."""
-    for name, how in CONTAMINATED.items():
-        scores = [list(variant_scores(np.random.default_rng([8, s]), *how)) for s in range(fits)]
-        cell = "{:.2f} / {:.2f} ({:.1f}, {:.1f})"
-        yield name, *(cell.format(*means) for means in np.mean(scores, axis=0))
+    found = grid(variant_scores, CONTAMINATED, VARIANTS, FIT_SEEDS).mean(axis=2)
+    for name, own in zip(CONTAMINATED, found, strict=True):
+        yield name, *("{:.2f} / {:.2f} ({:.1f}, {:.1f})".format(*means) for means in own)
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--seeds", type=int, default=50)
-    arguments.add_argument("--fits", type=int, default=20, help="seeds for the table of passes")
-    columns = [f"{size} runs" for size in SIZES]
-    tables = {
-        "found": (["Found", *columns], found_rows),
-        "false_alarms": (["False alarms", *columns], false_alarm_rows),
-        "passes": (["NLPD / CRPS (found, false alarms)", *VARIANTS], pass_rows),
-    }
-    print_tables(arguments, tables)
+COLUMNS = [f"{size} runs" for size in SIZES]
+TABLES = {
+    "found": (["Found", *COLUMNS], partial(share_rows, SPOILED)),
+    "false_alarms": (["False alarms", *COLUMNS], partial(share_rows, CLEAN)),
+    "passes": (["NLPD / CRPS (found, false alarms)", *VARIANTS], pass_rows),
+}

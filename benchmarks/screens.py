@@ -4,20 +4,18 @@ The planner was chosen on the tables in `TUNED`, and never on those in `SET_ASID
 are kept in ``stored/``; missing ones are added there, which needs ``pip install baybe``.
 """
 
-import warnings
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks import peers
-from benchmarks.common import geometric_mean, mean_and_error, parser, print_table, stored, timed
+from benchmarks.common import mean_and_error, stored
+from benchmarks.pieces import grid
 from gpytorch_het import Choice, SequentialDesign
 
 TUNED = {"arylation": "maximize", "suzuki_edbo": "maximize", "redoxmers": "minimize"}
 SET_ASIDE = {"perovskites": "minimize", "oer_plate_3496": "minimize"}
 START, BATCH, CHECKS = 10, 5, (30, 50)
+SET_ASIDE_SEEDS, TUNED_SEEDS = range(60), range(10)
 
 
 class Screen:
@@ -92,39 +90,21 @@ def chance(screen, seed):
     return screen.regrets(screen.random_rows(CHECKS[-1], seed)[screen.output])
 
 
-def regret_rows(screens, seeds):
-    ratios = []
-    for screen in screens:
-        methods = (chance, stored_baybe, ours)
-        found = [np.array([method(screen, seed) for seed in range(seeds)]) for method in methods]
-        ratios.append(found[2].mean() / found[1].mean())
-        cells = (" / ".join(mean_and_error(check) for check in each.T) for each in found)
-        yield f"`{screen.name}`", *cells, f"{ratios[-1]:.2f}"
-    yield "Geometric mean", "", "", "", f"{geometric_mean(ratios):.2f}"
+METHODS = {"Chance": chance, "BayBE": stored_baybe, "gpytorch_het": ours}
 
 
-def time_rows(screens):
-    ours(screens[0], seed=1)  # compiles
-    for screen in screens:
-        seconds = [timed(lambda m=method, s=screen: m(s, 0))[0] for method in (ours, baybe)]
-        yield f"`{screen.name}`", *(f"{each:.1f}" for each in seconds)
+def regrets(name, seed, tables):
+    """Each method's regret at each check."""
+    screen = Screen(tables, name)
+    return [method(screen, seed) for method in METHODS.values()]
 
 
-def main(tables, seeds, set_aside, seconds):
-    screens = [Screen(tables, name) for name in (SET_ASIDE if set_aside else TUNED)]
-    if seconds:
-        print_table(["Table", "Seconds", "BayBE"], time_rows(screens))
-    else:
-        header = ["Table", "Chance", "BayBE", "gpytorch_het", "Over BayBE's"]
-        print_table(header, regret_rows(screens, seeds))
+def rows(tables):
+    for names, seeds in ((SET_ASIDE, SET_ASIDE_SEEDS), (TUNED, TUNED_SEEDS)):
+        for name, found in zip(names, grid(regrets, names, seeds, tables=tables), strict=True):
+            cells = (" / ".join(map(mean_and_error, each)) for each in np.moveaxis(found, 0, -1))
+            ratio = found[:, 2].mean() / found[:, 1].mean()
+            yield f"`{name}`" + " (tuned on)" * (name in TUNED), *cells, f"{ratio:.2f}"
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--tables", type=Path, required=True, help="folder of <name>.csv files")
-    arguments.add_argument("--seeds", type=int, default=60)
-    arguments.add_argument("--set-aside", action="store_true", help="run the other tables")
-    arguments.add_argument("--seconds", action="store_true", help="time one campaign instead")
-    warnings.simplefilter("ignore")  # the peer is talkative
-    with peers.threads(1):
-        main(**vars(arguments.parse_args()))
+TABLES = {"regret": (["Table", *METHODS, "Over BayBE's"], rows)}

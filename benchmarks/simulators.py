@@ -4,16 +4,14 @@ The planner was chosen on the problems in `TUNED`, and never on those in `SET_AS
 results are kept in ``stored/``. simoptlib caps NumPy, so install it in an environment of its own.
 """
 
-import warnings
-
 import numpy as np
 from mrg32k3a.mrg32k3a import MRG32k3a
 from simopt.base import Solution
 from simopt.directory import problem_directory, solver_directory
 from simopt.experiment.run_solver import run_solver
 
-from benchmarks import peers
-from benchmarks.common import mean_and_error, parser, print_table, stored, timed
+from benchmarks.common import mean_and_error, stored
+from benchmarks.pieces import grid
 from gpytorch_het import SequentialDesign
 
 # The range of every input, and the unit in which the objective is shown.
@@ -32,6 +30,8 @@ SET_ASIDE = {
 }
 # Up to each number of runs, the size of a batch.
 STAGES = {200: 10, 1000: 50}
+NUM_CAMPAIGNS = 5
+TUNED_SEEDS = range(2)
 SOLVERS = ("ASTRODF", "NELDMD")
 # A recommendation is scored by this many runs, on a stream that no campaign uses.
 SCORING_RUNS = 1000
@@ -66,46 +66,40 @@ class Simulator:
         return self._mean(x, SCORING_STREAM, 0, SCORING_RUNS)
 
 
-def ours(simulator, seed, common_seeds):
-    """The true mean at ``best(anywhere=True)`` after each stage, and the seconds of the runs."""
+def ours(name, common_seeds, seed):
+    """The true mean at ``best(anywhere=True)`` after each stage."""
+    simulator = Simulator(name)
     design = SequentialDesign(
         simulator.bounds, simulator.goal, seed=seed, common_seeds=common_seeds
     )
-    means, seconds = [], 0
-    for budget, q in STAGES.items():
-        seconds += timed(lambda b=budget, q=q: design.run(simulator, b, q=q))[0]
-        means.append(simulator.true_mean(design.best(anywhere=True).X[0]))
-    return *means, seconds
+    return [
+        simulator.true_mean(design.run(simulator, budget, q=q).best(anywhere=True).X[0])
+        for budget, q in STAGES.items()
+    ]
 
 
-def stored_solver(simulator, name, campaigns):
+def solver_means(name, solver):
     """The true mean at the solver's last solution, in each campaign."""
 
     def solve():
-        history, _ = run_solver(solver_directory[name](), simulator.problem, campaigns, n_jobs=1)
+        simulator = Simulator(name)
+        history, _ = run_solver(
+            solver_directory[solver](), simulator.problem, NUM_CAMPAIGNS, n_jobs=1
+        )
         return [simulator.true_mean(x) for x in history.groupby("mrep").solution.last()]
 
-    return stored("simopt_means", f"{simulator.name}|{name}|{campaigns}", solve)
+    return stored("simopt_means", f"{name}|{solver}|{NUM_CAMPAIGNS}", solve)
 
 
-def row(name, campaigns):
-    simulator = Simulator(name)
-    cells = [mean_and_error(stored_solver(simulator, solver, campaigns)) for solver in SOLVERS]
-    for common_seeds in (False, True):
-        found = [ours(simulator, seed, common_seeds) for seed in range(campaigns)]
-        early, late, seconds = np.transpose(found)
-        cells += [f"{early.mean():.3f}", mean_and_error(late), f"{seconds.mean():.0f}"]
-    return f"`{name}`, {simulator.goal}", *cells
+def rows():
+    for names, seeds in ((SET_ASIDE, range(NUM_CAMPAIGNS)), (TUNED, TUNED_SEEDS)):
+        peers, own = grid(solver_means, names, SOLVERS), grid(ours, names, (False, True), seeds)
+        for name, means, found in zip(names, peers, own, strict=True):
+            better = "higher" if Simulator(name).goal == "maximize" else "lower"
+            cells = (f"{mean_and_error(each[:, 1])} ({each[:, 0].mean():.4g})" for each in found)
+            label = f"`{name}`" + " (tuned on)" * (name in TUNED)
+            yield label, better, *map(mean_and_error, means), *cells
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--campaigns", type=int, default=5)
-    arguments.add_argument("--set-aside", action="store_true", help="run the other problems")
-    options = arguments.parse_args()
-    warnings.simplefilter("ignore")
-    own = ["200 runs", "1,000 runs", "Seconds"]
-    header = ["Problem", "ASTRO-DF", "Nelder-Mead", *own, *(f"Common seeds: {x}" for x in own)]
-    names = SET_ASIDE if options.set_aside else TUNED
-    with peers.threads(1):
-        print_table(header, (row(name, options.campaigns) for name in names))
+HEADER = ["Problem", "Better is", "ASTRO-DF", "Nelder-Mead", "New seeds", "Common seeds"]
+TABLES = {"means": (HEADER, rows)}

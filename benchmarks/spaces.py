@@ -1,21 +1,22 @@
 """Campaigns in named spaces: speed, shared inputs, sparse mixtures and earlier campaigns."""
 
 import itertools
-import warnings
 
 import numpy as np
 import pandas as pd
 import torch
 from botorch import test_functions as tf
 
-from benchmarks.common import mean_and_error, parser, print_tables, timed
+from benchmarks.common import mean_and_error, timed
+from benchmarks.pieces import grid
 from gpytorch_het import AtMost, Choice, Levels, Range, SequentialDesign
 
+SEEDS = range(4)
 INGREDIENTS = [f"x{j}" for j in range(20)]
 THREE_OF_TWENTY = [(dict.fromkeys(INGREDIENTS, 1), "==", 1), AtMost(3, INGREDIENTS)]
 DESCRIPTORS = pd.DataFrame(np.random.default_rng(0).random((40, 40))).rename_axis("solvent")
 PLAIN = dict.fromkeys(["temp", "a", "b", "c"], (0, 1))
-NEW_KINDS = {
+KINDS = {
     "Levels": {"bounds": {"dose": Levels([0, 1, 5, 10]), "rate": Levels([1, 3, 99], log=True)}},
     "40 labels with 40 descriptors": {"bounds": {"solvent": Choice(DESCRIPTORS)}},
     "`only_if`": {
@@ -63,13 +64,15 @@ def seconds_to_ask(arguments, goal):
     return " / ".join(f"{each:.1f}" for each in times)
 
 
-def seconds(seeds):
-    everything = {"bounds": {}}
-    for each in NEW_KINDS.values():
+def time_rows():
+    everything = {"bounds": PLAIN}
+    for each in KINDS.values():
         everything |= each | {"bounds": everything["bounds"] | each["bounds"]}
     seconds_to_ask({"bounds": PLAIN}, GOALS[0])  # loads the compiled loops
-    for name, arguments in (NEW_KINDS | {"All of these": everything}).items():
-        arguments = arguments | {"bounds": PLAIN | arguments["bounds"]}
+    for name, arguments in {
+        "Four plain inputs": {"bounds": PLAIN},
+        "30 inputs of every kind": everything,
+    }.items():
         yield name, *(seconds_to_ask(arguments, goal) for goal in GOALS)
 
 
@@ -109,16 +112,15 @@ def with_plates(name, way, seed):
     return list(lab.regrets(design, 8, 8, **options[way]))[-1]
 
 
-def shared(seeds):
-    for name in FUNCTIONS:
-        ways = ("random", "shared", "free")
-        found = [[with_plates(name, way, seed) for seed in range(seeds)] for way in ways]
-        yield name, *map(mean_and_error, found)
+def shared_rows():
+    found = grid(with_plates, FUNCTIONS, ("random", "shared", "free"), SEEDS)
+    for name, own in zip(FUNCTIONS, found, strict=True):
+        yield name, *map(mean_and_error, own)
 
 
-def after_earlier_runs(name, relation, is_checked, seed):
+def after_earlier_runs(case, name, seed):
     """The regrets after 10 and 30 new runs. The earlier campaign made 40."""
-    lab = Lab(name, seed)
+    (relation, is_checked), lab = case, Lab(name, seed)
     if relation == "none":
         return list(lab.regrets(SequentialDesign(lab.space, "maximize", seed=seed), 6, 5))[1::4]
     shift = lab.random.normal(0, 0.05, len(lab.names))
@@ -142,16 +144,15 @@ def after_earlier_runs(name, relation, is_checked, seed):
     return regrets[1::4]
 
 
-def earlier_campaign(seeds):
-    for case in [("none", False), *itertools.product(["related", "unrelated"], [False, True])]:
-        cells = []
-        for name in FUNCTIONS:
-            found = np.array([after_earlier_runs(name, *case, seed) for seed in range(seeds)])
-            cells.append(" / ".join(mean_and_error(each, 2) for each in found.T))
-        yield case[0].capitalize() + ", checked" * case[1], *cells
+def earlier_rows():
+    cases = [("none", False), *itertools.product(["related", "unrelated"], [False, True])]
+    found = grid(after_earlier_runs, cases, FUNCTIONS, SEEDS)
+    for (relation, is_checked), own in zip(cases, found, strict=True):
+        cells = (" / ".join(mean_and_error(check, 2) for check in each.T) for each in own)
+        yield relation.capitalize() + ", checked" * is_checked, *cells
 
 
-def blend(seed, initial_sites):
+def blend(initial_sites, seed):
     """The regret of 80 runs, if each ingredient has its own worth and each pair its own synergy."""
     random = np.random.default_rng(seed)
     worths, synergies = random.normal(0, 1, 20), np.triu(random.normal(0, 2, (20, 20)), 1)
@@ -168,21 +169,16 @@ def blend(seed, initial_sites):
     return best - mean(design.best().X).item()
 
 
-def mixture(seeds):
-    yield [mean_and_error([blend(seed, start) for seed in range(seeds)], 2) for start in (80, None)]
+def mixture_rows():
+    yield "Regret", *(mean_and_error(each, 2) for each in grid(blend, (80, None), SEEDS))
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--seeds", type=int, default=10)
-    warnings.simplefilter("ignore")  # some runs look like outliers at first
-    tables = {
-        "seconds": (["Space", "A maximum", "A target", "Two objectives, one with risk"], seconds),
-        "shared": (["Problem", "At random", "`shared`", "No shared input"], shared),
-        "earlier": (
-            ["Earlier campaign", *FUNCTIONS],
-            earlier_campaign,
-        ),
-        "mixture": (["Space-filling", "Planned"], mixture),
-    }
-    print_tables(arguments, tables)
+TABLES = {
+    "seconds": (["Space", "A maximum", "A target", "Two objectives, one with risk"], time_rows),
+    "shared": (
+        ["Problem", "A random value for each plate", "`shared`", "No shared input"],
+        shared_rows,
+    ),
+    "earlier": (["Earlier campaign", *FUNCTIONS], earlier_rows),
+    "mixture": (["After 80 runs", "Space-filling", "Planned"], mixture_rows),
+}

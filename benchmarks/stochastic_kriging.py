@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from benchmarks.common import parser, print_table
+from benchmarks.pieces import grid
 from gpytorch_het import HetGP, Replicates, StochasticKriging
 from gpytorch_het.problems import SIR
 
@@ -16,7 +16,8 @@ def summarise(simulator, sites, counts):
     return Replicates.from_runs(X, simulator(X))
 
 
-def rows(seed):
+def errors(seed):
+    """For the sites of each number of runs, the RMSE of each estimate of the mean and the sd."""
     simulator = SIR(seed)
     grid = torch.cartesian_prod(torch.arange(1200, 1801, 15), torch.arange(0, 201, 4)).double()
     grid = grid[np.random.default_rng(seed).permutation(len(grid))]
@@ -32,15 +33,18 @@ def rows(seed):
     for kind in (StochasticKriging, HetGP):
         found = kind(data).fit().predict(grid)
         estimates.append([found.mean, found.noise])
-    for count in (*DESIGN, 0):
-        errors = [mean - truth.means for mean, _ in estimates]
-        errors += [noise.sqrt() - truth.variances.sqrt() for _, noise in estimates]
-        rmse = (error[counts == count].square().mean().sqrt() for error in errors)
-        yield count or "none", *("" if value.isnan() else f"{value:.2f}" for value in rmse)
+    misses = [mean - truth.means for mean, _ in estimates]
+    misses += [noise.sqrt() - truth.variances.sqrt() for _, noise in estimates]
+    return [
+        [miss[counts == count].square().mean().sqrt().item() for miss in misses]
+        for count in (*DESIGN, 0)
+    ]
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__, cases=False)
-    arguments.add_argument("--seed", type=int, default=0)
-    names = [f"{what}: {who}" for what in ("Mean", "Sd") for who in ("sample", "SK", "HetGP")]
-    print_table(["Runs at the site", *names], rows(arguments.parse_args().seed))
+def rows():
+    for count, found in zip((*DESIGN, "none"), grid(errors, [0])[0], strict=True):
+        yield count, *("" if np.isnan(value) else f"{value:.2f}" for value in found)
+
+
+COLUMNS = [f"{what}: {who}" for what in ("Mean", "Sd") for who in ("sample", "SK", "HetGP")]
+TABLES = {"errors": (["Runs at the site", *COLUMNS], rows)}
