@@ -22,8 +22,8 @@ _KEPT_PER_CENTER = (12, 6, 3, 3, 3, 3)
 # out of this many times more.
 _TRIED_PER_KEPT = 4
 _KEPT_PER_SCORE = sum(_KEPT_PER_CENTER)
-# A peak is located to this share of the box.
-_PEAK_PRECISION = 1e-5
+# A peak's height is found to about this, in the model's units.
+_PEAK_TOLERANCE = 1e-9
 
 
 def find_candidates(
@@ -83,9 +83,6 @@ def _in_unit_cube(X: Tensor, box: Tensor) -> np.ndarray:
 
 
 def local_maxima(function: Callable[[Tensor], Tensor], starts: Tensor, box: Tensor) -> Tensor:
-    """Return the points, ``(m, d)``, that ``starts`` climb to in their boxes, ``(2, m, d)``.
-
-    The best of them is a local maximum.
-    """
-    ends, _ = maximize(lambda X: function(X)[None], starts[None], box, _PEAK_PRECISION)
+    """Return the points, ``(m, d)``, that ``starts`` climb to in their boxes, ``(2, m, d)``."""
+    ends, _ = maximize(lambda X: function(X)[None], starts[None], box, _PEAK_TOLERANCE)
     return ends[0]

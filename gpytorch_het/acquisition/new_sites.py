@@ -12,8 +12,8 @@ from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.space.sobol import sobol
 from gpytorch_het.validation.arguments import in_box
 
-# A new site is located to this share of the box, which leaves about a millionth of its gain.
-_PRECISION = 3e-4
+# A search ends when a step would add less than this to its score, which is a share of the gain.
+_TOLERANCE = 1e-5
 # A search that ends this close to a site, in widths of the box, has found that site.
 _SAME_SITE = 1e-7
 # Beside each of this many best sites, this many further points are scanned.
@@ -64,7 +64,7 @@ def best_in_box(
         scan.cpu().numpy(), scan_scores.cpu().numpy(), num_restarts, radius
     )
     scores_at = partial(pool.scores_at, pending=pending)
-    maxima, maxima_scores = search.maximize(scores_at, scan_X[starts], box, _PRECISION)
+    maxima, maxima_scores = search.maximize(scores_at, scan_X[starts], box, _TOLERANCE)
 
     # Each path chooses among its local maxima and the points of the scan.
     num_paths = len(maxima)

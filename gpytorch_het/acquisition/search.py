@@ -15,8 +15,8 @@ from torch import Tensor
 
 from gpytorch_het.linalg.types import Array, Index, Mask
 
-# The limit on the first step, in widths of the box.
-_FIRST_RADIUS = 1 / 8
+# The first limit on a step, and that below which differences are mostly rounding, in box widths.
+_FIRST_RADIUS, _LEAST_RADIUS = 1 / 8, 1e-7
 # Differences are taken over this share of the last step.
 _SPACING = 1 / 8
 # A search is given up if this many steps like its next one would not make it the best.
@@ -42,17 +42,17 @@ def spread_out_best(points: Array, scores: Array, count: int, radius: float) -> 
 
 
 def maximize(
-    function: Callable[[Tensor], Tensor], starts: Tensor, box: Tensor, precision: float
+    function: Callable[[Tensor], Tensor], starts: Tensor, box: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor]:
     """Return the points that local searches reach, ``(k, s, d)``, and their values, ``(k, s)``.
 
-    Only the best of each problem's searches is sure to be followed to its end.
+    A search that falls far behind the best of its problem is given up.
 
     Args:
         function: Maps points ``(m, d)`` to their values in k problems, ``(k, m)``.
         starts: The s starts for each problem, ``(k, s, d)``.
         box: The corners of the box, ``(2, d)``, or those for each start, ``(2, s, d)``.
-        precision: A search ends once its step is below this share of its box.
+        tolerance: A search ends once its next step is expected to gain less than this.
     """
     num_problems, num_starts, dim = starts.shape
     lower, upper = (corner.expand_as(starts).reshape(-1, dim).cpu().numpy() for corner in box)
@@ -79,14 +79,14 @@ def maximize(
     widths = (upper - lower)[:, axes]
     searches = _Searches.start((first - lower)[:, axes] / np.where(widths > 0, widths, 1))
     rows = np.arange(len(first))
-    for _ in range(20 + 5 * len(axes)):
+    for _ in range(40 + 5 * len(axes)):
         stencil = searches.stencil(rows)
         with np.errstate(all="ignore"):  # a value may be infinite
             searches.learn(rows, stencil, values_at(stencil, rows))
-            sizes, gains = searches.plan_steps(rows)
+            gains = searches.plan_steps(rows)
         best = searches.value.reshape(num_problems, -1).max(axis=1)[problems[rows]]
         may_win = searches.value[rows] + _STEPS_TO_CATCH_UP * gains >= best
-        rows = rows[(sizes > precision) & may_win]
+        rows = rows[(gains > tolerance) & (searches.radius[rows] > _LEAST_RADIUS) & may_win]
         if len(rows) == 0:
             break
     ends = points_at(searches.x[:, None], np.arange(len(first)))
@@ -105,6 +105,7 @@ class _Searches:
         curvature: A positive definite stand-in for minus the Hessian there, ``(S, d, d)``.
         step: The step to try next, ``(S, d)``.
         radius: The limit on a step along each axis, ``(S,)``.
+        spacing: The distance over which the gradient was taken, ``(S,)``.
     """
 
     x: Array
@@ -113,6 +114,7 @@ class _Searches:
     curvature: Array
     step: Array
     radius: Array
+    spacing: Array
 
     @classmethod
     def start(cls, x: Array) -> "_Searches":
@@ -120,13 +122,14 @@ class _Searches:
         count, dim = x.shape
         value, radius = np.full(count, -np.inf), np.full(count, _FIRST_RADIUS)
         identities = np.tile(np.eye(dim), (count, 1, 1))
-        return cls(x.clip(0, 1), value, np.zeros_like(x), identities, np.zeros_like(x), radius)
+        gradient, step = np.zeros_like(x), np.zeros_like(x)
+        return cls(x.clip(0, 1), value, gradient, identities, step, radius, np.zeros(count))
 
     def stencil(self, rows: Index) -> Array:
         """Return the end of each step, then two more points along each axis, ``(S, 1 + 2d, d)``."""
         center = (self.x[rows] + self.step[rows]).clip(0, 1)
         sizes = np.abs(self.step[rows]).max(axis=1, keepdims=True, initial=0)
-        spacing = _SPACING * np.where(sizes > 0, sizes, _FIRST_RADIUS)
+        spacing = _SPACING * np.where(sizes > 0, sizes, self.radius[rows, None])
         # Beside a face of the cube, both points are on the inner side.
         below = np.where(center < spacing, 2 * spacing, -spacing)
         above = np.where(center > 1 - spacing, -2 * spacing, spacing)
@@ -137,13 +140,14 @@ class _Searches:
     def learn(self, rows: Index, stencil: Array, values: Array) -> None:
         """Take the steps that gain, given the ``values`` on the `stencil`. Shorten the others."""
         sizes = np.abs(self.step[rows]).max(axis=1, initial=0)
-        gains: Mask = values[:, 0] > self.value[rows]
+        gains: Mask = (values[:, 0] > self.value[rows]) | (sizes == 0) & np.isfinite(values[:, 0])
         self.radius[rows] = np.where(gains, np.maximum(self.radius[rows], 2 * sizes), sizes / 3)
         rows, stencil, values = rows[gains], stencil[gains], values[gains]
 
         # The parabola through three points along each axis.
         center, shape = stencil[:, 0], (len(rows), 2, stencil.shape[-1])
         offsets = (stencil[:, 1:] - center[:, None]).sum(axis=-1).reshape(shape)
+        self.spacing[rows] = np.abs(offsets).min(axis=(1, 2), initial=1)
         slopes = (values[:, 1:] - values[:, :1]).reshape(shape) / offsets
         half_second = (slopes[:, 1] - slopes[:, 0]) / (offsets[:, 1] - offsets[:, 0])
         gradient = slopes[:, 0] - half_second * offsets[:, 0]
@@ -160,8 +164,8 @@ class _Searches:
         self.curvature[rows] = curvature * scales[:, None] * scales[..., None]
         self.x[rows], self.value[rows], self.gradient[rows] = center, values[:, 0], gradient
 
-    def plan_steps(self, rows: Index) -> tuple[Array, Array]:
-        """Choose the next steps, and return their sizes and their gains to first order."""
+    def plan_steps(self, rows: Index) -> Array:
+        """Choose the next steps, and return their gains to first order."""
         x, gradient = self.x[rows], self.gradient[rows]
         is_free = np.where(gradient > 0, x < 1, x > 0) & (gradient != 0)
         are_free = is_free[:, None] & is_free[..., None]
@@ -169,8 +173,10 @@ class _Searches:
         step = np.linalg.solve(curvature, (gradient * is_free)[..., None])[..., 0]
         sizes = np.abs(step).max(axis=1, initial=0)
         step *= np.fmin(1, self.radius[rows] / sizes)[:, None]
-        self.step[rows] = (x + step).clip(0, 1) - x
-        return np.abs(self.step[rows]).max(axis=1, initial=0), (step * gradient).sum(axis=1)
+        # A gradient that is coarser than the steps may miss the peak, so it is taken anew first.
+        is_coarse = self.spacing[rows] > self.radius[rows]
+        self.step[rows] = np.where(is_coarse[:, None], 0, (x + step).clip(0, 1) - x)
+        return (step * gradient).sum(axis=1)
 
 
 def _bfgs_update(curvature: Array, step: Array, decrease: Array) -> Array:

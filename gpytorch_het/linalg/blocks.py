@@ -211,6 +211,9 @@ class BlockedSites:
     tree: KDTree
     V: Array | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"V": None}  # another process computes its rows sooner than it gets all
+
     def low_rank(self, rows: Index) -> Array:
         """Return these rows of V, ``(len(rows), u)``."""
         if self.V is not None:

@@ -1,9 +1,11 @@
+import numpy as np
 import pytest
 import torch
 
 from gpytorch_het import HetGP
 from gpytorch_het.acquisition import (
     IMSPE,
+    ContourMEE,
     LogNoisyEI,
     adapt_horizon,
     allocate_replicates,
@@ -72,6 +74,15 @@ def test_units_do_not_change_the_choice(name, transforms):
     found = optimize_lookahead(CRITERIA[name](model, x, y), x * BOUNDS, 2)
     close((found.X / x - expected.X) / (BOUNDS[1] - BOUNDS[0]), [[0, 0]], atol=1e-3)
     assert found.is_replicate == expected.is_replicate
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_the_narrow_peak_at_a_well_known_contour_is_found(noise):
+    random = np.random.default_rng(0)
+    X = random.random(100)
+    model = HetGP(X, np.sin(6 * X) + noise * random.normal(size=100), average=False).fit()
+    criterion = ContourMEE(model, threshold=0.5)
+    assert criterion(optimize_lookahead(criterion, [0, 1], -1).X) > 0.45  # of at most 0.5
 
 
 @pytest.fixture(scope="module")

@@ -25,7 +25,7 @@ def test_a_tilted_bowl_has_the_peak_that_scipy_finds(dim, unit, seed):
         return -unit * tensor(depth((X.numpy() + 700) / 1000))[None]
 
     starts = torch.lerp(*box, tensor(random.random((1, 3, dim))))
-    ends, values = maximize(function, starts, box, 1e-6)
+    ends, values = maximize(function, starts, box, 1e-10 * unit)
     close(values, function(ends[0]))
     expected = minimize(depth, np.full(dim, 0.5), bounds=[(0, 1)] * dim, tol=1e-14).fun
     close(-values.max() / unit, expected, 1e-5, 1e-6)
@@ -33,7 +33,7 @@ def test_a_tilted_bowl_has_the_peak_that_scipy_finds(dim, unit, seed):
 
 def test_a_curved_valley_is_followed_to_its_end():
     starts, box = tensor([[[0.0, 1.0], [0.5, -1.0]]]), tensor([[-2.0, -2.0], [2.0, 2.0]])
-    ends, values = maximize(lambda X: -tensor(rosen(X.numpy().T))[None], starts, box, 1e-6)
+    ends, values = maximize(lambda X: -tensor(rosen(X.numpy().T))[None], starts, box, 1e-10)
     close(ends[0, values.argmax()], [1, 1], atol=1e-2)
 
 
@@ -42,7 +42,7 @@ def test_each_problem_has_its_own_peak_and_each_start_its_own_box():
     lower, upper = tensor([[0, 0.1, 5], [0, 0.1, 7]]), tensor([[1, 0.7, 5], [1, 0.7, 7]])
     starts = torch.lerp(lower, upper, 0.5).expand(2, -1, -1)
     ends, _ = maximize(
-        lambda X: -(torch.cdist(peaks, X) ** 2), starts, torch.stack([lower, upper]), 1e-6
+        lambda X: -(torch.cdist(peaks, X) ** 2), starts, torch.stack([lower, upper]), 1e-10
     )
     close(ends[:, 0, 0], [0.3, 0.8], atol=1e-4)
     assert ends[:, 0, 1].tolist() == [0.7, 0.1]
@@ -55,3 +55,12 @@ def test_a_search_with_nowhere_to_go_stays_at_its_start(value, upper):
     starts, box = tensor([[[0.25, 0.25]]]), tensor([[0.25, 0.25], [upper, upper]])
     ends, _ = maximize(lambda X: X.new_full((1, len(X)), value), starts, box, 1e-6)
     assert torch.equal(ends, starts)
+
+
+@pytest.mark.parametrize("width", [5e-3, 1e-5])
+def test_a_peak_far_narrower_than_the_first_differences_is_climbed(width):
+    def function(X):
+        return (-(((X - 0.5) / width) ** 2) / 2).exp().T + 2 * X.T
+
+    _, values = maximize(function, tensor([[[0.5 + width / 2]]]), tensor([[0.0], [1.0]]), 1e-6)
+    close(values, [[2.0]], 1e-4)
