@@ -19,6 +19,7 @@ CASES = {
     "tiny": 0.911,
     "sir": -1.494,
 }
+PAPERS_ATO_SCORE = 3.396
 MODELS = {
     "HetGP": HetGP,
     "Published model": partial(HetGP, **PUBLISHED),
@@ -45,10 +46,23 @@ def paper_rows(cases):
         yield *row, stated
 
 
+def ato_scores(label, cases):
+    """The score and the coverage, by which the paper judges this case."""
+    (split,) = read_case(cases, "ato")
+    found = evaluate(MODELS[label](*split[:2]).fit(), *split[2:])
+    return found.score, found.coverage
+
+
+def ato_rows(cases):
+    found = grid(ato_scores, GAUSSIAN, cases=cases)
+    yield "`ato`", *(f"{score:.3f} ({coverage:.1%})" for score, coverage in found), PAPERS_ATO_SCORE
+
+
 GAUSSIAN = ("HetGP", "Published model", "HomGP")
 PAIRS = ("HomGP", "HomTP", "HetGP", "HetTP")
 TABLES = {
     "papers": (["NLPD (coverage)", *GAUSSIAN, "Best hetGP (stated)"], paper_rows),
+    "ato": (["Score (coverage)", *GAUSSIAN, "The paper's fit (stated)"], ato_rows),
     "student": (
         ["NLPD (coverage)", *PAIRS],
         partial(score_rows, ["bayes_factor_1d", "bayes_factor_2d"], PAIRS),

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import argparse
 import json
 import multiprocessing
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,14 +20,6 @@ class Split(NamedTuple):
     train_Y: np.ndarray
     test_X: np.ndarray
     test_Y: np.ndarray
-
-
-def parser(description: str | None, cases: bool = True) -> argparse.ArgumentParser:
-    result = argparse.ArgumentParser(description=description)
-    if cases:
-        text = "folder of <case>.csv.gz files with columns split, part, x1..xd, y"
-        result.add_argument("--cases", type=Path, required=True, help=text)
-    return result
 
 
 def read_case(folder: Path, name: str) -> list[Split]:
@@ -92,23 +83,6 @@ def mean_and_error(values: Sequence[float], digits: int = 3) -> str:
 def geometric_mean(values: Sequence[Any]) -> Any:
     """Over the first axis."""
     return np.exp(np.log(values).mean(axis=0))
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a Markdown table, a row at a time."""
-    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
-    print()
-
-
-def print_tables(arguments: argparse.ArgumentParser, tables: dict[str, Any]) -> None:
-    """Print the tables that ``--tables`` names; each is a header and a function for its rows."""
-    arguments.add_argument("--tables", nargs="+", choices=list(tables), default=list(tables))
-    options = vars(arguments.parse_args())
-    for name in options.pop("tables"):
-        header, rows = tables[name]
-        print_table(header, rows(**options))
 
 
 def in_fresh_process(

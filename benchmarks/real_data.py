@@ -55,8 +55,8 @@ def ngboost(X, Y, new_X):
 
 
 PEERS = {"hetGPy": hetgpy, "SingleTaskGP": single_task, "NGBoost": ngboost}
-# These take too long: SingleTaskGP on thousands of runs, and hetGPy on the cases with most sites.
-NOT_RUN = {("agnp", "SingleTaskGP"), ("energy", "hetGPy"), ("ultra", "hetGPy")}
+# Too slow: SingleTaskGP on thousands of runs, and hetGPy on hundreds of sites in many inputs.
+NOT_RUN = {("agnp", "SingleTaskGP"), *((name, "hetGPy") for name in ("boston", "energy", "ultra"))}
 MODELS = {"HetGP": ours(), '"auto"': ours(outcome_transform="auto")}
 VARIANTS = {
     "No warp": ours(warp=False),

@@ -11,7 +11,7 @@ from benchmarks.common import mean_and_error, timed
 from benchmarks.pieces import grid
 from gpytorch_het import AtMost, Choice, Levels, Range, SequentialDesign
 
-SEEDS = range(4)
+SEEDS = range(3)
 INGREDIENTS = [f"x{j}" for j in range(20)]
 THREE_OF_TWENTY = [(dict.fromkeys(INGREDIENTS, 1), "==", 1), AtMost(3, INGREDIENTS)]
 DESCRIPTORS = pd.DataFrame(np.random.default_rng(0).random((40, 40))).rename_axis("solvent")
