@@ -27,8 +27,8 @@ MAX_SITES = 1000
 _DRAWS_PER_SHARE = 100
 # up to the second of these. Fewer than the first would scatter by more than they gain.
 _MIN_DRAWS, _MAX_DRAWS = 4, 16
-# On a line or in a plane, sites are so dense that one estimate serves until this many are needed.
-_MIN_DRAWS_IN_A_PLANE = 10
+# So many sites are dense on a line or in a plane, where fewer than so many draws change little.
+_DENSE_SITES, _MIN_DRAWS_IF_DENSE = 80, 10
 # Under constant noise, the likelihood has the power 1 / (1 + this multiple of that number),
 _TEMPERING = 2
 # and the prior of the log noise variance has this sd. Noise-free runs are left to the noise field.
@@ -70,7 +70,9 @@ def draw(problem: Problem, fitted: Values, kernels_held: bool, noise_varies: boo
     curvature = objective(objective.flatten(fitted)).derivatives().curvature
     share = _hyperparameters_per_site(objective, curvature)
     count = _number_of_draws(max(share, _share_for_unseen_labels(problem)))
-    if count < (_MIN_DRAWS if len(objective.sites) > 2 else _MIN_DRAWS_IN_A_PLANE):
+    num_sites, num_columns = problem.data.sites.shape
+    is_dense = num_columns <= 2 and num_sites >= _DENSE_SITES
+    if count < (_MIN_DRAWS_IF_DENSE if is_dense else _MIN_DRAWS):
         return None
     from_scratch = problem.start | {name: fitted[name] for name in problem.fixed}
     start = from_scratch | fitted

@@ -171,5 +171,9 @@ def _edges(inputs: Sequence[slice]) -> Index:
 def _no_derivatives(vectors: Array, num_terms: int) -> SumDerivatives:
     """Return zeros to add the derivatives to."""
     num_columns, _, size = vectors.shape
-    shapes = (num_columns, size), vectors.shape, num_terms, (num_terms, size)
-    return SumDerivatives(*map(np.zeros, shapes))
+    return SumDerivatives(
+        by_z=np.zeros((num_columns, size)),
+        products=np.zeros(vectors.shape),
+        by_log_variances=np.zeros(num_terms),
+        term_products=np.zeros((num_terms, size)),
+    )

@@ -117,7 +117,8 @@ def test_better_runs_of_the_users_own_outside_the_region_are_recommended():
     assert abs(design_with(TrustRegion(9, 0.05, 110, 0, None), LINE, y).best().X - 350) < 6
 
 
-def test_the_interval_of_the_best_site_allows_for_uncertain_hyperparameters():
+def test_the_interval_of_the_best_site_allows_for_uncertain_hyperparameters(monkeypatch):
+    monkeypatch.setattr("gpytorch_het.fitting.averaging._DENSE_SITES", 1000)
     around_all_runs = TrustRegion(55, 0.5, 110, 0, None)
     design = design_with(around_all_runs, LINE, two_hills(LINE) + 9 * wobble(110), HetGP)
     best = design.best()

@@ -438,3 +438,11 @@ def test_draws_are_not_kept_for_more_sites_than_a_fit_would_average(monkeypatch)
     for count, is_averaged in ((1, True), (2, False)):
         updated = model.condition_on_observations(X[:count], tensor([[5100]] * count))
         assert ("averaged over" in str(updated)) == is_averaged
+
+
+@pytest.mark.parametrize(("sites", "inputs", "is_averaged"), [(79, 2, 1), (80, 2, 0), (80, 3, 1)])
+def test_dense_sites_in_a_plane_need_no_average(sites, inputs, is_averaged, monkeypatch):
+    monkeypatch.setattr("gpytorch_het.fitting.averaging._number_of_draws", lambda share: 5)
+    X = np.random.default_rng(0).uniform(-40, 900, (sites, inputs))
+    Y = np.random.default_rng(1).normal(5e3 + X[:, 0], 50)
+    assert ("averaged over" in str(HetGP(X, Y, **PLAIN).fit())) == is_averaged
