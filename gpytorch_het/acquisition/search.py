@@ -169,7 +169,9 @@ class _Searches:
         x, gradient = self.x[rows], self.gradient[rows]
         is_free = np.where(gradient > 0, x < 1, x > 0) & (gradient != 0)
         are_free = is_free[:, None] & is_free[..., None]
-        curvature = np.where(are_free, self.curvature[rows], np.eye(x.shape[1]))
+        identity = np.eye(x.shape[1])
+        # Along a ridge, rounding could otherwise make it singular.
+        curvature = np.where(are_free, self.curvature[rows] * (1 + 1e-12 * identity), identity)
         step = np.linalg.solve(curvature, (gradient * is_free)[..., None])[..., 0]
         sizes = np.abs(step).max(axis=1, initial=0)
         step *= np.fmin(1, self.radius[rows] / sizes)[:, None]
