@@ -15,7 +15,7 @@ from gpytorch_het import HetGP, LocalGP, Prediction
 
 CASES = ("kin8nm", "power", "Friedman")
 GROWTH_SITES = (10_000, 100_000, 1_000_000)
-SWITCH_SITES = 3000
+SWITCH_SITES = 1000  # at the switch itself, the exact fits take minutes
 
 
 def friedman_mean(X):

@@ -59,7 +59,7 @@ TABLES = (
     Table("screening.found", 0.4),
     Table("screening.false_alarms", 0.9),
     Table("screening.passes", 0.9),
-    Table("large.switch", 3),
+    Table("large.switch", 1),
     Table("local.paper", 1.5),
     Table("stochastic_kriging.errors", 0.5),
     Table("sequential.predict", 1.9),
