@@ -31,7 +31,7 @@ SET_ASIDE = {
 # Up to each number of runs, the size of a batch.
 STAGES = {200: 10, 1000: 50}
 NUM_CAMPAIGNS = 5
-TUNED_SEEDS = range(2)
+
 SOLVERS = ("ASTRODF", "NELDMD")
 # A recommendation is scored by this many runs, on a stream that no campaign uses.
 SCORING_RUNS = 1000
@@ -92,7 +92,8 @@ def solver_means(name, solver):
 
 
 def rows():
-    for names, seeds in ((SET_ASIDE, range(NUM_CAMPAIGNS)), (TUNED, TUNED_SEEDS)):
+    seeds = range(NUM_CAMPAIGNS)
+    for names in (SET_ASIDE, TUNED):
         peers, own = grid(solver_means, names, SOLVERS), grid(ours, names, (False, True), seeds)
         for name, means, found in zip(names, peers, own, strict=True):
             better = "higher" if Simulator(name).goal == "maximize" else "lower"
