@@ -1,13 +1,15 @@
-"""What the average would add where the default takes one estimate: many sites in a plane."""
+"""What the average would add where the default leaves it or its chains out, as sites are many."""
 
 from unittest import mock
 
 import numpy as np
 import torch
 
+from benchmarks.common import read_case
 from benchmarks.few_runs import covered, smooth_function
 from benchmarks.pieces import grid
 from gpytorch_het import HetGP
+from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.fitting import averaging
 
 # The inputs, the sites and the runs at each.
@@ -43,5 +45,28 @@ def rows():
         yield *case, *("{:.0%} / {:.1%} / {:.1%} / {:.3f}".format(*each) for each in own)
 
 
+# Each variant replaces these names in `averaging`.
+VARIANTS = {
+    "The default: the optima": {"MAX_SITES": averaging.MAX_SITES},
+    "Draws around them": {"_MAX_SITES_FOR_CHAINS": averaging.MAX_SITES},
+    "One estimate": {"MAX_SITES": 0},
+}
+
+
+def ato_scores(variant, cases):
+    """The NLPD and the coverage."""
+    (split,) = read_case(cases, "ato")
+    with mock.patch.multiple(averaging, **VARIANTS[variant]):
+        found = evaluate(HetGP(*split[:2]).fit(), *split[2:])
+    return found.nlpd, found.coverage
+
+
+def chain_rows(cases):
+    for name, (nlpd, coverage) in zip(
+        VARIANTS, grid(ato_scores, VARIANTS, cases=cases), strict=True
+    ):
+        yield name, f"{nlpd:.3f}", f"{coverage:.1%}"
+
+
 HEADER = ["Inputs", "Sites", "Runs at each", "The default", "Averaged as with more inputs"]
-TABLES = {"averaging": (HEADER, rows)}
+TABLES = {"averaging": (HEADER, rows), "chains": (["`ato`", "NLPD", "Coverage"], chain_rows)}

@@ -27,7 +27,12 @@ def summary_rows(model: ExactModel) -> Rows:
     rows |= _hyperparameter_rows(parameters)
     rows |= _noise_rows(gp, parameters)
     if gp.estimate:
-        rows["intervals"] = f"averaged over {len(gp.base.weights)} draws of the hyperparameters"
+        count = len(gp.base.weights)
+        rows["intervals"] = (
+            f"averaged over {count} draws of the hyperparameters"
+            if count > 1
+            else "at the likeliest hyperparameters of a model with main effects"
+        )
     elif gp.widening != (1.0, 0.0):
         rows["intervals"] = "widened, as so few runs leave the hyperparameters uncertain"
     rows |= _transform_rows(gp.data.transforms)

@@ -23,6 +23,8 @@ from gpytorch_het.linalg.types import Array, Mask
 
 # Beyond this many sites one estimate serves, and the draws would be slow.
 MAX_SITES = 1000
+# Beyond this many, the main effects bring nearly all the gain, so the optima serve as the draws.
+_MAX_SITES_FOR_CHAINS = 500
 # The number of draws is this multiple of the effective number of hyperparameters per site,
 _DRAWS_PER_SHARE = 100
 # up to the second of these. Fewer than the first would scatter by more than they gain.
@@ -91,9 +93,11 @@ def draw(problem: Problem, fitted: Values, kernels_held: bool, noise_varies: boo
     values, weights = [], []
     for optimum, weight in zip(optima, _weights(problem, optima), strict=True):
         if weight > _MIN_WEIGHT or optimum is optima[0]:
-            size = max(1, round(count * weight))
-            values += _draws_near(optimum, size, steps)
-            weights += [weight / size] * size
+            found = [optimum.fit.values]
+            if num_sites <= _MAX_SITES_FOR_CHAINS:
+                found = _draws_near(optimum, max(1, round(count * weight)), steps)
+            values += found
+            weights += [weight / len(found)] * len(found)
     return Draws(_with_unseen_labels_alike(problem, values), np.array(weights) / sum(weights))
 
 

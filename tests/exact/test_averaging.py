@@ -446,3 +446,14 @@ def test_dense_sites_in_a_plane_need_no_average(sites, inputs, is_averaged, monk
     X = np.random.default_rng(0).uniform(-40, 900, (sites, inputs))
     Y = np.random.default_rng(1).normal(5e3 + X[:, 0], 50)
     assert ("averaged over" in str(HetGP(X, Y, **PLAIN).fit())) == is_averaged
+
+
+def test_many_sites_take_the_optima_as_their_draws(monkeypatch):
+    with_chains = num_draws(case("plain").model)
+    monkeypatch.setattr("gpytorch_het.fitting.averaging._MAX_SITES_FOR_CHAINS", 11)
+    X, Y = runs(12, most=3)
+    model = HetGP(X, Y, **PLAIN).fit()
+    assert 1 <= num_draws(model) < with_chains
+    assert_posterior(
+        model.posterior(TEST_X), DenseMixture(model, X, Y, TWO_INPUTS).posterior(TEST_X)
+    )
