@@ -76,6 +76,10 @@ TABLES = (
     Table("records.sheets", 1.4),
     Table("recognition.code_pages", 0.1),
     Table("recognition.mixtures", 0.1),
+    Table("limits.draws", 0.3),
+    Table("limits.labels", 0.3),
+    Table("limits.input_sd", 0.5),
+    Table("limits.outliers", 0.3),
     # Timings
     Table("speed.peers", 10, is_timed=True, needs="hetgpy"),
     Table("speed.growth", 2, is_timed=True),
