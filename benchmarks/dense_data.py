@@ -13,7 +13,7 @@ from gpytorch_het.diagnostics import evaluate
 from gpytorch_het.fitting import averaging
 
 # The inputs, the sites and the runs at each.
-CASES = [(1, 80, 1), (2, 80, 1), (2, 150, 4)]
+CASES = [(1, 80, 1), (2, 160, 1), (2, 160, 4)]
 SEEDS = range(20)
 NEW_RUNS = 500
 

@@ -29,7 +29,7 @@ _MAX_SITES_FOR_CHAINS = 500
 _DRAWS_PER_SHARE = 100
 # up to the second of these. Fewer than the first would scatter by more than they gain.
 _MIN_DRAWS, _MAX_DRAWS = 4, 16
-# So many sites are dense on a line or in a plane, where fewer than so many draws change little.
+# So many sites for each of one or two inputs are dense, and fewer than so many draws change little.
 _DENSE_SITES, _MIN_DRAWS_IF_DENSE = 80, 10
 # Under constant noise, the likelihood has the power 1 / (1 + this multiple of that number),
 _TEMPERING = 2
@@ -73,7 +73,7 @@ def draw(problem: Problem, fitted: Values, kernels_held: bool, noise_varies: boo
     share = _hyperparameters_per_site(objective, curvature)
     count = _number_of_draws(max(share, _share_for_unseen_labels(problem)))
     num_sites, num_columns = problem.data.sites.shape
-    is_dense = num_columns <= 2 and num_sites >= _DENSE_SITES
+    is_dense = num_columns <= 2 and num_sites >= _DENSE_SITES * num_columns
     if count < (_MIN_DRAWS_IF_DENSE if is_dense else _MIN_DRAWS):
         return None
     from_scratch = problem.start | {name: fitted[name] for name in problem.fixed}
