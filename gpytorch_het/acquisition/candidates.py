@@ -10,7 +10,7 @@ from gpytorch_het.acquisition.search import maximize, spread_out_best
 from gpytorch_het.space.search_space import SearchSpace
 
 Scores = Callable[[Tensor], Tensor]
-"""Maps inputs ``(m, d)`` to k measures of their promise, ``(k, m)``, in which more is better."""
+"""Maps inputs ``(m, d)`` to k scores, ``(k, m)``, in which more is better."""
 
 _SAMPLE_SIZE = 512
 # Each round perturbs the best inputs so far, by this share of the box.
@@ -27,15 +27,21 @@ _PEAK_TOLERANCE = 1e-9
 
 
 def find_candidates(
-    scores: Scores, space: SearchSpace, sites: Tensor, seed: int, at_least: int = 0
+    scores: Scores,
+    space: SearchSpace,
+    sites: Tensor,
+    seed: int,
+    at_least: int = 0,
+    site_scores: Tensor | None = None,
 ) -> Tensor:
     """Return distinct feasible inputs, ``(m, d)``, with high ``scores``.
 
     The best of the feasible ``sites`` are among them. The others are the best of a finite space,
     or come from every scale between the whole box and a hundredth of it. There are ``at_least``
-    so many of those, if the space has them.
+    so many of those, if the space has them. A caller that has the ``site_scores`` can pass them.
     """
-    site_scores = scores(sites)
+    if site_scores is None:
+        site_scores = scores(sites)
     found = [_best(sites, site_scores, _KEPT_PER_SCORE)]
     if (finite := space.all_inputs) is not None:
         found.append(_best(finite, scores(finite), len(_RADII) * _KEPT_PER_SCORE + at_least))

@@ -61,7 +61,7 @@ class Improvement(Criterion):
         return in_chunks(moments, self._gp.data.transform(X), len(self._signal.points))
 
 
-def promise(mean: Tensor, sd: Tensor, incumbent: Tensor) -> Tensor:
+def log_ei_and_mean(mean: Tensor, sd: Tensor, incumbent: Tensor) -> Tensor:
     """Return the log expected improvement over ``incumbent``, and the ``mean``: ``(2, m)``."""
     return torch.stack([log_improvement((mean - incumbent) / sd, None) + sd.log(), mean])
 

@@ -21,6 +21,7 @@ from gpytorch_het.training_data import TrainingData
 NUM_NODES = 4096
 # An average over draws has a kernel for each draw to evaluate at each node, so it uses fewer.
 _MIXTURE_NODES = 512
+# A line needs fewer still.
 _MIXTURE_NODES_PER_AXIS = 128
 # The closed form is used while its rounding error is below this share of the IMSPE.
 _ROUNDING_LIMIT = 1e-5

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpytorch_het.acquisition.candidates import find_candidates
 from gpytorch_het.acquisition.conditioning import Pending, Points, conditional_variance
-from gpytorch_het.acquisition.improvement import Improvement, promise
+from gpytorch_het.acquisition.improvement import Improvement, log_ei_and_mean
 from gpytorch_het.acquisition.tail_probabilities import log_improvement
 from gpytorch_het.linalg.correlation import as_arrays, compiled_loops
 from gpytorch_het.linalg.kriging import Projection, join_rows
@@ -91,10 +91,11 @@ class KnowledgeGradient(Improvement):
         means, sds = self.marginals(X)
 
         def scores(points: Tensor) -> Tensor:
-            mean, sd = (means, sds) if points is X else self.marginals(points)
-            return promise(mean, sd, means.max())
+            mean, sd = self.marginals(points)
+            return log_ei_and_mean(mean, sd, means.max())
 
-        return find_candidates(scores, self._space, X, seed=0)
+        site_scores = log_ei_and_mean(means, sds, means.max())
+        return find_candidates(scores, self._space, X, seed=0, site_scores=site_scores)
 
     def _set_choices(self, X: Tensor) -> None:
         """Store the inputs, ``(k, d)`` in the user's units, that the final choice is among."""

@@ -31,7 +31,7 @@ def summary_rows(model: ExactModel) -> Rows:
         rows["intervals"] = (
             f"averaged over {count} draws of the hyperparameters"
             if count > 1
-            else "at the likeliest hyperparameters of a model with main effects"
+            else "at the likeliest hyperparameters"
         )
     elif gp.widening != (1.0, 0.0):
         rows["intervals"] = "widened, as so few runs leave the hyperparameters uncertain"

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -149,18 +149,11 @@ class AnalyticPoint:
         self.objective = objective
         self.x = x
         self.values = objective.unflatten(x)
-        sites, warp_jacobian, p = objective.sites, None, objective.num_hyperparameters
+        sites, p = objective.sites, objective.num_hyperparameters
         if objective.warp is not None:
             sites = objective.warp(self.values["warp"])
-            warp_jacobian = partial(objective.warp.jacobian, self.values["warp"])
         self._kernel_arguments = KernelArguments(
-            sites,
-            warp_jacobian,
-            objective.inputs,
-            objective.family,
-            self.values,
-            objective.slots,
-            p,
+            sites, objective.inputs, objective.family, self.values, objective.slots, p
         )
         self.value = objective.prior.log_density(x[:p])
         if "latents" in self.values:
@@ -245,6 +238,12 @@ class AnalyticPoint:
         curvature += objective.prior.curvature
         return Derivatives(gradient, curvature, natural_gradient, objective.free)
 
+    @cached_property
+    def _warp_jacobian(self) -> Array | None:
+        """The sites' derivatives in any warp's bends, which both GPs need."""
+        warp = self.objective.warp
+        return None if warp is None else warp.jacobian(self.values["warp"])
+
     def _differentiate_df(self, gradient: Array) -> float:
         """Add to ``gradient`` the derivative in a Student-t process's degrees of freedom.
 
@@ -273,7 +272,7 @@ class AnalyticPoint:
         beta = signal.weights
         twice_derivative = -signal.factor.invert()
         add_outer(twice_derivative, 0.5 * weight * beta, beta)
-        products = signal.differentiate(twice_derivative, gradient)
+        products = signal.differentiate(twice_derivative, gradient, self._warp_jacobian)
         gradient[slots["mean"]] += weight * beta.sum() * objective.mean_unit
 
         # The diagonal is a smooth maximum of the floor and the variance of each site's mean.
@@ -319,5 +318,5 @@ class AnalyticPoint:
         twice_derivative = -inverse
         add_outer(twice_derivative, solved + 0.5 * alpha, alpha)
         add_sandwich(twice_derivative, inverse, -by_log_noise * D * D)
-        products = field.differentiate(twice_derivative, gradient)
+        products = field.differentiate(twice_derivative, gradient, self._warp_jacobian)
         return natural_gradient, field.information(products, slots["noise"])

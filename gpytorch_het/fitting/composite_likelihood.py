@@ -63,16 +63,16 @@ def sample_blocks(z: Array, size: int = BLOCK_SIZE, max_blocks: int = _MAX_BLOCK
     return blocks
 
 
-Extra = Callable[[AnalyticPoint], Any]
+BlockOutput = Callable[[AnalyticPoint], Any]
 """What is wanted of each block beside its value. Workers keep nothing, so it is found at once."""
 
 
-def _evaluate_block(_: None, task: tuple[Array, AnalyticObjective, Extra | None]) -> Any:
-    """Return the value of one block's objective at one vector, and any extra result."""
-    x, objective, extra = task
+def _evaluate_block(_: None, task: tuple[Array, AnalyticObjective, BlockOutput | None]) -> Any:
+    """Return the value of one block's objective at one vector, and any other output."""
+    x, objective, output = task
     with np.errstate(all="ignore"):
         point = objective(x)
-        return point.value, extra and extra(point)
+        return point.value, output and output(point)
 
 
 @dataclass(frozen=True)
@@ -82,18 +82,18 @@ class _CompositePoint:
     Attributes:
         x: The flat vector.
         value: The sum of the blocks' objectives, in nats.
-        extras: The extra result for each block.
+        outputs: The other output of each block.
         free: Which entries of ``x`` may move.
     """
 
     x: Array
     value: float
-    extras: Sequence[Any]
+    outputs: Sequence[Any]
     free: Mask
 
     def derivatives(self) -> Derivatives:
         """Return the derivatives: summed over the blocks, or joined for their latents."""
-        parts = self.extras
+        parts = self.outputs
         p = parts[0].num_hyperparameters
         by_hyperparameters = np.sum([part.gradient[:p] for part in parts], axis=0)
         by_latents = [part.gradient[p:] for part in parts]
@@ -122,18 +122,18 @@ class _CompositeObjective:
         return getattr(self.whole, name)
 
     def __call__(
-        self, x: Array, extra: Extra | None = AnalyticPoint.derivatives
+        self, x: Array, output: BlockOutput | None = AnalyticPoint.derivatives
     ) -> _CompositePoint:
         hyperparameters, latents = np.split(x, [self.whole.num_hyperparameters])
         # The vector comes first: older Dask would itself call a tuple that begins with a callable.
         tasks = [
-            (np.concatenate([hyperparameters, latents[rows]]), objective, extra)
+            (np.concatenate([hyperparameters, latents[rows]]), objective, output)
             for rows, objective in zip(self.problem.blocks, self.block_objectives, strict=True)
         ]
-        values, extras = zip(*self.problem.mapper(_evaluate_block, None, tasks), strict=True)
+        values, outputs = zip(*self.problem.mapper(_evaluate_block, None, tasks), strict=True)
         value = math.fsum(values)
         self.problem.callback(value, self.whole.unflatten(x))
-        return _CompositePoint(x, value, extras, self.whole.free)
+        return _CompositePoint(x, value, outputs, self.whole.free)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,10 +159,10 @@ class BlockProblem(Problem):
 
     def value(self, values: Values) -> float:
         objective = self.objective(values)
-        point = try_point(partial(objective, extra=None), objective.flatten(values))
+        point = try_point(partial(objective, output=None), objective.flatten(values))
         return -math.inf if point is None else point.value
 
     def residuals_at(self, values: Values) -> SiteResiduals:
         objective = self.objective(values)
         point = objective(objective.flatten(values), AnalyticPoint.residuals)
-        return SiteResiduals(*np.concatenate(point.extras, axis=1))
+        return SiteResiduals(*np.concatenate(point.outputs, axis=1))

@@ -3,7 +3,7 @@
 There are n sites, d inputs and p hyperparameters.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +20,6 @@ class KernelArguments(NamedTuple):
 
     Attributes:
         sites: The sites after any warp, ``(d, n)``.
-        warp_jacobian: Returns their derivatives in the bends, ``(d, knots - 1, n)``; None with no
-            warp.
         inputs: The columns of each input.
         family: The correlation function.
         values: The raw parameters by name.
@@ -30,7 +28,6 @@ class KernelArguments(NamedTuple):
     """
 
     sites: Array
-    warp_jacobian: Callable[[], Array] | None
     inputs: Sequence[slice]
     family: Family
     values: Values
@@ -69,24 +66,26 @@ class FactorizedGP:
         self.factor = Factor(self.kernel.upper(), diagonal)
         self.weights = self.factor.solve(residual)
 
-    def differentiate(self, twice_derivative: Array, gradient: Array) -> Array:
+    def differentiate(
+        self, twice_derivative: Array, gradient: Array, warp_jacobian: Array | None
+    ) -> Array:
         """Add to ``gradient`` the terms that act through K, and return the products (∂K) weights.
 
         Args:
             twice_derivative: Twice the objective's derivative in K, upper triangle, ``(n, n)``.
             gradient: The gradient in the flat vector, which is changed in place.
+            warp_jacobian: The sites' derivatives in any warp's bends, ``(d, knots - 1, n)``.
 
         Returns:
             One product for each hyperparameter, ``(p, n)``; zero for those that K does not use.
         """
         slots, num_sites = self.arguments.slots, len(self.weights)
-        warp_jacobian = self.arguments.warp_jacobian
         # Each scaled input depends on its log lengthscale, and on any bends of its warp. For such a
         # parameter with the Jacobian J, the product (∂K) v is S (J v) − J (S v), entrywise in J,
         # with the S of `Gram.differentiate`. So S is applied to v and to every J v.
         rows = [np.ones((len(self.z), 1, num_sites)), -self.z[:, None]]
         if warp_jacobian is not None:
-            rows.append(warp_jacobian() * self.input_scale[..., None])
+            rows.append(warp_jacobian * self.input_scale[..., None])
         multipliers = np.concatenate(rows, axis=1)
         found = self.kernel.differentiate(twice_derivative, multipliers * self.weights)
         jacobian = multipliers[:, 1:]

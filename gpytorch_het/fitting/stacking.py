@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import erf, xlogy
+from scipy.special import erf, softmax, xlogy
 
 from gpytorch_het.fitting.pruning import MIN_LOG_BAYES_FACTOR
 from gpytorch_het.linalg.types import Array
@@ -27,18 +27,18 @@ def stacking_weights(
         variances: Its leave-one-out variances for one run at those sites, ``(J, n)``.
         spreads: The mean squared distance of each site's runs from their mean, ``(n,)``.
     """
-    prior = _softmax(log_evidences)
+    prior = softmax(log_evidences)
     if len(prior) == 1:
         return prior
     arguments = prior, errors, variances, spreads
-    return _softmax(minimize(_loss, np.zeros(len(prior)), arguments, jac=True).x)
+    return softmax(minimize(_loss, np.zeros(len(prior)), arguments, jac=True).x)
 
 
 def _loss(
     logits: Array, prior: Array, errors: Array, variances: Array, spreads: Array
 ) -> tuple[float, Array]:
     """Return what the weights with these ``logits`` minimise, in nats, and its gradient."""
-    weights = _softmax(logits)
+    weights = softmax(logits)
     error = weights @ errors
     second_moments = variances + (errors - error) ** 2
     sd, distance = np.sqrt(weights @ second_moments), np.sqrt(error**2 + spreads)
@@ -52,11 +52,6 @@ def _loss(
     by_weights = len(spreads) / score * (errors @ by_error + second_moments @ by_variance)
     gradient = weights * (by_weights - weights @ by_weights)
     return loss, gradient + MIN_LOG_BAYES_FACTOR * (weights - prior)
-
-
-def _softmax(logits: Array) -> Array:
-    """Return the probabilities that have these logarithms, up to a constant."""
-    return np.exp(logits - np.logaddexp.reduce(logits))
 
 
 def _normal_density(z: Array) -> Array:

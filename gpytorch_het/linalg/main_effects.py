@@ -47,7 +47,6 @@ class GramSum:
     """
 
     def __init__(self, z: Array, variances: Array, inputs: Sequence[slice], family: Family) -> None:
-        self._z = z
         self._terms = [
             (columns, Gram(z[columns], variance, family))
             for columns, variance in zip([slice(None), *inputs], variances, strict=True)

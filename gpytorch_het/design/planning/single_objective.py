@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpytorch_het.acquisition import LogNoisyEI
 from gpytorch_het.acquisition.candidates import find_candidates, local_maxima
-from gpytorch_het.acquisition.improvement import promise
+from gpytorch_het.acquisition.improvement import log_ei_and_mean
 from gpytorch_het.acquisition.knowledge import PlanningKnowledgeGradient
 from gpytorch_het.acquisition.pool import CandidatePool
 from gpytorch_het.design.io.match_pending import snap_to_known
@@ -64,7 +64,7 @@ class SingleObjective:
 
         def scores(X: Tensor) -> Tensor:
             mean, sd = self.criterion.marginals(X)
-            return promise(mean, sd, self._best_mean) + context.log_weights(X)
+            return log_ei_and_mean(mean, sd, self._best_mean) + context.log_weights(X)
 
         X = find_candidates(scores, context.space, self.sites, seed, count)
         return self._with_peaks(X)
