@@ -14,7 +14,7 @@ from benchmarks.pieces import grid
 from benchmarks.source import ROOT
 from gpytorch_het import SequentialDesign
 
-SEEDS = {"set aside": range(10), "fixed": range(20), "tuning": range(3)}
+SEEDS = {"set aside": range(10), "fixed": range(20), "tuning": range(10)}
 PICTURE = ROOT / "docs/regret.png"
 
 

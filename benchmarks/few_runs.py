@@ -11,7 +11,7 @@ from gpytorch_het import HetGP, SequentialDesign
 from gpytorch_het.fitting import driver
 
 NEW_RUNS = 200
-SEEDS, CAMPAIGN_SEEDS = range(20), range(20)
+SEEDS, CAMPAIGN_SEEDS = range(20), range(40)
 BUDGETS = (40, 120)
 
 

@@ -15,7 +15,7 @@ from gpytorch_het import Choice, SequentialDesign
 TUNED = {"arylation": "maximize", "suzuki_edbo": "maximize", "redoxmers": "minimize"}
 SET_ASIDE = {"perovskites": "minimize", "oer_plate_3496": "minimize"}
 START, BATCH, CHECKS = 10, 5, (30, 50)
-SET_ASIDE_SEEDS, TUNED_SEEDS = range(60), range(10)
+SET_ASIDE_SEEDS, TUNED_SEEDS = range(60), range(20)
 
 
 class Screen:

@@ -44,8 +44,8 @@ TABLES = (
     Table("noise_goals.regret", 6.7),
     Table("campaigns.fixed", 5.9),
     Table("campaigns.single", 15.3),
-    Table("campaigns.tuning", 2.5),
-    Table("screens.regret", 8.7),
+    Table("campaigns.tuning", 8.3),
+    Table("screens.regret", 10),
     Table("hypervolume.shares", 2.6),
     Table("simulators.means", 25, needs="simopt"),
     # Ablations
@@ -55,7 +55,7 @@ TABLES = (
     Table("few_runs.averaging", 1.8),
     Table("dense_data.averaging", 1),
     Table("dense_data.chains", 1),
-    Table("few_runs.best", 2.3),
+    Table("few_runs.best", 4.6),
     Table("few_runs.held", 0.3),
     Table("screening.found", 0.4),
     Table("screening.false_alarms", 0.9),
@@ -82,6 +82,7 @@ TABLES = (
     Table("limits.outliers", 0.3),
     # Timings
     Table("speed.peers", 10, is_timed=True, needs="hetgpy"),
+    Table("shortcuts.seconds", 1.5, is_timed=True),
     Table("speed.growth", 2, is_timed=True),
     Table("waiting.first_fit", 1, is_timed=True),
     Table("waiting.planning", 6, is_timed=True, needs="simopt"),
