@@ -130,3 +130,4 @@ def activity(name: str) -> Iterator[None]:
         finally:
             is_done.set()
             thread.join()
+            bar.clear()  # printing draws the bar, which tqdm erases only after long work

@@ -10,7 +10,7 @@ def progress_bar(
     """Return a tqdm bar. By default it appears only in a terminal or notebook, on long work."""
     from tqdm import tqdm
 
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    interactive = _is_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     visible = interactive if show is None else show
     return tqdm(
         total=total,
@@ -20,3 +20,9 @@ def progress_bar(
         leave=False,
         **options,
     )
+
+
+def _is_notebook() -> bool:
+    """Return whether a Jupyter kernel runs this code. A script may merely have imported one."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

@@ -257,7 +257,6 @@ def test_mistakes_in_the_file(run, old, new, message):
 def test_long_work_shows_progress_in_a_terminal_only(monkeypatch, is_terminal):
     monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
     stream.isatty = lambda: is_terminal
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(console, "_REFRESH_SECONDS", 0.001)
     seconds, has_waited = itertools.count(), threading.Event()
 
@@ -270,6 +269,16 @@ def test_long_work_shows_progress_in_a_terminal_only(monkeypatch, is_terminal):
     with console.activity("ask"):
         has_waited.wait(60 if is_terminal else 0.02)
     assert ("ask: working" in stream.getvalue()) == is_terminal
+
+
+def test_quick_work_leaves_no_bar_in_a_terminal(monkeypatch):
+    for name in "stdout", "stderr":
+        monkeypatch.setattr(sys, name, stream := io.StringIO())
+    stream.isatty = lambda: True
+    monkeypatch.setattr("tqdm.std.time", lambda: 0)
+    with console.activity("status"):
+        console.say("done")
+    assert stream.getvalue().rstrip("\r").rpartition("\r")[2].strip() == ""
 
 
 @pytest.mark.slow
