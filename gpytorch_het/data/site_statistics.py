@@ -31,6 +31,12 @@ _ZERO_VARIANCE_SCATTER = 25.0
 def has_zero_variance(data: Replicates) -> Tensor:
     """Return which sites have replicates that are all equal, or too close to tell, ``(n,)``."""
     threshold = MEAN_NOISE_FLOOR * data.moments[1] * (data.counts - 1)
+    if data.reports is not None:
+        # An imprecise run has little weight in the sum of squares. The product of the runs'
+        # relative weights allows for that, and exactly so for two runs.
+        precision, log_mean, _ = data.reported_variances()
+        mean_log_weight = -log_mean - (precision / data.counts).log()
+        threshold = threshold * (data.counts * mean_log_weight).exp()
     return (data.counts > 1) & (data.sum_squares <= threshold)
 
 

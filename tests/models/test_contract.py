@@ -84,7 +84,10 @@ def test_update(model, refit):
     target = model.predict(at).mean + 30
     model = copy.deepcopy(model)
     model.update(at.repeat(400, 1), target + 30 * torch.randn(400), refit=refit)
-    close(model.predict(at).mean, target, rtol=0, atol=15)
+    mean = model.predict(at).mean
+    if isinstance(model, gpytorch_het.ClusteredGP):  # only the site's own cluster has its runs
+        mean = model.predict(at).components.mean[model.labels[-1]]
+    close(mean, target, rtol=0, atol=15)
     assert "31 sites" in str(model)
 
 

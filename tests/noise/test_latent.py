@@ -43,7 +43,7 @@ def test_constant_noise_is_left_constant(name, replicates):
     logs = torch.stack([model.fit().noise(GRID).log() for model in fits])
     # A single sample can look heteroskedastic by chance. The noise's own sampling error is 0.1.
     assert logs.std(dim=1).median() < (0.3 if name == "variational" else 0.7)  # joint overfits
-    assert abs(logs.mean() - np.log(0.04)) < 0.3
+    assert abs(logs.exp().mean().log() - np.log(0.04)) < 0.3
 
 
 def test_the_joint_fit_falls_back_to_the_homoskedastic_one():

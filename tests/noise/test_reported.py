@@ -4,7 +4,7 @@ import torch
 
 from gpytorch_het import HeteroskedasticLikelihood, HetGP, Replicates
 from gpytorch_het.diagnostics import log_likelihood
-from tests.helpers import DenseGP, close, objective, points, runs, simulate, true_noise
+from tests.helpers import DenseGP, close, objective, points, runs, simulate, true_mean, true_noise
 
 
 @pytest.mark.parametrize("scatter", [0.0, 0.5])
@@ -29,6 +29,21 @@ def test_rows_of_mixed_precision_equal_the_dense_gp():
     close(model.predict(points(5)).variance, covariance.diagonal())
     close(log_likelihood(model), dense.log_likelihood())
     assert model.noise(points(50)).median() < 1e4
+
+
+@pytest.mark.parametrize("num_precise", [1, 3])
+@pytest.mark.parametrize("imprecise_first", [False, True])
+def test_an_imprecise_run_is_no_duplicate_of_precise_ones(num_precise, imprecise_first):
+    X = points(20)
+    Y, reports = true_mean(X), torch.full((20,), 1e-6).double()
+    rows = [*range(20), *[0] * num_precise]
+    X, Y, reports = X[rows], Y[rows], reports[rows]
+    imprecise = 0 if imprecise_first else -1
+    Y[imprecise] += 80
+    reports[imprecise] = 1e4
+    model = HetGP(X, Y, reports, average=False, warp=False).fit()
+    assert "duplicates" not in str(model)
+    close(model.predict(X[:1]).mean, true_mean(X[:1]), rtol=0, atol=0.01)
 
 
 def test_reports_of_zero_interpolate():

@@ -178,7 +178,8 @@ def test_bad_files(tmp_path, monkeypatch):
 @pytest.mark.parametrize("sites", [10, 14])
 def test_a_state_dict_from_other_data_never_mixes_silently(sites):
     other_X, other_Y = runs(sites, fewest=2, seed=5)
-    donor, model = het.HetGP(other_X, 3 * other_Y).fit(), het.HetGP(X, Y)
+    # With the donor's mean far from these runs, the latents would have several optima.
+    donor, model = het.HetGP(other_X, 3 * other_Y - 10000).fit(), het.HetGP(X, Y)
     with pytest.warns(UserWarning, match="comes from other data"):
         model.load_state_dict(donor.state_dict())
     close(model.hyperparameters["outputscale"], donor.hyperparameters["outputscale"])
