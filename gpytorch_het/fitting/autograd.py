@@ -16,6 +16,9 @@ from gpytorch_het.fitting.state import Fit, Values
 
 # A search that fails after gaining fewer nats than this began at an optimum.
 _NEGLIGIBLE_GAIN = 0.01
+# The cost, in nats, of moving a latent by 1. Under a flat noise kernel the objective depends only
+# on the latents' mean, and they would drift to values that spoil leave-one-out predictions.
+_LATENT_RIDGE = 1e-4
 
 
 def read(parameters: Mapping[str, Tensor]) -> Values:
@@ -75,9 +78,15 @@ def optimize(
     if not free:
         return Fit(values, initial, converged=True, iterations=0)
 
+    latents = free.get("latents", torch.zeros(()))
+    first_latents = latents.detach().clone()
+
+    def ridge() -> Tensor:
+        return _LATENT_RIDGE * (latents - first_latents).square().sum()
+
     def loss() -> Tensor:
         # Measured from the start, the relative tolerance does not depend on the units of Y.
-        return (initial - autograd.objective()) / autograd.num_sites
+        return (initial - autograd.objective() + ridge()) / autograd.num_sites
 
     closure = ForwardBackwardClosure(loss, free)
     bounds = {name: bound for name, bound in autograd.bounds.items() if name in free}
@@ -85,7 +94,7 @@ def optimize(
     with warnings.catch_warnings():  # a trial step may go where no matrix can be factorised
         warnings.simplefilter("ignore", NumericalWarning)
         result = scipy_minimize(closure, free, bounds=bounds, options=options)
-    gain = -result.fval * autograd.num_sites
+    gain = ridge().item() - result.fval * autograd.num_sites
     if not (math.isfinite(gain) and gain >= 0):
         return Fit(values, initial, converged=False, iterations=result.step)
 

@@ -103,6 +103,15 @@ def test_a_linked_kernel_keeps_the_columns_of_its_source():
     close(model.noise([[-20, 1000.2]]), model.noise([[40, 1000.2]]))
 
 
+@pytest.mark.slow
+def test_latents_stay_near_the_noise_under_a_kernel_that_turns_flat():
+    # On these runs the kernel, which lacks the input that matters, ends with no variation.
+    X, Y = runs(fewest=2, seed=2000)
+    kernel = kernels.ScaleKernel(kernels.RBFKernel(), active_dims=[1])
+    model = het.HetGP(X, Y, covar_module=kernel, noise_covar_module="linked").fit()
+    assert (model.hyperparameters["latents"] - Y.var().log()).abs().max() < 20
+
+
 def test_a_constraint_added_later_is_kept():
     model = het.HomGP(X, Y)
     kernel = model.covar_module.base_kernel
