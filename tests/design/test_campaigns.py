@@ -317,7 +317,7 @@ def test_a_sheet_can_be_the_whole_record():
     sheet = measured(design.ask(12)).round({"yield": 0})
     assert statuses(design.tell(sheet.assign(**{"yield": np.nan}))) == {"failed": 12}
     assert statuses(design.tell(sheet)) == {"done": 12}
-    sheet.loc[:5, "yield"] += 3
+    sheet.loc[:3, "yield"] += 3  # well under half, since rounded results may also match by chance
     with pytest.warns(UserWarning, match="replace those"):
         assert statuses(design.tell(sheet)) == {"done": 12}
     sheet["yield"] /= 10

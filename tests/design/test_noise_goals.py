@@ -155,7 +155,8 @@ def test_runs_go_where_only_the_noise_is_in_doubt():
 def test_a_campaign_finds_the_quiet_one_of_equal_means(goal, wanted):
     design = SequentialDesign(SPACE, **goal, initial_sites=20).run(simulator(), 80, q=20)
     assert np.abs(design.best().X.x.item() - np.array(wanted)).min() < 10
-    assert (design.to_frame().x[-20:] > 200).sum() >= 14
+    # Any one batch may go back to check the loud peak.
+    assert (design.to_frame().x[20:] > 200).sum() >= 35
 
 
 @pytest.mark.slow
