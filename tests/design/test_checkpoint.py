@@ -88,14 +88,15 @@ def test_what_cannot_be_reconciled_is_refused_by_name(path, space, options, mess
 @pytest.mark.slow
 def test_two_designs_cannot_overwrite_each_other(path):
     first, second = (SequentialDesign(SPACE, "maximize", checkpoint=path) for _ in range(2))
-    first.tell(first.pending, [1.0, 2.0]).save(path)
+    results = simulator(first.pending).to_numpy()
+    first.tell(first.pending, results).save(path)
     with pytest.raises(RuntimeError, match="changed by another"):
         second.cancel()
     assert len(second.pending) == 2
     with pytest.raises(RuntimeError, match="changed by another"):
         second.run(simulator, 20)
     assert (len(second.history.Y), len(first.cancel().history.Y)) == (13, 14)
-    assert load(path).history.Y[-1] == 2
+    assert load(path).history.Y[-1] == results[-1]
 
 
 def test_a_file_of_another_kind_is_left_alone(tmp_path):

@@ -124,6 +124,8 @@ AWKWARD_NOISE = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD_NOISE)
 @pytest.mark.parametrize("general", [False, True])
+# The largest of 300 log-normal runs can be 30 times their median.
+@pytest.mark.filterwarnings("ignore:.*left out as outliers")
 def test_ties_and_outliers_are_not_fitted_one_by_one(name, general):
     random = np.random.default_rng(0)
     X = random.random((300, 2))
