@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpytorch_het.data.replicates import Replicates
 from gpytorch_het.frozen_gp import FrozenGP
+from gpytorch_het.prediction import Prediction
 from gpytorch_het.reporting.layout import Rows
 
 # With more sites, leaving each out takes too long for a summary.
@@ -76,7 +77,12 @@ def fit_quality(gp: FrozenGP) -> FitQuality:
     r_squared = 1 - _sum_squares(rows, prediction.mean[site_of_row]) / _sum_squares(rows)
     found = FitQuality(r_squared.item())
     if rows.num_sites == runs.num_runs:  # a summary does not say where its runs fell
-        lower, upper = (end[site_of_row] for end in prediction.interval(0.95))
+        if rows.reports is None:
+            lower, upper = (end[site_of_row] for end in prediction.interval(0.95))
+        else:  # each run has its own variance
+            mean, variance = prediction.mean[site_of_row], prediction.variance[site_of_row]
+            noise = 1 / rows.reported_variances().precision
+            lower, upper = Prediction(mean, variance, noise).interval(0.95)
         share = ((lower <= rows.means) & (rows.means <= upper)).double().mean()
         found = found._replace(coverage=share.item())
 

@@ -23,6 +23,9 @@ from gpytorch_het.screening.pilot import Pilot, thin_evenly
 _MIN_TIE_PROBABILITY = 0.05
 # One run may be a rounded duplicate of another if their variance is below this share of the total.
 _CLOSE_PAIR_SHARE = 1e-3
+# A duplicate row repeats the reported variance. Rounding adds less than this to the sum of squares
+# of the log variances.
+_SAME_REPORT_SPREAD = 1e-3
 # A longer table is not searched row by row.
 _MAX_ROWS = 200_000
 # The test for noise uses at most this many sites, and fits its pilot GPs to this tolerance.
@@ -81,7 +84,8 @@ def classify_ties(data: Replicates, has_real_ties: bool) -> Ties:
 
     if data.reports is not None:  # the noise is known, so only discrete outputs tie by chance
         is_continuous = len(data.means.unique()) > 0.9 * data.num_sites
-        return Ties(is_tied & is_continuous, no_rounding)
+        has_one_report = data.reported_variances().log_sum_squares.numpy() < _SAME_REPORT_SPREAD
+        return Ties(is_tied & has_one_report & is_continuous, no_rounding)
     if not is_noisy.any():
         are_duplicates = not has_real_ties and _all_replicates_are_duplicates(data, is_tied)
         return Ties(is_tied & are_duplicates, no_rounding)

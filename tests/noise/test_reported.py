@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from gpytorch_het import HeteroskedasticLikelihood, HetGP, Replicates
-from gpytorch_het.diagnostics import log_likelihood
+from gpytorch_het.diagnostics import leave_one_out, log_likelihood
 from tests.helpers import DenseGP, close, objective, points, runs, simulate, true_mean, true_noise
 
 
@@ -44,6 +44,40 @@ def test_an_imprecise_run_is_no_duplicate_of_precise_ones(num_precise, imprecise
     model = HetGP(X, Y, reports, average=False, warp=False).fit()
     assert "duplicates" not in str(model)
     close(model.predict(X[:1]).mean, true_mean(X[:1]), rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize("decimals", [0, 12])
+@pytest.mark.parametrize("imprecise_first", [False, True])
+def test_runs_that_agree_but_report_other_variances_both_count(decimals, imprecise_first):
+    X = points(20)[[*range(20), 0]]
+    Y, reports = true_mean(X), torch.ones(21).double()
+    imprecise, precise = (0, -1) if imprecise_first else (-1, 0)
+    Y[imprecise] = Y[precise].round(decimals=decimals)
+    reports[imprecise], reports[precise] = 100, 1e-4
+    model = HetGP(X, Y, reports, average=False, warp=False).fit()
+    assert "duplicates" not in str(model)
+    close(model.predict(X[:1]).variance.sqrt(), [0.01], rtol=0.05)
+
+
+def test_a_copy_with_a_rounded_report_is_a_duplicate():
+    X = points(20)[[*range(20), 0]]
+    Y, reports = simulate(X), true_noise(X)
+    Y[-1], reports[-1] = Y[0], reports[0].round()
+    assert "duplicates, counted once" in str(HetGP(X, Y, reports, average=False).fit())
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_the_summary_judges_each_run_by_its_own_report(repeats):
+    X = points(120 // repeats).repeat_interleave(repeats, dim=0)
+    reports = torch.tensor([1e4, 4.0]).double().repeat(60)
+    Y = true_mean(X) + reports.sqrt() * torch.randn(120)
+    model = HetGP(X, Y, reports, robust=False).fit()
+    left_out = leave_one_out(model)
+    errors = Y - left_out.mean.repeat_interleave(repeats)
+    variances = reports + left_out.variance.repeat_interleave(repeats)
+    coverage = (errors.abs() < 1.959964 * variances.sqrt()).double().mean()
+    assert f"{coverage:.0%} of the runs are in their 95% intervals" in str(model)
+    assert coverage > 0.8
 
 
 def test_reports_of_zero_interpolate():
