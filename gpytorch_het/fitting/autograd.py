@@ -78,11 +78,12 @@ def optimize(
     if not free:
         return Fit(values, initial, converged=True, iterations=0)
 
-    latents = free.get("latents", torch.zeros(()))
-    first_latents = latents.detach().clone()
+    first_latents = free["latents"].detach().clone() if "latents" in free else None
 
-    def ridge() -> Tensor:
-        return _LATENT_RIDGE * (latents - first_latents).square().sum()
+    def ridge() -> Tensor | float:
+        if first_latents is None:
+            return 0.0
+        return _LATENT_RIDGE * (free["latents"] - first_latents).square().sum()
 
     def loss() -> Tensor:
         # Measured from the start, the relative tolerance does not depend on the units of Y.
@@ -94,7 +95,8 @@ def optimize(
     with warnings.catch_warnings():  # a trial step may go where no matrix can be factorised
         warnings.simplefilter("ignore", NumericalWarning)
         result = scipy_minimize(closure, free, bounds=bounds, options=options)
-    gain = ridge().item() - result.fval * autograd.num_sites
+    with torch.no_grad():
+        gain = float(ridge()) - result.fval * autograd.num_sites
     if not (math.isfinite(gain) and gain >= 0):
         return Fit(values, initial, converged=False, iterations=result.step)
 

@@ -29,8 +29,10 @@ _MAX_SITES_FOR_CHAINS = 500
 _DRAWS_PER_SHARE = 100
 # up to the second of these. Fewer than the first would scatter by more than they gain.
 _MIN_DRAWS, _MAX_DRAWS = 4, 16
-# So many sites for each of one or two inputs are dense, and fewer than so many draws change little.
-_DENSE_SITES, _MIN_DRAWS_IF_DENSE = 80, 10
+# Data in one or two inputs are dense if they have this many sites for each input.
+_DENSE_SITES = 80
+# Dense data get one estimate unless they call for this many draws, as fewer would change little.
+_MIN_DRAWS_IF_DENSE = 10
 # Under constant noise, the likelihood has the power 1 / (1 + this multiple of that number),
 _TEMPERING = 2
 # and the prior of the log noise variance has this sd. Noise-free runs are left to the noise field.

@@ -4,8 +4,8 @@ The first guess at a step is Fisher scoring for the hyperparameters and the natu
 the latents. L-BFGS corrections then learn what that guess leaves out, chiefly the coupling of
 the two GPs. A line search makes every step an improvement.
 
-SciPy's L-BFGS-B cannot be given that curvature. It reaches the same fits three to six times more
-slowly: see ``benchmarks/optimizers.py``.
+SciPy's L-BFGS-B cannot be given that curvature. It reaches the same fits more slowly: see
+``benchmarks/optimizers.py``.
 
 Every vector here holds the p hyperparameters, then the n latents, if there are any.
 """
