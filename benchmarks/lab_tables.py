@@ -1,7 +1,8 @@
 """Lab tables with 50 or 300 sites: the default beside ``SingleTaskGP`` and a quantile forest.
 
 The defaults were chosen on the tables in `TUNED`, with the splits 0 to 2 and 10 to 17. Those in
-`SET_ASIDE`, and the splits from 20 on, played no part in that.
+`SET_ASIDE`, and the splits from 20 on, played no part in that. But those tables hold the data of
+three cases in ``real_data.py``, which helped to choose the additions to the published model.
 """
 
 from functools import partial
@@ -113,7 +114,7 @@ def peer_rows(sites, tables):
     def cells(values, shares, style):
         return (f"{v:{style}} ({share:.0%})" for v, share in zip(values, shares, strict=True))
 
-    for part, names in {"Tuned on": TUNED, "Set aside": SET_ASIDE}.items():
+    for part, names in {"Tuned on": TUNED, "Partly set aside": SET_ASIDE}.items():
         found = grid(scores, names, PEERS | MODELS, SEEDS, sites=sites, tables=tables).mean(axis=2)
         crps, coverage = np.moveaxis(found, -1, 0)
         ratios = crps / crps[:, : len(PEERS)].min(axis=1, keepdims=True)

@@ -62,7 +62,7 @@ def rows(cases):
     cells = lookahead_cells(1, imspe_integrals, "_MIXTURE_NODES_PER_AXIS", 512)
     yield "128 nodes on a line, not 512", "Lookahead, 1 input", *cells
     cells = lookahead_cells(3, search, "_STEPS_TO_CATCH_UP", 1e12)
-    yield "Searches that fall behind end", "Lookahead, 3 inputs", *cells
+    yield "Stop a search that cannot win", "Lookahead, 3 inputs", *cells
 
 
 TABLES = {"seconds": (["Rule", "Work", "Seconds with", "Seconds without", "Gain lost"], rows)}

@@ -57,6 +57,7 @@ TABLES = (
     Table("dense_data.chains", 1),
     Table("few_runs.best", 4.6),
     Table("few_runs.held", 0.3),
+    Table("own_kernel.ridge", 3),
     Table("screening.found", 0.4),
     Table("screening.false_alarms", 0.9),
     Table("screening.passes", 0.9),
