@@ -15,10 +15,10 @@ NOT_MEASURED = "Not measured."
 # What is measured and against what, then the table and the column whose last row has the figure.
 HEADLINE = (
     (
-        "[Error (CRPS) from 50 sites of three lab tables](docs/benchmarks.md#lab-tables)",
+        "[Error (CRPS) from 50 sites of five public tables](docs/benchmarks.md#unseen-tables)",
         "The better of `SingleTaskGP` and a quantile forest",
-        "lab_tables.sites_50",
-        "HetGP",
+        "unseen_tables.sites_50",
+        "HetGP over the better peer",
     ),
     (
         "[Regret after 120 runs on five noisy functions](docs/benchmarks.md#finding-an-optimum)",
