@@ -219,8 +219,12 @@ class ReplicatedLikelihood(_GaussianLikelihoodBase):
             covariance, residual, terms.log_noise, statistics, self.df, self.noise_covar.site_effect
         )
 
-    def get_fantasy_likelihood(self, noise: Tensor | None = None) -> Self:
-        """A copy that also serves runs appended to the sites."""
+    def get_fantasy_likelihood(self, noise: Tensor | None = None, **kwargs: Any) -> Self:
+        """Return a copy that also serves runs appended to the sites.
+
+        ``noise`` holds the variances of those runs; by default they are predicted. GPyTorch's
+        other keywords, such as ``targets``, are ignored, since a fantasy keeps the fitted noise.
+        """
         fantasy_noise = self.noise_covar.fantasy_copy(noise)
         return copy.deepcopy(self, {id(self.noise_covar): fantasy_noise})
 

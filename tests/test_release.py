@@ -78,7 +78,8 @@ def test_a_released_name_takes_its_released_arguments(key):
             assert is_free or now[old.name].default == old.default
             assert old.kind is not old.POSITIONAL_OR_KEYWORD or list(now)[position] == old.name
         added = set(now) - set(inspect.signature(then).parameters)
-        assert all(now[new].default is not inspect.Parameter.empty for new in added)
+        for new in map(now.get, added):
+            assert new.default is not new.empty or new.kind is new.VAR_KEYWORD
 
 
 @pytest.mark.parametrize("key", slow_if_ax(PATHS))
